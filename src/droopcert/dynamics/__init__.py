@@ -1,0 +1,1 @@
+"""The equations of motion: simulation, events, modes and the model's validity."""

@@ -1,0 +1,1 @@
+"""From a feeder to a network: power flow, joining, islanding and Kron reduction."""

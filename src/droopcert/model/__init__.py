@@ -1,0 +1,1 @@
+"""The data: immutable arrays, validated once."""

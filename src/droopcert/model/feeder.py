@@ -1,0 +1,105 @@
+"""A feeder as read from any format: nodes, branches, loads and sources.
+
+A bus has one node per conductor, or a single node in a balanced model. Ground is no node.
+Voltages and admittances are in any units for which V conj(Y V) is in MW and Mvar: kV and
+siemens, or per unit on 1 MVA. To change a feeder, make another with `dataclasses.replace`.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from droopcert.model.arrays import Bools, Complexes, Floats, Immutable, Ints
+
+GROUND = -1
+
+
+@dataclass(frozen=True)
+class Note:
+    """One sentence on what was "read", "joined", "left out" or "assumed", or a "warning".
+
+    `names` holds everything that the sentence counts. Whoever shows it chooses how many to list.
+    """
+
+    topic: str
+    text: str
+    names: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Immutable):
+    """Linear elements, each a primitive admittance matrix over the nodes it touches."""
+
+    names: tuple[str, ...]
+    kind: NDArray[np.str_]
+    """"line", "transformer", "switch", "shunt", or the impedance of a "source" or an "inverter"."""
+    closed: Bools
+    """An open branch keeps the matrix it has when closed, so that it can be switched in."""
+
+    # The matrices' entries, one row each: Y[row, column] of branch `owner` is `admittance`.
+    owner: Ints
+    row: Ints
+    column: Ints
+    admittance: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Immutable):
+    """Loads and generators, one row per leg. The legs of an element share its name."""
+
+    names: tuple[str, ...]
+    generator: Bools
+    """PV, storage or another generator of the model itself."""
+    node: Ints
+    return_node: Ints
+    """`GROUND`, a neutral or, for a delta leg, another phase."""
+    power: Complexes
+    """MW + j Mvar drawn at the feeder's `voltage`. Generation is negative."""
+    exponent: Floats
+    """Power follows |V| to this power: 0 is constant power, 1 current, 2 impedance."""
+    regulates: Bools
+    """The leg holds its node's voltage magnitude, with whatever reactive power that takes."""
+    rating: Floats
+    """MVA of this leg, or NaN."""
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder(Immutable):
+    """A circuit and its operating point."""
+
+    name: str
+    """The path or bundled name, for messages."""
+    bus_names: tuple[str, ...]
+    coordinates: Floats
+    """Shape (buses, 2), NaN where unknown."""
+
+    node_bus: Ints
+    node_phase: Ints
+    """The conductor's number at its bus, from 1; 0 in a balanced model."""
+    voltage: Complexes
+    """The operating point. Zero at a dead node."""
+    nominal: Floats
+    """The magnitude that is 1 pu at each node, or NaN."""
+
+    branches: Branches
+    loads: Loads
+    source_nodes: Ints
+    """Held by the grid. A source with an impedance has a bus of its own, behind a branch."""
+
+    frequency: float = 60.0
+    prescribed: bool = False
+    """The voltages were given and not solved for, so no change to the feeder moves them."""
+    notes: tuple[Note, ...] = ()
+    files: tuple[str, ...] = field(default=())
+    """Every file that was read, so that none is overwritten and a change can be noticed."""
+
+    @cached_property
+    def admittance(self) -> sparse.csr_array:
+        """The node admittance matrix of the closed branches."""
+        branches, size = self.branches, len(self.node_bus)
+        live = branches.closed[branches.owner]
+        place = (branches.row[live], branches.column[live])
+        return sparse.csr_array((branches.admittance[live], place), shape=(size, size))

@@ -1,0 +1,33 @@
+"""How a network was made from a feeder: enough to make it again after a change."""
+
+from dataclasses import dataclass
+
+from droopcert.model.arrays import Complexes, Immutable, Ints
+from droopcert.model.feeder import Feeder, Note
+from droopcert.model.inverters import Inverters
+
+PASSIVE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Origin(Immutable):
+    """The unreduced circuit behind a network."""
+
+    feeder: Feeder
+    """As read, with its grid."""
+    table: Inverters | None
+    """As given. None makes every bus an inverter."""
+    islanded: bool
+    source_power: complex
+    """MW + j Mvar that the grid delivers to `feeder`."""
+
+    circuit: Feeder
+    """As operated: `feeder` with its buses, nodes and branches in place and the inverters' inner
+    ones after them, at the set voltages. When islanded it has no sources, and their branches
+    are open."""
+    holder: Ints
+    """For each node of `circuit`, the network bus that it turns with, or `PASSIVE`."""
+    output: Complexes
+    """MW + j Mvar that each inverter itself delivers at the operating point."""
+    notes: tuple[Note, ...]
+    """The feeder's notes, and those of the reduction."""

@@ -1,0 +1,34 @@
+"""Sets of starts that are proved to return. Each is the unit ball of a norm, its `size`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from droopcert.model.arrays import Floats, Immutable
+
+
+@dataclass(frozen=True, eq=False)
+class Box(Immutable):
+    """All |x_k| ≤ radius."""
+
+    radius: float
+
+    def size(self, x: Floats) -> Floats:
+        """1 on the boundary, for each start along the last axis."""
+        return np.asarray(np.abs(x).max(axis=-1) / self.radius)
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid(Immutable):
+    """xᵀPx ≤ level, where P is `shape`, or has `shape` on its diagonal."""
+
+    shape: Floats
+    level: float
+
+    def size(self, x: Floats) -> Floats:
+        """1 on the boundary, for each start along the last axis."""
+        image = x * self.shape if self.shape.ndim == 1 else x @ self.shape
+        return np.asarray(np.sqrt((image * x).sum(axis=-1) / self.level))
+
+
+Region = Box | Ellipsoid

@@ -1,0 +1,31 @@
+"""What every result offers a notebook."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from droopcert.model.arrays import Immutable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+
+class Viewable(Immutable, ABC):
+    """A result with a table, a figure and a notebook view."""
+
+    @abstractmethod
+    def to_frame(self) -> DataFrame:
+        """The result as a table, with angles in degrees."""
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the result on `ax`, or on a new figure, and return the axes."""
+        from droopcert import report
+
+        return report.plot(self, ax, **options)
+
+    def _repr_html_(self) -> str:
+        from droopcert import report
+
+        return report.notebook_view(self)

@@ -1,0 +1,1 @@
+"""The proof file and its verifier, which imports neither solvers nor certificates."""

@@ -1,0 +1,1 @@
+"""One module a format, all ending in the same feeder type."""

@@ -1,0 +1,1 @@
+"""Many questions at once: fronts, profiles, outages, fleets and the escape search."""

@@ -1,0 +1,20 @@
+"""Fixtures for the whole suite."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public feeders and reference figures, which is not part of the project."""
+    folder = os.environ.get("DROOPCERT_CORPUS")
+    if not folder:
+        pytest.skip("DROOPCERT_CORPUS is not set")
+    return Path(folder).resolve()
