@@ -1,0 +1,143 @@
+"""From any source to a feeder, and on to a network. A format's module loads only when needed."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from droopcert.model.arrays import scalar
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder
+from droopcert.model.inverters import Inverters
+from droopcert.model.network import Network
+from droopcert.readers.limits import require_file
+from droopcert.readers.tables.sheets import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_frame
+
+if TYPE_CHECKING:
+    from droopcert.readers.tables.table import Source
+
+_ACCEPTED = (
+    "OpenDSS (.dss, or its folder), MATPOWER (.m, .mat), pandapower (.json, .xlsx) "
+    "or a line table (.csv, .tsv, .txt, .xlsx)"
+)
+_PICKLES = (".p", ".pkl", ".pickle")
+
+
+def read(
+    source: Any,
+    *,
+    islanded: bool = False,
+    inverters: Source | Inverters | None = None,
+    buses: Source | None = None,
+    base_mva: float = 1.0,
+) -> Network:
+    """Read a feeder and reduce it to its inverters.
+
+    `source` is a path, a bundled name such as "ieee123", a pandapower net, or a line table in a
+    DataFrame. `islanded` removes the grid. `inverters` is an inverter table (a path or a DataFrame),
+    or "der" for the model's own PV, storage and generators; without it every bus is an inverter.
+    `buses` is a table of set angles and voltages, in place of the power flow. `base_mva` is the base
+    of a line table's per-unit values. Results are in MW on any base.
+    """
+    from droopcert.grid.reduction import reduce
+
+    if islanded not in (True, False):
+        raise InputError(f"islanded must be True or False; got {islanded!r}")
+    if inverters is None or isinstance(inverters, Inverters):
+        feeder, table = read_feeder(source, buses=buses, base_mva=base_mva), inverters
+    elif isinstance(inverters, str) and inverters.lower() == "der":
+        from droopcert.grid.der import der_table
+
+        feeder = read_feeder(source, buses=buses, base_mva=base_mva)
+        table = der_table(feeder)
+    else:
+        from droopcert.readers.tables.inverters import inverter_table, to_inverters
+
+        given = inverter_table(inverters)  # First, since a large feeder takes a while.
+        table = to_inverters(given)
+        feeder = read_feeder(source, buses=buses, base_mva=base_mva)
+        feeder = replace(feeder, files=feeder.files + given.files, notes=feeder.notes + given.notes)
+    return reduce(feeder, table, islanded=bool(islanded))
+
+
+def read_feeder(source: Any, *, buses: Source | None = None, base_mva: float = 1.0) -> Feeder:
+    """The whole circuit and its operating point. The arguments are those of `read`."""
+    base_mva = scalar("base_mva", base_mva)
+    form = _format(source)
+    if form == "lines":
+        from droopcert.readers.tables.lines import read_lines
+
+        return read_lines(source, buses=buses, base_mva=base_mva)
+    if base_mva != 1:
+        name = source if isinstance(source, str | os.PathLike) else "a pandapower net"
+        raise InputError(
+            f"{name} has its own units, and base_mva is for line tables. Leave it out."
+        )
+    feeder = _read_model(source, form)
+    if buses is None:
+        return feeder
+    from droopcert.readers.tables.buses import prescribe
+
+    return prescribe(feeder, buses)
+
+
+def _format(source: Any) -> str:
+    if is_frame(source):
+        return "lines"
+    if "pandapower" in sys.modules and isinstance(source, sys.modules["pandapower"].pandapowerNet):
+        return "pandapower"
+    if not isinstance(source, str | os.PathLike) or source == "":
+        found = "an empty name" if isinstance(source, str) else type(source).__name__
+        raise InputError(
+            f"a feeder is a path, a bundled name, a pandapower net or a DataFrame; got {found}"
+        )
+    path = Path(source)
+    suffix = path.suffix.lower()
+    # Unlike Path's, these tests are False for a name that is too long or may not be looked at.
+    is_folder, exists = os.path.isdir(path), os.path.exists(path)  # noqa: PTH110, PTH112
+    if not suffix:
+        from droopcert.readers.bundled import NAMES
+
+        # The bare name means the same in every working directory; ./ieee123 is a folder.
+        if isinstance(source, str) and source.lower() in NAMES:
+            return "bundled"
+        if not exists:
+            raise InputError(f"{source}: no such file or bundled feeder ({', '.join(NAMES)}).")
+    if is_folder:
+        return "folder"
+    require_file(source)
+    if suffix in WORKBOOK_SUFFIXES:
+        from droopcert.readers.pandapower import is_workbook
+
+        return "pandapower" if is_workbook(path) else "lines"
+    forms = {".dss": "opendss", ".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
+    if suffix in forms or suffix in TEXT_SUFFIXES:
+        return forms.get(suffix, "lines")
+    if suffix in _PICKLES:
+        raise InputError(
+            f"{source}: a pickle can run any code when opened, so it is not read. "
+            "Save the net with pandapower.to_json."
+        )
+    raise InputError(f"{source}: this kind of file is not read. Give {_ACCEPTED}.")
+
+
+def _read_model(source: Any, form: str) -> Feeder:
+    if form == "bundled":
+        from droopcert.readers import bundled
+
+        return bundled.read_feeder(source.lower())
+    if form == "pandapower":
+        from droopcert.readers import pandapower
+
+        return pandapower.read_feeder(Path(source) if isinstance(source, str) else source)
+    if form == "matpower":
+        from droopcert.readers import matpower
+
+        return matpower.read_feeder(Path(source))
+    from droopcert.readers import opendss
+
+    path = Path(source)
+    return opendss.read_feeder(opendss.find_master(path) if form == "folder" else path)

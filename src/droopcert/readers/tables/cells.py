@@ -1,0 +1,74 @@
+"""The text of one cell: how names are kept as typed, and how people write numbers."""
+
+import math
+import re
+
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
+# A spreadsheet runs text that starts with one of = + - @, and a reader trims spaces. An apostrophe
+# at that end prevents both, and one more protects text that has such an apostrophe already.
+_RISKY = re.compile(rf"\A(?='*[=+\-@\s{_INVISIBLE}])")
+_SHIELD = re.compile(rf"\A'(?='*[=+\-@\s{_INVISIBLE}])")
+_TRIMMED = re.compile(rf"[\s{_INVISIBLE}]")
+DRESSED = re.compile(f"['={_INVISIBLE}]")
+"""Unless it has one of these, `unescape` only trims a text."""
+
+_NUMBER = re.compile(
+    r"(?P<sign>[+-]?)(?:"
+    r"(?P<plain>[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
+    r"|(?P<whole>[1-9][0-9]{0,2}(?P<group>[., '’\u00a0\u2009\u202f])[0-9]{3}(?:(?P=group)[0-9]{3})*)"
+    r"(?:(?!(?P=group))[.,](?P<part>[0-9]+))?"
+    r")(?P<power>[eE][+-]?[0-9]+)?\s*(?P<unit>(?:[^\W\d_]|[%°])\D*)?"
+)
+AMBIGUOUS = re.compile(r"[+\-−–]?[1-9][0-9]{0,2}(?P<mark>[.,])[0-9]{3}(?![0-9.,]|[eE][+-]?[0-9])")
+"""The start of a number whose one mark could stand before decimals or between thousands."""
+
+_YES = {"1", "1.0", "1,0", "yes", "y", "true", "t", "on", "x", "ja", "wahr", "oui", "vrai", "sí"}
+_NO = {"0", "0.0", "0,0", "no", "n", "false", "f", "off", "nein", "falsch", "non", "faux"}
+FLAGS = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
+
+
+class Unusable(str):
+    """In place of a cell that has no value to read: the cause and the remedy."""
+
+
+def escape(text: str) -> str:
+    """Text that no spreadsheet runs as a formula, and that `unescape` gives back."""
+    tail = "'" if _TRIMMED.match(text.rstrip("'")[-1:]) else ""
+    return _RISKY.sub("'", text) + tail
+
+
+def unescape(text: str) -> str:
+    """The name that a cell's text stands for."""
+    text = text.strip().strip(_INVISIBLE).strip()
+    if len(text) > 2 and text.startswith('="') and text.endswith('"'):
+        return text[2:-1]  # How exports keep 007 from becoming 7.
+    if text.endswith("'") and _TRIMMED.match(text.rstrip("'")[-1:]):
+        text = text[:-1]
+    return _SHIELD.sub("", text)
+
+
+def as_text(value: object, *, number: bool = False) -> str:
+    """A cell of a workbook or a DataFrame as text. A `number` is never `AMBIGUOUS`."""
+    if isinstance(value, float):
+        if math.isnan(value):
+            return ""
+        text = repr(float(value)).removesuffix(".0")
+        return text + "0" if number and AMBIGUOUS.match(text) else text
+    return "" if value is None else str(value)
+
+
+def parse_number(text: str) -> tuple[float, str] | None:
+    """The number in a cell and the unit after it. A single point or comma is the decimal mark."""
+    found = _NUMBER.fullmatch(text.replace("−", "-").replace("–", "-"))
+    if not found:
+        return None
+    if found["plain"]:
+        digits = found["plain"].replace(",", ".")
+    else:
+        digits = f"{found['whole'].replace(found['group'], '')}.{found['part'] or 0}"
+    return float(found["sign"] + digits + (found["power"] or "")), found["unit"] or ""
+
+
+def shown(text: str) -> str:
+    """A cell, quoted and short enough for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,0 +1,125 @@
+"""The columns that a kind of table has, and the headers that stand for them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from difflib import SequenceMatcher
+from functools import cached_property
+
+DEGREES = {"deg": 1.0, "rad": 180 / math.pi}
+SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
+PER_UNIT = {"pu": 1.0, "%": 0.01}
+KW = {"kW": 1.0, "MW": 1e3, "W": 1e-3}
+KVAR = {"kvar": 1.0, "Mvar": 1e3, "var": 1e-3}
+
+_SYMBOLS = str.maketrans({"/": " per ", "°": " deg ", "%": " percent ", "τ": "tau", "ω": " ohm "})
+_SYNONYMS = {
+    "degree": "deg",
+    "degrees": "deg",
+    "radian": "rad",
+    "radians": "rad",
+    "ohms": "ohm",
+    "sec": "s",
+    "seconds": "s",
+    "minutes": "min",
+    "hours": "h",
+    "pct": "percent",
+    "minimum": "min",
+    "maximum": "max",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column that a table may have. Case, spaces and punctuation in its header do not matter."""
+
+    name: str
+    _: KW_ONLY
+    required: bool = False
+    """The header row is the first that has every required column."""
+    text: bool = False
+    """It holds names or words, which say nothing about the table's decimal mark."""
+    aliases: tuple[str, ...] = ()
+    """Other names, without a unit."""
+    units: Mapping[str, float] = field(default_factory=dict)
+    """Each unit that a header may state, and its size in the column's own unit. Where `name` ends
+    in one, as `angle_deg` does, a header must state one."""
+
+    @cached_property
+    def stems(self) -> tuple[str, ...]:
+        """Its names, without a unit."""
+        stem, _, last = self.name.rpartition("_")
+        return (stem if stem and self.factor(last) else self.name, *self.aliases)
+
+    def factor(self, unit: str) -> float | None:
+        """The size of a unit, however it is spelt, or None if it is not one of this column's."""
+        return next((size for known, size in self.units.items() if key(known) == key(unit)), None)
+
+    def spellings(self) -> dict[str, float]:
+        """The `key` of every header that stands for it, and the size of that header's unit."""
+        bare = self.stems if self.stems[0] == self.name else (self.name,)
+        found = dict.fromkeys(map(key, bare), 1.0)
+        for unit, size in self.units.items():
+            for stem in (*self.stems, self.name) if size == 1 else self.stems:
+                found[key(f"{stem} {unit}")] = found[key(f"{stem} in {unit}")] = size
+        return found
+
+    def resembles(self, header: str) -> bool:
+        """Could a header that is none of its spellings have been meant for it?"""
+        typed, bare = words(header), key(without_unit(header))
+        for name in (self.name, *self.stems):
+            known = key(name)
+            if len(known) < 3:
+                alike = typed[:1] == [known]
+            else:
+                alike = (
+                    set(words(name)) <= set(typed)
+                    or sorted(known) == sorted(bare)
+                    or (len(known) == len(bare) and sum(map(str.__ne__, known, bare)) == 1)
+                    or SequenceMatcher(None, known, bare[:100]).ratio() >= 0.8
+                )
+            if alike:
+                return True
+        return False
+
+
+class Headers:
+    """Finds the columns of one kind of table among the cells of a row."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.required = [column for column in columns if column.required]
+        self._known = {
+            spelling: (column, size)
+            for column in columns
+            for spelling, size in column.spellings().items()
+        }
+
+    def match(self, header: str) -> tuple[Column, float] | None:
+        """The column that a header stands for, and the size of its unit."""
+        return self._known.get(key(header))
+
+    def among(self, cells: Iterable[object]) -> set[Column]:
+        matches = (self.match(cell) for cell in cells if isinstance(cell, str))
+        return {match[0] for match in matches if match}
+
+    def fit(self, cells: Iterable[object]) -> int:
+        """How many columns a row names, or 0 if it cannot be the header."""
+        named = self.among(cells)
+        return len(named) if named.issuperset(self.required) else 0
+
+
+def words(text: str) -> list[str]:
+    plain = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold().translate(_SYMBOLS)
+    return [_SYNONYMS.get(word, word) for word in re.findall(r"[^\W_]+", plain)]
+
+
+def key(text: str) -> str:
+    """What is left of a header or a unit without its case, spaces and punctuation."""
+    return "".join(words(text)).replace("perunit", "pu")
+
+
+def without_unit(header: str) -> str:
+    """A header up to its first bracket."""
+    return re.split(r"[(\[]", header, maxsplit=1)[0].strip()

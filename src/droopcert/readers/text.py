@@ -1,0 +1,59 @@
+"""Text files, in the encodings that editors and spreadsheets save."""
+
+import codecs
+import os
+from pathlib import Path
+
+from droopcert.model.errors import InputError
+from droopcert.readers.limits import require_file
+
+# The UTF-32 marks come first, since one of them begins with a UTF-16 mark.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Windows-1252, with Latin-1 for the five bytes that it leaves undefined.
+_WESTERN = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A file in UTF-8, -16 or -32, with or without a byte-order mark, or else in Windows-1252.
+
+    Line ends stay as they are.
+    """
+    require_file(path)
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(
+                f"{path}: not a text file, or damaged {encoding.upper()}. Save it as UTF-8 text."
+            ) from None
+        text = codecs.charmap_decode(data, "strict", _WESTERN)[0]  # type: ignore[arg-type]
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
+    return text.lstrip("\ufeff").rstrip("\x1a")  # Ctrl-Z ends files made by DOS tools.
+
+
+def _encoding(data: bytes) -> str | None:
+    """The encoding that a mark declares, or that the zero bytes of ASCII characters show."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    zeros = [head[k::4].count(0) for k in range(4)]
+    if sum(zeros) <= len(head) / 8:
+        return None
+    if min(zeros[2:]) > len(head) / 5:
+        return "utf-32-le"
+    if min(zeros[:2]) > len(head) / 5:
+        return "utf-32-be"
+    return "utf-16-le" if zeros[1] + zeros[3] > zeros[0] + zeros[2] else "utf-16-be"
