@@ -1,15 +1,155 @@
-"""Small-signal analysis at the set point."""
+"""Small-signal analysis at the set point, with or without voltage droop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import ArrayLike
 
 from droopcert.dynamics.equations import Equations
-from droopcert.dynamics.spectrum import ROUNDING, Linear
-from droopcert.model.arrays import Floats
+from droopcert.dynamics.spectrum import CORE, ROUNDING, Linear, Spectrum
+from droopcert.model.arrays import Complexes, Floats, Ints, positive
+from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
+from droopcert.model.settings import damping_of, require_network, tabled, tau_of
+from droopcert.model.view import Viewable
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+DENSE = 400
+"""Up to this many states, `modes` finds every eigenvalue."""
 SEARCHED = 30_000
 """The most inverters that `unstable_eigenvalue` searches all at once."""
+
+
+class Stability(StrEnum):
+    STABLE = "stable"
+    UNSTABLE = "unstable"
+    UNDECIDED = "undecided"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Modes(Viewable):
+    """The slowest and the least damped modes, from right to left in the complex plane.
+
+    An oscillation is listed once, with a positive imaginary part.
+    """
+
+    network: Network
+    stability: Stability
+    """Of all the modes, listed or not."""
+    reason: str
+    eigenvalues: Complexes
+    """Per second."""
+    errors: Floats
+    """An estimate of each eigenvalue's error."""
+    participation: Floats
+    """Shape (modes, inverters). Each row sums to 1."""
+    voltage_share: Floats
+    """The part of each mode that lies in the voltages. Zero without voltage droop."""
+    complete: bool
+    """The modes were chosen from all there are, and not from those that a search found."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self.eigenvalues)} modes, {self.stability}: {self.reason}>"
+
+    @property
+    def frequency(self) -> Floats:
+        """In Hz."""
+        return self.eigenvalues.imag / (2 * np.pi)
+
+    @property
+    def damping_ratio(self) -> Floats:
+        """1 for a mode that decays without oscillating, negative for one that grows."""
+        return _damping_ratio(self.eigenvalues)
+
+    def buses(self, mode: int, most: int = 3) -> tuple[str, ...]:
+        """The buses that take the largest part in a mode, down to a tenth of the first's."""
+        share = self.participation[mode]
+        order = np.argsort(-share, kind="stable")[:most]
+        return tuple(self.network.inverter_name(k) for k in order if share[k] >= share.max() / 10)
+
+    def to_frame(self) -> DataFrame:
+        """One row per mode."""
+        from pandas import DataFrame
+
+        return DataFrame(
+            {
+                "real": self.eigenvalues.real,
+                "imag": self.eigenvalues.imag,
+                "frequency_hz": self.frequency,
+                "damping_ratio": self.damping_ratio,
+                "voltage_share": self.voltage_share,
+                "buses": [", ".join(self.buses(k)) for k in range(len(self.eigenvalues))],
+            }
+        )
+
+
+def modes(
+    network: Network,
+    damping: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    *,
+    voltage_droop: bool = False,
+    voltage_damping: ArrayLike | None = None,
+    voltage_tau: ArrayLike | None = None,
+    count: int = 6,
+) -> Modes:
+    """The `count` slowest modes and the `count` least damped oscillations at the set point.
+
+    Settings that are not given come from the inverter table. The model has voltages as well as
+    angles if `voltage_droop` is set or a voltage setting is given.
+    """
+    require_network(network)
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+        raise InputError(f"count is {count!r}; it must be a whole number, 1 or more")
+    settings = [damping_of(network, damping), tau_of(network, tau)]
+    if voltage_droop or voltage_damping is not None or voltage_tau is not None:
+        settings += voltage_settings(network, voltage_damping, voltage_tau)
+    equations = Equations(network, *settings)
+    system, reach = linearise(network, equations)
+    passive = not equations.has_voltage and _pulls_together(network)
+    proved = passive or reach.max() < 0 or system.dissipates()
+
+    found = []
+    if system.size > max(DENSE, 4 * count):
+        # No eigenvalue lies right of the discs, and the slowest are easiest to tell apart there.
+        shift = 0.999 * min(reach.max(), 0.0)
+        found = [system.nearest(shift, 2 * count), None if proved else system.growing()]
+    settled = found and found[0] and (proved or any(s and s.growing.size for s in found))
+    whole = None if settled or system.size > max(CORE, 4 * count) else system.spectrum()
+    spectra = [whole] if whole else [some for some in found if some]
+
+    if any(some.growing.size for some in spectra):
+        worst = max((s.worst for s in spectra if s.growing.size), key=lambda value: value.real)
+        verdict = Stability.UNSTABLE, f"A mode grows, with the eigenvalue {per_second(worst)}."
+    elif proved or (whole and whole.decays):
+        missing = "" if spectra else " The search for the slowest did not converge."
+        verdict = Stability.STABLE, f"Every mode decays.{missing}"
+    elif whole:
+        verdict = Stability.UNDECIDED, "A mode is within rounding error of the imaginary axis."
+    else:
+        verdict = (
+            Stability.UNDECIDED,
+            f"No growing mode was found, but a search of {system.size:,} states can miss one.",
+        )
+    values, errors, shares = _chosen(spectra, count, system.size)
+    by_kind = shares.reshape(len(values), system.size // network.n_inverters, network.n_inverters)
+    return Modes(
+        network=network,
+        stability=verdict[0],
+        reason=verdict[1],
+        eigenvalues=values,
+        errors=errors,
+        participation=by_kind.sum(axis=1),
+        voltage_share=by_kind[:, 1:].sum(axis=(1, 2)),
+        complete=whole is not None,
+    )
 
 
 def unstable_eigenvalue(network: Network, damping: Floats, tau: Floats) -> complex | None:
@@ -17,31 +157,98 @@ def unstable_eigenvalue(network: Network, damping: Floats, tau: Floats) -> compl
 
     The effort is bounded, so None does not mean stable.
     """
-    if (network.coupling.imag >= 0).all():  # Every line pulls its ends together.
+    if _pulls_together(network):
         return None
-    jacobian = Equations(network, damping, tau).jacobian(np.zeros(network.n_inverters))
-    gross = (damping + _strength(network)) / tau
-    reach = _reach(jacobian) - ROUNDING * gross
-    if reach.max() <= 0:
+    system, reach = linearise(network, Equations(network, damping, tau))
+    if reach.max() < 0:
         return None
-    system = Linear.weighted(jacobian, gross, np.broadcast_to(tau, gross.shape))
     if system.factorisable(SEARCHED):
         found = system.growing()
     else:
         found = system.growing_within(system.around(int(reach.argmax())))
-    if found is None:
-        return None
-    value = found.values[found.growing[0]]
-    return complex(value.real, abs(value.imag))
+    return found.worst if found else None
 
 
-def _strength(network: Network) -> Floats:
+def linearise(network: Network, equations: Equations) -> tuple[Linear, Floats]:
+    """The system at the set point, and how far right each state's Gershgorin disc can reach."""
+    lines, weight = strength(network), equations.tau
+    if equations.has_voltage:
+        voltage = network.voltage[network.inverter_buses]
+        own = np.abs(network.power[network.inverter_buses])
+        lines = np.concatenate([lines, (3 * lines + 2 * own) / voltage])
+        # With this weight the conductances fall out of the energy's rate of change at flat angles.
+        weight = weight / np.concatenate([np.ones(len(voltage)), voltage])
+    gross = (equations.damping + lines) / equations.tau
+    jacobian = equations.jacobian(np.zeros(equations.size))
+    diagonal = jacobian.diagonal()
+    rows = abs(jacobian).sum(axis=1)
+    reach = rows - np.abs(diagonal) + diagonal + ROUNDING * (gross + rows)
+    return Linear.weighted(jacobian, gross, weight), reach
+
+
+def strength(network: Network) -> Floats:
     """Σ_j |K_kj| at each inverter."""
     ends, size = network.end_inverters.ravel(), network.n_inverters
     return np.bincount(ends, np.abs(network.coupling).ravel(), size + 1)[:size].astype(float)
 
 
-def _reach(jacobian: sparse.csc_array) -> Floats:
-    """How far right each row's Gershgorin disc reaches."""
-    diagonal = jacobian.diagonal()
-    return np.asarray(abs(jacobian).sum(axis=1) - np.abs(diagonal) + diagonal)
+def voltage_settings(
+    network: Network, damping: ArrayLike | None, tau: ArrayLike | None
+) -> tuple[Floats, Floats]:
+    """The voltage-droop settings given, or else the table's."""
+    settings = []
+    for name, values in (("voltage_damping", damping), ("voltage_tau", tau)):
+        table = tabled(network, name, np.nan)
+        if values is None and (missing := np.flatnonzero(np.isnan(table))).size:
+            buses = listed(map(network.inverter_name, missing.tolist()), missing.size)
+            raise InputError(
+                f"no {name} is given at bus {buses}. Voltage droop needs voltage_damping and "
+                "voltage_tau at every inverter."
+            )
+        values = table if values is None else values
+        settings.append(positive(name, values, network.n_inverters, "inverter"))
+    return settings[0], settings[1]
+
+
+def per_second(value: complex) -> str:
+    """An eigenvalue as a message shows it."""
+    turning = f" ± {abs(value.imag):.4g}j" if value.imag else ""
+    return f"{value.real:.4g}{turning} per second"
+
+
+def _pulls_together(network: Network) -> bool:
+    """Then the angle model's Jacobian is diagonally dominant, with any positive damping."""
+    return bool((network.coupling.imag >= 0).all())
+
+
+def _damping_ratio(values: Complexes) -> Floats:
+    size = np.abs(values)
+    return np.divide(-values.real, size, out=np.zeros(len(size)), where=size > 0)
+
+
+def _chosen(spectra: list[Spectrum], count: int, size: int) -> tuple[Complexes, Floats, Floats]:
+    """The eigenvalues to show, their errors, and each state's share |x_k y_k| in them."""
+    values, errors, shares = np.empty(0, dtype=complex), np.empty(0), np.empty((0, size))
+    for some in spectra:
+        upper = some.values.real + 1j * np.abs(some.values.imag)
+        # Rounding splits a repeated real eigenvalue into a pair, which is no oscillation.
+        upper = np.where(upper.imag <= some.errors, upper.real, upper)
+        twin = (some.values.imag < 0) & (upper.imag > 0) & np.isin(some.values.conj(), some.values)
+        known = np.isclose(upper[:, None], values, rtol=1e-6, atol=0).any(axis=1)
+        new = np.flatnonzero(~twin & ~known)
+        new = new[_notable(upper[new], count)]
+        values, errors = np.append(values, upper[new]), np.append(errors, some.errors[new])
+        share = np.abs(some.right[:, new] * some.left[:, new]).T
+        # The left and right vectors of a defective eigenvalue may have no state in common.
+        share = np.where(share.any(axis=1, keepdims=True), share, np.abs(some.right[:, new].T))
+        shares = np.vstack([shares, share / share.sum(axis=1, keepdims=True)])
+    order = _notable(values, count)
+    return values[order], errors[order], shares[order]
+
+
+def _notable(values: Complexes, count: int) -> Ints:
+    """The slowest and the least damped of these eigenvalues, from right to left."""
+    order = np.argsort(-values.real, kind="stable")
+    turning = np.flatnonzero(values.imag > 0)
+    least_damped = turning[np.argsort(_damping_ratio(values[turning]), kind="stable")[:count]]
+    return order[(np.arange(len(order)) < count) | np.isin(order, least_damped)]

@@ -46,6 +46,12 @@ class Spectrum:
         found = np.flatnonzero(self.values.real > DOUBT * self.errors)
         return found[np.argsort(-self.values.real[found], kind="stable")]
 
+    @property
+    def worst(self) -> complex:
+        """The eigenvalue that grows fastest beyond doubt, or else the rightmost."""
+        value = self.values[self.growing[0] if self.growing.size else self.values.real.argmax()]
+        return complex(value.real, abs(value.imag))
+
 
 @dataclass(frozen=True, eq=False)
 class Linear:
@@ -76,6 +82,19 @@ class Linear:
         links = sparse.triu(abs(self.matrix) + abs(self.matrix.T), 1).nnz
         return bool(2 * (links - self.size) <= CORE)
 
+    def dissipates(self) -> bool:
+        """Does |z|² fall at every z? Then every mode decays, however fast it is.
+
+        It does if −(A + Aᵀ), less an allowance for rounding, has only positive pivots.
+        """
+        allowance = sparse.diags_array(DOUBT * ROUNDING * self.gross)
+        loss = sparse.csc_array(-(self.matrix + self.matrix.T) - allowance)
+        try:
+            factors = splu(loss, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1)
+        except RuntimeError:
+            return False
+        return np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().min() > 0
+
     def spectrum(self) -> Spectrum | None:
         """Every eigenvalue, or None if the QR iteration does not converge."""
         try:
@@ -101,7 +120,22 @@ class Linear:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             return Spectrum(values, (residual + rounding) / overlap, right, left)
 
-    def polish(self, value: complex, vector: Complexes) -> Spectrum | None:
+    def nearest(self, shift: float, count: int) -> Spectrum | None:
+        """About `count` eigenvalues nearest to `shift`, or None if the search does not converge."""
+        if (factors := self._factors(shift)) is None:
+            return None
+        forward = self._operator(factors.solve)
+        backward = self._operator(lambda z: factors.solve(z, "T"))
+        try:
+            images, right = eigs(forward, count, v0=self._start(), maxiter=100, tol=1e-12)
+            _, span = eigs(backward, count + 2, v0=self._start(), maxiter=100, tol=1e-12)
+        except ArpackError:
+            return None
+        # Repeated eigenvalues pair off in no order, so take the dual basis of the right vectors.
+        left = span @ np.linalg.pinv(right.conj().T @ span)
+        return self.assess(shift + 1 / images, right, left)
+
+    def _polish(self, value: complex, vector: Complexes) -> Spectrum | None:
         """The eigenvalue near a rough one, by two-sided Rayleigh quotient iteration."""
         right = left = vector.astype(complex)
         for _ in range(4):
@@ -122,6 +156,8 @@ class Linear:
 
     def growing(self) -> Spectrum | None:
         """Eigenvalues of which one at least grows beyond doubt. None proves nothing."""
+        if self.dissipates():
+            return None
         found = [self.spectrum()] if self.size <= SMALL else self._candidates()
         return next((some for some in found if some is not None and some.growing.size), None)
 
@@ -140,7 +176,7 @@ class Linear:
             except ArpackError:
                 continue
             if abs(image) > 1:
-                yield self.polish(shift * (image + 1) / (image - 1), vectors[:, 0])
+                yield self._polish(shift * (image + 1) / (image - 1), vectors[:, 0])
 
     def around(self, row: int) -> Ints:
         """The `CORE` rows that are fewest links from one."""
@@ -162,7 +198,7 @@ class Linear:
 
     def _factors(self, shift: complex) -> Any:
         """The LU factors of A − shift, or None where that is singular."""
-        shifted = self.matrix - shift * sparse.eye_array(self.size, format="csc")
+        shifted = self.matrix - sparse.diags_array(np.full(self.size, shift), format="csc")
         try:
             return splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1)
         except RuntimeError:

@@ -1,0 +1,180 @@
+"""Tests of the three assumptions behind every certificate.
+
+They are that lines are instantaneous, that inverters have no limit, and that voltage is frozen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from droopcert.dynamics.assumption import Check, Status
+from droopcert.dynamics.line_dynamics import LineDynamics, line_dynamics
+from droopcert.dynamics.modes import Modes, Stability, modes, per_second, voltage_settings
+from droopcert.model.arrays import Floats
+from droopcert.model.errors import InputError
+from droopcert.model.network import Network
+from droopcert.model.result import Result, Verdict
+from droopcert.model.rounding import degrees_down
+from droopcert.model.settings import tabled
+from droopcert.model.view import Viewable
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MOST_INVERTERS = 100_000
+"""The largest network whose voltage model is analysed."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Ratings(Check):
+    """Whether the inverters stay within their ratings throughout the certified box."""
+
+    name = "ratings"
+    radius: float | None = None
+    """No rated inverter exceeds its rating while all |x_k| are within this. At most π."""
+    bus: str | None = None
+    """The inverter that may reach its rating first, if any can."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Voltage(Check):
+    """Small-signal stability with voltage droop."""
+
+    name = "voltage"
+    modes: Modes | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Validity(Viewable):
+    """Three checks. Iterate to get each in turn."""
+
+    line_dynamics: LineDynamics
+    ratings: Ratings
+    voltage: Voltage
+
+    def __iter__(self) -> Iterator[Check]:
+        return iter((self.line_dynamics, self.ratings, self.voltage))
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self))
+
+    @property
+    def failed(self) -> bool:
+        """Did any check fail? One that was not made has not."""
+        return any(check.status is Status.FAILED for check in self)
+
+    def to_frame(self) -> DataFrame:
+        """One row per check."""
+        from pandas import DataFrame
+
+        rows = [(check.name, str(check.status), check.reason) for check in self]
+        return DataFrame(rows, columns=["check", "status", "reason"])
+
+
+def validity(
+    result: Result,
+    *,
+    voltage_damping: ArrayLike | None = None,
+    voltage_tau: ArrayLike | None = None,
+) -> Validity:
+    """Test the assumptions behind a result of `check` or `design`.
+
+    Ratings come from the inverter table, as do voltage-droop settings that are not given here.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result of check or design, got {type(result).__name__}")
+    voltage = _voltage(result, voltage_damping, voltage_tau)
+    if result.verdict is Verdict.UNSTABLE:
+        lines = LineDynamics(Status.NOT_CHECKED, "It is unstable even with instantaneous lines.")
+    else:
+        lines = line_dynamics(result.network, result.damping, result.tau)
+    return Validity(line_dynamics=lines, ratings=_ratings(result), voltage=voltage)
+
+
+def _ratings(result: Result) -> Ratings:
+    network = result.network
+    rating = tabled(network, "rating", np.nan)
+    unrated = int(np.isnan(rating).sum())
+    if unrated == len(rating):
+        reason = "No inverter has a rating, so the region may ask for more power than they have."
+        return Ratings(Status.NOT_CHECKED, reason)
+    output = network.origin.output if network.origin else network.power[network.inverter_buses]
+    headroom = rating - np.abs(output)
+    radii = _radius_within(network, headroom)
+    overloaded = (headroom < 0).any()
+    first = int(np.nanargmin(headroom / rating if overloaded else radii))
+    bus, radius = network.inverter_name(first), min(float(radii[first]), np.pi)
+    size, degrees = f"{1000 * rating[first]:,.6g} kVA", f"{degrees_down(radius, 3):g}°"
+    if overloaded:
+        delivered = f"{1000 * abs(output[first]):,.6g} kVA"
+        reason = f"The inverter at bus {bus} delivers {delivered} at rest, above its {size}."
+        return Ratings(Status.FAILED, reason, radius=0.0, bus=bus)
+    limited = np.isfinite(radii[first])
+    fact = f"The inverter at bus {bus} may reach its {size} at a radius of {degrees}"
+    fact = fact if limited else "No angle takes an inverter to its rating"
+    certified = f"the certified {degrees_down(result.radius, 3):g}°"
+    if not result.certified:
+        status, reason = Status.NOT_CHECKED, f"{fact}. There is no certified radius to compare."
+    elif radius < min(result.radius, np.pi):
+        status, reason = Status.FAILED, f"{fact}, inside {certified}."
+    elif unrated:
+        status = Status.NOT_CHECKED
+        reason = f"No rating is given for {unrated:,} of {len(rating):,} inverters. {fact}."
+    else:
+        status, reason = Status.PASSED, f"{fact}, beyond {certified}." if limited else f"{fact}."
+    return Ratings(status, reason, radius=radius, bus=bus if limited else None)
+
+
+def _radius_within(network: Network, headroom: Floats) -> Floats:
+    """The largest r at which each inverter's complex power moves by no more than its headroom.
+
+    A line's moves by |K| |e^(jΔ) − 1| ≤ |K| min(2, κr), where κ is 2, or 1 if the far end is stiff.
+    """
+    ends, size = network.end_inverters, network.n_inverters
+    to_stiff = ends[::-1] == size
+    free, stiff = (
+        np.bincount(ends[kind], np.abs(network.coupling[kind]), size + 1)[:size]
+        for kind in (~to_stiff, to_stiff)
+    )
+    # The bound is concave: the least of (2 free + stiff) r, 2 free + stiff r and 2 (free + stiff).
+    with np.errstate(divide="ignore", invalid="ignore"):
+        radius = np.fmax(headroom / (2 * free + stiff), (headroom - 2 * free) / stiff)
+    return np.where(headroom >= 2 * (free + stiff), np.inf, radius)
+
+
+def _voltage(result: Result, damping: ArrayLike | None, tau: ArrayLike | None) -> Voltage:
+    network = result.network
+    columns = [tabled(network, name, np.nan) for name in ("voltage_damping", "voltage_tau")]
+    if damping is None and tau is None and np.isnan(columns).any():
+        reason = (
+            "Voltages are taken as frozen. To test that, give every inverter a voltage_damping "
+            "and a voltage_tau."
+        )
+        return Voltage(Status.NOT_CHECKED, reason)
+    settings = voltage_settings(network, damping, tau)
+    if np.isnan(result.damping).any():
+        return Voltage(Status.NOT_CHECKED, "There is no damping to test.")
+    if network.n_inverters > MOST_INVERTERS:
+        reason = f"The voltage model is analysed for up to {MOST_INVERTERS:,} inverters."
+        return Voltage(Status.NOT_CHECKED, reason)
+    found = modes(
+        network,
+        result.damping,
+        result.tau,
+        voltage_damping=settings[0],
+        voltage_tau=settings[1],
+        count=1,
+    )
+    if found.stability is Stability.UNDECIDED:
+        return Voltage(Status.NOT_CHECKED, found.reason, modes=found)
+    stable = found.stability is Stability.STABLE
+    reason = f"{'Stable' if stable else 'Unstable'} with voltage droop"
+    if len(found.eigenvalues):
+        mode = f"{per_second(found.eigenvalues[0])}, mostly at bus {found.buses(0)[0]}"
+        reason += f": the {'slowest' if stable else 'worst'} mode is {mode}"
+    return Voltage(Status.PASSED if stable else Status.FAILED, f"{reason}.", modes=found)
