@@ -1,0 +1,146 @@
+"""What follows from a feeder's wiring alone: paths, currents and the legs of its loads."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.feeder import GROUND, Feeder
+
+PHASES = 3
+"""Conductors numbered above this are neutrals, or spare."""
+
+
+def components(size: int, one: Ints, other: Ints) -> Ints:
+    """The part of each of `size` vertices under these edges, counted in order of appearance."""
+    graph = sparse.csr_array((np.ones(len(one), dtype=bool), (one, other)), shape=(size, size))
+    return connected_components(graph, directed=False)[1].astype(np.intp)
+
+
+def marked(size: int, places: Ints) -> Bools:
+    mask = np.zeros(size, dtype=bool)
+    mask[places] = True
+    return mask
+
+
+def largest(group: Ints, values: Floats, size: int) -> Floats:
+    """The largest of the values in each group, or zero."""
+    most = np.zeros(size)
+    np.maximum.at(most, group, values)
+    return most
+
+
+def summing(group: Ints, size: int) -> sparse.csr_array:
+    """The matrix that adds up the rows of each group. Rows of a negative group are left out."""
+    rows = np.flatnonzero(group >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), shape=(size, len(group)))
+
+
+def picked(names: tuple[str, ...], which: Ints | Bools) -> tuple[str, ...]:
+    return tuple(np.array(names, dtype=object)[which].tolist())
+
+
+def bus_level(feeder: Feeder, voltage: Complexes) -> Floats:
+    """For each node, the largest voltage magnitude at its bus."""
+    return largest(feeder.node_bus, np.abs(voltage), len(feeder.bus_names))[feeder.node_bus]
+
+
+def links(feeder: Feeder) -> Ints:
+    """The entries of closed branches that couple two different nodes."""
+    branches = feeder.branches
+    coupled = (branches.row != branches.column) & (branches.admittance != 0)
+    return np.flatnonzero(coupled & branches.closed[branches.owner])
+
+
+def strongest(feeder: Feeder, entries: Ints) -> Ints:
+    """Of these entries, those from each node of a branch to its strongest partner at another bus.
+
+    In a line or a switch, that is the other end of the same conductor.
+    """
+    branches, bus = feeder.branches, feeder.node_bus
+    entries = entries[bus[branches.row[entries]] != bus[branches.column[entries]]]
+    terminal = branches.owner[entries].astype(np.int64) * len(bus) + branches.row[entries]
+    terminals, terminal = np.unique(terminal, return_inverse=True)
+    size = np.abs(branches.admittance[entries])
+    return entries[size >= (1 - 1e-6) * largest(terminal, size, len(terminals))[terminal]]
+
+
+def conductors(feeder: Feeder) -> Ints:
+    """The part of each node, where wires and windings connect and mutual impedances do not."""
+    branches, entries = feeder.branches, links(feeder)
+    if feeder.node_phase.any():
+        wound = (branches.kind == "transformer")[branches.owner[entries]]
+        # A neutral is common to the phases, and must not connect them.
+        numbered = feeder.node_phase > PHASES
+        alike = numbered[branches.row[entries]] == numbered[branches.column[entries]]
+        entries = np.concatenate([entries[wound & alike], strongest(feeder, entries[~wound])])
+    return components(len(feeder.node_bus), branches.row[entries], branches.column[entries])
+
+
+def coupled(feeder: Feeder) -> Ints:
+    """The part of each node, where anything connects: also a load, to the neutral it returns on."""
+    branches, loads, entries = feeder.branches, feeder.loads, links(feeder)
+    legs = (loads.return_node != GROUND) & (feeder.node_phase[loads.return_node] > PHASES)
+    one = np.concatenate([branches.row[entries], loads.node[legs]])
+    other = np.concatenate([branches.column[entries], loads.return_node[legs]])
+    return components(len(feeder.node_bus), one, other)
+
+
+def reached(part: Ints, seeds: Ints | Bools) -> Bools:
+    """The nodes that share a part with one of the `seeds`."""
+    return marked(len(part), part[seeds])[part]
+
+
+def legs_within(feeder: Feeder, nodes: Bools) -> Bools:
+    """The legs that run from one of these nodes to another, to a neutral or to ground."""
+    back = feeder.loads.return_node
+    returns = (back == GROUND) | nodes[back] | (feeder.node_phase[back] > PHASES)
+    within: Bools = nodes[feeder.loads.node] & returns
+    return within
+
+
+def incidence(node: Ints, return_node: Ints, size: int) -> sparse.csr_array:
+    """The matrix from node voltages to the voltage across each leg."""
+    return sparse.csr_array((summing(node, size) - summing(return_node, size)).T)
+
+
+def leg_currents(feeder: Feeder, voltage: Complexes, power: Complexes) -> Complexes:
+    """What legs that draw `power` take from each node. Arrays have one column per step."""
+    across = incidence(feeder.loads.node, feeder.loads.return_node, len(feeder.node_bus))
+    drop = across @ voltage
+    current = np.divide(power, drop, out=np.zeros_like(drop), where=drop != 0).conj()
+    return np.asarray(across.T @ current)
+
+
+class Currents:
+    """The map from node voltages V to the currents YV into some branches.
+
+    Beside a switch of 1e8, forming YV would leave errors of 1e-8 that look like loads. Written as
+    Σ_n Y_mn (V_n − V_m) + (Σ_n Y_mn) V_m, with each branch's row summed apart, the switch's row
+    sum is exactly zero and its rounding is equal and opposite at its two ends.
+    """
+
+    def __init__(self, feeder: Feeder, which: Bools | None = None) -> None:
+        branches, size = feeder.branches, len(feeder.node_bus)
+        which = branches.closed if which is None else which
+        used = which[branches.owner]
+        owner, row, column = branches.owner[used], branches.row[used], branches.column[used]
+        admittance = branches.admittance[used]
+        rows = sparse.csr_array((admittance, (owner, row)), shape=(len(which), size))
+        self._shunt: Complexes = rows.sum(axis=0)[:, None]
+        apart = row != column
+        mutual = sparse.csr_array((admittance[apart], (row[apart], column[apart])), (size, size))
+        self._near = np.repeat(np.arange(size), np.diff(mutual.indptr))
+        self._far: NDArray[np.integer] = mutual.indices
+        self._weights = sparse.csr_array(
+            (mutual.data, np.arange(mutual.nnz), mutual.indptr), shape=(size, mutual.nnz)
+        )
+
+    def __call__(self, voltage: Complexes) -> Complexes:
+        """`voltage` has one column per step."""
+        drop = voltage[self._far]
+        drop -= voltage[self._near]
+        current: Complexes = self._weights @ drop
+        current += self._shunt * voltage
+        return current

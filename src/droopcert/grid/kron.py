@@ -1,0 +1,207 @@
+"""The couplings between held nodes, with every other node eliminated.
+
+Write W_mn = V_m conj(Y_mn V_n), and let each diagonal entry make its row sum to zero. That puts
+whatever a node draws into it as a constant impedance. Nodes with one holder turn together, so
+their rows and columns add. With h the holders and p the passive nodes, the couplings are
+
+    K = −(W_hh − W_hp W_pp⁻¹ W_ph).
+
+Passive nodes are eliminated one by one and never summed by bus, which would wire their phases
+together. W_pp has a block for each passive *part*, and a part couples all the holders that it
+touches, its *ports*. No coupling is dropped, however weak.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from droopcert.grid.circuit import components, links, summing
+from droopcert.grid.joining import Joining
+from droopcert.model.arrays import Bools, Complexes, Ints
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import GROUND, Feeder
+from droopcert.model.origin import PASSIVE
+
+MOST_LINES = 10_000_000
+"""That elimination may create: about 4,400 inverters around one passive part."""
+_BLOCK = 400_000
+"""Complex numbers in one right-hand side."""
+
+
+class Reduction:
+    """The structure of a circuit's reduction, which serves for any of its operating points."""
+
+    ends: Ints
+    """Shape (2, lines), sorted, with the lower bus first."""
+
+    def __init__(self, circuit: Feeder, joining: Joining, holder: Ints, buses: int) -> None:
+        self._circuit, self._buses = circuit, buses
+        branches, loads, live = circuit.branches, circuit.loads, circuit.voltage != 0
+        passive = live & (holder == PASSIVE)
+
+        # A vertex is a holder or, after those, a passive node with all that is joined to it.
+        alone = len(live) + np.arange(len(live))
+        junction = np.where(joining.neutral, alone, joining.junction)
+        junctions, place = np.unique(junction[passive], return_inverse=True)
+        vertex = np.where(live, holder, -1)
+        vertex[passive] = buses + place
+        self._vertex, self._size = vertex, len(junctions)
+
+        # A neutral's row sum would be rounding divided by nothing, so its legs are put in as such.
+        self._neutral = passive & joining.neutral
+        back = loads.return_node
+        self._legs = np.flatnonzero((back != GROUND) & self._neutral[back] & live[loads.node])
+        entries = links(circuit)
+        near, far = vertex[branches.row[entries]], vertex[branches.column[entries]]
+        self._entries = entries = entries[(near != far) & (near >= 0) & (far >= 0)]
+        self._row = np.r_[branches.row[entries], loads.node[self._legs], back[self._legs]]
+        self._column = np.r_[branches.column[entries], back[self._legs], loads.node[self._legs]]
+        self._near, self._far = near, far = vertex[self._row], vertex[self._column]
+
+        self._inner = inner = (near >= buses) & (far >= buses)
+        self._part = components(self._size, near[inner] - buses, far[inner] - buses)
+        self._border = (near >= buses) != (far >= buses)
+        part = self._part[np.maximum(near, far)[self._border] - buses].astype(np.int64)
+        ports, self._port = np.unique(
+            part * buses + np.minimum(near, far)[self._border], return_inverse=True
+        )
+        self._port_part, self._port_bus = np.divmod(ports, buses)
+        self._count = np.bincount(self._port_part, minlength=self._part.max(initial=-1) + 1)
+        self._first_port = np.cumsum(self._count) - self._count
+        self._number_lines()
+
+    def _number_lines(self) -> None:
+        count, buses = self._count, self._buses
+        if (made := int((count * (count - 1) // 2).sum())) > MOST_LINES:
+            raise InputError(
+                f"reducing {self._circuit.name} would couple {count.max():,} inverters each to "
+                f"each, in {made:,} lines; the limit is {MOST_LINES:,}. "
+                "Merge neighbouring inverters, or make every bus one."
+            )
+        # The pairs of ports of each part, in the order of the rows of its upper triangle.
+        port = np.arange(len(self._port_part))
+        later = (self._first_port + count)[self._port_part] - port - 1
+        self._first_pair = np.cumsum(later) - later
+        one = np.repeat(port, later)
+        other = np.arange(made) - self._first_pair[one] + one + 1
+
+        self._direct = direct = ~self._inner & ~self._border
+        near, far = self._near[direct], self._far[direct]
+        keys = np.concatenate([
+            np.minimum(near, far).astype(np.int64) * buses + np.maximum(near, far),
+            self._port_bus[one] * buses + self._port_bus[other],
+        ])  # fmt: skip
+        keys, line = np.unique(keys, return_inverse=True)
+        self.ends = np.stack(np.divmod(keys, buses)).astype(np.intp)
+        self._direct_line, self._pair_line = line[: len(near)], line[len(near) :]
+        self._sum_direct = summing(self._direct_line + len(keys) * (near > far), 2 * len(keys))
+
+    def elements(self) -> tuple[Ints, Ints]:
+        """Pairs of a line and a branch that lies directly between its ends, sorted."""
+        branches = self._circuit.branches
+        owner = branches.owner[self._entries[self._direct[: len(self._entries)]]]
+        keys = np.sort(self._direct_line.astype(np.int64) * len(branches.names) + owner)
+        keys = keys[np.diff(keys, prepend=-1) != 0]
+        line, branch = np.divmod(keys, max(len(branches.names), 1))
+        return line, branch
+
+    def couplings(self, voltage: Complexes, power: Complexes) -> Complexes:
+        """K, of shape (2, lines, steps), from one column of voltages and leg powers per step."""
+        loads, legs, steps = self._circuit.loads, self._legs, voltage.shape[1]
+        across = voltage[loads.node[legs]] - voltage[loads.return_node[legs]]
+        leg = power[legs].conj() / np.abs(across) ** 2
+        terms = voltage[self._column]
+        terms[: len(self._entries)] *= self._circuit.branches.admittance[self._entries, None]
+        terms[len(self._entries) :] *= -np.concatenate([leg, leg])
+        np.conjugate(terms, out=terms)
+        terms *= voltage[self._row]
+
+        direct = terms if self._direct.all() else terms[self._direct]
+        coupling: Complexes = -(self._sum_direct @ direct).reshape(2, -1, steps)
+        if not len(self._pair_line):
+            return coupling
+        own = -(summing(self._near - self._buses, self._size) @ terms)
+        if self._neutral.any():
+            total = summing(loads.return_node[legs], len(voltage)) @ leg
+            total += self._circuit.admittance.diagonal()[:, None]
+            exact = (total.conj() * np.abs(voltage) ** 2)[self._neutral]
+            own[self._vertex[self._neutral] - self._buses] = exact
+
+        # Parts with about as many ports share their solves: column c is port c of each of them.
+        pairs = np.empty((2, len(self._pair_line), steps), dtype=complex)
+        octave = np.ceil(np.log2(np.maximum(self._count, 1)))
+        for chosen in np.unique(octave[octave > 0]):
+            for port, column, values in self._eliminate(octave == chosen, terms, own):
+                other = self._first_port[self._port_part[port]] + column
+                low, high = np.minimum(port, other), np.maximum(port, other)
+                pairs[(port > other).astype(np.intp), self._first_pair[low] + high - low - 1] = (
+                    values
+                )
+        add = summing(self._pair_line, self.ends.shape[1])
+        for end in range(2):
+            coupling[end] += add @ pairs[end]
+        return coupling
+
+    def _eliminate(
+        self, parts: Bools, terms: Complexes, own: Complexes
+    ) -> Iterator[tuple[Ints, Ints, Complexes]]:
+        """Entries of W_hp W_pp⁻¹ W_ph: a port, the rank in its part of another, and the values.
+
+        The steps stand one after another on the diagonal of one matrix.
+        """
+        buses, steps, near, far = self._buses, terms.shape[1], self._near, self._far
+        nodes, ports = parts[self._part], np.flatnonzero(parts[self._port_part])
+        size = int(nodes.sum())
+        index = np.concatenate([np.full(buses, -1), np.where(nodes, np.cumsum(nodes) - 1, -1)])
+        rank = np.arange(len(self._port_part)) - self._first_port[self._port_part]
+        width = int(rank[ports].max()) + 1
+
+        # A unit diagonal keeps the pivots off the voltage levels, and off the neutrals' smallness.
+        level = np.sqrt(np.abs(own))
+        scale = np.concatenate([np.ones((buses, steps)), 1 / np.where(level > 0, level, 1)])
+
+        def stacked(
+            entry: Ints, row: Ints, rows: int, column: Ints, stride: int
+        ) -> sparse.coo_array:
+            values = terms[entry] * scale[near[entry]] * scale[far[entry]]
+            step = np.arange(steps)
+            place = (row[:, None] + rows * step).ravel(), (column[:, None] + stride * step).ravel()
+            return sparse.coo_array(
+                (values.ravel(), place), (rows * steps, stride * steps or width)
+            )
+
+        inner = np.flatnonzero(self._inner & (index[near] >= 0))
+        block = stacked(inner, index[near[inner]], size, index[far[inner]], size)
+        factor = factorised(block + sparse.diags_array((own * scale[buses:] ** 2)[nodes].T.ravel()))
+        border = np.flatnonzero(self._border)
+        into, out = index[near[border]] >= 0, index[far[border]] >= 0
+        right = stacked(border[into], index[near[border[into]]], size, rank[self._port[into]], 0)
+        left_row = np.searchsorted(ports, self._port[out])
+        left = stacked(border[out], left_row, len(ports), index[far[border[out]]], size)
+        columns, rows = right.tocsc(), left.tocsr()
+
+        chunk = max(_BLOCK // (size * steps), 1)
+        for first in range(0, width, chunk):
+            solved = rows @ factor.solve(columns[:, first : first + chunk].toarray(order="F"))
+            column = first + np.arange(solved.shape[1])
+            count = self._count[self._port_part[ports], None]
+            port, at = np.nonzero((column < count) & (column != rank[ports, None]))
+            yield ports[port], column[at], solved.reshape(steps, len(ports), -1)[:, port, at].T
+
+
+def factorised(matrix: sparse.csr_array) -> "SuperLU[np.complex128]":
+    """The LU factors of a block of passive nodes."""
+    try:
+        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+    except RuntimeError:
+        # A winding that floats has a common voltage that nothing sets, and that nothing feels.
+        leak = sparse.diags_array(1e-13 * np.abs(matrix.diagonal()))
+    try:
+        return splu(sparse.csc_array(matrix + leak))
+    except RuntimeError:
+        raise InputError(
+            "the buses without an inverter cannot be eliminated, as their admittances cancel; "
+            "check for lines of zero or opposite admittance"
+        ) from None

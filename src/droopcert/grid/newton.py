@@ -1,0 +1,237 @@
+"""The node equations of a feeder, and Newton's method on them.
+
+A node is free, or fixed, or belongs to a *rotor*: a set of nodes that keep their magnitudes and
+turn together to deliver a given active power. A regulating generator is a rotor of one node, and
+an islanded inverter is a rotor that also takes a share of its island's shortfall λ.
+
+With N the map from node voltages V to leg voltages U, a leg that draws c̄ |U|^e has the admittance
+y = c |U|^(e−2). The current that must be fed into each node, and its differential, are
+
+    I = YV + Nᵀ(yU),    dI = (Y + Nᵀ (e/2) y N) dV + Nᵀ (e/2 − 1) y (U/Ū) N dV̄.
+
+The equations are I = 0 at a free node, and Re Σ V̄I = target + share·λ over a rotor. The unknowns
+are the free voltages and the rotors' angles. In each island one rotor keeps its angle, and λ takes
+that place among the unknowns. Nothing is divided by a node's voltage, so neutrals need no care.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from droopcert.grid.circuit import Currents, bus_level, incidence, marked, summing
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.feeder import Feeder
+
+TOLERANCE = 1e-10
+"""The last step, relative to the bus voltage."""
+_ROUNDING = 1e-6
+"""A step this small that has stopped shrinking is the rounding of a floating winding."""
+_NEWTON_STEPS = 30
+_CHORD_STEPS = 40
+_LONGEST_STEP = 0.5
+_DENSE_UP_TO = 400
+
+Solver = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Rotors:
+    of_node: Ints
+    """Each node's rotor, or −1."""
+    share: Floats
+    reference: Ints
+    """For each rotor, the one that keeps its angle in its island; −1 where a source does."""
+
+
+class Equations:
+    """Voltages, leg powers and rotor targets have one column per step throughout."""
+
+    def __init__(
+        self, feeder: Feeder, free: Bools, rotors: Rotors, exponent: Floats, rated: Floats
+    ) -> None:
+        """Each leg draws its given power when the voltage across it is `rated`; if 0, nothing."""
+        size, loads = len(feeder.node_bus), feeder.loads
+        self.feeder, self.rotors, self.free = feeder, rotors, np.flatnonzero(free)
+        self._turning = np.flatnonzero(rotors.of_node >= 0)
+        self._per_rotor = summing(rotors.of_node[self._turning], len(rotors.share))
+        self._turns = rotors.reference != np.arange(len(rotors.share))
+        self._currents = Currents(feeder)
+        self._admittance = sparse.csr_array(feeder.admittance + sparse.diags_array(_leak(feeder)))
+
+        # Legs that are alike act as one, which spares most of the work of a profile.
+        active = np.flatnonzero(rated > 0)
+        law = np.unique(exponent[active], return_inverse=True)[1]
+        place = loads.node[active].astype(np.int64) * (size + 1) + loads.return_node[active] + 1
+        _, first, kind = np.unique(
+            place * (law.max(initial=0) + 1) + law, return_index=True, return_inverse=True
+        )
+        first = active[first]
+        self._gather = sparse.csr_array(
+            (rated[active] ** -exponent[active], (kind, active)), shape=(len(first), len(rated))
+        )
+        self._exponent = exponent[first, None]
+        self._across = incidence(loads.node[first], loads.return_node[first], size)
+        self._spread = sparse.csr_array(self._across.T)
+
+    def demand(self, power: Complexes) -> Complexes:
+        """The coefficients c of legs that draw `power` at their rated voltage."""
+        return np.asarray(self._gather @ power).conj()
+
+    def fed(self, voltage: Complexes, demand: Complexes) -> Complexes:
+        """The current I."""
+        drop = self._across @ voltage
+        current = self._currents(voltage)
+        current += self._spread @ (self._leg_admittance(drop, demand) * drop)
+        return current
+
+    def linear(self, voltage: Complexes, power: Complexes, rated: Floats) -> Complexes | None:
+        """`voltage`, with all but the fixed nodes solved for legs of constant impedance.
+
+        It is the solution itself where that was given, and takes no notice of a flat start.
+        """
+        loads, unknown = self.feeder.loads, np.concatenate([self.free, self._turning])
+        across = incidence(loads.node, loads.return_node, len(voltage))
+        legs = np.divide(power.conj(), rated**2, out=np.zeros_like(power), where=rated > 0)
+        matrix = sparse.csr_array(self._admittance + across.T @ sparse.diags_array(legs) @ across)
+        start = voltage.copy()
+        start[unknown] = 0
+        try:
+            factor = splu(sparse.csc_array(matrix[unknown][:, unknown]))
+        except RuntimeError:
+            return None
+        start[unknown] = factor.solve(-(matrix @ start)[unknown])
+        return start
+
+    def newton(self, start: Complexes, demand: Complexes, target: Floats) -> Complexes | None:
+        """The solution of one step, or None."""
+        voltage, before = start.copy(), np.inf
+        level = self._level(start)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                if (solver := self.factor(voltage, demand)) is None:
+                    return None
+                step = solver(self._residual(voltage, demand, target))
+                length = float(self._length(step, level)[0])
+                if not np.isfinite(length):
+                    return None
+                self._move(voltage, step * (_LONGEST_STEP / max(length, _LONGEST_STEP)))
+                if length < TOLERANCE or before / 2 < length < _ROUNDING:
+                    return voltage
+                before = length
+        return None
+
+    def chord(
+        self, solver: Solver, start: Complexes, demand: Complexes, target: Floats
+    ) -> tuple[Complexes, Bools]:
+        """Many steps against one Jacobian, and which of them converged.
+
+        A step that this cannot finish gets Newton's method to itself.
+        """
+        voltage, done = start.copy(), np.zeros(start.shape[1], dtype=bool)
+        level = self._level(start[:, :1])
+        left, now, asked, aim = np.arange(len(done)), start.copy(), demand, target
+        with np.errstate(all="ignore"):
+            for _ in range(_CHORD_STEPS):
+                step = solver(self._residual(now, asked, aim))
+                self._move(now, step)
+                length = self._length(step, level)
+                going = (length >= TOLERANCE) & (length < 2 * _LONGEST_STEP)
+                if going.all():
+                    continue
+                finished = length < TOLERANCE
+                voltage[:, left[finished]], done[left[finished]] = now[:, finished], True
+                if not going.any():
+                    break
+                left = left[going]
+                now, asked, aim = (np.compress(going, a, axis=1) for a in (now, asked, aim))
+        for k in np.flatnonzero(~done):
+            solved = self.newton(start[:, [k]], demand[:, [k]], target[:, [k]])
+            voltage[:, [k]], done[k] = (np.nan, False) if solved is None else (solved, True)
+        return voltage, done
+
+    def factor(self, voltage: Complexes, demand: Complexes, *, many: bool = False) -> Solver | None:
+        """What solves with the Jacobian at one step, or None if that is singular."""
+        jacobian = self._jacobian(voltage, demand)
+        if not np.isfinite(jacobian.data).all():
+            return None
+        if not jacobian.shape[0]:
+            return np.copy
+        try:
+            factor = splu(jacobian)
+        except RuntimeError:
+            return None
+        if many and jacobian.shape[0] <= _DENSE_UP_TO:
+            inverse = factor.solve(np.eye(jacobian.shape[0]))
+            return lambda residual: inverse @ residual
+        return factor.solve
+
+    def _leg_admittance(self, drop: Complexes, demand: Complexes) -> Complexes:
+        square = drop.real**2 + drop.imag**2
+        if not self._exponent.any():
+            return demand * (1 / square)
+        return demand * square ** (self._exponent / 2 - 1)
+
+    def _residual(self, voltage: Complexes, demand: Complexes, target: Floats) -> Floats:
+        current = self.fed(voltage, demand)
+        power = self._per_rotor @ (voltage[self._turning].conj() * current[self._turning]).real
+        current = current[self.free]
+        return np.concatenate([current.real, current.imag, power - target])
+
+    def _jacobian(self, voltage: Complexes, demand: Complexes) -> sparse.csc_array:
+        drop = self._across @ voltage
+        legs = self._leg_admittance(drop, demand)
+        half = self._exponent / 2
+        plain, mirrored = (
+            self._spread @ sparse.diags_array(slope[:, 0]) @ self._across
+            for slope in (half * legs, (half - 1) * legs * np.exp(2j * np.angle(drop)))
+        )
+        free, turning, rotors = self.free, self._turning, self.rotors
+        count, rotor = 2 * len(free), rotors.of_node[turning]
+        size = count + len(rotors.share)
+        place = np.concatenate([free, free, turning]), np.r_[np.arange(count), count + rotor]
+        unit, held = np.repeat([1, 1j], len(free)), voltage[turning, 0]
+        turn = 1j * held * self._turns[rotor]
+        moves = sparse.csr_array((np.r_[unit, turn], place), shape=(len(voltage), size))
+        rows = sparse.csr_array((np.r_[unit, held].conj(), place), shape=(len(voltage), size)).T
+        change = rows @ ((self._admittance + plain) @ moves + mirrored @ moves.conj())
+
+        own = self._per_rotor @ (turn.conj() * self.fed(voltage, demand)[turning, 0]).real
+        every, sharing = np.arange(len(own)), np.flatnonzero(rotors.reference >= 0)
+        place = count + np.r_[every, sharing], count + np.r_[every, rotors.reference[sharing]]
+        border = sparse.csr_array((np.r_[own, -rotors.share[sharing]], place), shape=(size, size))
+        return sparse.csc_array(change.real + border)
+
+    def _level(self, voltage: Complexes) -> Floats:
+        """What turns each unknown's step into a relative one."""
+        level = bus_level(self.feeder, voltage[:, 0])
+        # A conductor that is only induced, or a neutral with a bus to itself, sits near zero.
+        level = np.fmax(level, np.fmax(self.feeder.nominal, 1e-4 * level.max()))[self.free]
+        return np.concatenate([1 / level, 1 / level, self._turns])[:, None]
+
+    def _length(self, step: Floats, level: Floats) -> Floats:
+        length: Floats = np.abs(step * level).max(axis=0, initial=0)
+        return length
+
+    def _move(self, voltage: Complexes, step: Floats) -> None:
+        count = len(self.free)
+        change = np.empty((count, step.shape[1]), dtype=complex)
+        change.real, change.imag = step[:count], step[count : 2 * count]
+        voltage[self.free] -= change
+        turn = np.exp(-1j * step[2 * count :] * self._turns[:, None])
+        voltage[self._turning] *= turn[self.rotors.of_node[self._turning]]
+
+
+def _leak(feeder: Feeder) -> Complexes:
+    """A faint path to ground at each winding, so that one that floats has a Jacobian to invert.
+
+    It is not in the residual, so it does not move the solution.
+    """
+    branches, size = feeder.branches, len(feeder.node_bus)
+    wound = (branches.closed & (branches.kind == "transformer"))[branches.owner]
+    wound &= (branches.row == branches.column) & (feeder.node_phase[branches.row] > 0)
+    weakest = np.full(size, np.inf)
+    np.minimum.at(weakest, branches.row[wound], np.abs(branches.admittance[wound]))
+    return np.where(marked(size, branches.row[wound]), 1e-12 * weakest, 0).astype(complex)

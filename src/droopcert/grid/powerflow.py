@@ -1,0 +1,179 @@
+"""The AC power flow of a feeder, balanced or not: one operating point, or many at once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from droopcert.grid.circuit import (
+    conductors,
+    coupled,
+    incidence,
+    legs_within,
+    marked,
+    reached,
+)
+from droopcert.grid.newton import Equations, Rotors
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder
+
+# Steps are solved in blocks of about this many node voltages, which stay in the processor's cache.
+_BLOCK = 16_000
+
+
+class PowerFlowError(InputError):
+    """No operating point was found."""
+
+
+def solve(feeder: Feeder) -> Feeder:
+    """The feeder at its operating point. A `prescribed` feeder is there already.
+
+    Sources keep their voltage, and legs that regulate keep its magnitude. A node with no path to a
+    source is dead. The legs at it keep their `power`, for when it is switched in again.
+    """
+    if feeder.prescribed:
+        return feeder
+    flow = PowerFlow(feeder)
+    voltage = flow.operating_point()[:, None]
+    power = flow.drawn(voltage, feeder.loads.power[:, None])
+    return replace(feeder, voltage=voltage[:, 0], loads=replace(feeder.loads, power=power[:, 0]))
+
+
+def solve_many(feeder: Feeder, power: Complexes) -> tuple[Complexes, Bools]:
+    """The voltages (steps, nodes) at the leg powers (steps, legs), and which steps converged.
+
+    Each row of `power` stands for `feeder.loads.power`. A step that fails has NaN voltages.
+    """
+    if feeder.prescribed:
+        return np.tile(feeder.voltage, (len(power), 1)), np.ones(len(power), dtype=bool)
+    voltage, converged = PowerFlow(feeder).steps(np.asarray(power, dtype=complex).T)
+    return voltage.T, converged
+
+
+class PowerFlow:
+    """A feeder's equations, set up once. Arrays have one column per step."""
+
+    def __init__(self, feeder: Feeder, inverters: Rotors | None = None) -> None:
+        """`inverters` feed the circuit as its sources do, but turn to deliver their targets."""
+        size, loads = len(feeder.node_bus), feeder.loads
+        if inverters is None:
+            inverters = Rotors(np.full(size, -1), np.empty(0), np.empty(0, dtype=np.intp))
+        self.feeder = feeder
+        held = marked(size, feeder.source_nodes) | (inverters.of_node >= 0)
+        if not held.any():
+            raise PowerFlowError(f"{feeder.name} has no source, so it has no operating point")
+        self.live = reached(coupled(feeder), held)
+        supplied = legs_within(feeder, reached(conductors(feeder), held))
+        self._active = legs_within(feeder, self.live)
+        self._regulating = loads.regulates & supplied & ~held[loads.node]
+        self._regulated = np.unique(loads.node[self._regulating])
+        self._rotors = _with_generators(inverters, self._regulated)
+        self._free = self.live & ~held & (self._rotors.of_node < 0)
+        self._across = incidence(loads.node, loads.return_node, size)
+        self._start = np.where(self.live, feeder.voltage, 0)
+
+        # On a conductor that only induction keeps alive, a load is no more than an impedance.
+        self._exponent = np.where(supplied, loads.exponent, 2.0)
+        self._rated = np.abs(self._across @ feeder.voltage) * self._active
+        self.equations = self._equations()
+        if (woken := self._active & (self._rated == 0)).any():
+            self._rated[woken] = self._nominal_drop()[woken]
+            self.equations = self._equations()
+        self._magnitude = np.abs(feeder.voltage[self._regulated])
+        self._magnitude[self._magnitude == 0] = feeder.nominal[self._regulated][
+            self._magnitude == 0
+        ]
+        self._base: Complexes | None = None
+
+    def operating_point(self) -> Complexes:
+        """The solution at the feeder's own loads."""
+        if self._base is None:
+            self._base = self._search(self.feeder.loads.power)
+        if self._base is None:
+            raise PowerFlowError(
+                f"the power flow of {self.feeder.name} does not converge. The load may be more "
+                "than the lines can carry: check the units of loads and impedances."
+            )
+        return self._base
+
+    def steps(self, power: Complexes) -> tuple[Complexes, Bools]:
+        """The solutions at these leg powers, and which of them converged."""
+        loads, equations, count = self.feeder.loads, self.equations, power.shape[1]
+        voltage = np.full((len(self.live), count), np.nan, dtype=complex)
+        converged = np.zeros(count, dtype=bool)
+        if self._base is None:
+            self._base = self._search(loads.power)
+        if self._base is not None:
+            base = self._base[:, None]
+            # Without the loads the Jacobian favours no step, but a neutral may have nothing else.
+            returning = np.where(loads.return_node >= 0, loads.power, 0)[:, None]
+            solver = equations.factor(base, equations.demand(returning), many=True)
+            width = max(_BLOCK // len(base), 8)
+            for first in range(0, count if solver else 0, width):
+                assert solver is not None
+                block = slice(first, first + width)
+                demand = equations.demand(power[:, block])
+                start = np.repeat(base, demand.shape[1], axis=1)
+                target = np.zeros((len(self._rotors.share), demand.shape[1]))
+                voltage[:, block], converged[block] = equations.chord(solver, start, demand, target)
+        for step in np.flatnonzero(~converged):
+            if (found := self._search(power[:, step])) is not None:
+                voltage[:, step], converged[step] = found, True
+        return voltage, converged
+
+    def drawn(self, voltage: Complexes, power: Complexes) -> Complexes:
+        """What legs that were given `power` draw at the solution `voltage`."""
+        drawn = power.astype(complex)
+        if (varying := self._active & (self._exponent != 0) & (self._rated > 0)).any():
+            ratio = np.abs(self._across[varying] @ voltage) / self._rated[varying, None]
+            drawn[varying] *= ratio ** self._exponent[varying, None]
+        if self._regulated.size:
+            nodes = self.feeder.loads.node[self._regulating]
+            fed = self.equations.fed(voltage, self.equations.demand(power))[nodes]
+            drawn[self._regulating] -= (
+                1j * (voltage[nodes] * fed.conj()).imag / np.bincount(nodes)[nodes, None]
+            )
+        return drawn
+
+    def _equations(self) -> Equations:
+        return Equations(self.feeder, self._free, self._rotors, self._exponent, self._rated)
+
+    def _nominal_drop(self) -> Floats:
+        """The voltage across each leg at 1 pu, in the phase relations of the unloaded feeder."""
+        loads = self.feeder.loads
+        idle = self.equations.linear(self._start, loads.power, self._rated)
+        idle = self._start if idle is None else idle
+        level, nominal = np.abs(idle[loads.node]), self.feeder.nominal[loads.node]
+        known = (level > 0) & np.isfinite(nominal)
+        scale = np.divide(nominal, level, out=np.ones(len(level)), where=known)
+        drop: Floats = np.abs(self._across @ idle) * scale
+        return drop
+
+    def _search(self, power: Complexes) -> Complexes | None:
+        """Newton's method from each of three starts in turn.
+
+        With loads as impedances, the first has every transformer's shift and lies on the upper side
+        of the nose curve. A meshed system with large generators may need one of the others.
+        """
+        equations, nodes = self.equations, self._regulated
+        demand, target = equations.demand(power[:, None]), np.zeros((len(self._rotors.share), 1))
+        for scale in (1.0, None, 0.0):
+            start = (
+                self._start.copy()
+                if scale is None
+                else equations.linear(self._start, scale * power, self._rated)
+            )
+            if start is None:
+                continue
+            start[nodes] = self._magnitude * np.exp(1j * np.angle(start[nodes]))
+            if (solved := equations.newton(start[:, None], demand, target)) is not None:
+                return solved[:, 0]
+        return None
+
+
+def _with_generators(inverters: Rotors, nodes: Ints) -> Rotors:
+    """`inverters`, followed by a rotor for each of these nodes."""
+    of_node = inverters.of_node.copy()
+    of_node[nodes] = len(inverters.share) + np.arange(len(nodes))
+    share = np.concatenate([inverters.share, np.zeros(len(nodes))])
+    return Rotors(of_node, share, np.concatenate([inverters.reference, np.full(len(nodes), -1)]))
