@@ -1,0 +1,75 @@
+"""What the child sends its parent.
+
+Arrays travel as the engine's bytes: int32 node numbers, from 1 with 0 for ground, and complex128
+volts, amperes and siemens. They list an element's conductors terminal by terminal.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+@dataclass
+class Remarks:
+    """Notes in the making: the names that each topic and sentence has gathered."""
+
+    names: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
+
+    def add(self, topic: str, text: str, *names: str) -> None:
+        self.names.setdefault((topic, text), {}).update(dict.fromkeys(names))
+
+
+class Element(NamedTuple):
+    """A line, transformer, shunt or source impedance."""
+
+    name: str
+    kind: str
+    terminals: int
+    nodes: bytes
+    admittance: bytes
+    """Column-major, as solved: the engine has eliminated any open conductor."""
+    open_terminals: tuple[int, ...] = ()
+    """Those with every phase open."""
+    whole: bytes = b""
+    """The matrix with every conductor closed, if some are open."""
+    controlled: bool = False
+
+
+class Devices(NamedTuple):
+    """Loads and generators, an entry each."""
+
+    names: list[str]
+    generator: list[bool]
+    connection: list[str]
+    """"wye", "delta", or "ground" for a current into each conductor."""
+    phases: list[int]
+    conductors: list[int]
+    exponent: list[float]
+    kva: list[float]
+    least_kv: list[float]
+    """Below this voltage across a leg, a load turns into an impedance."""
+    nodes: bytes
+
+
+class State(NamedTuple):
+    """One solution."""
+
+    hour: float
+    converged: bool
+    voltage: bytes
+    source_current: bytes
+    device_current: bytes
+    controlled: list[Element]
+
+
+class Snapshot(NamedTuple):
+    frequency: float
+    node_names: list[str]
+    bus_names: list[str]
+    bus_kv: list[float]
+    bus_xy: list[tuple[float, float]]
+    elements: list[Element]
+    sources: list[Element]
+    devices: Devices
+    state: State
+    remarks: Remarks
+    files: list[str]
