@@ -1,0 +1,91 @@
+"""How the inverters feel a change of power at any bus of the feeder.
+
+With W as in the Kron reduction, a power s fed in at passive nodes p takes −W_hp W_pp⁻¹ s off the
+holders h. The shares are those of the set point, so they are exact to first order.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.dynamics.events import Event, placed
+from droopcert.dynamics.starts import inverter_at
+from droopcert.grid.circuit import summing
+from droopcert.grid.joining import join
+from droopcert.grid.kron import Reduction, factorised
+from droopcert.model.arrays import Ints
+from droopcert.model.errors import InputError
+from droopcert.model.network import Network
+from droopcert.model.origin import PASSIVE, Origin
+
+
+def power_shares(intact: Network, present: Network, events: Sequence[Event]) -> sparse.csr_array:
+    """Shape (inverters, events): the imbalance that 1 MW at each event's bus makes."""
+    inverters = np.full(len(events), -1)
+    nodes: dict[int, Ints] = {}
+    for k, event in enumerate(events):
+        with placed(event.place):
+            if (passive := _passive_nodes(intact, event.at)).size:
+                nodes[k] = passive
+            else:
+                inverters[k] = inverter_at(intact, event.at)
+    shares = summing(inverters, intact.n_inverters)
+    if not nodes or present.origin is None:
+        return shares
+
+    # A bus's power is split equally among its phases.
+    column = np.concatenate([np.full(len(at), k) for k, at in nodes.items()])
+    part = np.concatenate([np.full(len(at), 1 / len(at)) for at in nodes.values()])
+    fed = sparse.csr_array(
+        (part, (np.concatenate(list(nodes.values())), column)),
+        shape=(len(present.origin.holder), len(events)),
+    )
+    return sparse.csr_array(
+        shares + _at_holders(present.origin, present.n_buses, fed)[present.inverter_buses]
+    )
+
+
+def _passive_nodes(network: Network, name: str) -> Ints:
+    """The live phases of a bus of the feeder, unless that name is one of the network's own."""
+    none = np.empty(0, dtype=np.intp)
+    if network.origin is None:
+        return none
+    try:
+        network.find(name)
+    except InputError:
+        circuit = network.origin.circuit
+    else:
+        return none
+    buses = [k for k, known in enumerate(circuit.bus_names) if known == name] or [
+        k for k, known in enumerate(circuit.bus_names) if known.casefold() == name.casefold()
+    ]
+    if len(buses) != 1:
+        return none
+    nodes = np.flatnonzero((circuit.node_bus == buses[0]) & join(circuit).phase)
+    if not nodes.size:
+        raise InputError(f"bus {name!r} is dead, so no power can be fed in there")
+    return nodes
+
+
+def _at_holders(origin: Origin, buses: int, fed: sparse.csr_array) -> Any:
+    """Powers at nodes, carried to the network's buses. What is fed into a dead node is lost."""
+    circuit, joining = origin.circuit, join(origin.circuit)
+    passive = (circuit.voltage != 0) & (origin.holder == PASSIVE)
+    kept = np.unique(joining.junction[passive & (np.diff(fed.indptr) > 0)])
+
+    # Each node that is fed stays in the reduction, as a holder after the real ones.
+    staying = passive & np.isin(joining.junction, kept)
+    holder = np.where(staying, buses + np.searchsorted(kept, joining.junction), origin.holder)
+    size = buses + len(kept)
+    power = summing(holder, size) @ fed
+    if not kept.size:
+        return power
+    reduction = Reduction(circuit, joining, holder, size)
+    coupling = reduction.couplings(circuit.voltage[:, None], circuit.loads.power[:, None])
+    place = reduction.ends.ravel(), reduction.ends[::-1].ravel()
+    k = sparse.csr_array((coupling.ravel(), place), shape=(size, size))
+    w = sparse.csr_array(sparse.diags_array(k.sum(axis=1)) - k)
+    moved = factorised(w[buses:, buses:]).solve(power[buses:].toarray().astype(complex))
+    return power[:buses] - sparse.csr_array(w[:buses, buses:] @ moved)

@@ -1,0 +1,124 @@
+"""The nonlinear model in time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from droopcert.dynamics.events import checked_events
+from droopcert.dynamics.outcome import Ending, collapse, ending
+from droopcert.dynamics.recorder import Recorder
+from droopcert.dynamics.run import Outcome, Run
+from droopcert.dynamics.stage import IntegrationError
+from droopcert.dynamics.starts import start_angles
+from droopcert.dynamics.timeline import Timeline
+from droopcert.model.arrays import Floats, positive, scalar
+from droopcert.model.errors import InputError, listed
+from droopcert.model.network import Network
+from droopcert.model.settings import damping_of, require_network, tabled, tau_of
+
+if TYPE_CHECKING:
+    from droopcert.dynamics.events import Events
+    from droopcert.dynamics.starts import Start
+
+TOLERANCE = 1e-8
+"""The default error of one step, as a part of the disturbance."""
+EVENT_SIZE = 1e-2
+"""The disturbance, in radians, that the tolerance assumes of events."""
+
+
+def simulate(
+    network: Network,
+    damping: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    *,
+    start: Start | None = None,
+    until: float = 10.0,
+    events: Events | None = None,
+    voltage_droop: bool = False,
+    voltage_damping: ArrayLike | None = None,
+    voltage_tau: ArrayLike | None = None,
+    tolerance: float = TOLERANCE,
+    max_steps: int = 100_000,
+    progress: Callable[[float], object] | None = None,
+) -> Run:
+    """Integrate the network's equations for `until` seconds.
+
+    `start` is each angle's first deviation: one number for all, one per inverter, a mapping from
+    bus names to angles, or a table with `bus` and `angle_deg`. `events` is a table, or a list of
+    (time, kind, bus or line, value, duration). Settings that are not given come from the inverter
+    table. Voltages move if a voltage setting is given, or with `voltage_droop=True`.
+
+    The run stops early, and keeps what it has, if a voltage collapses, the integrator fails, or
+    `max_steps` pass between two events. `progress` is called with the fraction done.
+    """
+    require_network(network)
+    settings = [damping_of(network, damping), tau_of(network, tau)]
+    state = start_angles(network, start)
+    if voltage_droop or voltage_damping is not None or voltage_tau is not None:
+        settings.append(_voltage_setting(network, "voltage_damping", voltage_damping))
+        settings.append(_voltage_setting(network, "voltage_tau", voltage_tau))
+        state = np.concatenate([state, np.zeros_like(state)])
+    until, tolerance = scalar("until", until), scalar("tolerance", tolerance)
+    scalar("max_steps", max_steps)
+    if not 1e-13 <= tolerance <= 1e-2:
+        raise InputError(f"tolerance is {tolerance:g}; it must be between 1e-13 and 0.01")
+    timeline = Timeline(network, settings, checked_events(events, until), until)
+
+    size = min(float(np.abs(state).max()), 1.0) or EVENT_SIZE
+    recorder = Recorder(len(state), until)
+    absolute = max(tolerance * size, 1e-100)
+    stop: Ending | None = None
+    failed = False
+    try:
+        for stage in timeline.stages():
+            recorder.keep(stage.begin, stage.deviation(0.0, state))
+            for count, solver in enumerate(stage.steps(state, tolerance, absolute), 1):
+                state = solver.y
+                recorder.step(stage, solver.t, state, solver.dense_output)
+                if progress is not None:
+                    progress(recorder.now / until)
+                if reason := collapse(network, state):
+                    stop = Ending(Outcome.COLLAPSED, f"at {recorder.now:.4g} s {reason}")
+                    break
+                if count >= max_steps and solver.status == "running":
+                    raise IntegrationError(f"it has taken {count:,} steps; raise max_steps")
+            if stop is not None:
+                break
+            recorder.keep(stage.end, stage.deviation(stage.end - stage.begin, state))
+    except IntegrationError as error:
+        reason = f"the integration stopped at {recorder.now:.4g} s: {error}"
+        stop, failed = Ending(Outcome.STILL_MOVING, reason), True
+
+    time, path = recorder.samples()
+    noise = 100 * (absolute + tolerance * float(np.abs(state).max()))
+    end = stop or ending(network, stage, state, time, path, min(noise, 1e-3 * size))
+    n = network.n_inverters
+    return Run(
+        network=network,
+        damping=settings[0],
+        tau=settings[1],
+        time=time,
+        deviation=path[:, :n],
+        voltage=path[:, n:] + network.voltage[network.inverter_buses] if len(state) > n else None,
+        event_times=timeline.event_times,
+        outcome=end.outcome,
+        reason=end.reason,
+        failed=failed,
+        settling_time=end.settling_time,
+    )
+
+
+def _voltage_setting(network: Network, name: str, given: ArrayLike | None) -> Floats:
+    if given is None:
+        given = tabled(network, name, np.nan)
+        if (missing := np.flatnonzero(np.isnan(given))).size:
+            buses = listed(map(network.inverter_name, missing.tolist()), missing.size)
+            raise InputError(
+                f"voltage droop needs a {name} at bus {buses}. "
+                "Give one for all, or one for each in the inverter table."
+            )
+    return positive(name, given, network.n_inverters, "inverter")

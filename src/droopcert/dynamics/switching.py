@@ -1,0 +1,165 @@
+"""The network after each trip, closure, islanding, leaving and joining."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from droopcert.dynamics.events import Event, placed
+from droopcert.dynamics.starts import inverter_at
+from droopcert.model.arrays import Bools, Complexes, Ints
+from droopcert.model.errors import InputError, listed
+from droopcert.model.network import Network
+
+MISMATCH = 1e-3
+"""The most by which the ends of a line may differ for its own flow to be known."""
+
+
+@dataclass(frozen=True, eq=False)
+class Configuration:
+    network: Network
+    """The same buses. Its `power` is what each would feed in at the set point."""
+    present: Bools
+    """Whether each inverter is connected."""
+
+
+def configurations(network: Network, events: Sequence[Event]) -> dict[float, Configuration]:
+    """What holds from time 0, and from each time at which these sorted events switch something."""
+    switches = _Switches(network)
+    timeline = {0.0: switches.configuration()}
+    for time, group in groupby(events, lambda event: event.time):
+        together = list(group)
+        for event in together:
+            with placed(event.place):
+                switches.apply(event)
+        with placed(listed((event.place for event in together), len(together))):
+            timeline[time] = switches.configuration()
+    return timeline
+
+
+class _Switches:
+    """A line here is a branch of the feeder, or a line of a network that has no feeder."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._normal = (
+            np.ones(network.n_lines, dtype=bool)
+            if network.origin is None
+            else network.origin.circuit.branches.closed
+        )
+        self._closed = self._normal.copy()
+        self._present = np.ones(network.n_inverters, dtype=bool)
+        self._islanded = False
+        self._made = {self._key(): Configuration(network, self._present.copy())}
+
+    def apply(self, event: Event) -> None:
+        if event.kind == "island":
+            if self._islanded or not self._network.stiff.size:
+                raise InputError("the network is already islanded; remove this event")
+            self._islanded = True
+        elif event.kind in ("trip", "close"):
+            lines, closes = self._lines(event.at), event.kind == "close"
+            if (self._closed[lines] == closes).all():
+                state = "closed" if closes else "open"
+                raise InputError(f"line {event.at!r} is already {state} at {event.time:g} s")
+            self._closed[lines] = closes
+        else:
+            inverter, joins = inverter_at(self._network, event.at), event.kind == "join"
+            if self._present[inverter] == joins:
+                state = "has not left" if joins else "has already left"
+                raise InputError(f"the inverter at bus {event.at!r} {state} at {event.time:g} s")
+            self._present[inverter] = joins
+
+    def configuration(self) -> Configuration:
+        if (key := self._key()) not in self._made:
+            self._made[key] = Configuration(self._changed(), self._present.copy())
+        return self._made[key]
+
+    def _key(self) -> tuple[bytes, bytes, bool]:
+        return self._closed.tobytes(), self._present.tobytes(), self._islanded
+
+    def _lines(self, name: str) -> Ints:
+        network = self._network
+        names = network.line_names
+        spelt = [_plain(known) == _plain(name) for known in names]
+        if not (lines := np.flatnonzero([known == name for known in names])).size:
+            lines = np.flatnonzero(spelt)
+        if not lines.size:
+            raise InputError(f"no line is named {name!r}; there are {listed(names, len(names))}")
+        if len(lines) > 1:
+            raise InputError(f"{len(lines)} lines are named {name!r}; give each its own name")
+        return lines
+
+    def _changed(self) -> Network:
+        network = self._network
+        absent = network.inverter_buses[~self._present]
+        if network.origin is not None:
+            from droopcert.grid.changes import reconfigured
+
+            names = network.origin.circuit.branches.names
+            return reconfigured(
+                network,
+                opened=[names[k] for k in np.flatnonzero(self._normal & ~self._closed)],
+                closed=[names[k] for k in np.flatnonzero(self._closed & ~self._normal)],
+                islanded=self._islanded,
+                absent=[network.bus_name(bus) for bus in absent],
+            )
+        to_grid = np.isin(network.ends, network.stiff).any(axis=0)
+        changed = _without_lines(network, ~self._closed | (to_grid & self._islanded))
+        for bus in absent.tolist():
+            changed = _without_inverter(changed, bus)
+        return changed
+
+
+def _plain(name: str) -> str:
+    return name.casefold().replace("–", "-")
+
+
+def _without_lines(network: Network, lost: Bools) -> Network:
+    """Each end of a lost line stops sending (g + jb) v / v' − K, with v' the far end's voltage."""
+    if (unknown := np.flatnonzero(lost & (network.mismatch > MISMATCH))).size:
+        raise InputError(
+            f"the ends of line {network.line_name(int(unknown[0]))} differ, so its own flow is "
+            "not known. Read the network from its feeder, and switch the feeder's branches."
+        )
+    ends = network.ends[:, lost]
+    ratio = network.voltage[ends] / network.voltage[ends[::-1]]
+    power = network.power.copy()
+    np.subtract.at(
+        power, ends, (network.g + 1j * network.b)[lost] * ratio - network.coupling[:, lost]
+    )
+    return _like(network, network.ends[:, ~lost], network.coupling[:, ~lost], power)
+
+
+def _without_inverter(network: Network, bus: int) -> Network:
+    """Kron-reduce a bus k that now feeds nothing in.
+
+    With W_kk = s*_k + Σ_j K_kj, its neighbours i and j gain the coupling K_ik K_kj / W_kk, and
+    each takes over the power K_ik s*_k / W_kk.
+    """
+    side, line = np.nonzero(network.ends == bus)
+    neighbour = network.ends[1 - side, line]
+    outward, inward = network.coupling[side, line], network.coupling[1 - side, line]
+    own = network.power[bus] + outward.sum()
+    if line.size and abs(own) <= 1e-12 * np.abs(outward).sum():
+        raise InputError(f"the admittances at bus {network.bus_name(bus)} cancel once it has left")
+    power = network.power.copy()
+    np.add.at(power, neighbour, inward * network.power[bus] / own)
+    power[bus] = 0
+    pairs = np.array(np.nonzero(neighbour[:, None] < neighbour))
+    ends = np.hstack([np.delete(network.ends, line, axis=1), neighbour[pairs]])
+    gained = inward[pairs] * outward[pairs[::-1]] / own
+    return _like(network, ends, np.hstack([np.delete(network.coupling, line, 1), gained]), power)
+
+
+def _like(network: Network, ends: Ints, coupling: Complexes, power: Complexes) -> Network:
+    return Network(
+        ends[0],
+        ends[1],
+        stiff=network.stiff,
+        coupling=coupling,
+        names=network.names,
+        voltage=network.voltage,
+        power=power,
+    )
