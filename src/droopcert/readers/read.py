@@ -37,10 +37,10 @@ def read(
     """Read a feeder and reduce it to its inverters.
 
     `source` is a path, a bundled name such as "ieee123", a pandapower net, or a line table in a
-    DataFrame. `islanded` removes the grid. `inverters` is an inverter table (a path or a DataFrame),
-    or "der" for the model's own PV, storage and generators; without it every bus is an inverter.
-    `buses` is a table of set angles and voltages, in place of the power flow. `base_mva` is the base
-    of a line table's per-unit values. Results are in MW on any base.
+    DataFrame. `islanded` removes the grid. `inverters` is an inverter table (a path or a
+    DataFrame), or "der" for the model's own PV, storage and generators; without it every bus is an
+    inverter. `buses` is a table of set angles and voltages, in place of the power flow. `base_mva`
+    is the base of a line table's per-unit values. Results are in MW on any base.
     """
     from droopcert.grid.reduction import reduce
 
@@ -54,12 +54,12 @@ def read(
         feeder = read_feeder(source, buses=buses, base_mva=base_mva)
         table = der_table(feeder)
     else:
-        from droopcert.readers.tables.inverters import inverter_table, to_inverters
+        from droopcert.readers.tables.inverters import read_inverters
 
-        given = inverter_table(inverters)  # First, since a large feeder takes a while.
-        table = to_inverters(given)
+        table, notes = read_inverters(inverters)  # First, since a large feeder takes a while.
+        files = (os.fspath(inverters),) if isinstance(inverters, str | os.PathLike) else ()
         feeder = read_feeder(source, buses=buses, base_mva=base_mva)
-        feeder = replace(feeder, files=feeder.files + given.files, notes=feeder.notes + given.notes)
+        feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
     return reduce(feeder, table, islanded=bool(islanded))
 
 
@@ -79,9 +79,9 @@ def read_feeder(source: Any, *, buses: Source | None = None, base_mva: float = 1
     feeder = _read_model(source, form)
     if buses is None:
         return feeder
-    from droopcert.readers.tables.buses import prescribe
+    from droopcert.readers.tables.buses import bus_table, prescribe
 
-    return prescribe(feeder, buses)
+    return prescribe(feeder, bus_table(buses))
 
 
 def _format(source: Any) -> str:

@@ -37,7 +37,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
             raise InputError(
                 f"{path}: not a text file, or damaged {encoding.upper()}. Save it as UTF-8 text."
             ) from None
-        text = codecs.charmap_decode(data, "strict", _WESTERN)[0]  # type: ignore[arg-type]
+        text = codecs.charmap_decode(data, "strict", _WESTERN)[0]
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
     return text.lstrip("\ufeff").rstrip("\x1a")  # Ctrl-Z ends files made by DOS tools.

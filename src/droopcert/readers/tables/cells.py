@@ -15,7 +15,7 @@ DRESSED = re.compile(f"['={_INVISIBLE}]")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?:"
     r"(?P<plain>[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
-    r"|(?P<whole>[1-9][0-9]{0,2}(?P<group>[., '’\u00a0\u2009\u202f])[0-9]{3}(?:(?P=group)[0-9]{3})*)"
+    r"|(?P<whole>[1-9][0-9]{0,2}(?P<group>[.,'’\s])[0-9]{3}(?:(?P=group)[0-9]{3})*)"
     r"(?:(?!(?P=group))[.,](?P<part>[0-9]+))?"
     r")(?P<power>[eE][+-]?[0-9]+)?\s*(?P<unit>(?:[^\W\d_]|[%°])\D*)?"
 )

@@ -98,7 +98,10 @@ class Headers:
 
     def match(self, header: str) -> tuple[Column, float] | None:
         """The column that a header stands for, and the size of its unit."""
-        return self._known.get(key(header))
+        if match := self._known.get(key(header)):
+            return match
+        match = self._known.get(key(without_unit(header)))  # Text has no unit: "time (UTC)".
+        return match if match and match[0].text else None
 
     def among(self, cells: Iterable[object]) -> set[Column]:
         matches = (self.match(cell) for cell in cells if isinstance(cell, str))

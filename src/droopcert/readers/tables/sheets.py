@@ -126,6 +126,8 @@ def _delimited(path: Path, headers: Headers, kind: str) -> Sheet:
 
 def _frame(frame: DataFrame, headers: Headers, kind: str) -> Sheet:
     name = f"the DataFrame of {kind}"
+    if frame.index.dtype.kind == "M" and frame.index.name is None:
+        frame = frame.rename_axis("time")
     named = [level for level in frame.index.names if level and level not in frame.columns]
     frame = frame.reset_index(named) if named else frame
     header = [as_text(label) for label in frame.columns]

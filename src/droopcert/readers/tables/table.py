@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, zip_longest
@@ -60,6 +60,8 @@ class Table:
     files: tuple[str, ...]
     others: tuple[str, ...]
     """The headers, as typed, of further columns that were asked for with `others`."""
+    unread: tuple[str, ...]
+    """The headers of the columns that were not read."""
     notes: tuple[Note, ...]
     """The columns and sheets that were not read."""
     _fields: Mapping[str, _Field]
@@ -137,7 +139,7 @@ class Table:
             unit = f", in {next(iter(field.column.units))}" if field.column.units else ""
             self.require(column, ~np.isnan(factors), f"a number{unit * (field.factor == 1)}")
         self.require(column, ~(np.abs(values) > LARGEST), f"below {LARGEST:g} in size")
-        return values * factors
+        return np.asarray(values * factors, dtype=np.float64)
 
     def _require_unambiguous(self, column: str, texts: list[str]) -> None:
         """1,234 and 1.234 are read only where the table shows that mark to be its decimal one."""
@@ -181,13 +183,18 @@ def _quantity(text: str, field: _Field) -> tuple[float, float]:
 
 
 def read_table(
-    source: Source, columns: Sequence[Column], kind: str, *, others: bool = False
+    source: Source,
+    columns: Sequence[Column],
+    kind: str,
+    *,
+    others: bool | Callable[[set[str]], bool] = False,
 ) -> Table:
     """Read a CSV file, an xlsx workbook or a DataFrame that has at least one row.
 
     `kind` is a plural, such as "inverters". It serves in messages, and picks the sheet of that name
-    where several would do. Columns beyond those expected are kept as numbers if `others`. If not,
-    they are listed in the notes, or refused where they could be misspellings.
+    where several would do. Columns beyond those expected are kept as numbers if `others`, which
+    may be a function of the names of the columns found. If not, they are listed in the notes, or
+    refused where they could be misspellings.
     """
     if isinstance(source, str | os.PathLike):
         source = Path(source)
@@ -196,6 +203,8 @@ def read_table(
     headers = Headers(columns)
     with open_sheet(source, headers, kind) as sheet:
         typed = [cells.unescape(cells.as_text(cell)) for cell in sheet.header]
+        if callable(others):
+            others = others({column.name for column in headers.among(typed)})
         found = _match(sheet.name, typed, headers, columns, others)
         joined, numbers = _gather(sheet, typed, found)
     if not numbers.size:
@@ -208,6 +217,7 @@ def read_table(
         sheet.name,
         (str(source),) if isinstance(source, Path) else (),
         tuple(field.header for field in found.values() if field.column not in columns),
+        unread["Columns"],
         tuple(
             Note("left out", f"{what} that were not read as {kind} in {sheet.name}.", names)
             for what, names in unread.items()

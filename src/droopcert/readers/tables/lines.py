@@ -1,0 +1,154 @@
+"""A line table as a feeder: one node a bus, per unit on 1 MVA, and no loads."""
+
+from __future__ import annotations
+
+from collections import Counter
+from itertools import chain
+
+import numpy as np
+
+from droopcert.model.arrays import LARGEST, Bools, Complexes, Floats, Ints
+from droopcert.model.feeder import Branches, Feeder, Loads, Note
+from droopcert.readers.tables.buses import bus_table, prescribe
+from droopcert.readers.tables.columns import PER_UNIT
+from droopcert.readers.tables.names import Names, folded
+from droopcert.readers.tables.switches import STATE, closed_rows
+from droopcert.readers.tables.table import Column, Source, Table, read_table
+
+_OHMS = {"ohm": 1.0}
+_COLUMNS = (
+    Column("from", required=True, text=True, aliases=("from bus", "bus from", "f bus", "bus 1")),
+    Column("to", required=True, text=True, aliases=("to bus", "bus to", "t bus", "bus 2")),
+    Column("name", text=True, aliases=("line name",)),
+    Column("r", units=PER_UNIT),
+    Column("x", units=PER_UNIT),
+    Column("g", units={"pu": 1.0}),
+    Column("b", units={"pu": 1.0}),
+    Column("r_ohm", units=_OHMS, aliases=("resistance",)),
+    Column("x_ohm", units=_OHMS, aliases=("reactance",)),
+    Column("kv", units={"kV": 1.0}, aliases=("base kv", "vn kv", "voltage kv")),
+    *STATE,
+)
+_FORMS = (("r", "x"), ("g", "b"), ("r_ohm", "x_ohm"))
+_SWITCH = 1e9
+"""MW/rad. A line that is stronger still, as one of no impedance is, becomes a switch of this."""
+
+
+def read_lines(source: Source, *, buses: Source | None = None, base_mva: float = 1.0) -> Feeder:
+    """The feeder of a line table. Without a table of `buses` it is flat and has no grid."""
+    table = read_table(source, _COLUMNS, "lines")
+    admittance, switch, units = _admittance(table, base_mva)
+    names, ends = _buses(table)
+    table.require("to", ends[0] != ends[1], "another bus than the one the line comes from")
+    given = None if buses is None else bus_table(buses)
+    if given is not None and len(given) == len(names):
+        order = Names(names, "bus").in_column(given, "bus")
+        given.require_distinct("bus", order.tolist())
+        names, ends = [names[k] for k in order], np.argsort(order)[ends]
+
+    notes = [Note("read", f"{len(table):,} lines, {units}."), *table.notes, *_lookalikes(names)]
+    if given is None or "angle_deg" not in given:
+        notes.append(Note("assumed", "Every set angle is zero, since no bus table gives any."))
+    if given is None or "voltage_pu" not in given:
+        notes.append(Note("assumed", "Every voltage is 1 pu, since no bus table gives any."))
+    has_state = "state" in table or "open" in table
+    size, none = len(names), np.empty(0, dtype=np.intp)
+    feeder = Feeder(
+        name=table.files[0] if table.files else table.name,
+        bus_names=tuple(names),
+        coordinates=np.full((size, 2), np.nan),
+        node_bus=np.arange(size),
+        node_phase=np.zeros(size, dtype=np.intp),
+        voltage=np.ones(size, dtype=complex),
+        nominal=np.ones(size),
+        branches=Branches(
+            names=_line_names(table, names, ends),
+            kind=np.where(switch, "switch", "line"),
+            closed=closed_rows(table) if has_state else np.ones(len(table), dtype=bool),
+            owner=np.repeat(np.arange(len(table)), 4),
+            row=ends[[0, 0, 1, 1]].T.ravel(),
+            column=ends[[0, 1, 0, 1]].T.ravel(),
+            admittance=np.outer(admittance, [1, -1, -1, 1]).ravel(),
+        ),
+        loads=Loads(
+            names=(),
+            generator=none.astype(bool),
+            node=none,
+            return_node=none,
+            power=none.astype(complex),
+            exponent=none.astype(float),
+            regulates=none.astype(bool),
+            rating=none.astype(float),
+        ),
+        source_nodes=none,
+        prescribed=True,
+        notes=tuple(notes),
+        files=table.files,
+    )
+    return feeder if given is None else prescribe(feeder, given)
+
+
+def _admittance(table: Table, base_mva: float) -> tuple[Complexes, Bools, str]:
+    """Each line's series admittance g − jb in MW/rad, whether it is a switch, and its units."""
+    forms = [form for form in _FORMS if form[0] in table or form[1] in table]
+    if len(forms) != 1:
+        found = ", ".join(column for form in forms for column in form if column in table)
+        raise table.error(
+            None,
+            None,
+            "a line table has either r and x, or g and b, or r_ohm, x_ohm and kv; "
+            f"this has {found or 'none of them'}. Here b is never the line's charging.",
+        )
+    real, imaginary = map(table.numbers, forms[0])
+    base: Floats | float = base_mva
+    units = f"per unit on {base_mva:g} MVA"
+    if "r_ohm" in table:
+        if base_mva != 1:
+            raise table.error(None, None, "ohms need no base. Leave out base_mva.")
+        kv = table.numbers("kv")
+        table.require("kv", kv >= 1 / LARGEST, "above zero")
+        base, units = kv**2, "in ohms"
+    if "g" in table:
+        admittance = base * (real - 1j * imaginary)
+        switch = np.abs(admittance) > _SWITCH
+    else:
+        impedance = (real + 1j * imaginary) / base
+        switch = np.abs(impedance) < 1 / _SWITCH
+        admittance = 1 / np.where(switch, 1, impedance)
+    return np.where(switch, -1j * _SWITCH, admittance), switch, units
+
+
+def _buses(table: Table) -> tuple[list[str], Ints]:
+    """The names, by number if all are numbers and else as they appear, and each line's ends."""
+    near, far = table.text("from"), table.text("to")
+    names = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
+    if all(name.isdecimal() and len(name) < 20 for name in names):
+        names.sort(key=int)
+    position = {name: k for k, name in enumerate(names)}
+    ends = np.fromiter(map(position.__getitem__, chain(near, far)), np.intp, 2 * len(table))
+    return names, ends.reshape(2, -1)
+
+
+def _line_names(table: Table, buses: list[str], ends: Ints) -> tuple[str, ...]:
+    """As given, or else the two buses, with a count where lines are in parallel."""
+    names = table.text("name", optional=True)
+    if "name" in table:
+        table.require_distinct("name", (name or row for row, name in enumerate(names)))
+    taken = dict.fromkeys(names, 1)
+    for row, (near, far) in enumerate(zip(ends[0], ends[1], strict=True)):
+        if not names[row]:
+            name = f"{buses[near]}-{buses[far]}"
+            taken[name] = count = taken.get(name, 0) + 1
+            names[row] = name if count == 1 else f"{name} ({count})"
+    return tuple(names)
+
+
+def _lookalikes(names: list[str]) -> list[Note]:
+    """A slip of the keyboard makes a new bus, and so cuts the network in two."""
+    plain = [folded(name).lstrip("0").removesuffix(".0") for name in names]
+    if len(set(plain)) == len(plain):
+        return []
+    count = Counter(plain)
+    alike = tuple(name for name, key in zip(names, plain, strict=True) if count[key] > 1)
+    text = "Buses whose names differ only in case, spaces or zeros were read as different buses."
+    return [Note("warning", text, alike)]

@@ -1,0 +1,63 @@
+"""Which branches are open: in a line table, and in a table of switch configurations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from droopcert.model.arrays import Bools, Immutable, Ints
+from droopcert.model.feeder import Note
+from droopcert.readers.tables.cells import FLAGS
+from droopcert.readers.tables.names import Names
+from droopcert.readers.tables.table import Column, Source, Table, read_table
+
+STATE = (
+    Column("state", text=True, aliases=("closed", "status", "in service", "enabled", "active")),
+    Column("open", text=True, aliases=("normally open", "out of service", "disabled")),
+)
+_COLUMNS = (
+    Column("configuration", required=True, text=True, aliases=("config", "scenario")),
+    Column("branch", required=True, text=True, aliases=("line", "switch")),
+    *STATE,
+)
+_CLOSED = {"open": False, "closed": True, "opened": False, "close": True} | FLAGS
+
+
+@dataclass(frozen=True, eq=False)
+class Configuration(Immutable):
+    """Branches to switch. The others stay as the feeder has them."""
+
+    name: str
+    branches: Ints
+    """Positions among the names given to `read_configurations`."""
+    closed: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Configurations:
+    each: tuple[Configuration, ...]
+    notes: tuple[Note, ...]
+    files: tuple[str, ...]
+
+
+def closed_rows(table: Table) -> Bools:
+    """What a table's `STATE` columns say. It must have one of them."""
+    if "open" not in table:
+        return table.flags("state", words=_CLOSED)
+    if "state" in table:
+        raise table.error(None, "open", "another column gives the state too. Keep one.")
+    return ~table.flags("open", default=False)
+
+
+def read_configurations(source: Source, branch_names: Sequence[str]) -> Configurations:
+    """Rows of `configuration`, `branch` and `state`, in the order that each first appears."""
+    table = read_table(source, _COLUMNS, "configurations")
+    names = table.text("configuration")
+    branches = Names(branch_names, "branch").in_column(table, "branch")
+    table.require_distinct("branch", zip(names, branches.tolist(), strict=True))
+    closed = closed_rows(table)
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        rows.setdefault(name, []).append(row)
+    each = (Configuration(name, branches[own], np.take(closed, own)) for name, own in rows.items())
+    return Configurations(tuple(each), table.notes, table.files)
