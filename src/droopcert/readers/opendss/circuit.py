@@ -131,7 +131,7 @@ def _require_balance(feeder: Feeder) -> None:
     """Any element misread, or any solution that only seems to converge, shows up here."""
     loads, voltage, across = feeder.loads, feeder.voltage, _across(feeder)
     drawn = np.divide(loads.power, across, out=0 * across, where=across != 0).conj()
-    current = np.append(feeder.admittance @ voltage, 0)
+    current = np.append(np.asarray(feeder.admittance @ voltage), 0)
     np.add.at(current, loads.node, drawn)
     np.add.at(current, loads.return_node, -drawn)
     current[feeder.source_nodes] = 0

@@ -207,6 +207,8 @@ def _exponents(kind: str, batch: Batch) -> list[float]:
     for k, shares in zip(
         zipped, Batch([batch.handles[k] for k in zipped]).texts("zipv"), strict=True
     ):
-        impedance, current, *_ = map(float, [*shares.strip("[] ").replace(",", " ").split(), 0, 0])
+        impedance, current, *_ = map(
+            float, [*shares.strip("[] ").replace(",", " ").split(), "0", "0"]
+        )
         exponents[k] = 2 * impedance + current
     return exponents

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from droopcert.model.errors import InputError, listed
-
-MAX_FILE_BYTES = 512 * 2**20
+from droopcert.readers.limits import require_file
 
 _CIRCUIT = re.compile(r"""^[ \t]*new[ \t]+(\w+[ \t]*=[ \t]*)?["'(\[{]?circuit\.""", re.I | re.M)
 
@@ -40,11 +39,8 @@ def _spelt(path: Path, relative: Path) -> Path | None:
 
 def read_bytes(path: Path) -> bytes:
     """The contents of an ordinary file of bounded size."""
+    require_file(path)
     try:
-        if not path.is_file():
-            raise InputError(f"{path} is not an ordinary file.")
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 20} MB. Split it.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}).") from None

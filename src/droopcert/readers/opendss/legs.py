@@ -42,7 +42,7 @@ class Legs:
     def power(self, voltage: Complexes, current: Complexes) -> Complexes:
         """MW + j Mvar at each step, from kV (ground's last) and kA."""
         across = voltage[:, self._node] - voltage[:, self._back]
-        flow = (self._sum @ current.T).T.conj()
+        flow = np.asarray(self._sum @ current.T).T.conj()
         for ring in self._rings:
             # Terminals do not show a current that circles a closed delta. The legs have one
             # rating s, so conj(I_k) = s |V_k|ⁿ / V_k; fit s, and the circling current follows.

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO, Any, Self, cast
 
 from droopcert.model.errors import InputError
+from droopcert.readers.limits import require_file
 
 TIME_LIMIT = 600.0
 """Seconds to wait for the circuit, or for one batch of time steps."""
@@ -28,8 +29,7 @@ class Child:
     """One run of a script. It ends with the `with` block, the last reference or the program."""
 
     def __init__(self, path: Path, batch: int = 0) -> None:
-        if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name too long)
-            raise InputError(f"{path}: there is no such file. Check the path.")
+        require_file(path)
         self._path, script = path, path.resolve()
         scratch = tempfile.mkdtemp(prefix="droopcert-")
         self._log = Path(scratch, "log")
@@ -110,4 +110,5 @@ def launch(path: Path) -> None:
 
 def take(path: Path) -> Child:
     """The child that `launch` started on this script, or a new one."""
-    return (_launched and _launched.pop(path.resolve(), None)) or Child(path)
+    require_file(path)
+    return _launched.pop(path.resolve(), None) or Child(path)
