@@ -1,0 +1,165 @@
+"""A feeder with one node per bus, put together from groups of like elements and solved.
+
+Everything is per unit on 1 MVA.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import chain, compress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from droopcert.grid.powerflow import solve
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.feeder import GROUND, Branches, Feeder, Loads, Note
+
+SWITCH_ADMITTANCE = 1e8
+"""What stands for no impedance at all. It turns 100 MW by a microradian."""
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Branches with the same number of ends. A scalar `kind` or `closed` serves them all."""
+
+    names: Sequence[str]
+    kind: str | NDArray[np.str_]
+    closed: bool | Bools
+    ends: Ints
+    """Shape (branches, ends)."""
+    matrix: Complexes
+    """Shape (branches, ends, ends)."""
+
+
+def chosen(names: Sequence[str], keep: Bools) -> list[str]:
+    return list(compress(names, keep.tolist()))
+
+
+def noted(topic: str, text: str, names: Sequence[str]) -> list[Note]:
+    """A note that counts `names`, or none if there are none."""
+    return [Note(topic, f"{text}: {len(names):,}.", tuple(names))] if names else []
+
+
+def is_ideal(impedance: Complexes) -> Bools:
+    return np.abs(impedance) < 1e-30
+
+
+def pi(
+    impedance: Complexes, first: ArrayLike = 0, second: ArrayLike = 0, tap: ArrayLike = 1
+) -> Complexes:
+    """Matrices of π sections: an ideal `tap` : 1, a shunt, the series `impedance` and a shunt."""
+    series = 1 / np.where(is_ideal(impedance), 1j / SWITCH_ADMITTANCE, impedance)
+    rows = [
+        [(series + first) / np.abs(tap) ** 2, -series / np.conj(tap)],
+        [-series / tap, series + second],
+    ]
+    return np.array(rows, dtype=np.complex128).transpose(2, 0, 1)
+
+
+def shunts(names: Sequence[str], at: Ints, admittance: Complexes, closed: bool | Bools) -> Elements:
+    return Elements(names, "shunt", closed, at[:, None], admittance[:, None, None])
+
+
+def legs(
+    names: Sequence[str],
+    at: Ints,
+    power: ArrayLike,
+    *,
+    keep: Bools,
+    generator: bool = False,
+    exponent: float = 0,
+    regulates: bool | Bools = False,
+    rating: float | Floats = np.nan,
+) -> Loads:
+    """The loads to `keep`, with the `power` that they draw at 1 pu."""
+
+    def kept(values: ArrayLike, kind: type) -> NDArray[Any]:
+        return np.broadcast_to(values, keep.shape)[keep].astype(kind)
+
+    return Loads(
+        names=tuple(chosen(names, keep)),
+        generator=kept(generator, np.bool_),
+        node=kept(at, np.intp),
+        return_node=kept(GROUND, np.intp),
+        power=kept(power, np.complex128),
+        exponent=kept(exponent, np.float64),
+        regulates=kept(regulates, np.bool_),
+        rating=kept(np.where(np.isfinite(rating) & (rating > 0), rating, np.nan), np.float64),
+    )
+
+
+def solved(
+    *,
+    name: str,
+    bus_names: Sequence[str],
+    elements: Sequence[Elements],
+    loads: Sequence[Loads],
+    source_nodes: Ints,
+    source_angle: Floats,
+    magnitude: Floats,
+    notes: Sequence[Note],
+    files: tuple[str, ...],
+    guess: Complexes | None = None,
+    coordinates: Floats | None = None,
+    frequency: float = 60.0,
+) -> Feeder:
+    """The feeder at its operating point.
+
+    `magnitude` is the voltage that a source or a generator holds at each bus, or NaN. `guess`
+    is a solution that came with the file.
+    """
+    size = len(bus_names)
+    start = np.ones(size) if guess is None else guess
+    angle = np.angle(start)
+    angle[source_nodes] = source_angle
+    voltage = np.where(magnitude > 0, magnitude, np.abs(start)) * np.exp(1j * angle)
+    rated = _loads(loads)
+    feeder = Feeder(
+        name=name,
+        bus_names=tuple(bus_names),
+        coordinates=np.full((size, 2), np.nan) if coordinates is None else coordinates,
+        node_bus=np.arange(size),
+        node_phase=np.zeros(size, dtype=np.intp),
+        voltage=voltage,
+        nominal=np.ones(size),
+        branches=_branches(elements),
+        loads=replace(rated, power=rated.power * load_factor(rated, voltage)),
+        source_nodes=source_nodes,
+        frequency=frequency,
+        notes=tuple(notes),
+        files=files,
+    )
+    return solve(feeder)
+
+
+def load_factor(loads: Loads, voltage: Complexes) -> Floats:
+    """Power at `voltage` over power at 1 pu. A dead load keeps the latter, to be switched in."""
+    magnitude = np.abs(voltage[loads.node])
+    return np.where(magnitude > 0, magnitude, 1) ** loads.exponent
+
+
+def _branches(groups: Sequence[Elements]) -> Branches:
+    def per_branch(values: Sequence[ArrayLike]) -> NDArray[Any]:
+        return np.concatenate(list(map(np.broadcast_to, values, counts)))
+
+    counts = [len(group.names) for group in groups]
+    widths = [group.ends.shape[1] for group in groups]
+    return Branches(
+        names=tuple(chain.from_iterable(group.names for group in groups)),
+        kind=per_branch([group.kind for group in groups]),
+        closed=per_branch([group.closed for group in groups]),
+        owner=np.repeat(np.arange(sum(counts)), per_branch(widths) ** 2),
+        row=np.concatenate([np.repeat(g.ends, g.ends.shape[1]) for g in groups]),
+        column=np.concatenate([np.tile(g.ends, g.ends.shape[1]).ravel() for g in groups]),
+        admittance=np.concatenate([group.matrix.ravel() for group in groups]),
+    )
+
+
+def _loads(groups: Sequence[Loads]) -> Loads:
+    arrays = {
+        field.name: np.concatenate([getattr(group, field.name) for group in groups])
+        for field in fields(Loads)
+        if field.name != "names"
+    }
+    return Loads(names=tuple(chain.from_iterable(group.names for group in groups)), **arrays)

@@ -1,0 +1,167 @@
+"""The passive elements of a pandapower net, as its balanced power flow models them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.readers.balanced import Elements, chosen, is_ideal, pi, shunts
+from droopcert.readers.pandapower.net import BRANCHES, Net, Table, are_distinct
+from droopcert.readers.pandapower.transformers import transformer_matrices
+
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+def elements(net: Net) -> list[Elements]:
+    """Every branch and shunt. The inner bus of each extended ward follows the net's buses."""
+    name = _names(net)
+    switch = net["switch"]
+    switch.require("et", switch.frame["et"].isin(["b", *_SWITCHED]).to_numpy(), "b, l, t or t3")
+    line_ends = _ends(net["line"], "from", "to")
+    two_ends, three_ends = _ends(net["trafo"], "hv", "lv"), _ends(net["trafo3w"], "hv", "mv", "lv")
+    two, three = transformer_matrices(net)
+    lines = _lines(net["line"], name["line"], line_ends)
+    transformers = Elements(name["trafo"], "transformer", True, two_ends, two)
+    return [
+        *_switched(net["line"], lines),
+        *_switched(net["trafo"], transformers),
+        *_three_winding(net["trafo3w"], name["trafo3w"], three_ends, three),
+        _impedances(net["impedance"], name["impedance"]),
+        _bus_switches(switch, name["switch"]),
+        _shunts(net["shunt"], name["shunt"]),
+        _ward_shunts(net["ward"], name["ward"]),
+        _ward_shunts(net["xward"], name["xward"]),
+        _ward_impedances(net["xward"], name["xward"]),
+    ]
+
+
+def _names(net: Net) -> dict[str, list[str]]:
+    names = {kind: net[kind].own_names or net[kind].labels for kind in BRANCHES}
+    if are_distinct([name for kind in BRANCHES for name in names[kind]]):
+        return names
+    return {kind: net[kind].labels for kind in BRANCHES}
+
+
+def _ends(table: Table, *sides: str) -> Ints:
+    return np.column_stack([table.buses(f"{side}_bus") for side in sides])
+
+
+def _kv(net: Net, at: Ints) -> Floats:
+    return net["bus"].positive("vn_kv")[at]
+
+
+def _lines(line: Table, names: list[str], ends: Ints) -> Elements:
+    base = _kv(line.net, ends[:, 0]) ** 2
+    length, parallel = line["length_km"], line.positive("parallel")
+    line.require("length_km", length >= 0, "zero or more")
+    impedance = (line["r_ohm_per_km"] + 1j * line["x_ohm_per_km"]) * length / parallel / base
+    per_km = 1e-6 * line["g_us_per_km"] + 2e-9j * np.pi * line.net.frequency * line["c_nf_per_km"]
+    half = per_km * length * parallel * base / 2
+    kind = np.where(is_ideal(impedance), "switch", "line")
+    return Elements(names, kind, True, ends, pi(impedance, half, half))
+
+
+def _attached(table: Table, ends: Ints) -> Bools:
+    """For each end, whether it is connected: in service, and behind no open switch."""
+    switch = table.net["switch"]
+    is_open = (switch.frame["et"].map(_SWITCHED) == table.kind).to_numpy() & ~switch.flag("closed")
+    rows = switch.rows("element", table.kind, is_open)[is_open]
+    here = ends[rows] == switch.buses("bus")[is_open, None]
+    placed = ~is_open
+    placed[is_open] = here.any(axis=1)
+    switch.require("bus", placed, f"an end of its {table.kind}")
+    attached = table.net["bus"].live[ends]
+    if table.kind == "trafo":  # Unlike a line, it goes out of service with either bus.
+        attached &= attached.all(axis=1, keepdims=True)
+    attached[rows, here.argmax(axis=1)] = False
+    return attached & table.live[:, None]
+
+
+def _switched(table: Table, whole: Elements) -> list[Elements]:
+    """Two-ended branches, and a shunt for each that is open at one end only.
+
+    That shunt is what the branch draws at its other end. It is taken off the branch's matrix,
+    so that the two together are exactly the closed branch when a study switches it in.
+    """
+    attached = _attached(table, whole.ends)
+    half_open = attached.sum(axis=1) == 1
+    rows = np.flatnonzero(half_open)
+    near = attached[rows].argmax(axis=1)
+    far, y = 1 - near, whole.matrix.copy()
+    drawn = y[rows, near, near] - y[rows, near, far] * y[rows, far, near] / y[rows, far, far]
+    y[rows, near, near] -= drawn
+    names = [f"{name} (open end)" for name in chosen(whole.names, half_open)]
+    return [
+        replace(whole, closed=attached.all(axis=1), matrix=y),
+        shunts(names, whole.ends[rows, near], drawn, True),
+    ]
+
+
+def _three_winding(table: Table, names: list[str], ends: Ints, star: Complexes) -> list[Elements]:
+    """Eliminate the star point, and each end that is open: no current enters at those."""
+    attached = _attached(table, ends)
+    groups = []
+    for pattern in np.unique(attached, axis=0):
+        rows = (attached == pattern).all(axis=1)
+        kept = np.flatnonzero(pattern | ~pattern.any())
+        gone = np.setdiff1d(np.arange(4), kept)
+        y = star[rows]
+        inner = np.linalg.solve(y[:, gone[:, None], gone], y[:, gone[:, None], kept])
+        matrix = y[:, kept[:, None], kept] - y[:, kept[:, None], gone] @ inner
+        kind = "transformer" if len(kept) > 1 else "shunt"
+        groups.append(
+            Elements(chosen(names, rows), kind, bool(pattern.any()), ends[rows][:, kept], matrix)
+        )
+    return groups
+
+
+def _impedances(table: Table, names: list[str]) -> Elements:
+    """Each direction has an impedance of its own."""
+    ends, rating = _ends(table, "from", "to"), table.positive("sn_mva")
+    forth, back = (table[f"r{way}_pu"] + 1j * table[f"x{way}_pu"] for way in ("ft", "tf"))
+    first, second = (table[f"g{end}_pu"] + 1j * table[f"b{end}_pu"] for end in "ft")
+    matrix = pi(forth / rating, first * rating)
+    matrix[:, 1] = pi(back / rating, 0, second * rating)[:, 1]
+    closed = table.live & table.net["bus"].live[ends].all(axis=1)
+    return Elements(names, np.where(is_ideal(forth), "switch", "line"), closed, ends, matrix)
+
+
+def _bus_switches(switch: Table, names: list[str]) -> Elements:
+    """One with an impedance is a line, with pandapower's R/X of 2, and joins no buses."""
+    net, between = switch.net, (switch.frame["et"] == "b").to_numpy()
+    ends = np.column_stack([switch.buses("bus"), switch.rows("element", "bus", between)])[between]
+    ohms = np.fmax(switch.optional("z_ohm"), 0)[between]
+    direction = np.exp(1j * np.arctan2(1, float(net.options.get("switch_rx_ratio", 2))))
+    return Elements(
+        chosen(names, between),
+        np.where(ohms > 0, "line", "switch"),
+        switch.flag("closed")[between] & net["bus"].live[ends].all(axis=1),
+        ends,
+        pi(ohms * direction / _kv(net, ends[:, 0]) ** 2),
+    )
+
+
+def _shunts(shunt: Table, names: list[str]) -> Elements:
+    at, rated = shunt.buses("bus"), shunt.optional("vn_kv")
+    shunt.require("vn_kv", ~(rated <= 0), "above zero")
+    power = (shunt["p_mw"] + 1j * shunt["q_mvar"]) * shunt["step"]
+    for row in np.flatnonzero(shunt.optional("step_dependency_table") == 1):
+        steps = shunt.net.current["shunt_characteristic_table"]
+        key = shunt.optional("id_characteristic_table")[row], shunt["step"][row]
+        found = steps[(steps["id_characteristic"] == key[0]) & (steps["step"] == key[1])]
+        known = (np.arange(len(shunt)) != row) | (len(found) == 1)
+        shunt.require("step", known, "in shunt_characteristic_table")
+        power[row] = complex(found["p_mw"].item(), found["q_mvar"].item())
+    ratio = np.where(np.isnan(rated), 1, _kv(shunt.net, at) / rated)
+    return shunts(names, at, power.conj() * ratio**2, shunt.live)
+
+
+def _ward_shunts(ward: Table, names: list[str]) -> Elements:
+    return shunts(names, ward.buses("bus"), ward["pz_mw"] - 1j * ward["qz_mvar"], ward.live)
+
+
+def _ward_impedances(ward: Table, names: list[str]) -> Elements:
+    at = ward.buses("bus")
+    ends = np.column_stack([at, len(ward.net["bus"]) + np.arange(len(ward))])
+    matrix = pi((ward["r_ohm"] + 1j * ward["x_ohm"]) / _kv(ward.net, at) ** 2)
+    return Elements([f"{name} (impedance)" for name in names], "line", ward.live, ends, matrix)

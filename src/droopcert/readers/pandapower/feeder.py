@@ -1,0 +1,76 @@
+"""From the tables of a pandapower net to a solved feeder."""
+
+import numpy as np
+
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder, Note
+from droopcert.readers.balanced import chosen, noted, solved
+from droopcert.readers.pandapower.branches import elements
+from droopcert.readers.pandapower.loads import groups, held_voltages
+from droopcert.readers.pandapower.net import LOADS, Net, are_distinct, explained
+
+# Options that change what `runpp` gives and are not followed here, with their defaults.
+_NOT_FOLLOWED = {
+    "calculate_voltage_angles": True,
+    "consider_line_temperature": False,
+    "distributed_slack": False,
+    "enforce_p_lims": False,
+    "enforce_q_lims": False,
+    "neglect_open_switch_branches": False,
+    "tdpf": False,
+    "trafo3w_losses": "hv",
+}
+
+
+def to_feeder(net: Net) -> Feeder:
+    """Solve the net."""
+    with explained(net.name):
+        inner = net["xward"].labels
+        names = net["bus"].own_names
+        by_name = names is not None and are_distinct(names + inner)
+        names = names if names and by_name else [str(index) for index in net["bus"].frame.index]
+        magnitude, angle = held_voltages(net)
+        sources = np.flatnonzero(~np.isnan(angle))
+        if not len(sources):
+            raise InputError(f"{net.name}: no ext_grid or slack gen is in service. Add one.")
+        branches, loads = elements(net), [group.loads for group in groups(net)]
+        coordinates = np.vstack([net.coordinates(), np.full((len(inner), 2), np.nan)])
+        naming = "names" if by_name else "index, since not all have a name of their own"
+        notes = [Note("read", f"A pandapower net. Buses go by their {naming}."), *_notes(net)]
+    return solved(
+        name=net.name,
+        bus_names=names + inner,
+        elements=branches,
+        loads=loads,
+        source_nodes=sources,
+        source_angle=angle[sources],
+        magnitude=magnitude,
+        notes=notes,
+        files=net.files,
+        coordinates=coordinates,
+        frequency=net.frequency,
+    )
+
+
+def _notes(net: Net) -> list[Note]:
+    def live(*kinds: str) -> list[str]:
+        return [label for kind in kinds for label in chosen(net[kind].labels, net[kind].live)]
+
+    tables = [net[kind] for kind in ("ext_grid", *LOADS)]
+    idle = [label for table in tables for label in chosen(table.labels, ~table.live)]
+    grid, load = net["ext_grid"], net["load"]
+    with_impedance = chosen(grid.labels, grid.live & (grid.optional("s_sc_max_mva") > 0))
+    shares = [load[f"const_{part}_{axis}_percent"] for part in "iz" for axis in "pq"]
+    dependent = chosen(load.labels, load.live & np.any(shares, axis=0))
+    options = [key for key, usual in _NOT_FOLLOWED.items() if net.options.get(key, usual) != usual]
+    unbalanced = live("asymmetric_load", "asymmetric_sgen")
+    return [
+        *noted("read", "Loads that depend on voltage, each by its own shares", dependent),
+        *noted("read", "Extended wards, each with an inner bus of that name", live("xward")),
+        *noted("left out", "Loads, generators and grids out of service", idle),
+        *noted("left out", "Controllers, which are not run", net.in_service("controller")),
+        *noted("assumed", "Grids held stiff as in runpp, whatever their s_sc", with_impedance),
+        *noted("assumed", "DC lines, as a set power and voltage at each end", live("dcline")),
+        *noted("warning", "Asymmetric elements, spread evenly over the phases", unbalanced),
+        *noted("warning", "Options in user_pf_options that are not followed", options),
+    ]
