@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from droopcert.grid.circuit import incidence
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import Feeder
 from droopcert.model.network import Network
@@ -46,6 +47,8 @@ def angular_frequency(network: Network) -> float:
 
 def is_reduced(origin: Origin) -> bool:
     """Do the network's lines differ from the feeder's branches?"""
+    if origin.table is None:
+        return False
     circuit = origin.circuit
     live = circuit.voltage != 0
     holder, bus = origin.holder[live], circuit.node_bus[live]
@@ -90,7 +93,7 @@ def circuit_currents(network: Network, origin: Origin) -> Currents:
     passive, and leaves no more than `len(PROBES)` currents for each inverter.
     """
     circuit, omega = origin.circuit, angular_frequency(network)
-    incidence, impedance, shunts, foreign = _paths(circuit)
+    paths, impedance, shunts, foreign = _paths(circuit)
     inverter = np.full(network.n_buses + 1, -1)  # PASSIVE finds the last.
     inverter[network.inverter_buses] = np.arange(network.n_inverters)
     held = np.flatnonzero(inverter[origin.holder] >= 0)
@@ -98,13 +101,13 @@ def circuit_currents(network: Network, origin: Origin) -> Currents:
         (circuit.voltage[held], (held, inverter[origin.holder[held]])),
         shape=(len(circuit.voltage), network.n_inverters),
     )
-    drive = (incidence @ turned).toarray()
+    drive = (paths @ turned).toarray()
 
     passive = np.flatnonzero(origin.holder == PASSIVE)
-    inner = incidence[:, passive]
+    inner = paths[:, passive]
     leak = 1e-12 * np.abs(circuit.admittance.diagonal())  # For windings that float.
-    own = _loads(circuit) + np.where(leak > 0, leak, 1.0)
-    ground = (shunts + sparse.diags_array(own)).tocsr()[passive][:, passive]
+    ground = shunts + _loads(circuit) + sparse.diags_array(np.where(leak > 0, leak, 1.0))
+    ground = ground[passive][:, passive]
     currents, voltages = [], []
     for probe in PROBES:
         admittance = sparse.diags_array(1 / (impedance.real + probe * impedance.imag))
@@ -132,18 +135,18 @@ def _orthonormaliser(columns: Complexes) -> Complexes:
     return np.asarray(scale[:, None] * directions[kept].conj().T / weight[kept])
 
 
-def _loads(circuit: Feeder) -> Complexes:
-    """The admittance to ground that draws each node's current.
+def _loads(circuit: Feeder) -> sparse.csr_array:
+    """The node admittance matrix of the loads, as constant impedances.
 
     Generation counts as a constant current: a negative resistance without delay, behind an
     inductance, would grow by itself.
     """
-    voltage = circuit.voltage
-    energised = np.abs(voltage) > 0
-    energised &= np.isin(np.arange(len(voltage)), [circuit.loads.node, circuit.loads.return_node])
-    drawn = -np.asarray(circuit.admittance @ voltage)
-    load = np.divide(drawn, voltage, out=np.zeros_like(drawn), where=energised)
-    return np.asarray(np.maximum(load.real, 0) + 1j * load.imag)
+    loads = circuit.loads
+    legs = incidence(loads.node, loads.return_node, len(circuit.voltage))
+    square = np.abs(legs @ circuit.voltage) ** 2
+    drawing = (square > 0) & (loads.power.real >= 0) & ~loads.generator
+    admittance = np.divide(loads.power.conj(), square, np.zeros_like(loads.power), where=drawing)
+    return sparse.csr_array(legs.T @ sparse.diags_array(admittance) @ legs)
 
 
 def _paths(
