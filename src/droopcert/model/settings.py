@@ -28,7 +28,7 @@ def damping_of(network: Network, damping: ArrayLike | None) -> Floats:
     if damping is None:
         damping = tabled(network, "damping", np.nan)
         if (missing := np.flatnonzero(np.isnan(damping))).size:
-            buses = listed(map(network.inverter_name, missing), missing.size)
+            buses = listed(map(network.inverter_name, missing.tolist()), missing.size)
             raise InputError(
                 f"no damping is given at bus {buses}. Give one damping for all, "
                 "or a damping or gain for each in the inverter table."

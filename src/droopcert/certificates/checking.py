@@ -1,0 +1,125 @@
+"""`check`: what given settings are proved to survive."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from droopcert.certificates import max_norm
+from droopcert.certificates.demands import demand_of, swing_of, with_swing
+from droopcert.certificates.method import (
+    CHECKS,
+    TINY,
+    Demand,
+    Method,
+    Refusal,
+    bus_names,
+    leading,
+    load,
+)
+from droopcert.model.arrays import Floats
+from droopcert.model.errors import listed
+from droopcert.model.network import Network
+from droopcert.model.result import Result, Verdict
+from droopcert.model.rounding import round_down
+from droopcert.model.settings import damping_of
+
+_SWING_STEP = 0.999
+
+
+def check(
+    network: Network,
+    damping: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    method: str = "max-norm",
+    margin: ArrayLike | None = None,
+    *,
+    radius: float | None = None,
+    alpha: ArrayLike | None = None,
+    rate: float | None = None,
+    swing: ArrayLike | None = None,
+    drift: float = 0.0,
+) -> Result:
+    """Prove that these settings are stable, and for how large a disturbance.
+
+    `damping` (MW/rad), `tau` (MW·s/rad) and `swing` (MW) default to the network's inverter table,
+    and τ then to 1. `method` is "max-norm", "eip", "diagonal" or "lure".
+
+    Given a `margin` (rad, one or one per line), a `radius` (rad) or the paper's `alpha`, it proves
+    that region, with the best rate. Otherwise it finds the largest region that keeps `rate` (1/s),
+    which defaults to half the rate for small disturbances. The result holds at every setpoint
+    whose line angles are within `drift` (rad) of the present ones.
+    """
+    demand = demand_of(network, tau, margin, radius, alpha, 0.0 if rate is None else rate, drift)
+    prover, d, swings = load(method, CHECKS), damping_of(network, damping), swing_of(network, swing)
+    try:
+        if rate is None and not demand.sized:
+            small = prover.check(_small(demand), d)
+            demand = replace(demand, rate=np.broadcast_to(small.rate / 2, len(d)))
+        return _with_swing(prover, demand, d, swings)
+    except Refusal as refusal:
+        result = Result(**refused(method, demand, d, refusal))
+    return _test_instability(demand, result)
+
+
+def refused(method: str, demand: Demand, damping: Floats, refusal: Refusal) -> dict[str, Any]:
+    """The fields of a result that is not certified."""
+    return {
+        "network": demand.network,
+        "method": method,
+        "verdict": Verdict.NOT_CERTIFIED,
+        "damping": damping,
+        "tau": demand.tau,
+        "drift": demand.drift,
+        "swing": np.zeros(len(damping)),
+        "reason": str(refusal),
+        "limiting_buses": refusal.buses,
+        "limiting_lines": refusal.lines,
+    }
+
+
+def _small(demand: Demand) -> Demand:
+    lines = demand.network.n_lines
+    margin, radius = (np.broadcast_to(TINY, lines), None) if lines else (None, TINY)
+    return replace(demand, margin=margin, radius=radius, rate=np.zeros_like(demand.rate))
+
+
+def _with_swing(prover: Method, demand: Demand, damping: Floats, swing: Floats) -> Result:
+    """A swing takes more rate in a smaller region, and more rate makes the region smaller still.
+
+    So the search steps down, from the largest region, until the two agree or it is refused.
+    """
+    result = first = prover.check(demand, damping)
+    try:
+        while not (result.swing >= swing).all():
+            radius = result.radius * (1 if demand.sized else _SWING_STEP)
+            result = prover.check(with_swing(demand, swing, radius), damping)
+            if demand.sized and not (result.swing >= swing).all():
+                raise Refusal("")
+    except Refusal:
+        short = ~(first.swing >= swing)
+        worst = leading(np.where(short, 1 - first.swing / np.where(short, swing, 1), 0))
+        buses = bus_names(demand.network, worst)
+        raise Refusal(
+            f"the swing is not proved at bus {listed(buses, int(short.sum()), len(buses))}: "
+            f"{buses[0]} is asked for {1000 * swing[worst[0]]:g} kW and takes "
+            f"{round_down(1000 * first.swing[worst[0]], 4):g}",
+            buses,
+        ) from None
+    return result
+
+
+def _test_instability(demand: Demand, result: Result) -> Result:
+    """Failing a test proves nothing. Only an eigenvalue makes the verdict "unstable"."""
+    try:
+        max_norm.check(replace(_small(demand), drift=0.0), result.damping)
+    except Refusal:
+        from droopcert.dynamics.modes import unstable_eigenvalue
+
+        eigenvalue = unstable_eigenvalue(demand.network, result.damping, demand.tau)
+        if eigenvalue is not None:
+            shown = f"{eigenvalue:.4g}" if eigenvalue.imag else f"{eigenvalue.real:+.4g}"
+            reason = f"the set point has the eigenvalue {shown} per second; {result.reason}"
+            return replace(result, verdict=Verdict.UNSTABLE, eigenvalue=eigenvalue, reason=reason)
+    return result

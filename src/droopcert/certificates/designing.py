@@ -1,0 +1,127 @@
+"""`design`: the least damping that is proved to meet a demand."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from droopcert.certificates.checking import refused
+from droopcert.certificates.demands import demand_of, swing_of, with_swing
+from droopcert.certificates.method import DESIGNS, Demand, Limits, Refusal, load
+from droopcert.model.arrays import Floats, numbers, positive, require, scalar
+from droopcert.model.errors import InputError, InternalError
+from droopcert.model.network import Network
+from droopcert.model.result import Design, Result
+from droopcert.model.settings import tabled
+
+FLOOR = 1e-9
+"""The damping where nothing demands any."""
+_CAUSES = np.array(["margin", "rate", "swing", "floor", "minimum", "maximum", "fixed"])
+
+
+def design(
+    network: Network,
+    margin: ArrayLike | None = None,
+    method: str = "max-norm",
+    tau: ArrayLike | None = None,
+    rate: float = 1.0,
+    *,
+    radius: float | None = None,
+    alpha: ArrayLike | None = None,
+    swing: ArrayLike | None = None,
+    drift: float = 0.0,
+    norm: float = 2,
+    cost: ArrayLike | None = None,
+    min_damping: ArrayLike | None = None,
+    max_damping: ArrayLike | None = None,
+    fixed: Mapping[str | int, float] | None = None,
+) -> Design:
+    """Find the least damping for a `margin`, a `radius` or the paper's `alpha`, with τ held.
+
+    `method` is "max-norm" or "eip". The demands are as in `check`; the paper's problem has
+    `rate=0`. It minimises the `norm` (1, 2 or `math.inf`) of `cost` × damping, between
+    `min_damping` and `max_damping`. `fixed` maps a bus's name or number to a damping that stays.
+    What is not given comes from the network's inverter table.
+
+    A demand that cannot be met gives a design that is "not certified", and names the cause.
+    """
+    plain = demand_of(network, tau, margin, radius, alpha, rate, drift)
+    if not plain.sized:
+        raise InputError("a design needs a margin or a radius")
+    prover, swings = load(method, DESIGNS), swing_of(network, swing)
+    limits = _limits(network, norm, cost, min_damping, max_damping, fixed)
+    demand = with_swing(plain, swings, prover.radius_of(plain)) if swings.any() else plain
+    try:
+        result, bound = prover.design(demand, limits)
+    except Refusal as refusal:
+        nothing = np.full(network.n_inverters, np.nan)
+        return Design(**refused(method, plain, nothing, refusal), set_by=np.full(len(nothing), ""))
+    if not (result.swing >= swings).all():
+        raise InternalError("the design misses the swing that it was made for")
+    objective = float(np.linalg.norm(limits.cost * result.damping, limits.norm))
+    return Design(
+        **vars(result),
+        objective=objective,
+        gap=max(0.0, 1 - bound / objective),
+        set_by=_causes(plain, demand, limits, result),
+    )
+
+
+def _limits(
+    network: Network,
+    norm: float,
+    cost: ArrayLike | None,
+    low: ArrayLike | None,
+    high: ArrayLike | None,
+    fixed: Mapping[str | int, float] | None,
+) -> Limits:
+    if np.ndim(norm) or norm not in (1, 2, math.inf):
+        raise InputError(f"norm is {norm!r}; it must be 1, 2 or infinity")
+    size = network.n_inverters
+    cost = tabled(network, "cost", 1.0) if cost is None else cost
+    low = tabled(network, "min_damping", 0.0) if low is None else low
+    high = tabled(network, "max_damping", math.inf) if high is None else high
+    low = positive("min_damping", low, size, "inverter", zero=True)
+    high = numbers("max_damping", high, size, "inverter", infinite=True)
+    require("max_damping", high, high > 0, "above zero")
+    if (held := _fixed(network, fixed)) is not None:
+        low, high = (np.where(np.isnan(held), bound, held) for bound in (low, high))
+    if (crossed := np.flatnonzero(low > high)).size:
+        bus = network.inverter_name(int(crossed[0]))
+        raise InputError(f"min_damping is above max_damping at bus {bus}")
+    return Limits(positive("cost", cost, size, "inverter"), float(norm), low, high, FLOOR)
+
+
+def _fixed(network: Network, fixed: Mapping[str | int, float] | None) -> Floats | None:
+    """Each fixed inverter's damping, and NaN for the others."""
+    if fixed is None:
+        table = network.inverters
+        if table is None:
+            return None
+        if (missing := np.flatnonzero(table.fixed & np.isnan(table.damping))).size:
+            raise InputError(f"{table.places[missing[0]]}: a fixed inverter needs a damping")
+        return np.where(table.fixed, table.damping, np.nan)
+    if not isinstance(fixed, Mapping):
+        raise InputError("fixed must map each fixed bus to its damping, as in {'632': 5.0}")
+    held = np.full(network.n_inverters, np.nan)
+    for key, damping in fixed.items():
+        bus = network.find(key) if isinstance(key, str) else key
+        place = np.flatnonzero(network.inverter_buses == bus)
+        if not place.size:
+            raise InputError(f"fixed names bus {key!r}, which is not an inverter")
+        held[place] = scalar(f"fixed[{key!r}]", damping)
+    return held
+
+
+def _causes(plain: Demand, demand: Demand, limits: Limits, result: Result) -> NDArray[np.str_]:
+    """The bound that each damping sits at, or else the demand that makes the larger part of it."""
+    damping, near = result.damping, 1 + 1e-7
+    rate = demand.rate if result.method == "max-norm" else demand.rate.max()
+    cause = (2 * rate * demand.tau > damping) * (np.int8(1) + (rate > plain.rate))
+    cause[damping <= limits.floor] = 3
+    cause[damping <= limits.low * near] = 4
+    cause[damping * near >= limits.high] = 5
+    cause[limits.low == limits.high] = 6
+    causes: NDArray[np.str_] = _CAUSES.take(cause)
+    return causes

@@ -1,0 +1,166 @@
+"""The paper's certificate: V = ½ xᵀTx falls while every line's |Δ| is within its margin.
+
+Each line adds at most w (x_i + x_j)² to dV/dt, so with Q = Σ w (e_i + e_j)(e_i + e_j)ᵀ the test is
+D − Q ≻ rate × T. A witness v proves that, and splits it by bus: the need at k is (Qv)_k / v_k.
+The region is the largest level set of V that keeps every line within its margin.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.certificates.lines import (
+    level_of,
+    margins_of,
+    require_room,
+    require_usable,
+    room,
+    weights,
+)
+from droopcert.certificates.method import (
+    NAMED,
+    TINY,
+    Demand,
+    Limits,
+    Refusal,
+    bus_names,
+    certified,
+    leading,
+    line_names,
+)
+from droopcert.model.arrays import Floats
+from droopcert.model.errors import InternalError
+from droopcert.model.network import Network
+from droopcert.model.region import Ellipsoid
+from droopcert.model.result import Result
+from droopcert.solvers import least_diagonal
+from droopcert.solvers.mmatrix import LARGE, dominant, witness
+from droopcert.solvers.search import largest
+
+
+def q_matrix(network: Network, weight: Floats, diagonal: Floats | float = 0.0) -> sparse.csr_array:
+    """Q, the signless Laplacian without the stiff buses, plus a `diagonal`."""
+    size = network.n_inverters
+    near, far = network.end_inverters
+    sums = np.bincount(near, weight, size + 1) + np.bincount(far, weight, size + 1)
+    if len(network.stiff):
+        inner = (near < size) & (far < size)
+        near, far, weight = near[inner], far[inner], weight[inner]
+    own = np.arange(size)
+    rows, columns = (
+        np.concatenate(k, dtype=np.int32) for k in ((own, near, far), (own, far, near))
+    )
+    entries = np.concatenate((sums[:-1] + diagonal, weight, weight))
+    return sparse.csr_array((entries, (rows, columns)), shape=(size, size))
+
+
+def radius_of(demand: Demand) -> float:
+    return _radius(demand, level_of(demand.network, margins_of(demand), demand.tau))
+
+
+def check(demand: Demand, damping: Floats) -> Result:
+    network, tau, rate = demand.network, demand.tau, float(demand.rate.max())
+    require_usable(network)
+    usable = damping * (1 - 2 * demand.guard)
+    # Searches on a large network stop early, since each trial costs seconds.
+    large = network.n_inverters + 2 * network.n_lines > LARGE
+    tolerance = 1e-4 if large else 1e-9
+
+    def at(margin: float) -> Floats | None:
+        q = q_matrix(network, weights(network, margin, demand.drift))
+        return witness(q, usable - rate * tau)
+
+    margins = margins_of(demand) if demand.sized else np.full(network.n_lines, TINY)
+    require_room(demand, margins)
+    v, widest = None, False
+    if not demand.sized:
+        top = float(room(network, demand.drift).min(initial=math.pi)) * (1 - 1e-9)
+        if found := largest(at, TINY, top, tolerance):
+            margins, v, widest = np.full(network.n_lines, found[0]), found[1], found[0] == top
+    weight = weights(network, margins, demand.drift)
+    q = q_matrix(network, weight)
+    searched = v is not None
+    if v is None and (v := witness(q, usable - rate * tau)) is None:
+        raise _too_low(demand, weight, damping, "damping")
+    if not large and (widest or not searched):
+        top = float(((usable - q.diagonal()) / tau).min())
+        low = max(rate, top * 1e-15)
+        if best := largest(lambda s: witness(q, usable - s * tau), low, top, tolerance):
+            v = best[1]
+    result = _certify(demand, damping, margins, weight, v, q @ v / v)
+    if widest:
+        lines = np.flatnonzero(room(network, demand.drift) < margins * (1 + 1e-6))[:NAMED]
+        return replace(result, limiting_buses=(), limiting_lines=line_names(network, lines))
+    return result
+
+
+def design(demand: Demand, limits: Limits) -> tuple[Result, float]:
+    network, margins = demand.network, margins_of(demand)
+    require_usable(network)
+    require_room(demand, margins)
+    weight, reserve = weights(network, margins, demand.drift), demand.rate.max() * demand.tau
+    a = q_matrix(network, weight, reserve)
+    # The second try is for bounds that come from an earlier design, and are only just inside.
+    for inside in (demand.inside, 1 + 2 * demand.guard):
+        program = least_diagonal.Program(
+            a, limits.cost, limits.norm, limits.low / inside, limits.high / inside
+        )
+        if (v := least_diagonal.solve(program)) is not None:
+            break
+    else:
+        raise _too_low(demand, weight, limits.high, "upper bound")
+    least = a @ v / v
+    damping = limits.clip(least * inside)
+    result = _certify(demand, damping, margins, weight, v, np.maximum(least - reserve, 0))
+    stated = replace(program, low=limits.clip(limits.low), high=limits.high)
+    return result, least_diagonal.lower_bound(stated, v, stated.objective(damping))
+
+
+def _radius(demand: Demand, level: float) -> float:
+    return math.sqrt(level / demand.tau.sum()) * (1 - 1e-12)
+
+
+def _certify(
+    demand: Demand, damping: Floats, margins: Floats, weight: Floats, v: Floats, need: Floats
+) -> Result:
+    network, tau = demand.network, demand.tau
+    rate = float((demand.spare(damping, need) / tau).min())
+    if not (v.min() > 0 and rate > demand.rate.max()):
+        raise InternalError("the eip solver's witness fails its check")
+    level = level_of(network, margins, tau)
+    radius = _radius(demand, level)
+    buses, lines = _limiting(network, weight, v, need)
+    return certified(
+        "eip",
+        demand,
+        damping,
+        radius=radius,
+        margin=float(margins.min(initial=math.pi)),
+        rate=rate,
+        swing=rate * radius * (1 - 1e-12) * tau,
+        region=Ellipsoid(tau, level * (1 - 1e-12)),
+        line_margins=margins,
+        witness=v,
+        need=need,
+        limiting_buses=buses,
+        limiting_lines=lines,
+    )
+
+
+def _limiting(
+    network: Network, weight: Floats, v: Floats, need: Floats
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The buses and lines with the largest parts of vᵀQv."""
+    v = v / (v.max() or 1.0)
+    near, far = np.append(v, 0.0)[network.end_inverters]
+    lines = leading(weight * (near + far) ** 2)
+    return bus_names(network, leading(need * v * v)), line_names(network, lines)
+
+
+def _too_low(demand: Demand, weight: Floats, damping: Floats, held: str) -> Refusal:
+    network = demand.network
+    v = dominant(q_matrix(network, weight, demand.rate.max() * demand.tau), damping)
+    buses, lines = _limiting(network, weight, v, np.where(np.isfinite(damping), damping, 0))
+    return Refusal(f"the {held} is too low around bus {', '.join(buses)}", buses, lines)

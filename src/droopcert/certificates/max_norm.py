@@ -1,0 +1,201 @@
+"""The max-norm certificate: V = max |x_k| falls throughout the box |x_k| ≤ r.
+
+Let bus k be where the maximum is reached, at x_k = s > 0. A line there, with coupling
+K = j |K| e^(ja), has Δ = 2h between 0 and κs, where κ = 2, or 1 if its far end is stiff. It draws
+
+    |K| (sin(a + Δ) − sin a) = |K| Δ cos(a + h) sinc h
+
+more power, so it pushes the bus outwards by at most κ |K| s × `push`. At x_k = −s the same holds
+with −a. A bus's need is the sum over its lines, on the worse of these two faces of the box.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from droopcert.certificates.method import (
+    ANGLE_GUARD,
+    TINY,
+    Demand,
+    Limits,
+    Refusal,
+    bus_names,
+    certified,
+    leading,
+    line_names,
+)
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.errors import InputError, listed
+from droopcert.model.network import Network
+from droopcert.model.region import Box
+from droopcert.model.result import Result
+from droopcert.model.rounding import round_up
+from droopcert.solvers.search import largest
+
+_SAMPLE = 2000
+_BLOCK = 1 << 15
+
+
+def push(a: Floats, reach: Floats, drift: float) -> Floats:
+    """A bound on −cos(a' + h) sinc h, and on 0, for |a' − a| ≤ drift and 0 ≤ h ≤ reach ≤ π.
+
+    That product is the mean of −cos from a' to a' + 2h. Until a' + 2h = π it is largest at one
+    end of the range of h. From there on, each factor is bounded alone.
+    """
+    top = np.minimum(a + drift, math.pi)
+    h = np.minimum(reach, (math.pi - top) / 2) + 1e-300
+    far = -np.cos(np.minimum(top + reach, math.pi)) * np.sin(h) / h
+    near = -np.cos(np.minimum(np.abs(a) + drift, math.pi))
+    return np.asarray(np.maximum(np.maximum(near, far), 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """Line ends, in a flat list."""
+
+    count: int
+    """Inverters. An end at a stiff bus has this as its `bus`."""
+    bus: Ints
+    coupling: Complexes
+    stiff: Bools
+    """The far end is stiff."""
+
+    @classmethod
+    def of(cls, network: Network) -> Self:
+        count, bus = network.n_inverters, network.end_inverters
+        return cls(count, bus.ravel(), network.coupling.ravel(), (bus[::-1] == count).ravel())
+
+    def at(self, inverters: Ints) -> Self:
+        """The ends at these inverters, which are counted anew."""
+        place = np.full(self.count + 1, -1)
+        place[inverters] = np.arange(len(inverters))
+        bus = place[self.bus]
+        kept = np.flatnonzero(bus >= 0)
+        return type(self)(len(inverters), bus[kept], self.coupling[kept], self.stiff[kept])
+
+    def terms(self, radius: float, drift: float) -> Floats:
+        """Each end's part of the need, on each face: shape (2, ends)."""
+        terms = np.zeros((2, len(self.bus)))
+        drift += ANGLE_GUARD
+        for first in range(0, len(self.bus), _BLOCK):  # A block stays in the processor's cache.
+            block = slice(first, first + _BLOCK)
+            coupling = self.coupling[block]
+            a = np.arctan2(-coupling.real, coupling.imag)
+            kappa = 2.0 - self.stiff[block]
+            reach = kappa * (radius / 2)
+            for face, signed in zip(terms[:, block], (a, -a), strict=True):
+                live = np.flatnonzero(np.maximum(signed + reach, -signed) > math.pi / 2 - drift)
+                size = kappa[live] * np.abs(coupling[live])
+                face[live] = size * push(signed[live], reach[live], drift)
+        return terms
+
+    def needs(self, radius: float, drift: float) -> Floats:
+        upper, lower = (
+            np.bincount(self.bus, face, self.count + 1) for face in self.terms(radius, drift)
+        )
+        return np.maximum(upper[:-1], lower[:-1], dtype=np.float64)
+
+
+def free_margin(network: Network) -> float:
+    """The largest margin at which no bus needs damping: below it, any positive damping will do."""
+    ends = Ends.of(network)
+    live = (ends.bus < ends.count) & (ends.coupling != 0)
+    room = math.pi / 2 - np.abs(np.angle(-1j * ends.coupling[live]))
+    radius = float((room * (1 + ends.stiff[live])).min(initial=math.pi))
+    return _widest(network) * max(radius, 0.0)
+
+
+def radius_of(demand: Demand) -> float:
+    if demand.margin is None:
+        return demand.radius or math.pi
+    widest = _widest(demand.network)
+    radius = float(demand.margin.max()) / widest
+    if radius > math.pi:
+        raise InputError(f"on this network a margin is at most {180 * widest}°")
+    return radius
+
+
+def check(demand: Demand, damping: Floats) -> Result:
+    ends = Ends.of(demand.network)
+    radius = radius_of(demand) if demand.sized else _largest_radius(demand, damping, ends)
+    return _certify(demand, damping, ends, radius, ends.needs(radius, demand.drift), "damping")
+
+
+def design(demand: Demand, limits: Limits) -> tuple[Result, float]:
+    """Each bus's least damping is its own affair, so one answer is best in every norm."""
+    ends, radius = Ends.of(demand.network), radius_of(demand)
+    need = ends.needs(radius, demand.drift)
+    least = need + demand.rate * demand.tau
+    result = _certify(demand, limits.clip(least * demand.inside), ends, radius, need, "upper bound")
+    return result, float(np.linalg.norm(limits.cost * limits.clip(least), limits.norm))
+
+
+def _widest(network: Network) -> int:
+    """The margin over the radius."""
+    return 2 if (network.end_inverters.max(axis=0) < network.n_inverters).any() else 1
+
+
+def _largest_radius(demand: Demand, damping: Floats, ends: Ends) -> float:
+    """Needs grow with the radius, so only the buses that fail at one radius decide below it.
+
+    A sample goes first, so that few do.
+    """
+    allowed = demand.spare(damping, demand.rate * demand.tau) - demand.guard * damping
+
+    def limit(inverters: Ints, high: float) -> float:
+        some, most = ends.at(inverters), allowed[inverters]
+
+        def passes(radius: float) -> bool | None:
+            return bool((some.needs(radius, demand.drift) < most).all()) or None
+
+        found = largest(passes, TINY / 2, high, 1e-10)
+        return TINY / 2 if found is None else found[0]
+
+    radius = limit(np.arange(0, ends.count, 1 + ends.count // _SAMPLE), math.pi)
+    return limit(np.flatnonzero(~(ends.needs(radius, demand.drift) < allowed)), radius)
+
+
+def _certify(
+    demand: Demand, damping: Floats, ends: Ends, radius: float, need: Floats, held: str
+) -> Result:
+    network, reserve = demand.network, demand.rate * demand.tau
+    spare = demand.spare(damping, need)
+    short = ~(spare > reserve)
+    used = (need + reserve) / damping
+    if short.any():
+        worst = leading(np.where(short, used, 0))
+        buses, first = bus_names(network, worst), worst[0]
+        raise Refusal(
+            f"the {held} is too low at bus {listed(buses, int(short.sum()), len(buses))}: "
+            f"{buses[0]} has {damping[first]:.6g} MW/rad and needs more than "
+            f"{round_up(need[first] + reserve[first], 6):g}",
+            buses,
+            _pushing(demand, ends, radius, worst),
+        )
+    # Among buses that are equally tight, as in a design, the largest need matters most.
+    worst = leading(np.where(used > 0.999 * used.max(), need, 0))
+    return certified(
+        "max-norm",
+        demand,
+        damping,
+        radius=radius,
+        margin=_widest(network) * radius,
+        rate=float((spare / demand.tau).min()),
+        swing=spare * radius,
+        region=Box(radius),
+        need=need,
+        limiting_buses=bus_names(network, worst),
+        limiting_lines=_pushing(demand, ends, radius, worst),
+    )
+
+
+def _pushing(demand: Demand, ends: Ends, radius: float, inverters: Ints) -> tuple[str, ...]:
+    """The lines that make most of these inverters' needs."""
+    chosen = np.zeros(ends.count + 1, dtype=bool)
+    chosen[inverters] = True
+    there = np.flatnonzero(chosen[ends.bus])
+    some = Ends(ends.count, ends.bus[there], ends.coupling[there], ends.stiff[there])
+    lines = there[leading(some.terms(radius, demand.drift).max(axis=0))] % demand.network.n_lines
+    return tuple(dict.fromkeys(line_names(demand.network, lines)))

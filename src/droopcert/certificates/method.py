@@ -1,0 +1,128 @@
+"""The interface between `check` and `design` and the methods, each of which is one module."""
+
+import sys
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol, cast
+
+import numpy as np
+
+from droopcert.model.arrays import Floats, Ints
+from droopcert.model.errors import InputError, InternalError
+from droopcert.model.network import Network
+from droopcert.model.result import Result, Verdict
+
+CHECKS = ("max-norm", "eip", "diagonal", "lure")
+DESIGNS = CHECKS[:2]
+
+TINY = 1e-9
+"""The margin, in radians, that stands for a small disturbance."""
+ANGLE_GUARD = 1e-13
+"""Added to every angle: more than its rounding, and than its trip through degrees."""
+NAMED = 5
+"""How many buses or lines a result names."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """What is to be proved. With neither margin nor radius: the largest region."""
+
+    network: Network
+    tau: Floats
+    drift: float
+    rate: Floats
+    """Per inverter, since a swing s within a radius r is a rate of s / (τ r) there."""
+    margin: Floats | None
+    """Per line."""
+    radius: float | None
+
+    @property
+    def sized(self) -> bool:
+        return self.margin is not None or self.radius is not None
+
+    @property
+    def guard(self) -> float:
+        """The part of each damping that is set aside for rounding, in sums over all lines."""
+        return 1e-12 + self.network.n_lines * sys.float_info.epsilon
+
+    @property
+    def inside(self) -> float:
+        """The constraint is strict, so a design stays this factor above the optimum."""
+        return 1 + 1e-9 + 2 * self.guard
+
+    def spare(self, damping: Floats, need: Floats) -> Floats:
+        """The damping that the lines leave over, rounded down."""
+        return damping * (1 - self.guard) - need
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """What a design minimises, and within which bounds."""
+
+    cost: Floats
+    norm: float
+    low: Floats
+    high: Floats
+    floor: float
+
+    def clip(self, damping: Floats) -> Floats:
+        return np.minimum(np.maximum(np.maximum(damping, self.floor), self.low), self.high)
+
+
+class Refusal(Exception):
+    """A method cannot prove the demand. The message says why, and names the buses and lines."""
+
+    def __init__(self, reason: str, buses: tuple[str, ...] = (), lines: tuple[str, ...] = ()):
+        super().__init__(reason)
+        self.buses, self.lines = buses, lines
+
+
+class Method(Protocol):
+    def check(self, demand: Demand, damping: Floats) -> Result:
+        """Certify the demand, with the best rate that its region allows, or raise `Refusal`."""
+
+
+class DesignMethod(Method, Protocol):
+    def radius_of(self, demand: Demand) -> float:
+        """The radius that a sized demand will give."""
+
+    def design(self, demand: Demand, limits: Limits) -> tuple[Result, float]:
+        """The least damping, certified, and a value below every objective; or raise `Refusal`."""
+
+
+def load(method: str, among: tuple[str, ...]) -> DesignMethod:
+    if method not in among:
+        raise InputError(f"method is {method!r}; here it must be one of {', '.join(among)}")
+    return cast(DesignMethod, import_module(f"droopcert.certificates.{method.replace('-', '_')}"))
+
+
+def certified(method: str, demand: Demand, damping: Floats, **evidence: Any) -> Result:
+    """The one place that says "certified"."""
+    result = Result(
+        network=demand.network,
+        method=method,
+        verdict=Verdict.CERTIFIED,
+        damping=damping,
+        tau=demand.tau,
+        drift=demand.drift,
+        **evidence,
+    )
+    if not (0 < result.radius <= np.pi and 0 < result.rate < np.inf and result.swing.min() >= 0):
+        raise InternalError(f"{method} would certify radius {result.radius}, rate {result.rate}")
+    return result
+
+
+def leading(share: Floats) -> Ints:
+    """The few entries that matter most, largest first: none below a tenth of the first."""
+    near = np.flatnonzero(share > share.max(initial=0) / 10)
+    if len(near) > NAMED:
+        near = near[np.argpartition(share[near], -NAMED)[-NAMED:]]
+    return near[np.argsort(-share[near], kind="stable")]
+
+
+def bus_names(network: Network, inverters: Ints) -> tuple[str, ...]:
+    return tuple(map(network.inverter_name, inverters.tolist()))
+
+
+def line_names(network: Network, lines: Ints) -> tuple[str, ...]:
+    return tuple(map(network.line_name, lines.tolist()))
