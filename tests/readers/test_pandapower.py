@@ -55,7 +55,7 @@ def mixed():
     pp.create_load(net, 11, 2.0, 0.5, scaling=0.8)
     pp.create_load(net, 20, 0.3, 0.1, const_z_p_percent=30, const_i_p_percent=20)
     net.load.loc[1, "const_i_q_percent"] = 100
-    pp.create_load(net, 12, np.nan, in_service=False)
+    pp.create_load(net, 12, 5.0, in_service=False)
     pp.create_sgen(net, 12, 1.0, 0.2, sn_mva=1.5, scaling=0.5)
     pp.create_storage(net, 10, 0.2, 1.0, q_mvar=0.1, sn_mva=0.4)
     pp.create_gen(net, 9, 3.0, 1.0, sn_mva=4, scaling=0.9)

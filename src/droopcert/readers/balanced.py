@@ -15,6 +15,9 @@ from droopcert.grid.powerflow import solve
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import GROUND, Branches, Feeder, Loads, Note
 
+Numbers = NDArray[np.inexact[Any]]
+"""Real or complex."""
+
 SWITCH_ADMITTANCE = 1e8
 """What stands for no impedance at all. It turns 100 MW by a microradian."""
 
@@ -41,12 +44,12 @@ def noted(topic: str, text: str, names: Sequence[str]) -> list[Note]:
     return [Note(topic, f"{text}: {len(names):,}.", tuple(names))] if names else []
 
 
-def is_ideal(impedance: Complexes) -> Bools:
+def is_ideal(impedance: Numbers) -> Bools:
     return np.abs(impedance) < 1e-30
 
 
 def pi(
-    impedance: Complexes, first: ArrayLike = 0, second: ArrayLike = 0, tap: ArrayLike = 1
+    impedance: Numbers, first: Numbers | int = 0, second: Numbers | int = 0, tap: Numbers | int = 1
 ) -> Complexes:
     """Matrices of π sections: an ideal `tap` : 1, a shunt, the series `impedance` and a shunt."""
     series = 1 / np.where(is_ideal(impedance), 1j / SWITCH_ADMITTANCE, impedance)
@@ -100,7 +103,7 @@ def solved(
     magnitude: Floats,
     notes: Sequence[Note],
     files: tuple[str, ...],
-    guess: Complexes | None = None,
+    guess: Numbers | None = None,
     coordinates: Floats | None = None,
     frequency: float = 60.0,
 ) -> Feeder:

@@ -92,7 +92,7 @@ def _switched(table: Table, whole: Elements) -> list[Elements]:
     y[rows, near, near] -= drawn
     names = [f"{name} (open end)" for name in chosen(whole.names, half_open)]
     return [
-        replace(whole, closed=attached.all(axis=1), matrix=y),
+        replace(whole, closed=attached[:, 0] & attached[:, 1], matrix=y),
         shunts(names, whole.ends[rows, near], drawn, True),
     ]
 

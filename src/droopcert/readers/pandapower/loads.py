@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.arrays import Bools, Floats, Ints
 from droopcert.model.feeder import Loads
-from droopcert.readers.balanced import legs
+from droopcert.readers.balanced import Numbers, legs
 from droopcert.readers.pandapower.net import Net, Table
 
 
@@ -67,13 +67,13 @@ def _inner(net: Net) -> Ints:
     return len(net["bus"]) + np.arange(len(net["xward"]))
 
 
-def _power(table: Table, phase: str = "") -> Complexes:
+def _power(table: Table, phase: str = "") -> Numbers:
     return (table[f"p{phase}_mw"] + 1j * table[f"q{phase}_mvar"]) * table["scaling"]
 
 
 def _group(
     table: Table,
-    power: Complexes | Floats,
+    power: Numbers,
     *,
     at: Ints | None = None,
     keep: Bools | bool = True,
@@ -109,15 +109,11 @@ def _loads(load: Table) -> list[Group]:
         what = f"at most 100 together with const_i_{axis}_percent"
         load.require(f"const_z_{axis}_percent", (share > -1e-9) | ~load.live, what)
     power = _power(load)
-    return [
-        _group(load, by_parts(power, share), keep=share != 0, exponent=exponent)
-        for exponent, share in enumerate((rest, current, impedance))
-    ]
-
-
-def by_parts(power: Complexes, factor: Complexes) -> Complexes:
-    """P times the real part of `factor`, and Q times its imaginary part."""
-    return power.real * factor.real + 1j * power.imag * factor.imag
+    found = []
+    for exponent, share in enumerate((rest, current, impedance)):
+        part = power.real * share.real + 1j * power.imag * share.imag
+        found.append(_group(load, part, keep=share != 0, exponent=exponent))
+    return found
 
 
 def _motors(motor: Table) -> Group:

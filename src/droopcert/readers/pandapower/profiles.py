@@ -88,7 +88,7 @@ def _columns(
     for axis, suffix in enumerate(suffixes):
         if suffix is None:
             continue
-        places = []
+        places: list[int] = []
         for profile in profiles:
             column = f"{profile}{suffix}"
             holders = [name for name in sources if column in tables.get(name, ())]

@@ -76,7 +76,7 @@ def _decode(item: dict[str, Any], path: Path) -> Any:
             f"{path}: it names {item['_module']!s:.60}.{name:.60}, which a network does not need. "
             "Remove that object (such as a controller of your own) and save the net again."
         )
-    content = item.get("_object")
+    content: Any = item.get("_object")
     if isinstance(content, str) and content.lstrip().startswith(("{", "[")):
         content = _loads(content, path)
     if package == "pandas" and isinstance(content, str):
@@ -119,8 +119,10 @@ def _typed(table: pd.DataFrame, dtypes: Iterable[Sequence[Any]]) -> pd.DataFrame
 
 def _parameters(table: pd.DataFrame) -> dict[str, Any]:
     """One row of values or, in old files, one column."""
-    values = table["parameter"] if "parameter" in table else table.head(1).squeeze(axis=0)
-    return {} if table.empty else {str(key): value for key, value in values.dropna().items()}
+    if table.empty:
+        return {}
+    values = table["parameter"] if "parameter" in table else table.iloc[0]
+    return {str(key): value for key, value in values.dropna().items()}
 
 
 def _from_workbook(path: Path) -> dict[str, Any]:

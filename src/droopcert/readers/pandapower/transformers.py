@@ -22,7 +22,7 @@ def transformer_matrices(net: Net) -> tuple[Complexes, Complexes]:
     for ends, winding in zip(np.array([[0, 3], [3, 1], [3, 2]]), by_side, strict=True):
         star[:, ends[:, None], ends] += winding
     for table, matrix in ((two, windings[: len(two)]), (three, star)):
-        table.require("tap_pos", np.isfinite(matrix).all(axis=(1, 2)), "a tap that it has")
+        table.require("tap_pos", np.isfinite(matrix.sum(axis=(1, 2))), "a tap that it has")
     return windings[: len(two)], star
 
 
