@@ -26,11 +26,11 @@ def ending(
     network: Network, stage: Stage, state: Floats, time: Floats, path: Floats, noise: float
 ) -> Ending:
     """Judge a run that ended in `state`, from its deviations `path`, which are good to `noise`."""
-    if stage.drive is not None and not stage.drive.steady:
+    if not stage.steady:
         return Ending(Outcome.STILL_MOVING, "a ramp or profile is under way at the end")
     if (equilibrium := stage.equilibrium(state)) is None:
         return Ending(Outcome.STILL_MOVING, "it is near no equilibrium at the end")
-    rest = stage.deviation(stage.end - stage.begin, equilibrium)
+    rest = stage.deviation(stage.length, equilibrium)
     n = network.n_inverters
 
     # Angles and voltages each have their own band. A run that slips many turns gets no wider one.

@@ -1,12 +1,11 @@
 """The samples that a run keeps, in bounded memory."""
 
-from collections.abc import Callable
 from itertools import count, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from droopcert.dynamics.stage import Stage
+from droopcert.dynamics.stage import Stage, Step
 from droopcert.model.arrays import Floats
 
 STORED = 2_000_000
@@ -41,19 +40,12 @@ class Recorder:
     def keep(self, time: float, deviation: Floats) -> None:
         self._kept.append(self._sample(time, deviation))
 
-    def step(
-        self,
-        stage: Stage,
-        elapsed: float,
-        state: Floats,
-        interpolant: Callable[[], Callable[[float], Floats]],
-    ) -> None:
-        """Take note of a step of the integrator, which has reached `state`."""
-        time = min(stage.begin + elapsed, stage.end)
+    def step(self, stage: Stage, step: Step) -> None:
+        time = stage.end if step.elapsed == stage.length else stage.begin + step.elapsed
         for moment in self._grid[(self._grid > self.now) & (self._grid < time)].tolist():
             since = moment - stage.begin
-            self.keep(moment, stage.deviation(since, interpolant()(since)))
-        latest = self._sample(time, stage.deviation(elapsed, state))
+            self.keep(moment, stage.deviation(since, step.between(since)))
+        latest = self._sample(time, stage.deviation(step.elapsed, step.state))
         self._last = [latest]
         angles = latest.deviation[: stage.equations.n_inverters]
         if (height := float(np.abs(angles).max())) > self._highest:

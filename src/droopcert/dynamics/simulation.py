@@ -76,19 +76,19 @@ def simulate(
     try:
         for stage in timeline.stages():
             recorder.keep(stage.begin, stage.deviation(0.0, state))
-            for count, solver in enumerate(stage.steps(state, tolerance, absolute), 1):
-                state = solver.y
-                recorder.step(stage, solver.t, state, solver.dense_output)
+            for count, step in enumerate(stage.steps(state, tolerance, absolute), 1):
+                state = step.state
+                recorder.step(stage, step)
                 if progress is not None:
                     progress(recorder.now / until)
                 if reason := collapse(network, state):
                     stop = Ending(Outcome.COLLAPSED, f"at {recorder.now:.4g} s {reason}")
                     break
-                if count >= max_steps and solver.status == "running":
+                if count >= max_steps and step.elapsed < stage.length:
                     raise IntegrationError(f"it has taken {count:,} steps; raise max_steps")
             if stop is not None:
                 break
-            recorder.keep(stage.end, stage.deviation(stage.end - stage.begin, state))
+            recorder.keep(stage.end, stage.deviation(stage.length, state))
     except IntegrationError as error:
         reason = f"the integration stopped at {recorder.now:.4g} s: {error}"
         stop, failed = Ending(Outcome.STILL_MOVING, reason), True

@@ -1,11 +1,10 @@
 """A stretch of time without an event: its equations, their integration and their equilibria."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.integrate import BDF
 from scipy.sparse.linalg import splu
 
@@ -18,6 +17,13 @@ NEWTON_TOLERANCE = 1e-7
 
 class IntegrationError(Exception):
     """The integrator cannot go on. The message says why."""
+
+
+class Step(NamedTuple):
+    elapsed: float
+    state: Floats
+    between: Callable[[float], Floats]
+    """The state at an earlier time within this step. Good until the next step is taken."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +59,6 @@ class Drive:
             power += self.intact.power(setpoint)
         return self.intact.damping * setpoint + self.present * power
 
-    @property
-    def steady(self) -> bool:
-        return not (self.setpoint.speed.any() or self.imbalance.speed.any())
-
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -67,6 +69,15 @@ class Stage:
     end: float
     drive: Drive | None = None
 
+    @property
+    def length(self) -> float:
+        return self.end - self.begin
+
+    @property
+    def steady(self) -> bool:
+        drive = self.drive
+        return drive is None or not (drive.setpoint.speed.any() or drive.imbalance.speed.any())
+
     def rhs(self, elapsed: float, state: Floats) -> Floats:
         rate = self.equations.rhs(state)
         return rate if self.drive is None else rate + self.drive.force(elapsed) / self.equations.tau
@@ -74,14 +85,14 @@ class Stage:
     def deviation(self, elapsed: float, state: Floats) -> Floats:
         return state if self.drive is None else state - self.drive.setpoint(elapsed)
 
-    def steps(self, state: Floats, relative: float, absolute: float) -> Iterator[Any]:
-        """The integrator after each of its steps, at these tolerances."""
+    def steps(self, state: Floats, relative: float, absolute: float) -> Iterator[Step]:
+        """The integrator's steps from a state, at these tolerances."""
         with np.errstate(all="ignore"):
             solver: Any = BDF(
                 self.rhs,
                 0.0,
                 state,
-                self.end - self.begin,
+                self.length,
                 rtol=relative,
                 atol=absolute,
                 jac=lambda _, z: self.equations.jacobian(z),
@@ -96,13 +107,21 @@ class Stage:
                 raise IntegrationError("the Jacobian is singular to working precision") from None
             if solver.status == "failed":
                 raise IntegrationError("no step is short enough to meet the tolerance")
-            yield solver
+            before, state = state, solver.y
+            yield Step(solver.t, state, lambda elapsed: solver.dense_output()(elapsed))
+            # At rest, BDF takes rounding for a diverging Newton iteration, and crawls.
+            if np.abs(state - before).max() <= 1e-13 * np.abs(state).max() and self.steady:
+                rest = self.equilibrium(state)
+                if rest is not None and np.abs(rest - state).max() <= absolute:
+                    break
+        if solver.status == "running":
+            yield Step(self.length, state, lambda _: state)
 
     def equilibrium(self, state: Floats) -> Floats | None:
         """The equilibrium that Newton's method finds from a state, at the stage's end."""
         size = np.abs(state).max()
         for _ in range(12):
-            if not (rate := self.rhs(self.end - self.begin, state)).any():
+            if not (rate := self.rhs(self.length, state)).any():
                 return state
             try:
                 step: Floats = _factors(self.equations.jacobian(state)).solve(rate)
@@ -118,9 +137,6 @@ class Stage:
     def repels(self, state: Floats) -> bool:
         """Was a growing mode found at this equilibrium?"""
         jacobian = self.equations.jacobian(state)
-        off_diagonal = jacobian - sparse.diags_array(jacobian.diagonal())
-        if not self.equations.has_voltage and off_diagonal.min() >= 0:
-            return False  # Every line pulls back, so damping makes each row's diagonal dominant.
         gross = np.asarray(abs(jacobian).sum(axis=1))
         return Linear.weighted(jacobian, gross, self.equations.tau).growing() is not None
 
