@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
-from droopcert.model.feeder import GROUND, Feeder
+from droopcert.model.feeder import GROUND, Feeder, Loads
 
 PHASES = 3
 """Conductors numbered above this are neutrals, or spare."""
@@ -74,7 +74,7 @@ def conductors(feeder: Feeder) -> Ints:
         # A neutral is common to the phases, and must not connect them.
         numbered = feeder.node_phase > PHASES
         alike = numbered[branches.row[entries]] == numbered[branches.column[entries]]
-        entries = np.concatenate([entries[wound & alike], strongest(feeder, entries[~wound])])
+        entries = strongest(feeder, entries[alike | ~wound])
     return components(len(feeder.node_bus), branches.row[entries], branches.column[entries])
 
 
@@ -111,6 +111,35 @@ def leg_currents(feeder: Feeder, voltage: Complexes, power: Complexes) -> Comple
     drop = across @ voltage
     current = np.divide(power, drop, out=np.zeros_like(drop), where=drop != 0).conj()
     return np.asarray(across.T @ current)
+
+
+def injected(feeder: Feeder, voltage: Complexes, power: Complexes) -> Complexes:
+    """The MW + j Mvar that each node must be fed. Arrays have one column per step."""
+    return voltage * (Currents(feeder)(voltage) + leg_currents(feeder, voltage, power)).conj()
+
+
+def some_loads(loads: Loads, legs: Bools) -> Loads:
+    arrays = {name: column[legs] for name, column in vars(loads).items() if name != "names"}
+    return Loads(picked(loads.names, legs), **arrays)
+
+
+def more_loads(loads: Loads, nodes: Ints, power: Complexes) -> Loads:
+    """`loads`, followed by a constant power to ground at each of these nodes."""
+    return Loads(
+        names=loads.names + ("implied",) * len(nodes),
+        generator=np.pad(loads.generator, (0, len(nodes))),
+        node=np.concatenate([loads.node, nodes]),
+        return_node=np.pad(loads.return_node, (0, len(nodes)), constant_values=GROUND),
+        power=np.concatenate([loads.power, power]),
+        exponent=np.pad(loads.exponent, (0, len(nodes))),
+        regulates=np.pad(loads.regulates, (0, len(nodes))),
+        rating=np.concatenate([loads.rating, np.full(len(nodes), np.nan)]),
+    )
+
+
+def touched(feeder: Feeder, branches: Bools) -> Bools:
+    """The nodes that these branches touch."""
+    return marked(len(feeder.node_bus), feeder.branches.row[branches[feeder.branches.owner]])
 
 
 class Currents:

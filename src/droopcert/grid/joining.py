@@ -26,7 +26,7 @@ class Joining:
     leader: Ints
     """For each bus, the one that gives its name to all that are joined with it."""
     junction: Ints
-    """For each node, a number that it shares with the nodes joined to it, conductor by conductor."""
+    """For each node, a number shared with the nodes joined to it, conductor by conductor."""
 
 
 def join(feeder: Feeder) -> Joining:

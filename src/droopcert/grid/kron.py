@@ -98,6 +98,11 @@ class Reduction:
         self._direct_line, self._pair_line = line[: len(near)], line[len(near) :]
         self._sum_direct = summing(self._direct_line + len(keys) * (near > far), 2 * len(keys))
 
+    @property
+    def is_direct(self) -> bool:
+        """Is every line made of branches that lie between its ends?"""
+        return not len(self._pair_line)
+
     def elements(self) -> tuple[Ints, Ints]:
         """Pairs of a line and a branch that lies directly between its ends, sorted."""
         branches = self._circuit.branches
@@ -119,8 +124,8 @@ class Reduction:
         terms *= voltage[self._row]
 
         direct = terms if self._direct.all() else terms[self._direct]
-        coupling: Complexes = -(self._sum_direct @ direct).reshape(2, -1, steps)
-        if not len(self._pair_line):
+        coupling: Complexes = -(self._sum_direct @ direct).reshape(*self.ends.shape, steps)
+        if self.is_direct:
             return coupling
         own = -(summing(self._near - self._buses, self._size) @ terms)
         if self._neutral.any():

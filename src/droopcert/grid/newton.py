@@ -87,12 +87,14 @@ class Equations:
         current += self._spread @ (self._leg_admittance(drop, demand) * drop)
         return current
 
-    def linear(self, voltage: Complexes, power: Complexes, rated: Floats) -> Complexes | None:
-        """`voltage`, with all but the fixed nodes solved for legs of constant impedance.
+    def linear(
+        self, voltage: Complexes, power: Complexes, rated: Floats, unknown: Bools
+    ) -> Complexes | None:
+        """`voltage`, with the `unknown` nodes solved for legs of constant impedance.
 
         It is the solution itself where that was given, and takes no notice of a flat start.
         """
-        loads, unknown = self.feeder.loads, np.concatenate([self.free, self._turning])
+        loads = self.feeder.loads
         across = incidence(loads.node, loads.return_node, len(voltage))
         legs = np.divide(power.conj(), rated**2, out=np.zeros_like(power), where=rated > 0)
         matrix = sparse.csr_array(self._admittance + across.T @ sparse.diags_array(legs) @ across)

@@ -59,16 +59,17 @@ class PowerFlow:
         if inverters is None:
             inverters = Rotors(np.full(size, -1), np.empty(0), np.empty(0, dtype=np.intp))
         self.feeder = feeder
-        held = marked(size, feeder.source_nodes) | (inverters.of_node >= 0)
+        held = marked(size, np.r_[feeder.source_nodes, feeder.cut_nodes]) | (inverters.of_node >= 0)
         if not held.any():
             raise PowerFlowError(f"{feeder.name} has no source, so it has no operating point")
         self.live = reached(coupled(feeder), held)
-        supplied = legs_within(feeder, reached(conductors(feeder), held))
+        self.supplied = supplied = legs_within(feeder, reached(conductors(feeder), held))
         self._active = legs_within(feeder, self.live)
         self._regulating = loads.regulates & supplied & ~held[loads.node]
         self._regulated = np.unique(loads.node[self._regulating])
         self._rotors = _with_generators(inverters, self._regulated)
-        self._free = self.live & ~held & (self._rotors.of_node < 0)
+        self._unheld = self.live & ~held
+        self._free = self._unheld & (self._rotors.of_node < 0)
         self._across = incidence(loads.node, loads.return_node, size)
         self._start = np.where(self.live, feeder.voltage, 0)
 
@@ -121,6 +122,40 @@ class PowerFlow:
                 voltage[:, step], converged[step] = found, True
         return voltage, converged
 
+    def settle(
+        self, start: Complexes, power: Complexes, target: Floats
+    ) -> tuple[Complexes, Complexes, Bools]:
+        """The voltages and leg powers at which the inverters deliver `target` and their shares.
+
+        In each step, the held nodes keep their magnitudes in `start`, and the legs draw `power`
+        at `start`. Also returns which steps converged.
+        """
+        equations, steps = self.equations, start.shape[1]
+        drop = np.abs(self._across @ start)
+        ratio = np.divide(self._rated[:, None], drop, out=np.ones_like(drop), where=drop > 0)
+        power = power * ratio ** self._exponent[:, None]
+        demand = equations.demand(power)
+        target = np.pad(target, ((0, len(self._regulated)), (0, 0)))
+        voltage, converged = np.full_like(start, np.nan), np.zeros(steps, dtype=bool)
+        for step in range(steps):
+            if converged[step]:
+                continue
+            here = slice(step, step + 1)
+            # With the inverters standing still, the passive nodes no longer lean on the lost supply.
+            first = equations.linear(start[:, step], power[:, step], self._rated, self._free)
+            for begin in (start[:, here],) if first is None else (first[:, None], start[:, here]):
+                if (found := equations.newton(begin, demand[:, here], target[:, here])) is not None:
+                    voltage[:, here], converged[step] = found, True
+                    break
+            if step == 0 and steps > 1 and found is not None:
+                turn = np.exp(1j * np.angle(found * start[:, here].conj()))
+                begin = np.where(self._free[:, None], found, start * turn)
+                solver = equations.factor(found, demand[:, here], many=True)
+                if solver is not None:
+                    voltage, converged = equations.chord(solver, begin, demand, target)
+        with np.errstate(invalid="ignore"):
+            return voltage, self.drawn(voltage, power), converged
+
     def drawn(self, voltage: Complexes, power: Complexes) -> Complexes:
         """What legs that were given `power` draw at the solution `voltage`."""
         drawn = power.astype(complex)
@@ -141,7 +176,7 @@ class PowerFlow:
     def _nominal_drop(self) -> Floats:
         """The voltage across each leg at 1 pu, in the phase relations of the unloaded feeder."""
         loads = self.feeder.loads
-        idle = self.equations.linear(self._start, loads.power, self._rated)
+        idle = self.equations.linear(self._start, loads.power, self._rated, self._unheld)
         idle = self._start if idle is None else idle
         level, nominal = np.abs(idle[loads.node]), self.feeder.nominal[loads.node]
         known = (level > 0) & np.isfinite(nominal)
@@ -161,7 +196,7 @@ class PowerFlow:
             start = (
                 self._start.copy()
                 if scale is None
-                else equations.linear(self._start, scale * power, self._rated)
+                else equations.linear(self._start, scale * power, self._rated, self._unheld)
             )
             if start is None:
                 continue

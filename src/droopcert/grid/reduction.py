@@ -1,52 +1,115 @@
 """From a feeder to a network."""
 
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
-from droopcert.grid.circuit import Currents, marked, picked, summing
-from droopcert.grid.joining import join, source_buses
+from droopcert.grid import notes
+from droopcert.grid.circuit import Currents, injected, leg_currents, summing
+from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction
+from droopcert.grid.operation import Operation
+from droopcert.grid.powerflow import PowerFlowError
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import Feeder
 from droopcert.model.inverters import Inverters
 from droopcert.model.network import Network
-from droopcert.model.origin import PASSIVE, Origin
+from droopcert.model.origin import Origin
 
 
 def reduce(feeder: Feeder, table: Inverters | None = None, *, islanded: bool = False) -> Network:
-    """The network of a feeder at its operating point."""
-    if table is not None:
-        raise NotImplementedError("inverter tables")
-    circuit, bus = feeder, feeder.node_bus
-    fed = Currents(feeder)(feeder.voltage[:, None])[:, 0]
-    source = complex((feeder.voltage * fed.conj())[feeder.source_nodes].sum())
-    if islanded:
-        closed = feeder.branches.closed & (feeder.branches.kind != "source")
-        circuit = replace(
-            feeder,
-            branches=replace(feeder.branches, closed=closed),
-            voltage=np.where(source_buses(feeder)[bus], 0, feeder.voltage),
-            source_nodes=feeder.source_nodes[:0],
-        )
-    joining = join(circuit)
-    own = joining.phase | joining.neutral
-    leaders = np.flatnonzero(marked(len(feeder.bus_names), joining.leader[bus[own]]))
-    holder = np.where(own, np.searchsorted(leaders, joining.leader[bus]), PASSIVE)
-    reduction = Reduction(circuit, joining, holder, len(leaders))
-    voltage = circuit.voltage[:, None]
-    power = (summing(holder, len(leaders)) @ (voltage * Currents(circuit)(voltage).conj()))[:, 0]
-    stiff = np.unique(holder[circuit.source_nodes])
-    names = picked(feeder.bus_names, leaders)
-    moving = np.delete(np.arange(len(leaders)), stiff)
-    return Network(
-        *reduction.ends,
-        coupling=reduction.couplings(voltage, circuit.loads.power[:, None])[..., 0],
-        stiff=stiff,
-        names=names,
-        coordinates=feeder.coordinates[leaders],
-        power=power,
-        inverters=Inverters.at(picked(names, moving)),
-        origin=Origin(
-            feeder, table, islanded, source, circuit, holder, power[moving], feeder.notes
-        ),
+    """The network of a feeder's inverters, at the operating point that the feeder has.
+
+    With no `table` every live bus is an inverter. Buses keep the feeder's order. `islanded` removes
+    the grid; a part that switching has cut from the grid is an island in any case.
+    """
+    operation = Operation(feeder, table, islanded)
+    placement, holder, circuit = operation.placement, operation.holder, operation.circuit
+    voltage, power, found = operation.set_points(
+        feeder.voltage[:, None], feeder.loads.power[:, None]
     )
+    if not found[0]:
+        raise PowerFlowError(
+            f"{feeder.name} has no operating point without the grid: these inverters cannot carry "
+            "the load by sharing it. Add inverters or rating, on every phase that has load."
+        )
+    circuit = replace(
+        circuit, voltage=voltage[:, 0], loads=replace(circuit.loads, power=power[:, 0])
+    )
+    joining = operation.joining if placement.every_bus else join(circuit)
+    reduction = Reduction(circuit, joining, holder, len(placement.names))
+    coupling = reduction.couplings(voltage, power)[..., 0]
+    into_lines, output = bus_powers(circuit, holder, len(placement.names))
+    source_power, lost_supply = _supplies(feeder)
+    origin = Origin(
+        feeder=feeder,
+        table=table,
+        islanded=islanded,
+        source_power=source_power,
+        circuit=circuit,
+        holder=holder,
+        output=output[placement.inverter_buses],
+        notes=(),
+        lost_supply=lost_supply,
+        lost_load=float(feeder.loads.power[operation.dark & ~feeder.loads.generator].real.sum()),
+    )
+    lines = line_names(reduction, circuit, placement.names) if placement.every_bus else None
+    said = notes.describe(operation, origin, coupling, lines)
+    coordinates = feeder.coordinates[placement.site]
+    return Network(
+        reduction.ends[0],
+        reduction.ends[1],
+        coupling=coupling,
+        stiff=placement.stiff,
+        names=placement.names,
+        line_names=lines,
+        aliases=placement.aliases,
+        coordinates=None if np.isnan(coordinates).all() else coordinates,
+        voltage=_per_unit(circuit, holder, joining.phase, len(placement.names)),
+        power=into_lines,
+        inverters=placement.inverters,
+        origin=replace(origin, notes=feeder.notes + said),
+    )
+
+
+def bus_powers(circuit: Feeder, holder: Ints, buses: int) -> tuple[Complexes, Complexes]:
+    """What each network bus sends into the lines; and that with the loads at its nodes."""
+    voltage, add = circuit.voltage[:, None], summing(holder, buses)
+    lines = add @ (voltage * Currents(circuit)(voltage).conj())
+    local = add @ (voltage * leg_currents(circuit, voltage, circuit.loads.power[:, None]).conj())
+    return lines[:, 0], (lines + local)[:, 0]
+
+
+def line_names(reduction: Reduction, circuit: Feeder, buses: tuple[str, ...]) -> tuple[str, ...]:
+    """Each line by its element, or its parallel elements; failing those, by its two buses."""
+    line, branch = reduction.elements()
+    elements = np.array(circuit.branches.names, dtype=object)[branch]
+    names = np.empty(reduction.ends.shape[1], dtype=object)
+    names[line] = elements
+    count = np.bincount(line, minlength=len(names))
+    parallel = count[line] > 1
+    pairs = zip(line[parallel].tolist(), elements[parallel], strict=True)
+    for k, together in groupby(pairs, key=lambda pair: pair[0]):
+        names[k] = " + ".join(name for _, name in together)
+    for k in np.flatnonzero(count == 0):
+        names[k] = "–".join(buses[bus] for bus in reduction.ends[:, k])
+    return tuple(names.tolist())
+
+
+def _supplies(feeder: Feeder) -> tuple[complex, float]:
+    """What the grid delivers, after its own impedance; and the MW delivered at the cuts."""
+    voltage, branches = feeder.voltage[:, None], feeder.branches
+    fed = injected(feeder, voltage, feeder.loads.power[:, None])[:, 0]
+    inner = Currents(feeder, branches.closed & (branches.kind == "source"))(voltage)
+    grid = fed[feeder.source_nodes].sum() - (voltage * inner.conj()).sum()
+    return complex(grid), float(fed[feeder.cut_nodes].real.sum())
+
+
+def _per_unit(circuit: Feeder, holder: Ints, phase: Bools, buses: int) -> Floats:
+    """The mean voltage of each network bus's phases, or 1 where no base is known."""
+    known = phase & (holder >= 0) & (circuit.nominal > 0)
+    level = np.abs(circuit.voltage[known]) / circuit.nominal[known]
+    count = np.bincount(holder[known], minlength=buses)
+    total = np.bincount(holder[known], level, buses)
+    return np.where(count > 0, total / np.maximum(count, 1), 1.0)

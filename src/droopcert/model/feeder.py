@@ -57,7 +57,8 @@ class Loads(Immutable):
     return_node: Ints
     """`GROUND`, a neutral or, for a delta leg, another phase."""
     power: Complexes
-    """MW + j Mvar drawn at the feeder's `voltage`. Generation is negative."""
+    """MW + j Mvar drawn at the feeder's `voltage`. Generation is negative. A leg at a dead node
+    draws nothing, and keeps here what it would draw at 1 pu."""
     exponent: Floats
     """Power follows |V| to this power: 0 is constant power, 1 current, 2 impedance."""
     regulates: Bools
@@ -95,6 +96,9 @@ class Feeder(Immutable):
     notes: tuple[Note, ...] = ()
     files: tuple[str, ...] = field(default=())
     """Every file that was read, so that none is overwritten and a change can be noticed."""
+    cut_nodes: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    """Where switching has cut a part from its supply. The power flow holds them as it does sources,
+    and the reduction hands what they deliver to that part's inverters."""
 
     @cached_property
     def admittance(self) -> sparse.csr_array:

@@ -13,7 +13,8 @@ class Inverters(Immutable):
     """An inverter table, one entry per inverter. NaN stands for "not given"."""
 
     bus: tuple[str, ...]
-    """As typed. "88.1" is conductor 1 of bus 88, unless a bus has that very name."""
+    """As typed. "88.1" is conductor 1 of bus 88, unless a bus has that very name. A second
+    inverter at one place is named "88.1 #2" in a network, and may be typed so."""
     places: tuple[str, ...]
     """Where each was given, for messages: "inverters.csv, row 4"."""
     damping: Floats

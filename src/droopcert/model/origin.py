@@ -28,6 +28,12 @@ class Origin(Immutable):
     holder: Ints
     """For each node of `circuit`, the network bus that it turns with, or `PASSIVE`."""
     output: Complexes
-    """MW + j Mvar that each inverter itself delivers at the operating point."""
+    """MW + j Mvar that each inverter itself delivers at the operating point: what enters
+    the lines, and the loads at its nodes. It stands for the model's own generators there, so they
+    are not among the loads of `circuit`."""
     notes: tuple[Note, ...]
     """The feeder's notes, and those of the reduction."""
+    lost_supply: float = 0.0
+    """MW that the grid delivered to the parts that switching has cut from it."""
+    lost_load: float = 0.0
+    """MW of load left dark, in islands with no inverter."""

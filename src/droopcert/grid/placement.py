@@ -1,0 +1,214 @@
+"""Which network bus each node of a feeder turns with."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from droopcert.grid.circuit import components, largest, marked, picked
+from droopcert.grid.joining import Joining
+from droopcert.grid.sites import Sites, added_up, locate, merged_name
+from droopcert.model.arrays import Bools, Floats, Ints
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder
+from droopcert.model.inverters import Inverters
+from droopcert.model.origin import PASSIVE
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The network's buses, in the order of the feeder's."""
+
+    names: tuple[str, ...]
+    aliases: dict[str, int]
+    site: Ints
+    """The feeder's bus at which each stands."""
+    stiff: Ints
+    inverters: Inverters
+    merged: tuple[str, ...]
+    """The inverters that are the sum of several rows."""
+    every_bus: bool
+    holder: Ints
+    """For each node of the feeder, the bus that holds it directly, or `PASSIVE`."""
+    claimed: Bools
+    """The nodes that an inverter is connected to, directly or through its impedance."""
+
+    # One entry for each inner node, behind a coupling impedance.
+    inner_holder: Ints
+    terminal: Ints
+    portion: Floats
+    """Its part of whatever the inverters at its terminal take over."""
+
+    @property
+    def inverter_buses(self) -> Ints:
+        return np.delete(np.arange(len(self.names)), self.stiff)
+
+
+def place(feeder: Feeder, joining: Joining, table: Inverters | None) -> Placement:
+    buses, bus = len(feeder.bus_names), feeder.node_bus
+    live = marked(buses, joining.leader[bus[joining.phase]])
+    stiff = marked(buses, joining.leader[bus[feeder.source_nodes]]) & live
+    if table is None:
+        if not (live & ~stiff).any():
+            raise InputError(
+                f"{feeder.name} has no live bus apart from the grid's, so it has no inverter"
+            )
+        return _every_bus(feeder, joining, live, stiff, None)
+    sites = locate(feeder, joining, table)
+    # A table that names each bus by a member with all its phases says what no table says.
+    phases = np.bincount(bus[joining.phase], minlength=buses)
+    leader = joining.leader[sites.bus]
+    named = marked(buses, leader[sites.whole & (phases[sites.bus] == phases[leader])])
+    if not table.impedance.any() and (named | stiff)[live].all():
+        _refuse_stiff(table, sites, stiff[leader])
+        return _every_bus(feeder, joining, live, stiff, (table, leader))
+    return _tabled(feeder, joining, table, sites)
+
+
+def _every_bus(
+    feeder: Feeder, joining: Joining, live: Bools, stiff: Bools, rows: tuple[Inverters, Ints] | None
+) -> Placement:
+    site = np.flatnonzero(live)
+    of_bus = np.where(live, np.cumsum(live) - 1, PASSIVE)[joining.leader]
+    holder = np.where(joining.phase | joining.neutral, of_bus[feeder.node_bus], PASSIVE)
+    names = picked(feeder.bus_names, site)
+    followers = np.flatnonzero((of_bus >= 0) & ~live)
+    aliases = dict(
+        zip(picked(feeder.bus_names, followers), of_bus[followers].tolist(), strict=True)
+    )
+    moving = picked(names, ~stiff[site])
+    if rows is None:
+        inverters, merged = Inverters.at(moving), ()  # type: tuple[Inverters, tuple[str, ...]]
+    else:
+        table, leader = rows
+        inverter = (np.cumsum(live & ~stiff) - 1)[leader]
+        inverters = added_up(table, inverter, moving)
+        merged = picked(moving, np.bincount(inverter) > 1)
+        known = set(feeder.bus_names)
+        typed = zip(table.bus, of_bus[leader].tolist(), strict=True)
+        aliases |= {name: bus for name, bus in typed if name not in known}
+    claimed = (holder >= 0) & ~stiff[joining.leader[feeder.node_bus]]
+    none = np.empty(0, dtype=np.intp)
+    return Placement(
+        names, aliases, site, np.flatnonzero(stiff[site]), inverters, merged, True,
+        holder, claimed, none, none, np.empty(0),
+    )  # fmt: skip
+
+
+def _tabled(feeder: Feeder, joining: Joining, table: Inverters, sites: Sites) -> Placement:
+    nodes, rows, bus = len(feeder.node_bus), len(table.bus), feeder.node_bus
+    direct = (table.impedance == 0)[sites.row]
+    junction = joining.junction[sites.node]
+    sources = feeder.source_nodes[feeder.voltage[feeder.source_nodes] != 0]
+    on_grid = direct & marked(nodes, joining.junction[sources])[junction]
+    _refuse_stiff(table, sites, marked(rows, sites.row[on_grid]))
+    if (unrated := np.flatnonzero((table.impedance != 0) & ~(table.rating > 0))).size:
+        raise InputError(
+            f"{table.places[unrated[0]]}: a coupling impedance is per unit on the rating; give one"
+        )
+
+    # A unit is an inverter, made of the rows that share a node directly, or after those a source.
+    unit = components(rows + nodes, sites.row[direct], rows + junction[direct])[:rows]
+    first = np.unique(unit, return_index=True)[1]
+    grids, grid = np.unique(joining.leader[bus[sources]], return_inverse=True)
+    names = _inverter_names(feeder, joining, table, sites, unit)
+    names += [feeder.bus_names[k] for k in grids]
+    site = np.r_[sites.bus[first], grids]
+    lowest = np.full(len(site), nodes)
+    np.minimum.at(lowest, unit[sites.row], junction)
+    order = np.lexsort((lowest, joining.leader[site]))
+    number = np.argsort(order)
+    of_row, stiff = number[unit], number[len(first) :]
+
+    held = np.full(nodes, PASSIVE)
+    # A unit on all phases of a bus holds its neutral too, as it does when every bus is one.
+    whole = sites.whole & (table.impedance == 0)
+    of_bus = np.full(len(feeder.bus_names), PASSIVE)
+    of_bus[sites.bus[whole]], of_bus[bus[sources]] = of_row[whole], stiff[grid]
+    neutral = joining.neutral & (of_bus[bus] != PASSIVE)
+    held[joining.junction[neutral]] = of_bus[bus[neutral]]
+    held[junction[direct]] = of_row[sites.row[direct]]
+    held[joining.junction[sources]] = stiff[grid]
+    holder = held[joining.junction]
+    claimed = marked(nodes, junction)[joining.junction] | ((holder >= 0) & ~np.isin(holder, stiff))
+
+    unique = _numbered([names[k] for k in order], marked(len(site), stiff))
+    moving = picked(unique, ~marked(len(site), stiff))
+    inverter = np.unique(of_row, return_inverse=True)[1]
+    weight = (table.rating / np.bincount(sites.row))[sites.row]
+    inner = np.flatnonzero(~direct)
+    inner = inner[np.argsort(of_row[sites.row[inner]], kind="stable")]
+    return Placement(
+        names=unique,
+        aliases=_aliases(feeder, joining, table, sites, of_row, holder),
+        site=site[order],
+        stiff=np.sort(stiff),
+        inverters=added_up(table, inverter, moving),
+        merged=picked(moving, np.bincount(inverter) > 1),
+        every_bus=False,
+        holder=holder,
+        claimed=claimed,
+        inner_holder=of_row[sites.row[inner]],
+        terminal=sites.node[inner],
+        portion=shares(junction, weight)[inner],
+    )
+
+
+def shares(group: Ints, rating: Floats) -> Floats:
+    """Each one's part of its group: by rating, or equal where any has none."""
+    weight = np.where(np.bincount(group, ~(rating > 0))[group] > 0, 1.0, rating)
+    share: Floats = weight / np.bincount(group, weight)[group]
+    return share
+
+
+def _refuse_stiff(table: Inverters, sites: Sites, stiff: Bools) -> None:
+    if stiff.any():
+        row = int(np.argmax(stiff))
+        raise InputError(
+            f"{table.places[row]}: bus {sites.names[row]} is stiff: the grid holds it. Island the "
+            "feeder, give this inverter a coupling impedance, or leave it out."
+        )
+
+
+def _inverter_names(
+    feeder: Feeder, joining: Joining, table: Inverters, sites: Sites, unit: Ints
+) -> list[str]:
+    _, first, count = np.unique(unit, return_index=True, return_counts=True)
+    names = [sites.names[row] for row in first]
+    order = np.argsort(unit[sites.row], kind="stable")
+    starts = np.searchsorted(unit[sites.row[order]], np.arange(len(first) + 1))
+    for k in np.flatnonzero(count > 1):
+        name = merged_name(feeder, joining, sites, order[starts[k] : starts[k + 1]])
+        if name is None:
+            raise InputError(
+                f"{table.places[first[k]]}: the inverter at {names[k]} shares only some phases with "
+                "another on a joined bus. Give one of them a coupling impedance."
+            )
+        names[k] = name
+    return names
+
+
+def _numbered(names: list[str], stiff: Bools) -> tuple[str, ...]:
+    """The names, with "#2" and so on after those that repeat. Inverters have first choice."""
+    seen: Counter[str] = Counter()
+    for k in np.argsort(stiff, kind="stable"):
+        name = names[k]
+        seen[name] += 1
+        if seen[name] > 1:
+            names[k] = f"{name} (grid)" if stiff[k] else f"{name} #{seen[name]}"
+    return tuple(names)
+
+
+def _aliases(
+    feeder: Feeder, joining: Joining, table: Inverters, sites: Sites, of_row: Ints, holder: Ints
+) -> dict[str, int]:
+    """The names as typed, and each bus of the feeder at which just one network bus stands."""
+    held, buses = np.flatnonzero(joining.phase & (holder >= 0)), len(feeder.bus_names)
+    at = joining.leader[np.r_[feeder.node_bus[held], sites.bus]]
+    bus = np.r_[holder[held], of_row] + 1.0
+    only = largest(at, bus, buses)
+    only[at[bus != only[at]]] = 0
+    found = np.flatnonzero(only[joining.leader])
+    target = (only[joining.leader[found]] - 1).astype(int).tolist()
+    aliases = dict(zip(picked(feeder.bus_names, found), target, strict=True))
+    return aliases | dict(zip(table.bus[::-1], of_row[::-1].tolist(), strict=True))
