@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from droopcert.model.arrays import scalar
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder
@@ -44,7 +46,7 @@ def read(
     """
     from droopcert.grid.reduction import reduce
 
-    if islanded not in (True, False):
+    if not isinstance(islanded, bool | np.bool_):
         raise InputError(f"islanded must be True or False; got {islanded!r}")
     if inverters is None or isinstance(inverters, Inverters):
         feeder, table = read_feeder(source, buses=buses, base_mva=base_mva), inverters
@@ -89,7 +91,7 @@ def _format(source: Any) -> str:
         return "lines"
     if "pandapower" in sys.modules and isinstance(source, sys.modules["pandapower"].pandapowerNet):
         return "pandapower"
-    if not isinstance(source, str | os.PathLike) or source == "":
+    if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         found = "an empty name" if isinstance(source, str) else type(source).__name__
         raise InputError(
             f"a feeder is a path, a bundled name, a pandapower net or a DataFrame; got {found}"

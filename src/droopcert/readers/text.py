@@ -17,6 +17,7 @@ _MARKS = {
 }
 # Windows-1252, with Latin-1 for the five bytes that it leaves undefined.
 _WESTERN = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
+_STRAY = {0xDC00 + k: _WESTERN[k] for k in range(128, 256)}
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -24,6 +25,11 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
     Line ends stay as they are.
     """
+    return decoded(path)[0]
+
+
+def decoded(path: str | os.PathLike[str]) -> tuple[str, bool]:
+    """The text of `read_text`, and whether Windows-1252 had to be assumed for any of it."""
     require_file(path)
     try:
         data = Path(path).read_bytes()
@@ -31,16 +37,26 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding or "utf-8")
+        text, assumed = data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
         if encoding:
             raise InputError(
                 f"{path}: not a text file, or damaged {encoding.upper()}. Save it as UTF-8 text."
             ) from None
-        text = codecs.charmap_decode(data, "strict", _WESTERN)[0]
+        text, assumed = _western(data), True
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
-    return text.lstrip("\ufeff").rstrip("\x1a")  # Ctrl-Z ends files made by DOS tools.
+    return text.lstrip("\ufeff").rstrip("\x1a"), assumed  # Ctrl-Z ends files made by DOS tools.
+
+
+def _western(data: bytes) -> str:
+    """Windows-1252 throughout, or only for the stray bytes of a file that is mostly UTF-8."""
+    valid = data.decode("utf-8", "ignore")
+    strays = len(data) - len(valid.encode())
+    accents = len(valid) - len(valid.encode("ascii", "ignore"))
+    if accents >= strays:
+        return data.decode("utf-8", "surrogateescape").translate(_STRAY)
+    return codecs.charmap_decode(data, "strict", _WESTERN)[0]
 
 
 def _encoding(data: bytes) -> str | None:

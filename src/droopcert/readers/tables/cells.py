@@ -12,6 +12,8 @@ _TRIMMED = re.compile(rf"[\s{_INVISIBLE}]")
 DRESSED = re.compile(f"['={_INVISIBLE}]")
 """Unless it has one of these, `unescape` only trims a text."""
 
+# Minus signs and dashes, and the full-width forms that East Asian keyboards type.
+_ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + k: chr(k) for k in b"+-.0123456789"}
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?:"
     r"(?P<plain>[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
@@ -19,7 +21,7 @@ _NUMBER = re.compile(
     r"(?:(?!(?P=group))[.,](?P<part>[0-9]+))?"
     r")(?P<power>[eE][+-]?[0-9]+)?\s*(?P<unit>(?:[^\W\d_]|[%°])\D*)?"
 )
-AMBIGUOUS = re.compile(r"[+\-−–]?[1-9][0-9]{0,2}(?P<mark>[.,])[0-9]{3}(?![0-9.,]|[eE][+-]?[0-9])")
+AMBIGUOUS = re.compile(r"[+\-−–]?(?![0０])\d{1,3}(?P<mark>[.,])\d{3}(?![\d.,]|[eE][+-]?\d)")
 """The start of a number whose one mark could stand before decimals or between thousands."""
 
 _YES = {"1", "1.0", "1,0", "yes", "y", "true", "t", "on", "x", "ja", "wahr", "oui", "vrai", "sí"}
@@ -59,7 +61,7 @@ def as_text(value: object, *, number: bool = False) -> str:
 
 def parse_number(text: str) -> tuple[float, str] | None:
     """The number in a cell and the unit after it. A single point or comma is the decimal mark."""
-    found = _NUMBER.fullmatch(text.replace("−", "-").replace("–", "-"))
+    found = _NUMBER.fullmatch(text.translate(_ASCII))
     if not found:
         return None
     if found["plain"]:

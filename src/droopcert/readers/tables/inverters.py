@@ -42,6 +42,14 @@ _COLUMNS = (
 def read_inverters(source: Source) -> tuple[Inverters, tuple[Note, ...]]:
     """The inverters, and notes on what in the table was not read."""
     table = read_table(source, _COLUMNS, "inverters")
+    table.require_without(
+        {"phase", "phases", "conductor", "conductors"},
+        "this column is not read. Put the conductors in the bus, as in 88.1, and remove it.",
+    )
+    table.require_without(
+        {"service", "enabled", "status", "count", "quantity"},
+        "this column is not read, since each row is one inverter in service. Remove it.",
+    )
     buses = table.text("bus")
     table.require_distinct("bus", buses)
     fixed = table.flags("fixed", default=False)
@@ -91,7 +99,7 @@ def _settings(table: Table, fixed: Bools) -> tuple[Floats, Floats]:
     table.require("damping", known | ~fixed, "given for a fixed inverter")
     lag = _positive(table, "time_constant")
     table.require("gain", known | np.isnan(lag), "given beside a time_constant, or else give tau")
-    return damping, _either(table, "tau", "time_constant", lag * damping, may_be_empty)
+    return damping, _either(table, "tau", "time_constant", lag * damping, ~known & may_be_empty)
 
 
 def _either(table: Table, column: str, other: str, implied: Floats, may_be_empty: Bools) -> Floats:

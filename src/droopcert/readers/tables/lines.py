@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from itertools import chain
+from unicodedata import normalize
 
 import numpy as np
 
@@ -37,6 +38,10 @@ _SWITCH = 1e9
 def read_lines(source: Source, *, buses: Source | None = None, base_mva: float = 1.0) -> Feeder:
     """The feeder of a line table. Without a table of `buses` it is flat and has no grid."""
     table = read_table(source, _COLUMNS, "lines")
+    table.require_without(
+        {"tap", "shift", "parallel"},
+        "this column is not read, since each row is one plain line. Remove it.",
+    )
     admittance, switch, units = _admittance(table, base_mva)
     names, ends = _buses(table)
     table.require("to", ends[0] != ends[1], "another bus than the one the line comes from")
@@ -124,7 +129,12 @@ def _buses(table: Table) -> tuple[list[str], Ints]:
     names = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
     if all(name.isdecimal() and len(name) < 20 for name in names):
         names.sort(key=int)
-    position = {name: k for k, name in enumerate(names)}
+    # An é may be saved as one character or as two. That is one bus, under its first spelling.
+    composed: dict[str, int] = {}
+    position = {name: composed.setdefault(normalize("NFC", name), len(composed)) for name in names}
+    if len(composed) < len(names):
+        first = {position[name]: name for name in reversed(names)}
+        names = [first[k] for k in range(len(first))]
     ends = np.fromiter(map(position.__getitem__, chain(near, far)), np.intp, 2 * len(table))
     return names, ends.reshape(2, -1)
 

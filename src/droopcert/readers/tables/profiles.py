@@ -65,7 +65,7 @@ class Powers(Steps):
     """The power drawn at some buses. Generation is negative."""
 
     buses: Ints
-    """Positions among the names given to `read_profile`."""
+    """Ascending positions among the names given to `read_profile`."""
     active: Floats
     """MW, of shape (steps, buses)."""
     reactive: Floats
@@ -77,7 +77,7 @@ class Setpoints(Steps):
     """The set angles of some buses."""
 
     buses: Ints
-    """Positions among the names given to `read_setpoints`."""
+    """Ascending positions among the names given to `read_setpoints`."""
     angle: Floats
     """Radians, of shape (steps, buses)."""
 
@@ -125,6 +125,9 @@ def _is_wide(columns: set[str]) -> bool:
 
 def _times(table: Table) -> list[str]:
     times = table.text("time")
+    timed = [any(map(str.isdigit, time)) for time in times]
+    if 2 * sum(timed) > len(times):
+        table.require("time", timed, "a time, as in the other rows. Remove any row of totals")
     if "date" not in table:
         return times
     days = (day.removesuffix(" 00:00:00") for day in table.text("date"))
@@ -168,7 +171,7 @@ def _wide(
             cause = f"this repeats the column {shown(found[column][bus][0])}. Keep one."
             raise table.error(None, header, cause)
         found[column][bus] = header, factor
-    position = {bus: k for k, bus in enumerate(found[quantities[0]])}
+    position = {bus: k for k, bus in enumerate(sorted(found[quantities[0]]))}
 
     def values(given: Mapping[int, tuple[str, float]]) -> Floats:
         array = np.full((len(table), len(position)), np.nan)

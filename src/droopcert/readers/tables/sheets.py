@@ -16,10 +16,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 from droopcert.model.errors import InputError, listed
+from droopcert.model.feeder import Note
 from droopcert.readers.limits import require_file, require_workbook
 from droopcert.readers.tables.cells import Unusable, as_text, shown
 from droopcert.readers.tables.columns import Headers, key
-from droopcert.readers.text import read_text
+from droopcert.readers.text import decoded
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,7 +47,7 @@ class Sheet:
     rows: Iterator[Row]
     delimiter: str = ""
     """Empty unless this is a text file, whose cells are all strings."""
-    other_sheets: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def is_frame(source: object) -> TypeGuard[DataFrame]:
@@ -97,7 +98,7 @@ def _no_header(name: object, head: Iterable[Row], headers: Headers, kind: str) -
 
 
 def _delimited(path: Path, headers: Headers, kind: str) -> Sheet:
-    text = read_text(path)
+    text, assumed = decoded(path)
 
     def rows(delimiter: str, after: int = 0) -> Iterator[Row]:
         # A title may quote as it likes. Below the header, an open quote would swallow rows.
@@ -115,13 +116,15 @@ def _delimited(path: Path, headers: Headers, kind: str) -> Sheet:
                     'the end of its cell. Remove it, or write it as "" inside a quoted cell.'
                 ) from None
 
-    heads = {delimiter: list(islice(rows(delimiter), HEADER_WITHIN)) for delimiter in ",;\t| "}
+    heads = {delimiter: list(islice(rows(delimiter), HEADER_WITHIN)) for delimiter in ",;\t|"}
     found = {mark: row for mark, head in heads.items() if (row := _header(head, headers))}
     if not found:
-        raise _no_header(path, chain(*(heads[mark] for mark in ",;\t|")), headers, kind)
-    delimiter = max(found, key=lambda mark: (mark != " ", headers.fit(found[mark][1])))
+        raise _no_header(path, chain(*heads.values()), headers, kind)
+    delimiter = max(found, key=lambda mark: (headers.fit(found[mark][1]), len(found[mark][1])))
     number, header = found[delimiter]
-    return Sheet(str(path), header, rows(delimiter, number), delimiter)
+    western = f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8."
+    notes = (Note("assumed", western),) if assumed else ()
+    return Sheet(str(path), header, rows(delimiter, number), delimiter, notes)
 
 
 def _frame(frame: DataFrame, headers: Headers, kind: str) -> Sheet:
@@ -192,7 +195,8 @@ def _workbook(path: Path, headers: Headers, kind: str, stack: ExitStack) -> Shee
     number, header = found[title]
     name = f"{path}, sheet {title}" if len(titles) > 1 else str(path)
     others = tuple(other for other in titles if other != title and heads[other])
-    return Sheet(name, header, islice(rows(title), number, None), other_sheets=others)
+    notes = (Note("left out", f"Sheets of {path} that were not read as {kind}.", others),)
+    return Sheet(name, header, islice(rows(title), number, None), notes=notes if others else ())
 
 
 def _value(cell: Any) -> Any:

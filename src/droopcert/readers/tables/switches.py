@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from droopcert.model.arrays import Bools, Immutable, Ints
 from droopcert.model.feeder import Note
 from droopcert.readers.tables.cells import FLAGS
-from droopcert.readers.tables.names import Names
+from droopcert.readers.tables.names import Names, folded
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
 STATE = (
@@ -43,7 +41,7 @@ class Configurations:
 def closed_rows(table: Table) -> Bools:
     """What a table's `STATE` columns say. It must have one of them."""
     if "open" not in table:
-        return table.flags("state", words=_CLOSED)
+        return table.flags("state", choices=_CLOSED)
     if "state" in table:
         raise table.error(None, "open", "another column gives the state too. Keep one.")
     return ~table.flags("open", default=False)
@@ -54,10 +52,10 @@ def read_configurations(source: Source, branch_names: Sequence[str]) -> Configur
     table = read_table(source, _COLUMNS, "configurations")
     names = table.text("configuration")
     branches = Names(branch_names, "branch").in_column(table, "branch")
-    table.require_distinct("branch", zip(names, branches.tolist(), strict=True))
+    table.require_distinct("branch", zip(map(folded, names), branches.tolist(), strict=True))
     closed = closed_rows(table)
     rows: dict[str, list[int]] = {}
     for row, name in enumerate(names):
-        rows.setdefault(name, []).append(row)
-    each = (Configuration(name, branches[own], np.take(closed, own)) for name, own in rows.items())
+        rows.setdefault(folded(name), []).append(row)
+    each = (Configuration(names[own[0]], branches[own], closed[own]) for own in rows.values())
     return Configurations(tuple(each), table.notes, table.files)

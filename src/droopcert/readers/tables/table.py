@@ -26,7 +26,7 @@ from droopcert.model.errors import InputError
 from droopcert.model.feeder import Note
 from droopcert.readers.tables import cells
 from droopcert.readers.tables.cells import AMBIGUOUS, FLAGS, Unusable, shown
-from droopcert.readers.tables.columns import Column, Headers, key, without_unit
+from droopcert.readers.tables.columns import Column, Headers, key, without_unit, words
 from droopcert.readers.tables.sheets import Sheet, is_frame, open_sheet
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Table:
     unread: tuple[str, ...]
     """The headers of the columns that were not read."""
     notes: tuple[Note, ...]
-    """The columns and sheets that were not read."""
+    """What was not read, and any encoding that was assumed."""
     _fields: Mapping[str, _Field]
     _row_numbers: Ints
     _delimiter: str
@@ -82,7 +82,14 @@ class Table:
         return f"{place}, column {self._fields[column].header if column in self else column}"
 
     def error(self, row: int | None, column: str | None, cause: str) -> InputError:
+        """A refusal that names its place."""
+        if row == 0 and re.fullmatch(r"\D+", self._first_numbers()):
+            cause += " If this row holds units, move them into the header, in brackets."
         return InputError(f"{self.place(row, column)}: {cause}")
+
+    def _first_numbers(self) -> str:
+        fields = (field for field in self._fields.values() if not field.column.text)
+        return "".join(field.joined[:20].partition(_END)[0] for field in fields)[:200]
 
     def require(self, column: str, good: ArrayLike, what: str) -> None:
         """Refuse the first row that is not `good`, saying `what` its cell must be."""
@@ -100,6 +107,12 @@ class Table:
                 cell, earlier = self.text(column)[row], self._row_numbers[first[value]]
                 raise self.error(row, column, f"{shown(cell)} repeats row {earlier}. Keep one.")
 
+    def require_without(self, topics: set[str], cause: str) -> None:
+        """Refuse an unread column on one of these topics, which would change what a row means."""
+        for header in self.unread:
+            if topics.intersection(words(header)):
+                raise self.error(None, header, cause)
+
     def text(self, column: str, *, optional: bool = False) -> list[str]:
         """Each cell as typed. If `optional`, cells may be empty and the column may be absent."""
         if column not in self:
@@ -112,12 +125,12 @@ class Table:
         return texts
 
     def flags(
-        self, column: str, *, default: bool | None = None, words: Mapping[str, bool] = FLAGS
+        self, column: str, *, default: bool | None = None, choices: Mapping[str, bool] = FLAGS
     ) -> Bools:
         """Yes or no in each row. With a `default`, cells may be empty and the column absent."""
         texts = self.text(column, optional=default is not None)
-        meaning = {text: words.get(text.casefold()) if text else default for text in set(texts)}
-        choice = "yes or no" if words is FLAGS else " or ".join(islice(words, 2))
+        meaning = {text: choices.get(text.casefold()) if text else default for text in set(texts)}
+        choice = "yes or no" if choices is FLAGS else " or ".join(islice(choices, 2))
         self.require(column, [meaning[text] is not None for text in texts], choice)
         return np.array([meaning[text] for text in texts], dtype=bool)
 
@@ -170,7 +183,7 @@ class Table:
 
         if shows(","):
             return {",": not shows("."), ".": False}
-        return {",": False, ".": self._delimiter != ";" or shows(".")}
+        return {",": False, ".": self._delimiter in ("", ",") or shows(".")}
 
 
 def _quantity(text: str, field: _Field) -> tuple[float, float]:
@@ -209,20 +222,14 @@ def read_table(
         joined, numbers = _gather(sheet, typed, found)
     if not numbers.size:
         raise InputError(f"{sheet.name}: there are no rows below the header. Add the {kind}.")
-    unread = {
-        "Columns": tuple(text for k, text in enumerate(typed) if text and k not in found),
-        "Other sheets": sheet.other_sheets,
-    }
+    unread = tuple(text for k, text in enumerate(typed) if text and k not in found)
+    left_out = Note("left out", f"Columns of {sheet.name} that were not read.", unread)
     return Table(
         sheet.name,
         (str(source),) if isinstance(source, Path) else (),
         tuple(field.header for field in found.values() if field.column not in columns),
-        unread["Columns"],
-        tuple(
-            Note("left out", f"{what} that were not read as {kind} in {sheet.name}.", names)
-            for what, names in unread.items()
-            if names
-        ),
+        unread,
+        (*sheet.notes, left_out) if unread else sheet.notes,
         {f.column.name: _Field(f.column, f.header, f.factor, joined[k]) for k, f in found.items()},
         numbers,
         sheet.delimiter,

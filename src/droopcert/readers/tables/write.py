@@ -10,7 +10,7 @@ import numpy as np
 
 from droopcert.model.errors import InputError
 from droopcert.model.files import PathLike, atomic
-from droopcert.readers.tables.cells import escape, shown, unescape
+from droopcert.readers.tables.cells import as_text, escape, shown, unescape
 
 _DELIMITERS = {".csv": ",", ".txt": ",", ".tsv": "\t"}
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
@@ -64,10 +64,16 @@ def _write_text(
         for value in column
         if isinstance(value, str)
     )
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return escape(value)
+        return value if delimiter == "," else as_text(value, number=True)
+
     with path.open("w", encoding="ascii" if ascii_only else "utf-8-sig", newline="") as file:
         writer = csv.writer(file, delimiter=delimiter)
         writer.writerow(map(escape, columns))
-        writer.writerows([escape(v) if isinstance(v, str) else v for v in row] for row in rows)
+        writer.writerows(map(cell, row) for row in rows)
 
 
 def _write_workbook(
