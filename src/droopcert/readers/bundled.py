@@ -140,7 +140,7 @@ def _lines(nodes: _Nodes) -> Iterator[_Branch]:
 
 
 def _windings(row: dict[str, str]) -> tuple[Floats, float]:
-    """The matrix from an element's nodes to the voltage across its legs, and that voltage per kV."""
+    """The matrix from an element's nodes to its legs' voltages, and such a voltage per kV."""
     size = len(row["phases"])
     if row.get("connection") != "delta":
         return np.eye(size), 1 / np.sqrt(3) if size > 1 else 1.0
@@ -163,7 +163,8 @@ def _transformers(nodes: _Nodes) -> Iterator[_Branch]:
 
 def _capacitors(nodes: _Nodes) -> Iterator[_Branch]:
     for row in _table("ieee123/capacitors"):
-        matrix = np.eye(len(row["phases"])) * 1j * float(row["kvar"]) / 1000 / float(row["kv"]) ** 2
+        siemens = 1j * float(row["kvar"]) / 1000 / float(row["kv"]) ** 2
+        matrix = siemens * np.eye(len(row["phases"]), dtype=complex)
         at = [nodes[row["bus"], phase] for phase in row["phases"]]
         yield _Branch(f"Capacitor.{row['name']}", "shunt", at, matrix)
 

@@ -83,7 +83,7 @@ def _assemble(name: str, snapshot: Snapshot) -> Circuit:
         frequency=snapshot.frequency,
         files=tuple(snapshot.files),
     )
-    _require_balance(feeder)
+    require_balance(feeder)
     _warn(feeder, np.array(snapshot.devices.least_kv)[legs.device], remarks)
     notes = [Note(*key, tuple(names)) for key, names in remarks.names.items()]
     feeder = replace(feeder, notes=(_summary(snapshot), *notes))
@@ -127,7 +127,7 @@ def _across(feeder: Feeder) -> Complexes:
     return np.asarray(voltage[feeder.loads.node] - voltage[feeder.loads.return_node])
 
 
-def _require_balance(feeder: Feeder) -> None:
+def require_balance(feeder: Feeder) -> None:
     """Any element misread, or any solution that only seems to converge, shows up here."""
     loads, voltage, across = feeder.loads, feeder.voltage, _across(feeder)
     drawn = np.divide(loads.power, across, out=0 * across, where=across != 0).conj()
@@ -150,11 +150,13 @@ def _require_balance(feeder: Feeder) -> None:
 def _warn(feeder: Feeder, least_kv: Floats, remarks: Remarks) -> None:
     loads = feeder.loads
     dead = (feeder.voltage[loads.node] == 0) & (_across(feeder) == 0)
-    for leg in np.flatnonzero(dead):
-        node = loads.node[leg]
+    first: dict[str, int] = {}
+    for leg in np.flatnonzero(dead).tolist():
+        first.setdefault(loads.names[leg], loads.node[leg])
+    for name, node in first.items():
         place = f"{feeder.bus_names[feeder.node_bus[node]]}.{feeder.node_phase[node]}"
         text = "Loads or generators have no path to a source. Check their bus names and phases."
-        remarks.add("warning", text, f"{loads.names[leg]} at {place}")
+        remarks.add("warning", text, f"{name} at {place}")
     # Below its Vminpu a load is an impedance, so at 95% of that it has lost a tenth of its power.
     for leg in np.flatnonzero(~dead & (np.abs(_across(feeder)) < 0.95 * least_kv)):
         text = "Loads are far below their Vminpu and draw less than their rating. Check their kV."

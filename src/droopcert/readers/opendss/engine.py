@@ -16,6 +16,7 @@ from droopcert.readers.opendss.syntax import Vocabulary, from_ascii, to_ascii
 
 Handle = Any
 CONTEXT = lib.ctx_Get_Prime()
+DEVICES = ("Load", "Generator", "PVSystem", "Storage", "IndMach012", "Isource", "VCCS")
 
 
 class EngineError(InputError):

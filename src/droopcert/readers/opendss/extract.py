@@ -2,10 +2,11 @@
 
 import math
 from array import array
+from collections.abc import Iterator
 
 from droopcert.model.errors import InputError, listed
 from droopcert.readers.opendss import engine
-from droopcert.readers.opendss.engine import CONTEXT, FLOATS, INTS, Batch, Handle, ffi, lib
+from droopcert.readers.opendss.engine import CONTEXT, DEVICES, FLOATS, INTS, Batch, Handle, ffi, lib
 from droopcert.readers.opendss.messages import Devices, Element, Remarks, Snapshot, State
 from droopcert.readers.opendss.syntax import quoted
 
@@ -18,7 +19,6 @@ _BRANCHES = {
     "Reactor": "shunt",
     "Fault": "shunt",
 }
-_DEVICES = ("Load", "Generator", "PVSystem", "Storage", "IndMach012", "Isource", "VCCS")
 _UNSUPPORTED = ("UPFC", "VSConverter", "GICsource", "GICLine", "GICTransformer")
 _CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
 
@@ -35,7 +35,7 @@ class Circuit:
         self._sources = Batch.of("Vsource")
         if not self._sources:
             raise InputError("it has no enabled Vsource. Enable one.")
-        self._devices = {kind: Batch.of(kind) for kind in _DEVICES}
+        self._devices = {kind: Batch.of(kind) for kind in DEVICES}
         self._branches = _branches(enabled=True)
         self._controlled = [b for b in self._branches if lib.Alt_CE_Get_NumControllers(b[0])]
 
@@ -54,8 +54,8 @@ class Circuit:
         if names := _names(_CONTROLS):
             text = "Taps, capacitors and inverter controls are frozen where they settled."
             remarks.add("assumed", text, *names)
-        if names := _names(("Vsource", *_DEVICES), enabled=False):
-            remarks.add("left out", "Disabled loads, generators and sources.", *names)
+        if names := _names(("Vsource", *DEVICES), enabled=False):
+            remarks.add("left out", "Disabled or open loads, generators and sources.", *names)
         sources = zip(self._sources.handles, self._sources.names(), strict=True)
         buses = ffi.unpack(lib.Alt_Bus_GetListPtr(CONTEXT), lib.Circuit_Get_NumBuses())
         snapshot = Snapshot(
@@ -77,43 +77,19 @@ class Circuit:
             files=files,
         )
         engine.check()
-        self._add_closed_matrices(snapshot)
+        self._add_closed_matrices(snapshot.elements)
+        snapshot.elements.extend(_disabled_branches(snapshot.node_names, remarks))
         return snapshot
 
-    def _add_closed_matrices(self, snapshot: Snapshot) -> None:
-        elements, disabled = snapshot.elements, _branches(enabled=False)
+    def _add_closed_matrices(self, elements: list[Element]) -> None:
         opened = [k for k, element in enumerate(elements) if element.whole]
-        if not opened and not disabled:
-            return
-        for _, name, _ in disabled:
-            engine.run(f"enable {quoted(name)}")
-        for handle, name, _ in [self._branches[k] for k in opened] + disabled:
-            _close(handle, name)
-        engine.run("makebuslist")
-        engine.run("buildy")
+        for k in opened:
+            _close(*self._branches[k][:2])
+        if opened:
+            _rebuild()
         for k in opened:
             whole = FLOATS.raw(lib.Alt_CE_Get_YPrim, self._branches[k][0])
             elements[k] = elements[k]._replace(whole=whole)
-
-        # Enabling an element renumbers the nodes.
-        number = {name: k for k, name in enumerate(snapshot.node_names, 1)}
-        names = engine.strings(lib.Circuit_Get_YNodeOrder)
-        former = [0, *(number.get(name.lower(), -1) for name in names)]
-        for branch in disabled:
-            element = _element(*branch)
-            nodes = array("i", (former[node] for node in array("i", element.nodes)))
-            if -1 in nodes:
-                text = "Disabled branches to nodes that nothing else uses."
-                snapshot.remarks.add("left out", text, element.name)
-                continue
-            off = element._replace(
-                nodes=nodes.tobytes(),
-                admittance=bytes(len(element.admittance)),
-                open_terminals=tuple(range(element.terminals)),
-                whole=element.admittance,
-                controlled=False,
-            )
-            elements.append(off)
 
     def _device_table(self) -> Devices:
         batches = self._devices.values()
@@ -182,6 +158,43 @@ def _element(handle: Handle, name: str, kind: str) -> Element:
         admittance if touched else b"",
         bool(lib.Alt_CE_Get_NumControllers(handle)),
     )
+
+
+def _disabled_branches(node_names: list[str], remarks: Remarks) -> Iterator[Element]:
+    """Disabled branches as open ones, so that a study can switch them in."""
+    if not (disabled := _branches(enabled=False)):
+        return
+    try:
+        for handle, name, _ in disabled:
+            engine.run(f"enable {quoted(name)}")
+            _close(handle, name)
+        _rebuild()
+    except engine.EngineError:
+        remarks.add("left out", "Disabled branches.", *(name for _, name, _ in disabled))
+        return
+    # Enabling an element renumbers the nodes.
+    number = {name: k for k, name in enumerate(node_names, 1)}
+    names = engine.strings(lib.Circuit_Get_YNodeOrder)
+    former = [0, *(number.get(name.lower(), -1) for name in names)]
+    for branch in disabled:
+        element = _element(*branch)
+        nodes = array("i", (former[node] for node in array("i", element.nodes)))
+        if -1 in nodes or not all(map(math.isfinite, array("d", element.admittance))):
+            remarks.add("left out", "Disabled branches.", element.name)
+            continue
+        yield element._replace(
+            nodes=nodes.tobytes(),
+            admittance=bytes(len(element.admittance)),
+            open_terminals=tuple(range(element.terminals)),
+            whole=element.admittance,
+            controlled=False,
+        )
+
+
+def _rebuild() -> None:
+    """Primitive matrices are stale after an edit, and the BuildY command leaves them so."""
+    lib.Solution_BuildYMatrix(lib.YMatrixModes_WholeMatrix, True)
+    engine.check()
 
 
 def _close(handle: Handle, name: str) -> None:

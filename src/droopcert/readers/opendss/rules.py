@@ -10,7 +10,7 @@ def _words(text: str) -> frozenset[str]:
 # These work on the circuit in memory, and reach the engine with the script's arguments.
 COMMANDS = _words("""
     select reset calcvoltagebases setkvbase buildy init allocateloads makebuslist reprocessbuses
-    makeposseq reduce remove reconductor setloadandgenkv setbusxy interpolate rotate ?
+    reduce remove reconductor setloadandgenkv setbusxy interpolate rotate ?
     _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow
 """)
 

@@ -130,6 +130,7 @@ class Script:
     def _target(self, target: str) -> tuple[str, str]:
         kind, dot, name = target.partition(".")
         kind, name = (kind.lower(), name) if dot else (_active_class(), target)
+        name = bare(expand(name, self._variables)) if name.startswith("@") else name
         if not name or (kind != "circuit" and kind not in engine.classes()):
             raise InputError(f'"{target}" is not an OpenDSS object. Write it as Class.name.')
         return kind, name
@@ -204,7 +205,7 @@ class Script:
         if "=" in text:
             (name, value), *rest = pairs(text.strip()) or [("", "")]
             for form in ("file", *rules.BINARY_FILES):
-                if name and form.startswith(name.lower()):
+                if name and form.startswith(bare(name).lower()):
                     settings = (f"{key}={value}" if key else value for key, value in rest)
                     return quoted(" ".join((f"{form}={self._copy(form, bare(value))}", *settings)))
         return quoted(text)

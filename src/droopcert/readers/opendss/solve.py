@@ -7,9 +7,9 @@ from itertools import pairwise
 
 from droopcert.model.errors import InputError
 from droopcert.readers.opendss import engine
-from droopcert.readers.opendss.engine import FLOATS, Batch, EngineError, lib
+from droopcert.readers.opendss.engine import DEVICES, FLOATS, Batch, EngineError, lib
 from droopcert.readers.opendss.messages import Remarks
-from droopcert.readers.opendss.syntax import to_ascii
+from droopcert.readers.opendss.syntax import quoted, to_ascii
 
 ITERATIONS = 500
 CONTROL_ITERATIONS = 200
@@ -22,8 +22,7 @@ _SHAPED = ("Load", "Generator", "PVSystem", "Storage", "StorageController", "Vso
 
 def settle(remarks: Remarks) -> bool:
     """Solve, with room for more iterations than the script allows. Did the controls settle?"""
-    if not lib.DSS_Get_NumCircuits():
-        raise InputError('there is no circuit. Give the master file, which has "New Circuit".')
+    _require_circuit()
     flow, control = lib.Solution_Get_MaxIterations(), lib.Solution_Get_MaxControlIterations()
     lib.Solution_Set_MaxIterations(max(flow, ITERATIONS))
     lib.Solution_Set_MaxControlIterations(max(control, CONTROL_ITERATIONS))
@@ -44,7 +43,16 @@ def settle(remarks: Remarks) -> bool:
 
 def snapshot(remarks: Remarks) -> None:
     """The operating point: controls settled, then the power flow refined with them frozen."""
-    if lib.DSS_Get_NumCircuits() and lib.Solution_Get_ControlMode() > _CONTROLS_STATIC:
+    _require_circuit()
+    if lib.Settings_Get_CktModel():
+        raise InputError(
+            "CktModel=Positive makes one phase stand for three. Give the three-phase model."
+        )
+    _disable_open_devices()
+    for what, factor in ("Load", lib.Solution_Get_LoadMult()), ("Gen", lib.Solution_Get_GenMult()):
+        if factor != 1:
+            remarks.add("read", f"The script leaves {what}Mult at {factor:g}.")
+    if lib.Solution_Get_ControlMode() > _CONTROLS_STATIC:
         lib.Solution_Set_ControlMode(_CONTROLS_STATIC)
         remarks.add("assumed", "The control mode is reset to static, so that controls settle.")
     if not settle(remarks):
@@ -62,6 +70,23 @@ def snapshot(remarks: Remarks) -> None:
     if not any(_refine(min(tighter, tolerance)) for tighter in (1e-10, 1e-7, tolerance)):
         raise InputError("its power flow does not stay converged. Check the loads and their kV.")
     lib.Solution_Set_Tolerance(tolerance)
+
+
+def _require_circuit() -> None:
+    if not lib.DSS_Get_NumCircuits():
+        raise InputError('there is no circuit. Give the master file, which has "New Circuit".')
+
+
+def _disable_open_devices() -> None:
+    """The engine reports the full current of a load that has been opened."""
+    for kind in DEVICES:
+        for handle in Batch.of(kind).handles:
+            if lib.Alt_CE_IsOpen(handle, 1, 0):
+                name = f"{kind}.{engine.text(lib.Obj_GetName(handle))}"
+                phases = range(1, lib.Alt_CE_Get_NumPhases(handle) + 1)
+                if not all(lib.Alt_CE_IsOpen(handle, 1, phase) for phase in phases):
+                    raise InputError(f"{name} is partly open. Split it into single-phase parts.")
+                engine.run(f"disable {quoted(name)}")
 
 
 def _refine(tolerance: float) -> bool:

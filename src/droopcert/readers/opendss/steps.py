@@ -10,7 +10,13 @@ from droopcert.model.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder
 from droopcert.readers.opendss.branches import OPEN_END, is_out, without_open_conductors
-from droopcert.readers.opendss.circuit import Circuit, assemble, energised, solution
+from droopcert.readers.opendss.circuit import (
+    Circuit,
+    assemble,
+    energised,
+    require_balance,
+    solution,
+)
 from droopcert.readers.opendss.messages import State
 from droopcert.readers.opendss.process import Child, take
 
@@ -81,18 +87,24 @@ def _steps(circuit: Circuit, states: list[State]) -> Steps:
         *_changes(circuit, states),
     )
     # A blown fuse changes which nodes are dead; a moved tap does not.
-    live = np.tile(base.voltage != 0, (len(states), 1))
-    pattern = np.hstack([steps.closed, steps.admittance != 0])
-    if len(steps.switched) or (pattern != (base.branches.admittance[steps.entries] != 0)).any():
-        known: dict[bytes, Bools] = {}
-        ends = base.source_nodes, base.loads.node, base.loads.return_node
-        for step in np.flatnonzero(converged).tolist():
-            if (key := pattern[step].tobytes()) not in known:
-                known[key] = energised(steps.feeder(step).branches, len(base.voltage), *ends)
-            live[step] = known[key]
+    patterns = np.hstack([steps.closed, steps.admittance != 0])
+    first: dict[bytes, int] = {}
+    ends = base.source_nodes, base.loads.node, base.loads.return_node
+    live = np.ones(voltage.shape, dtype=bool)
+    for step in np.flatnonzero(converged).tolist():
+        earlier = first.setdefault(patterns[step].tobytes(), step)
+        if earlier == step:
+            live[step] = energised(steps.feeder(step).branches, len(base.voltage), *ends)
+        live[step] = live[earlier]
     voltage, power = np.where(live, voltage, 0), np.where(live[:, base.loads.node], power, 0)
     voltage[~converged] = power[~converged] = np.nan
-    return replace(steps, voltage=voltage, power=power)
+    steps = replace(steps, voltage=voltage, power=power)
+    for step in first.values():
+        try:
+            require_balance(steps.feeder(step))
+        except InputError as error:
+            raise InputError(f"{base.name}, hour {steps.hour[step]:g}: {error}") from None
+    return steps
 
 
 def _changes(circuit: Circuit, states: list[State]) -> tuple[Ints, Complexes, Ints, Bools]:
