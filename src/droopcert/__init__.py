@@ -22,6 +22,11 @@ _PUBLIC = {
     "modes": "dynamics.modes",
     "validity": "dynamics.validity",
     "stress": "studies.escape",
+    "corner": "dynamics.starts",
+    "choose_tau": "dynamics.line_dynamics",
+    "write_settings": "readers.tables.settings",
+    "write_proof": "proof.write",
+    "verify": "proof.verify",
 }
 __all__ = [*_PUBLIC, "paper"]
 
@@ -30,8 +35,10 @@ if TYPE_CHECKING:
     from droopcert.certificates.checking import check as check
     from droopcert.certificates.designing import design as design
     from droopcert.certificates.max_norm import free_margin as free_margin
+    from droopcert.dynamics.line_dynamics import choose_tau as choose_tau
     from droopcert.dynamics.modes import modes as modes
     from droopcert.dynamics.simulation import simulate as simulate
+    from droopcert.dynamics.starts import corner as corner
     from droopcert.dynamics.validity import validity as validity
     from droopcert.model.errors import InputError as InputError
     from droopcert.model.errors import InternalError as InternalError
@@ -39,7 +46,10 @@ if TYPE_CHECKING:
     from droopcert.model.result import Design as Design
     from droopcert.model.result import Result as Result
     from droopcert.model.result import Verdict as Verdict
+    from droopcert.proof.verify import verify as verify
+    from droopcert.proof.write import write_proof as write_proof
     from droopcert.readers.read import read as read
+    from droopcert.readers.tables.settings import write_settings as write_settings
     from droopcert.studies.escape import stress as stress
 else:
 

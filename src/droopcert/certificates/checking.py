@@ -103,7 +103,7 @@ def _with_swing(prover: Method, demand: Demand, damping: Floats, swing: Floats) 
         buses = bus_names(demand.network, worst)
         raise Refusal(
             f"the swing is not proved at bus {listed(buses, int(short.sum()), len(buses))}: "
-            f"{buses[0]} is asked for {1000 * swing[worst[0]]:g} kW and takes "
+            f"bus {buses[0]} is asked for {1000 * swing[worst[0]]:g} kW and takes "
             f"{round_down(1000 * first.swing[worst[0]], 4):g}",
             buses,
         ) from None

@@ -1,1 +1,62 @@
-"""Arguments in, results out, no mathematics."""
+"""The command line: arguments in, results out. A command imports what it needs when it runs."""
+
+import io
+import json
+import sys
+import traceback
+
+import typer
+
+from droopcert.cli import certify, explore
+from droopcert.model.errors import InputError, InternalError
+
+BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 4, 130
+
+app = typer.Typer(
+    help="Prove that angle-droop inverters are stable on a lossy feeder, and find their least "
+    "damping.\n\nTry: droopcert design ieee123 --islanded --margin 60",
+    epilog="Exit status: 0 certified or done, 1 not certified, 2 bad input, 3 unstable.",
+    no_args_is_help=True,
+    add_completion=False,
+    # Rich's help would take longer to import than all the rest.
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    explore.info,
+    certify.design,
+    certify.check,
+    certify.verify,
+    explore.simulate,
+):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    for stream in (sys.stdout, sys.stderr):
+        # A redirected stream on Windows has no τ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="replace")
+    try:
+        app(arguments, prog_name="droopcert", obj=arguments)
+    except InputError as error:
+        _stop(arguments, str(error), BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except Exception as error:
+        # Python's own exit status would read as "not certified".
+        if not isinstance(error, InternalError):
+            traceback.print_exc()
+        said = f"INTERNAL ERROR: {error}. Trust no result of this run, and please report it."
+        _stop(arguments, said, INTERNAL_ERROR)
+
+
+def _stop(arguments: list[str], message: str, status: int) -> None:
+    from droopcert.cli.terminal import printable
+
+    print(f"droopcert: {printable(message)}", file=sys.stderr)
+    if "--json" in arguments:
+        print(json.dumps({"error": message}))
+    sys.exit(status)

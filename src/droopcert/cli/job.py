@@ -1,0 +1,100 @@
+"""One run of a command: its files are vetted first, and its outputs written last."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import typer
+
+from droopcert.model.errors import InputError
+from droopcert.model.files import require_writable
+
+if TYPE_CHECKING:
+    from droopcert.model.network import Network
+    from droopcert.report.page import Page
+
+_TABLE = (".csv", ".xlsx")
+_OUTPUTS = {
+    "out": _TABLE,
+    "escape": _TABLE,
+    "scenarios": _TABLE,
+    "proof": (".json",),
+    "plot": (".png", ".svg", ".pdf"),
+    "report": (".html", ".htm"),
+}
+_INPUTS = ("feeder", "inverters", "buses", "start", "events", "profile", "setpoints", "switches")
+
+
+class Job:
+    """Reads the options that commands share from the context, by name."""
+
+    def __init__(self, context: typer.Context) -> None:
+        self._given, self._command = context.params, shlex.join(["droopcert", *context.obj])
+        self._outputs = {k: Path(self._given[k]) for k in _OUTPUTS if self._given.get(k)}
+        self._said: list[str] = []
+        for name, path in self._outputs.items():
+            if path.suffix.lower() not in _OUTPUTS[name]:
+                raise InputError(f"{path}: --{name} must end in {' or '.join(_OUTPUTS[name])}.")
+        if len({path.resolve() for path in self._outputs.values()}) < len(self._outputs):
+            raise InputError("two outputs have the same name. Give each its own.")
+        self.protect(self._given[name] for name in _INPUTS if self._given.get(name))
+
+    def protect(self, inputs: Iterable[str]) -> None:
+        """Refuse an output that cannot be written, or that is one of these files."""
+        kept = list(inputs)
+        for path in self._outputs.values():
+            require_writable(path, kept)
+
+    def read(self) -> Network:
+        from droopcert.readers.opendss import launch
+
+        # The engine works while NumPy and SciPy load.
+        launch(Path(self._given["feeder"]))
+        from droopcert.readers.read import read
+
+        options = {k: self._given[k] for k in ("islanded", "inverters", "buses", "base_mva")}
+        network = read(self._given["feeder"], **options)
+        self.protect(network.origin.feeder.files if network.origin else ())
+        return network
+
+    def write(self, name: str, writer: Callable[[Path], None], unless: str = "") -> None:
+        """Write the output of this option, if it was asked for, `unless` there is a reason."""
+        if path := self._outputs.get(name):
+            if not unless:
+                writer(path)
+            self._said.append(f"{path} is not written: {unless}." if unless else f"Wrote {path}.")
+
+    def finish(
+        self, page: Callable[[bool], Page], document: Callable[[], dict[str, Any]], status: int = 0
+    ) -> NoReturn:
+        """Show the result. `page(True)` is the full one, for a report; `--plot` is its picture."""
+        from droopcert.cli.terminal import show
+
+        self.write("plot", lambda path: _write_plot(path, page(False)))
+        self.write("report", lambda path: _write_report(path, page(True), self._command))
+        if self._given["as_json"]:
+            from droopcert.report.documents import dumps
+
+            print(dumps(document()))
+        else:
+            show(page(False))
+        if self._said:
+            typer.echo(" ".join(self._said), err=self._given["as_json"])
+        raise typer.Exit(status)
+
+
+def _write_plot(path: Path, page: Page) -> None:
+    from droopcert.report import figures
+    from droopcert.report.page import Picture
+
+    picture = next(part for part in page.parts if isinstance(part, Picture))
+    figures.save(picture.result, path, **picture.options)
+
+
+def _write_report(path: Path, page: Page, command: str) -> None:
+    from droopcert.report.html import write_report
+
+    write_report(path, page, command)

@@ -1,0 +1,74 @@
+"""The options that commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, overload
+
+import typer
+
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+FEEDER_HELP = (
+    "An OpenDSS script or its folder, a MATPOWER case, a pandapower file, a line table, "
+    "or a bundled name: ieee123, five-bus."
+)
+Feeder = Annotated[str, typer.Argument(metavar="FEEDER", help=FEEDER_HELP)]
+Islanded = Annotated[bool, flag("--islanded", "Remove the grid.")]
+Inverters = Annotated[
+    str | None,
+    option(
+        "TABLE",
+        "An inverter or settings table, or 'der' for the model's own generators. "
+        "Without it every bus is an inverter.",
+    ),
+]
+Buses = Annotated[
+    str | None, option("TABLE", "Set angles and voltages, in place of the power flow.")
+]
+BaseMva = Annotated[float, option("MVA", "The base of a per-unit line table. Default 1.")]
+
+Damping = Annotated[
+    float | None, option("D", "Every inverter's damping in MW/rad, which is 1 / droop gain.")
+]
+Tau = Annotated[
+    float | None, option("T", "Every inverter's τ in MW·s/rad. Default: the table's, or 1.")
+]
+VoltageDamping = Annotated[float | None, option("DV", "Voltage-droop damping, in Mvar/pu.")]
+VoltageTau = Annotated[float | None, option("TV", "Voltage-droop τ, in Mvar·s/pu.")]
+
+Margin = Annotated[float | None, option("DEG", "The disturbance to cover across every line.")]
+Radius = Annotated[float | None, option("DEG", "The disturbance to survive at all buses at once.")]
+Alpha = Annotated[float | None, option("A", "The paper's α on every line, in place of a margin.")]
+Swing = Annotated[float | None, option("KW", "The lasting imbalance that each inverter must take.")]
+Drift = Annotated[
+    float, option("DEG", "Also cover every setpoint whose line angles are this near.")
+]
+Imbalance = Annotated[
+    float, option("KW", "The imbalance to give a ride-through time for. Default 1000.")
+]
+Strict = Annotated[bool, flag("--strict", "Exit 1 if a check of the model's assumptions fails.")]
+Seed = Annotated[int, option("N", "The seed of random starts. Default 0.")]
+
+Proof = Annotated[Path | None, option("FILE.json", "Write a proof that `verify` re-checks.")]
+Plot = Annotated[Path | None, option("FILE", "Write a figure, as .png, .svg or .pdf.")]
+Report = Annotated[Path | None, option("FILE.html", "Write a self-contained report.")]
+Json = Annotated[bool, flag("--json", "Print one JSON document, and nothing else.")]
+
+
+@overload
+def radians(degrees: float) -> float: ...
+@overload
+def radians(degrees: None) -> None: ...
+def radians(degrees: float | None) -> float | None:
+    return None if degrees is None else math.radians(degrees)
+
+
+def megawatts(kilowatts: float | None) -> float | None:
+    return None if kilowatts is None else kilowatts / 1000

@@ -1,0 +1,80 @@
+"""Pages and progress bars on the terminal."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from droopcert.report.page import Page, Section
+
+_STYLES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "": ""}
+_WIDTH = 100
+
+
+def printable(text: str) -> str:
+    """Names come from the user's files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def show(page: Page) -> None:
+    from droopcert.report.page import Section
+
+    console = Console(highlight=False)
+    console.width = min(console.width, _WIDTH) if console.is_terminal else _WIDTH
+    verdict = Text(page.verdict.upper(), _text(page.verdict).style)
+    with console.capture() as captured:
+        console.print(*([verdict] if verdict else []), _text(page.subject))
+        console.print(_text(page.summary))
+        if page.caution:
+            console.print(Text(page.caution, _STYLES["bad"]))
+        for part in page.parts:
+            if isinstance(part, Section) and part.rows:
+                _show_section(console, part)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None] | None]:
+    """A function to call with the fraction done, or None away from a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def _show_section(console: Console, section: Section) -> None:
+    if section.title:
+        console.print(Text(section.title, "bold"))
+    table = Table(
+        box=None, show_header=bool(section.header), header_style="dim", padding=(0, 0, 0, 2)
+    )
+    columns = len(section.rows[0])
+    for k, name in enumerate(section.header or [""] * columns):
+        if section.header:
+            table.add_column(_text(name), justify="right" if k else "left", overflow="fold")
+        else:
+            table.add_column(no_wrap=k < columns - 1, min_width=13 * (k == 0), overflow="fold")
+    for row in section.rows:
+        table.add_row(*map(_text, row))
+    console.print(table)
+    if section.footnote:
+        note = Table(box=None, show_header=False, padding=(0, 0, 0, 2), style="dim")
+        note.add_row(Text(printable(section.footnote), "dim"))
+        console.print(note)
+
+
+def _text(cell: str) -> Text:
+    from droopcert.report.page import TONES
+
+    return Text(printable(cell), _STYLES[TONES.get(cell, "")])

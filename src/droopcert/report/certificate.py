@@ -1,0 +1,173 @@
+"""A result of `check` or `design` in words."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from droopcert.dynamics.assumption import Status
+from droopcert.model.arrays import Floats
+from droopcert.model.result import Design, Result
+from droopcert.report import feeder
+from droopcert.report.page import Page, Picture, Section, angle, down, number, up
+
+if TYPE_CHECKING:
+    from droopcert.dynamics.modes import Modes
+    from droopcert.dynamics.validity import Validity
+    from droopcert.studies.escape import Escape
+
+PROMISES = {
+    "max-norm": "a box: every bus may move by the radius",
+    "eip": "the paper's result: an ellipsoid, which holds the box of its radius",
+    "diagonal": "an ellipsoid too, with the best diagonal weights",
+    "lure": "an ellipsoid from a full quadratic LMI",
+}
+_ROWS = 12
+"""The most inverters that the terminal lists whole."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """A result, and all that a command found beside it."""
+
+    result: Result
+    others: tuple[Result, ...]
+    """The other methods, on the same question."""
+    validity: Validity
+    imbalance: float
+    """MW, for the ride-through time."""
+    largest: Result | None = None
+    """What is proved instead, when the region asked for is not."""
+    modes: Modes | None = None
+    escape: Escape | None = None
+
+
+def page(found: Findings, full: bool) -> Page:
+    result = found.result
+    checks = [(check.name, str(check.status), check.reason) for check in found.validity]
+    parts = [
+        Section("Does the model hold?", checks),
+        guarantees(result, found.imbalance),
+        Picture("Map", result),
+        limits(result, found.largest),
+        methods((result, *found.others), full),
+        *([_escape(found.escape)] if found.escape else []),
+        *([_modes(found.modes)] if found.modes else []),
+        settings(result, full),
+        feeder.assumptions(result.network, full=full),
+    ]
+    subject = f"by {result.method}: {feeder.subject(result.network)}"
+    return Page(result.verdict, subject, summary(result), parts, caution(found.validity))
+
+
+def summary(result: Result) -> str:
+    if result.certified:
+        drift = f", at any setpoint within {angle(result.drift)} of this" if result.drift else ""
+        return f"All buses may be disturbed by {angle(result.radius)} at once, and return{drift}."
+    reason = f"{result.reason[:1].upper()}{result.reason[1:]}."
+    return reason if result.eigenvalue is not None else f"{reason} This does not mean unstable."
+
+
+def caution(validity: Validity) -> str:
+    failed = [check.name for check in validity if check.status is Status.FAILED]
+    if not failed:
+        return ""
+    return f"Do not rely on this: the model behind it fails on {' and '.join(failed)}."
+
+
+def guarantees(result: Result, imbalance: float) -> Section:
+    if not result.certified:
+        return Section("Guarantees", [])
+    held = result.ride_through(imbalance)
+    ride = "for ever" if math.isinf(held) else f"for {down(held)} s"
+    rows = [
+        ("Radius", f"{angle(result.radius)} at every bus; margin {angle(result.margin)} on a line"),
+        ("Rate", f"{down(result.rate)} per s; within 2% after {up(result.settling_time)} s"),
+        ("Swing", f"{_span(1000 * result.swing, down)} kW at each inverter, for however long"),
+        ("Ramp", f"or set angles moving at {angle(float(result.ramp.min()))} per s"),
+        ("Ride-through", f"{number(1000 * imbalance)} kW at each inverter, from rest, {ride}"),
+    ]
+    return Section("Guarantees", rows)
+
+
+def limits(result: Result, largest: Result | None = None) -> Section:
+    rows = [
+        (label, ", ".join(names))
+        for label, names in (("Buses", result.limiting_buses), ("Lines", result.limiting_lines))
+        if names
+    ]
+    if largest is not None and largest.certified:
+        proved = f"a margin of {angle(largest.margin)} (radius {angle(largest.radius)})"
+        rows.append(("Instead", f"these settings are proved up to {proved}"))
+    return Section("What limits it", rows)
+
+
+def methods(results: tuple[Result, ...], full: bool) -> Section:
+    rows, notes = [], []
+    for result in results:
+        figures = [angle(result.radius), angle(result.margin), down(result.rate), up(result.norm)]
+        rows.append((result.method, result.verdict, *(figures if result.certified else "––––")))
+        failure = "" if result.certified or result is results[0] else f" Here {result.reason}."
+        notes.append(f"{result.method} proves {PROMISES[result.method]}.{failure}")
+    if full:
+        notes.append("Compare radii: a margin is the widest line angle covered, and not a region.")
+    header = ("method", "verdict", "radius", "margin", "rate (1/s)", "‖d‖₂")
+    return Section("Methods side by side", rows, header, "\n".join(notes))
+
+
+def settings(result: Result, full: bool) -> Section:
+    """Every inverter or, where they would not fit a screen, their ranges."""
+    if np.isnan(result.damping).any():
+        return Section("Settings", [])
+    causes = result.set_by.tolist() if isinstance(result, Design) else []
+    floor = "Where the floor sets it, any positive damping will do." if "floor" in causes else ""
+    if not full and len(result.tau) > _ROWS:
+        most = result.network.inverter_name(int(result.damping.argmax()))
+        where = (
+            f", most at bus {most}" if np.ptp(result.damping) > 1e-6 * result.damping.max() else ""
+        )
+        facts = [
+            ("Damping", f"{_span(result.damping, up)} MW/rad{where}"),
+            ("Gain, τ", f"{_span(result.gain, down)} rad/MW; {_span(result.tau, down)} MW·s/rad"),
+        ]
+        if causes:
+            counts = Counter(causes).most_common()
+            facts.append(("Set by", ", ".join(f"{cause} at {count:,}" for cause, count in counts)))
+        return Section("Settings", facts, footnote=floor)
+    columns = {
+        "bus": list(result.network.inverter_names),
+        "damping (MW/rad)": [up(value) for value in result.damping.tolist()],
+        "gain (rad/MW)": [down(value) for value in result.gain.tolist()],
+        "τ (MW·s/rad)": [down(value) for value in result.tau.tolist()],
+        "swing (kW)": [down(value) for value in (1000 * result.swing).tolist()],
+    } | ({"set by": causes} if causes else {})
+    return Section("Settings", list(zip(*columns.values(), strict=True)), tuple(columns), floor)
+
+
+def _span(values: Floats, shown: Callable[[float], str]) -> str:
+    low, high = shown(float(values.min())), shown(float(values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
+def _escape(escape: Escape) -> Section:
+    trials = f"in {escape.trials:,} trials"
+    if escape.ratio is None or escape.until is None:
+        return Section("Escape search", [("Escape", f"none found up to 180°, {trials}")])
+    bound = f"a start within {up(math.degrees(escape.bound))}° settles elsewhere ({trials})"
+    replay = (
+        f"write it with --escape FILE.csv; simulate --start FILE.csv --until {up(escape.until)}"
+    )
+    ratio = f"the certified radius is {down(escape.ratio)} of that"
+    return Section("Escape search", [("Escape", bound), ("Ratio", ratio), ("Replay", replay)])
+
+
+def _modes(modes: Modes) -> Section:
+    figures = zip(modes.eigenvalues.real, modes.frequency, modes.damping_ratio, strict=True)
+    rows = [(*map(number, row), ", ".join(modes.buses(k))) for k, row in enumerate(figures)]
+    header = ("real part (1/s)", "frequency (Hz)", "damping ratio", "buses")
+    return Section(f"Modes: {modes.stability}", rows, header, modes.reason)

@@ -1,0 +1,118 @@
+"""Results as the JSON documents of `--json`: degrees and kW, rounded to the safe side."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from droopcert.model.result import DIGITS, Design, Result
+from droopcert.model.rounding import degrees_down, round_down, round_up
+from droopcert.report.feeder import notes_document
+from droopcert.report.page import records
+
+if TYPE_CHECKING:
+    from droopcert.dynamics.modes import Modes
+    from droopcert.dynamics.validity import Validity
+    from droopcert.report.certificate import Findings
+    from droopcert.studies.escape import Escape
+
+
+def dumps(document: dict[str, Any]) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+
+def headline(result: Result) -> dict[str, Any]:
+    return {
+        "verdict": result.verdict,
+        "method": result.method,
+        "reason": result.reason,
+        "margin_deg": degrees_down(result.margin),
+        "radius_deg": degrees_down(result.radius),
+        "rate": round_down(result.rate, DIGITS),
+        "norm": result.norm,
+    }
+
+
+def of_result(result: Result) -> dict[str, Any]:
+    document = headline(result) | {
+        "drift_deg": degrees_down(result.drift),
+        "settling_time": round_up(result.settling_time, DIGITS),
+        "limiting_buses": result.limiting_buses,
+        "limiting_lines": result.limiting_lines,
+        "eigenvalue": result.eigenvalue,
+    }
+    if isinstance(result, Design):
+        document |= {"objective": result.objective, "gap": result.gap}
+    return document | {"inverters": records(result.columns())}
+
+
+def of_findings(found: Findings) -> dict[str, Any]:
+    result = found.result
+    return of_result(result) | {
+        "imbalance_kw": 1000 * found.imbalance,
+        "ride_through_time": round_down(result.ride_through(found.imbalance), DIGITS),
+        "validity": of_validity(found.validity),
+        "methods": [headline(each) for each in (result, *found.others)],
+        "largest": found.largest and headline(found.largest),
+        "modes": found.modes and _of_modes(found.modes),
+        "stress": found.escape and _of_escape(found.escape, result),
+        "notes": notes_document(result.network),
+    }
+
+
+def of_validity(validity: Validity) -> dict[str, Any]:
+    lines, ratings = validity.line_dynamics, validity.ratings
+    radius = None if ratings.radius is None else degrees_down(ratings.radius)
+    evidence = (
+        {"unstable_eigenvalues": lines.unstable, "eigenvalue": lines.eigenvalue, "tau": lines.tau},
+        {"radius_deg": radius, "bus": ratings.bus},
+        {},
+    )
+    return {
+        check.name.replace(" ", "_"): {"status": check.status, "reason": check.reason, **more}
+        for check, more in zip(validity, evidence, strict=True)
+    }
+
+
+def _of_modes(modes: Modes) -> dict[str, Any]:
+    columns = {
+        "eigenvalue": modes.eigenvalues.tolist(),
+        "frequency_hz": modes.frequency.tolist(),
+        "damping_ratio": modes.damping_ratio.tolist(),
+        "buses": [modes.buses(k) for k in range(len(modes.eigenvalues))],
+    }
+    return {"stability": modes.stability, "reason": modes.reason, "modes": records(columns)}
+
+
+def _of_escape(escape: Escape, result: Result) -> dict[str, Any]:
+    start = None
+    if escape.start is not None:
+        angles = np.degrees(escape.start).tolist()
+        start = records({"bus": result.network.inverter_names, "angle_deg": angles})
+    return {
+        "radius_deg": degrees_down(escape.radius),
+        "escape_deg": math.degrees(escape.bound),
+        "ratio": escape.ratio,
+        "trials": escape.trials,
+        "until": escape.until,
+        "start": start,
+    }
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case np.ndarray() | np.generic():
+            return _plain(value.tolist())
+        case float():
+            return value if math.isfinite(value) else None
+        case complex():
+            return _plain({"real": value.real, "imag": value.imag})
+        case dict():
+            return {key: _plain(item) for key, item in value.items()}
+        case list() | tuple():
+            return [_plain(item) for item in value]
+    return value

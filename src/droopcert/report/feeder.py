@@ -1,0 +1,115 @@
+"""What was read, joined, left out and assumed."""
+
+from typing import Any
+
+import numpy as np
+
+from droopcert.certificates.max_norm import free_margin
+from droopcert.grid.joining import join
+from droopcert.model.errors import listed
+from droopcert.model.feeder import Feeder, Note
+from droopcert.model.network import Network
+from droopcert.model.origin import Origin
+from droopcert.model.rounding import degrees_down
+from droopcert.report.page import Page, Section, angle, counted, number, records
+
+_TOPICS = ("warning", "read", "joined", "left out", "assumed")
+_SHOWN = 5
+
+
+def subject(network: Network) -> str:
+    origin = _origin(network)
+    grid = "grid-connected" if len(network.stiff) else "islanded"
+    return f"{origin.feeder.name}, {grid}, {counted(network.n_inverters, 'inverter')}"
+
+
+def notes_section(notes: tuple[Note, ...], names: int) -> Section:
+    """Every note, each with up to this many of its `names`."""
+    rows = [
+        (note.topic, f"{note.text} {listed(note.names, len(note.names), names)}".strip())
+        for note in sorted(notes, key=lambda note: _TOPICS.index(note.topic))
+    ]
+    return Section("What was read and assumed", rows)
+
+
+def assumptions(network: Network, *, full: bool, more: tuple[Note, ...] = ()) -> Section:
+    """For a page on something else: in `full`, or else just what could change its meaning."""
+    notes = _origin(network).notes + more
+    if full:
+        return notes_section(notes, 100)
+    warnings = [("warning", note.text) for note in notes if note.topic == "warning"]
+    wanted = [n.text for n in notes if n.topic == "assumed" or "settings add up" in n.text]
+    rows = [*warnings[:_SHOWN], ("assumed", " ".join(wanted))]
+    return Section("Notes (`info` has them all)", rows)
+
+
+def notes_document(network: Network, more: tuple[Note, ...] = ()) -> list[dict[str, Any]]:
+    return [vars(note) for note in _origin(network).notes + more]
+
+
+def page(network: Network, full: bool) -> Page:
+    origin = _origin(network)
+    source, (low, high) = origin.source_power, _voltage_range(origin.circuit)
+    lost = ", before islanding" if origin.islanded and source else ""
+    facts = [
+        ("Source", f"{number(source.real)} MW and {number(source.imag)} Mvar{lost}"),
+        ("Voltages", f"{low:.4f} to {high:.4f} pu" if np.isfinite(low) else "no base is known"),
+        ("Free margin", f"{angle(free_margin(network))}: below it any positive damping is stable"),
+    ]
+    lines = [
+        (name, number(ratio), number(g), number(b), number(degrees, 3))
+        for name, ratio, g, b, degrees in zip(*_resistive(network).values(), strict=True)
+    ]
+    header = ("line", "R/X", "g (MW/rad)", "b (MW/rad)", "set angle (°)")
+    buses = f"{counted(network.n_buses, 'bus', 'buses')} ({len(network.stiff):,} stiff)"
+    parts = [
+        Section("", facts),
+        Section("Most resistive lines", lines, header),
+        notes_section(origin.notes, 100 if full else _SHOWN),
+    ]
+    return Page("", subject(network), f"{buses} and {counted(network.n_lines, 'line')}.", parts)
+
+
+def document(network: Network) -> dict[str, Any]:
+    origin = _origin(network)
+    low, high = _voltage_range(origin.circuit)
+    return {
+        "feeder": origin.feeder.name,
+        "buses": network.n_buses,
+        "lines": network.n_lines,
+        "inverter_buses": network.inverter_names,
+        "stiff_buses": [network.names[bus] for bus in network.stiff],
+        "source_mw": origin.source_power.real,
+        "source_mvar": origin.source_power.imag,
+        "min_voltage_pu": low,
+        "max_voltage_pu": high,
+        "free_margin_deg": degrees_down(free_margin(network)),
+        "end_mismatch": float(network.mismatch.max(initial=0)),
+        "most_resistive": records(_resistive(network)),
+        "notes": notes_document(network),
+    }
+
+
+def _origin(network: Network) -> Origin:
+    assert network.origin is not None, "pages are made of networks that were read"
+    return network.origin
+
+
+def _voltage_range(circuit: Feeder) -> tuple[float, float]:
+    live = join(circuit).phase & (circuit.voltage != 0) & (circuit.nominal > 0)
+    level = np.abs(circuit.voltage[live]) / circuit.nominal[live]
+    return (level.min(), level.max()) if live.any() else (np.nan, np.nan)
+
+
+def _resistive(network: Network) -> dict[str, list[Any]]:
+    worst = np.argsort(np.arctan2(network.b, np.abs(network.g)), kind="stable")[:_SHOWN]
+    g, b = network.g[worst], network.b[worst]
+    with np.errstate(all="ignore"):
+        ratio = g / b
+    return {
+        "line": [network.line_name(line) for line in worst.tolist()],
+        "r_over_x": ratio.tolist(),
+        "g": g.tolist(),
+        "b": b.tolist(),
+        "angle_deg": np.degrees(network.angle[worst]).tolist(),
+    }

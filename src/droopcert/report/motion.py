@@ -1,0 +1,78 @@
+"""A simulation in words."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from droopcert.dynamics.run import Run
+from droopcert.model.result import Result
+from droopcert.report import certificate, documents, feeder
+from droopcert.report.page import Page, Picture, Section, angle, counted, number
+
+
+def covered(run: Run, result: Result) -> bool:
+    """Does the certificate speak of this run?"""
+    plain = not len(run.event_times) and run.voltage is None
+    return plain and result.contains(run.deviation[0])
+
+
+def picture(run: Run, result: Result) -> Picture:
+    return Picture("Trajectories", run, {"result": result} if covered(run, result) else {})
+
+
+def page(run: Run, found: certificate.Findings, full: bool) -> Page:
+    result = found.result
+    start, end = (math.degrees(np.abs(run.deviation[k]).max()) for k in (0, -1))
+    settled = f"{number(run.settling_time, 3)} s" if math.isfinite(run.settling_time) else "not yet"
+    events = counted(len(run.event_times), "event")
+    facts = [
+        ("Start", f"up to {number(start)}° from the set angles; {events}"),
+        ("Peak", f"{number(math.degrees(run.peak))}° at bus {run.peak_bus}"),
+        ("End", f"up to {number(end, 3)}° from the set angles, at {number(run.time[-1])} s"),
+        ("Settled", settled),
+    ]
+    if run.voltage is not None:
+        facts.append(("Voltages", f"{run.voltage.min():.4f} to {run.voltage.max():.4f} pu"))
+    proof = f"{result.verdict}: {result.reason}"
+    if result.certified:
+        covers = "covers" if covered(run, result) else "does not cover"
+        proof = f"a radius of {angle(result.radius)} is proved, which {covers} this run"
+    checks = [(check.name, str(check.status), check.reason) for check in found.validity]
+    parts = [
+        Section("Does the model hold?", checks),
+        Section("The run", [*facts, ("Certificate", proof)]),
+        picture(run, result),
+        *([certificate.guarantees(result, found.imbalance)] if full else []),
+        Picture("Map", result),
+        certificate.settings(result, full),
+        feeder.assumptions(run.network, full=full),
+    ]
+    summary = f"{run.reason[:1].upper()}{run.reason[1:]}."
+    caution = certificate.caution(found.validity)
+    return Page(run.outcome, f"on {feeder.subject(run.network)}", summary, parts, caution)
+
+
+def document(run: Run, found: certificate.Findings) -> dict[str, Any]:
+    columns: dict[str, Any] = {
+        "bus": run.network.inverter_names,
+        "damping": run.damping,
+        "tau": run.tau,
+        "start_deg": np.degrees(run.deviation[0]),
+        "end_deg": np.degrees(run.deviation[-1]),
+    }
+    if run.voltage is not None:
+        columns["end_voltage_pu"] = run.voltage[-1]
+    return {
+        "outcome": run.outcome,
+        "reason": run.reason,
+        "failed": run.failed,
+        "until": run.time[-1],
+        "peak_deg": math.degrees(run.peak),
+        "peak_bus": run.peak_bus,
+        "settling_time": run.settling_time,
+        "certificate": documents.headline(found.result) | {"covers": covered(run, found.result)},
+        "validity": documents.of_validity(found.validity),
+        "inverters": documents.records(columns),
+        "notes": feeder.notes_document(run.network),
+    }

@@ -1,0 +1,85 @@
+"""A result in words, once, for both the terminal and the HTML report."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from droopcert.model.rounding import degrees_down, round_down, round_up
+
+TONES = {
+    "certified": "good",
+    "passed": "good",
+    "returned": "good",
+    "verified": "good",
+    "stable": "good",
+    "not certified": "warn",
+    "still moving": "warn",
+    "warning": "warn",
+    "undecided": "warn",
+    "unstable": "bad",
+    "failed": "bad",
+    "settled elsewhere": "bad",
+    "collapsed": "bad",
+    "not verified": "bad",
+}
+"""The words that are shown in colour."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table or, with no header, a list of facts whose first cells are labels. All plain text."""
+
+    title: str
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] = ()
+    footnote: str = ""
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A result to draw, with the options of its `plot`. The terminal passes over it."""
+
+    title: str
+    result: Any
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Page:
+    verdict: str
+    subject: str
+    summary: str
+    parts: Sequence[Section | Picture]
+    caution: str = ""
+    """What must be read with the verdict."""
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Rounded to the nearest, with no exponent between 0.0001 and a billion."""
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "∞"
+    value = float(f"{value:.{digits}g}")
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:,.{digits}g}"
+
+
+def up(value: float) -> str:
+    return number(round_up(value, 4))
+
+
+def down(value: float) -> str:
+    return number(round_down(value, 4))
+
+
+def angle(radians: float) -> str:
+    """In degrees, rounded down."""
+    return f"{number(degrees_down(radians, 4))}°"
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def records(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    """A table's rows, for JSON."""
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
