@@ -24,14 +24,17 @@ from droopcert.model.origin import PASSIVE, Origin
 def power_shares(intact: Network, present: Network, events: Sequence[Event]) -> sparse.csr_array:
     """Shape (inverters, events): the imbalance that 1 MW at each event's bus makes."""
     inverters = np.full(len(events), -1)
+    passive = _passive_nodes(intact, {event.at for event in events})
     nodes: dict[int, Ints] = {}
     for k, event in enumerate(events):
         with placed(event.place):
-            if (passive := _passive_nodes(intact, event.at)).size:
-                nodes[k] = passive
-            else:
+            if event.at not in passive:
                 inverters[k] = inverter_at(intact, event.at)
-    shares = summing(inverters, intact.n_inverters)
+            elif passive[event.at].size:
+                nodes[k] = passive[event.at]
+            else:
+                raise InputError(f"bus {event.at!r} is dead, so no power can be fed in there")
+    shares: sparse.csr_array = summing(inverters, intact.n_inverters)
     if not nodes or present.origin is None:
         return shares
 
@@ -47,26 +50,18 @@ def power_shares(intact: Network, present: Network, events: Sequence[Event]) -> 
     )
 
 
-def _passive_nodes(network: Network, name: str) -> Ints:
-    """The live phases of a bus of the feeder, unless that name is one of the network's own."""
-    none = np.empty(0, dtype=np.intp)
-    if network.origin is None:
-        return none
-    try:
-        network.find(name)
-    except InputError:
-        circuit = network.origin.circuit
-    else:
-        return none
-    buses = [k for k, known in enumerate(circuit.bus_names) if known == name] or [
-        k for k, known in enumerate(circuit.bus_names) if known.casefold() == name.casefold()
-    ]
-    if len(buses) != 1:
-        return none
-    nodes = np.flatnonzero((circuit.node_bus == buses[0]) & join(circuit).phase)
-    if not nodes.size:
-        raise InputError(f"bus {name!r} is dead, so no power can be fed in there")
-    return nodes
+def _passive_nodes(network: Network, names: set[str]) -> dict[str, Ints]:
+    """The live phases of each of these buses that the feeder has and the network has not."""
+    names = names.difference(network.names, network.aliases)
+    if network.origin is None or not names:
+        return {}
+    circuit = network.origin.circuit
+    live = join(circuit).phase
+    return {
+        name: np.flatnonzero((circuit.node_bus == bus) & live)
+        for bus, name in enumerate(circuit.bus_names)
+        if name in names
+    }
 
 
 def _at_holders(origin: Origin, buses: int, fed: sparse.csr_array) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from droopcert.dynamics.events import Event, placed
 from droopcert.dynamics.starts import inverter_at
+from droopcert.grid.changes import find_branches, reconfigured
 from droopcert.model.arrays import Bools, Complexes, Ints
 from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
@@ -80,8 +81,9 @@ class _Switches:
         return self._closed.tobytes(), self._present.tobytes(), self._islanded
 
     def _lines(self, name: str) -> Ints:
-        network = self._network
-        names = network.line_names
+        if self._network.origin is not None:
+            return find_branches(self._network.origin.circuit, [name])
+        names = self._network.line_names
         spelt = [_plain(known) == _plain(name) for known in names]
         if not (lines := np.flatnonzero([known == name for known in names])).size:
             lines = np.flatnonzero(spelt)
@@ -95,15 +97,12 @@ class _Switches:
         network = self._network
         absent = network.inverter_buses[~self._present]
         if network.origin is not None:
-            from droopcert.grid.changes import reconfigured
-
-            names = network.origin.circuit.branches.names
             return reconfigured(
                 network,
-                opened=[names[k] for k in np.flatnonzero(self._normal & ~self._closed)],
-                closed=[names[k] for k in np.flatnonzero(self._closed & ~self._normal)],
+                opened=np.flatnonzero(self._normal & ~self._closed).tolist(),
+                closed=np.flatnonzero(self._closed & ~self._normal).tolist(),
                 islanded=self._islanded,
-                absent=[network.bus_name(bus) for bus in absent],
+                absent=absent.tolist(),
             )
         to_grid = np.isin(network.ends, network.stiff).any(axis=0)
         changed = _without_lines(network, ~self._closed | (to_grid & self._islanded))

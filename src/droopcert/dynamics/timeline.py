@@ -1,5 +1,6 @@
 """Events, turned into stages in which nothing jumps or changes its speed."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.dynamics.equations import Equations
-from droopcert.dynamics.events import SWITCHING, Event, placed
+from droopcert.dynamics.events import SWITCHING, TARGETS, Event, placed
 from droopcert.dynamics.sharing import power_shares
 from droopcert.dynamics.stage import Drive, Ramp, Stage
 from droopcert.dynamics.starts import inverter_at
@@ -23,6 +24,7 @@ class Timeline:
     def __init__(
         self, network: Network, settings: Sequence[Floats], events: Sequence[Event], until: float
     ) -> None:
+        events = _respelt(network, events)
         self._network, self._settings, self._eventful = network, settings, bool(events)
         self._angles = _Ramps([e for e in events if e.kind == "setpoint"])
         self._powers = _Ramps([e for e in events if e.kind == "power"] + _profile_ramps(events))
@@ -66,6 +68,28 @@ class Timeline:
             imbalance = Ramp(per_state(lost + power), per_state(speed))
             setpoint = Ramp(*map(at_inverters, self._angles.at(begin)))
             yield Stage(equations, begin, end, Drive(setpoint, imbalance, intact, present))
+
+
+def _respelt(network: Network, events: Sequence[Event]) -> list[Event]:
+    """Events with each bus spelt as the network or its feeder does, where that is beyond doubt."""
+    if not events:
+        return []
+    known = {*network.names, *network.aliases}
+    known.update(() if network.origin is None else network.origin.feeder.bus_names)
+
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFC", name).casefold()
+
+    alike: dict[str, list[str]] = {}
+    for name in known:
+        alike.setdefault(plain(name), []).append(name)
+
+    def spelt(name: str) -> str:
+        # pandas writes 65 as 65.0 in a column that has empty cells.
+        found = alike.get(plain(name)) or alike.get(name.removesuffix(".0"), [])
+        return found[0] if len(found) == 1 else name
+
+    return [e._replace(at=spelt(e.at)) if TARGETS[e.kind] == "bus" else e for e in events]
 
 
 class _Ramps:

@@ -43,7 +43,7 @@ class Patterns:
         return [next(self._singles()), self._rng.choice([-1.0, 1.0], self._n)]
 
     def near(self, pattern: Floats, slip: Floats) -> Iterator[Floats]:
-        """Variations of a pattern that led to the state `slip`, around the line most stretched there."""
+        """Variations of a pattern around the line that it had stretched most at `slip`."""
         across = np.abs(np.subtract(*np.append(slip, 0.0)[self._ends]))
         line = self._ends[:, int(across.argmax())]
         order = csgraph.breadth_first_order(self._graph, line.min(), return_predecessors=False)
@@ -54,8 +54,8 @@ class Patterns:
 
     def _singles(self) -> Iterator[Floats]:
         near, coupling = self._ends.ravel(), self._coupling.ravel()
-        total = np.bincount(near, coupling.real, self._n + 1)
-        total = total + 1j * np.bincount(near, coupling.imag, self._n + 1)
+        total = np.zeros(self._n + 1, dtype=complex)
+        np.add.at(total, near, coupling)
         for bus, sign in _weakest(total[: self._n], self._damping):
             yield self._against([bus], sign)
 
