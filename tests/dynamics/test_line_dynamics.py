@@ -122,7 +122,7 @@ def test_no_tau_steadies_a_lossless_line():
         found = check(net, 1.0, tau)
         assert rl_eigenvalues(net, 1.0, tau).real.max() > 0
         assert (found.status, found.tau) == ("failed", None)
-        assert "no resistance damps the current in a–b" in found.reason
+        assert "no resistance is given for a–b" in found.reason
     with pytest.raises(dc.InputError, match="a–b"):
         choose_tau(net, lambda tau: tau)
 
@@ -133,6 +133,13 @@ def test_a_branch_that_is_not_r_l_prevents_a_pass_but_not_a_failure(g, b):
     assert check(net, 1.0, 1.0).status == "not checked"
     assert "1–2" in check(net, 1.0, 1.0).reason
     assert check(net, 1.0, 0.01).status == "failed"
+
+
+def test_the_least_damping_does_not_leave_the_eigenvalues_undecided():
+    net = lines([0, 1], [1, 2], [1e-4, 1e-3], [1e-3, 1e-3])
+    found = check(net, 1e-12, local_rule(net) * [2, 0.99, 2])
+    assert (found.status, found.decided_by) == ("passed", "eigenvalues")
+    assert "one very slow mode" in found.reason
 
 
 def test_the_rule_needs_no_damping():

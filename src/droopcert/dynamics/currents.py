@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-9
 SHUNT = 3e-3
 """A path through a branch that is this much weaker than its terminals' is charging or
 magnetising."""
-PROBES = (1j, 0.003, 0.05, 0.3, 2j, 4.0, 30.0, 1000.0)
+PROBES = (1j, 0.003, 0.05, 0.4, 4.0, 100.0)
 """Where a reduced circuit is matched exactly: the Laplace variable of the stationary frame, over
 ω₀. They crowd towards zero, since it is offset currents that inverters make grow."""
 
@@ -143,7 +143,7 @@ def _loads(circuit: Feeder) -> sparse.csr_array:
     """
     loads = circuit.loads
     legs = incidence(loads.node, loads.return_node, len(circuit.voltage))
-    square = np.abs(legs @ circuit.voltage) ** 2
+    square = np.abs(np.asarray(legs @ circuit.voltage)) ** 2
     drawing = (square > 0) & (loads.power.real >= 0) & ~loads.generator
     admittance = np.divide(loads.power.conj(), square, np.zeros_like(loads.power), where=drawing)
     return sparse.csr_array(legs.T @ sparse.diags_array(admittance) @ legs)

@@ -22,11 +22,12 @@ from droopcert.dynamics.currents import (
     series,
 )
 from droopcert.dynamics.equations import Equations
-from droopcert.dynamics.modes import linearise, per_second, strength
+from droopcert.dynamics.modes import linearise, modes, per_second, strength
 from droopcert.dynamics.spectrum import Linear
 from droopcert.model.arrays import Bools, Floats, frozen
 from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
+from droopcert.model.rounding import round_up
 from droopcert.model.settings import require_network, tau_of
 
 MOST_STATES = 800
@@ -65,11 +66,11 @@ def line_dynamics(network: Network, damping: Floats, tau: Floats) -> LineDynamic
         return replace(check, reason=f"{check.reason} {model.obstacle()}")
     raised = np.flatnonzero(passing > tau)
     top = int(raised[passing[raised].argmax()])
-    where = f"{passing[top]:g} MW·s/rad at bus {network.inverter_name(top)}"
+    where = f"to {passing[top]:g} MW·s/rad at bus {network.inverter_name(top)}"
     if raised.size > 1:
         median = np.sort(passing[raised])[raised.size // 2]
-        where = f"a median of {median:g} at {raised.size:,} inverters, and at most to {where}"
-    return replace(check, reason=f"{check.reason} It passes with τ raised to {where}.", tau=passing)
+        where = f"at {raised.size:,} inverters, typically to {median:g} and at most {where}"
+    return replace(check, reason=f"{check.reason} It passes with τ raised {where}.", tau=passing)
 
 
 def choose_tau(
@@ -179,8 +180,11 @@ class _Model:
             status = Status.FAILED
             growing = f"{count} eigenvalues grow" if count > 1 else "1 eigenvalue grows"
             reason = f"Unstable with R-L lines: {growing}, the worst {worst}."
-        elif spectrum.decays:
+        elif not spectrum.lasting:
             status, reason = Status.PASSED, f"Stable with R-L lines: the slowest mode is {worst}."
+        elif spectrum.lasting == 1 and modes(self.network, damping, tau).stability == "stable":
+            # A lone eigenvalue is real, and the currents do not change the determinant's sign.
+            status, reason = Status.PASSED, "Stable with R-L lines, with one very slow mode."
         else:
             status = Status.NOT_CHECKED
             reason = "With R-L lines a mode is within rounding error of the imaginary axis."
@@ -250,10 +254,11 @@ class _Model:
         """Why no τ passes."""
         if self.lossless:
             lines = listed(map(self.network.line_name, self.lossless), len(self.lossless), 3)
-            return (
-                f"No τ was found that passes, since no resistance damps the current in {lines}; "
-                "give each line its resistance, or the inverters their coupling impedances."
-            )
+            asked = self.rule[np.isfinite(self.rule) & (self.rule > 0)]
+            rest = ""
+            if asked.size:
+                rest = f"; elsewhere the rule asks for up to {round_up(asked.max(), 2):g} MW·s/rad"
+            return f"No τ was found that passes, since no resistance is given for {lines}{rest}."
         return "No τ was found that passes; look for an impedance that lacks its resistance."
 
     def too_large(self) -> str:

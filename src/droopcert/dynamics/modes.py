@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.dynamics.equations import Equations
-from droopcert.dynamics.spectrum import CORE, ROUNDING, Linear, Spectrum
+from droopcert.dynamics.spectrum import ROUNDING, Linear, Spectrum
 from droopcert.model.arrays import Complexes, Floats, Ints, positive
 from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 DENSE = 400
 """Up to this many states, `modes` finds every eigenvalue."""
+LAST_RESORT = 1500
+"""Up to this many, it does so where a search leaves the stability open."""
 SEARCHED = 30_000
 """The most inverters that `unstable_eigenvalue` searches all at once."""
 
@@ -111,39 +113,44 @@ def modes(
     settings = [damping_of(network, damping), tau_of(network, tau)]
     if voltage_droop or voltage_damping is not None or voltage_tau is not None:
         settings += voltage_settings(network, voltage_damping, voltage_tau)
-    equations = Equations(network, *settings)
+    return analyse(network, Equations(network, *settings), count)
+
+
+def analyse(network: Network, equations: Equations, count: int, *, quick: bool = False) -> Modes:
+    """As `modes`. A `quick` analysis of a large network seeks only its stability."""
     system, reach = linearise(network, equations)
     passive = not equations.has_voltage and _pulls_together(network)
     proved = passive or reach.max() < 0 or system.dissipates()
 
-    found = []
+    slow = fast = whole = None
+    settled = False
     if system.size > max(DENSE, 4 * count):
-        # No eigenvalue lies right of the discs, and the slowest are easiest to tell apart there.
-        shift = 0.999 * min(reach.max(), 0.0)
-        found = [system.nearest(shift, 2 * count), None if proved else system.growing()]
-    settled = found and found[0] and (proved or any(s and s.growing.size for s in found))
-    whole = None if settled or system.size > max(CORE, 4 * count) else system.spectrum()
-    spectra = [whole] if whole else [some for some in found if some]
+        slow = None if quick else system.nearest(_edge(system, equations, reach), 2 * count)
+        fast = None if proved else system.growing()
+        settled = bool((slow or quick) and (proved or fast))
+    if not settled and system.size <= max(LAST_RESORT, 4 * count):
+        whole = system.spectrum()
+    spectra = [whole] if whole else [some for some in (slow, fast) if some]
 
-    if any(some.growing.size for some in spectra):
-        worst = max((s.worst for s in spectra if s.growing.size), key=lambda value: value.real)
-        verdict = Stability.UNSTABLE, f"A mode grows, with the eigenvalue {per_second(worst)}."
-    elif proved or (whole and whole.decays):
-        missing = "" if spectra else " The search for the slowest did not converge."
-        verdict = Stability.STABLE, f"Every mode decays.{missing}"
-    elif whole:
-        verdict = Stability.UNDECIDED, "A mode is within rounding error of the imaginary axis."
+    if growing := [some.worst for some in spectra if some.growing.size]:
+        worst = per_second(max(growing, key=lambda value: value.real))
+        stability, reason = Stability.UNSTABLE, f"A mode grows, with the eigenvalue {worst}."
+    elif proved or (whole and not whole.lasting):
+        missing = "" if spectra or quick else " The search for the slowest did not converge."
+        stability, reason = Stability.STABLE, f"Every mode decays.{missing}"
     else:
-        verdict = (
-            Stability.UNDECIDED,
-            f"No growing mode was found, but a search of {system.size:,} states can miss one.",
+        stability = Stability.UNDECIDED
+        reason = (
+            "A mode is within rounding error of the imaginary axis."
+            if whole
+            else f"No growing mode was found, but a search of {system.size:,} states can miss one."
         )
     values, errors, shares = _chosen(spectra, count, system.size)
     by_kind = shares.reshape(len(values), system.size // network.n_inverters, network.n_inverters)
     return Modes(
         network=network,
-        stability=verdict[0],
-        reason=verdict[1],
+        stability=stability,
+        reason=reason,
         eigenvalues=values,
         errors=errors,
         participation=by_kind.sum(axis=1),
@@ -219,6 +226,14 @@ def per_second(value: complex) -> str:
 def _pulls_together(network: Network) -> bool:
     """Then the angle model's Jacobian is diagonally dominant, with any positive damping."""
     return bool((network.coupling.imag >= 0).all())
+
+
+def _edge(system: Linear, equations: Equations, reach: Floats) -> float:
+    """Zero, or a point just right of every eigenvalue, from which the slowest are told apart."""
+    if reach.max() < 0:
+        return 0.999 * float(reach.max())
+    rates = (equations.damping / equations.tau).min() * np.array([0.999, 0.99, 0.9])
+    return -float(next(filter(system.dissipates, rates), 0.0))
 
 
 def _damping_ratio(values: Complexes) -> Floats:

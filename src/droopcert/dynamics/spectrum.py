@@ -22,7 +22,7 @@ DOUBT = 100
 estimate, which falls short by a factor of m at a Jordan block of size m."""
 SMALL = 150
 """Up to this size, finding every eigenvalue is as quick as searching for one."""
-CORE = 1500
+CORE = 1000
 """The largest matrix that is factorised however much it fills in."""
 
 
@@ -36,9 +36,9 @@ class Spectrum:
     left: Complexes
 
     @property
-    def decays(self) -> bool:
-        """Is every real part negative beyond doubt?"""
-        return bool((self.values.real < -DOUBT * self.errors).all())
+    def lasting(self) -> int:
+        """How many real parts are not negative beyond doubt."""
+        return int((~(self.values.real < -DOUBT * self.errors)).sum())
 
     @property
     def growing(self) -> Ints:
@@ -82,12 +82,12 @@ class Linear:
         links = sparse.triu(abs(self.matrix) + abs(self.matrix.T), 1).nnz
         return bool(2 * (links - self.size) <= CORE)
 
-    def dissipates(self) -> bool:
-        """Does |z|² fall at every z? Then every mode decays, however fast it is.
+    def dissipates(self, rate: float = 0.0) -> bool:
+        """Does |z| fall faster than `rate` at every z? Then so does every mode, however fast.
 
-        It does if −(A + Aᵀ), less an allowance for rounding, has only positive pivots.
+        It does if −(A + Aᵀ) − 2 rate, less an allowance for rounding, has only positive pivots.
         """
-        allowance = sparse.diags_array(DOUBT * ROUNDING * self.gross)
+        allowance = sparse.diags_array(2 * rate + DOUBT * ROUNDING * self.gross)
         loss = sparse.csc_array(-(self.matrix + self.matrix.T) - allowance)
         try:
             factors = splu(loss, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1)

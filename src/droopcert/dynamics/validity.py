@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.dynamics.assumption import Check, Status
+from droopcert.dynamics.equations import Equations
 from droopcert.dynamics.line_dynamics import LineDynamics, line_dynamics
-from droopcert.dynamics.modes import Modes, Stability, modes, per_second, voltage_settings
+from droopcert.dynamics.modes import Modes, Stability, analyse, per_second, voltage_settings
 from droopcert.model.arrays import Floats
 from droopcert.model.errors import InputError
 from droopcert.model.network import Network
@@ -26,7 +27,7 @@ from droopcert.model.view import Viewable
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-MOST_INVERTERS = 100_000
+MOST_LINES = 500_000
 """The largest network whose voltage model is analysed."""
 
 
@@ -47,6 +48,7 @@ class Voltage(Check):
 
     name = "voltage"
     modes: Modes | None = None
+    """The slowest and the least damped mode. On a large network, only one that grows."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -159,22 +161,16 @@ def _voltage(result: Result, damping: ArrayLike | None, tau: ArrayLike | None) -
     settings = voltage_settings(network, damping, tau)
     if np.isnan(result.damping).any():
         return Voltage(Status.NOT_CHECKED, "There is no damping to test.")
-    if network.n_inverters > MOST_INVERTERS:
-        reason = f"The voltage model is analysed for up to {MOST_INVERTERS:,} inverters."
+    if network.n_lines > MOST_LINES:
+        reason = f"The voltage model is analysed for up to {MOST_LINES:,} lines."
         return Voltage(Status.NOT_CHECKED, reason)
-    found = modes(
-        network,
-        result.damping,
-        result.tau,
-        voltage_damping=settings[0],
-        voltage_tau=settings[1],
-        count=1,
-    )
+    equations = Equations(network, result.damping, result.tau, *settings)
+    found = analyse(network, equations, 1, quick=True)
     if found.stability is Stability.UNDECIDED:
         return Voltage(Status.NOT_CHECKED, found.reason, modes=found)
     stable = found.stability is Stability.STABLE
     reason = f"{'Stable' if stable else 'Unstable'} with voltage droop"
     if len(found.eigenvalues):
         mode = f"{per_second(found.eigenvalues[0])}, mostly at bus {found.buses(0)[0]}"
-        reason += f": the {'slowest' if stable else 'worst'} mode is {mode}"
+        reason += f": the {'slowest mode' if stable else 'worst mode found'} is {mode}"
     return Voltage(Status.PASSED if stable else Status.FAILED, f"{reason}.", modes=found)
