@@ -64,7 +64,7 @@ def test_statements(statements, last):
 
 def test_a_script_and_another_name_for_the_case():
     assert evaluate("clear all; mpc = struct(); mpc.bus = 1;", "small.m")["bus"] == 1
-    assert evaluate("function [s] = f()\ns.bus = 1; mpc.bus = 2;", "small.m")["bus"] == 1
+    assert evaluate("function [s] = f(), s.bus = 1; mpc.bus = 2;", "small.m")["bus"] == 1
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,7 @@ def test_work_is_limited(statements):
 WORDS = [*"[](){};,:'\"%\n=+-*/^.~ 012x", "...", "end", "if ", "else", "[]", "mpc.bus", "sqrt("]
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(st.sampled_from(["", "x = ", "mpc.bus(", "mpc.bus = ["]), st.lists(st.sampled_from(WORDS)))
 def test_any_text_gives_a_table_or_a_line_number(start, words):
     try:

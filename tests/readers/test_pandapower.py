@@ -203,6 +203,13 @@ def test_switching_in_and_changing_load_gives_what_pandapower_gives(net):
     assert_agrees(solve(changed), net)
 
 
+def test_names_that_look_like_indices_are_pointed_out(net):
+    net.bus.loc[[5, 3], "name"] = [3, 1]
+    feeder = read_feeder(net)
+    assert feeder.bus_names[:3] == ("3", "1", "B9")
+    assert ("warning", ("3",)) in [(note.topic, note.names) for note in feeder.notes]
+
+
 def test_names_are_used_only_where_they_are_distinct(net):
     net.bus.loc[3, "name"] = "b5"
     net.line["name"] = list("abcde")

@@ -70,7 +70,7 @@ def legs(
     power: ArrayLike,
     *,
     keep: Bools,
-    generator: bool = False,
+    generator: bool | Bools = False,
     exponent: float = 0,
     regulates: bool | Bools = False,
     rating: float | Floats = np.nan,

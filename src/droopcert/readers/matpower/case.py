@@ -95,7 +95,7 @@ def to_feeder(fields: Mapping[str, Floats | None], path: Path) -> Feeder:
         at,
         -(gen["PG"] + 1j * gen["QG"]),
         keep=running & ~slack[at],
-        generator=True,
+        generator=(rating > 0) | (gen["PG"] >= 0),  # Otherwise it is a dispatchable load.
         regulates=role[at] == _PV,
         rating=rating,
     )

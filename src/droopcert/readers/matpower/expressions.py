@@ -21,7 +21,7 @@ _SPACE = re.compile(r"(?:[ \t\xa0]+|[%#].*|\.\.\..*\n?)*+")
 _NUMBER = re.compile(r"(?:\d+(?:\.(?![*/^]|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _OPERATOR = re.compile(r"[-+]|\.?[*/^]")
 _PLAIN_ROW = re.compile(r"([-+.0-9eE \t,]*+);?[ \t]*+(?:[%#].*+)?\n")
-_PLAIN_CELL = re.compile(r"([-+]?[0-9]++\.?[0-9]*+(?:[eE][-+]?[0-9]+)?)[ \t]++(?=-?[0-9])")
+_PLAIN_CELLS = re.compile(r"(?:[-+]?[0-9]++\.?[0-9]*+(?:[eE][-+]?[0-9]+)?[ \t]++(?=-?[0-9]))++")
 
 _CONSTANTS = {"pi": math.pi, "Inf": math.inf, "inf": math.inf, "NaN": math.nan, "nan": math.nan}
 _CONSTANTS |= {"true": 1.0, "false": 0.0}
@@ -259,8 +259,8 @@ class Evaluator:
         """Blocks side by side: their cells row by row, and their width."""
         blocks: list[Floats] = []
         while self.peek() != "]" and not (self.take(";") or self.take("\n")):
-            if number := self.match(_PLAIN_CELL):
-                blocks.append(_scalar(float(number)))
+            if numbers := self.match(_PLAIN_CELLS):
+                blocks.append(np.array([list(map(float, numbers.split()))]))
                 continue
             block = self.expression()
             self.spend(block.size)

@@ -14,7 +14,7 @@ from droopcert.readers.matpower.expressions import NAME, Evaluator, NotUnderstoo
 
 _BETWEEN = re.compile(r"(?:[\s;,]+|[%#].*)*+")
 _BLOCK_COMMENT = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
-_HEADER = re.compile(r"[ \t]*(?:(\w+)|\[([\w\s,.]*+)\])[ \t]*=.*")
+_HEADER = re.compile(r"[ \t]*(?:(\w+)|\[([\w\s,.]*+)\])[ \t]*=[ \t]*[\w-]+(?:[ \t]*\([\w ,]*\))?")
 _OUTPUTS = re.compile(r"\[((?:[\w \t,~]+|\.\.\..*\n)*+)\][ \t]*=")
 _EMPTY_CALL = re.compile(r"[ \t]*\([ \t]*\)")
 _NEW_STRUCT = re.compile(r"struct\b(?:\(\))?")
@@ -110,7 +110,9 @@ class _Script(Evaluator):
             self._outputs(start)
 
     def _is_harmless(self, word: str) -> bool:
-        return word in _HARMLESS or (word == "clear" and not self.values)
+        if word == "clear":
+            return not self.values
+        return word in _HARMLESS and word not in self.values
 
     def _condition(self) -> bool:
         value = self.expression()

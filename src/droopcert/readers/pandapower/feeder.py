@@ -26,17 +26,14 @@ def to_feeder(net: Net) -> Feeder:
     """Solve the net."""
     with explained(net.name):
         inner = net["xward"].labels
-        names = net["bus"].own_names
-        by_name = names is not None and are_distinct(names + inner)
-        names = names if names and by_name else [str(index) for index in net["bus"].frame.index]
+        names, notes = _bus_names(net)
         magnitude, angle = held_voltages(net)
         sources = np.flatnonzero(~np.isnan(angle))
         if not len(sources):
             raise InputError(f"{net.name}: no ext_grid or slack gen is in service. Add one.")
         branches, loads = elements(net), [group.loads for group in groups(net)]
         coordinates = np.vstack([net.coordinates(), np.full((len(inner), 2), np.nan)])
-        naming = "names" if by_name else "index, since not all have a name of their own"
-        notes = [Note("read", f"A pandapower net. Buses go by their {naming}."), *_notes(net)]
+        notes += _notes(net)
     return solved(
         name=net.name,
         bus_names=names + inner,
@@ -50,6 +47,21 @@ def to_feeder(net: Net) -> Feeder:
         coordinates=coordinates,
         frequency=net.frequency,
     )
+
+
+def _bus_names(net: Net) -> tuple[list[str], list[Note]]:
+    names, indices = net["bus"].own_names, [str(index) for index in net["bus"].frame.index]
+    if not names or not are_distinct(names + net["xward"].labels):
+        text = "A pandapower net. Buses go by index, since not all have a name of their own."
+        return indices, [Note("read", text)]
+    taken = set(indices)
+    misleading = [
+        name for name, own in zip(names, indices, strict=True) if name != own and name in taken
+    ]
+    return names, [
+        Note("read", "A pandapower net. Buses go by name."),
+        *noted("warning", "Bus names that are another bus's index, and count as names", misleading),
+    ]
 
 
 def _notes(net: Net) -> list[Note]:

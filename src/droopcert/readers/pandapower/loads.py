@@ -90,7 +90,7 @@ def _group(
         generator=generator,
         regulates=regulates,
         exponent=exponent,
-        rating=table.optional("sn_mva"),
+        rating=table.optional("sn_mva") if generator else np.nan,
     )
     return Group(table, np.flatnonzero(kept), loads)
 

@@ -109,6 +109,12 @@ class Net:
             for kind in ("sgen", "gen"):
                 net[kind] = net[kind].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
         self.pandapower.convert_format(net)
+        for part in "iz":
+            # pandapower 3.1.1 still has one share for both P and Q.
+            if (share := net["load"].get(f"const_{part}_percent")) is not None:
+                for axis in "pq":
+                    column = f"const_{part}_{axis}_percent"
+                    net["load"][column] = net["load"].get(column, share)
         return net
 
     def coordinates(self) -> Floats:
