@@ -231,6 +231,6 @@ def _require_same_buses(network: Network, origin: Origin, changed: Feeder, holde
     shorts = (moved & after.branches)[branches.owner] & mixed[branches.row]
     if shorts.any():
         raise InputError(
-            f"closing {branches.names[branches.owner[np.argmax(shorts)]]} would join two held buses "
-            "with no impedance between them. Give the inverters coupling impedances."
+            f"closing {branches.names[branches.owner[np.argmax(shorts)]]} would join two held "
+            "buses with no impedance between them. Give the inverters coupling impedances."
         )

@@ -1,5 +1,7 @@
 """What follows from a feeder's wiring alone: paths, currents and the legs of its loads."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -7,6 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import GROUND, Feeder, Loads
+
+Matrix = Any
+"""A SciPy sparse array. Its stubs cannot tell that a product with a dense array is dense."""
 
 PHASES = 3
 """Conductors numbered above this are neutrals, or spare."""
@@ -31,7 +36,7 @@ def largest(group: Ints, values: Floats, size: int) -> Floats:
     return most
 
 
-def summing(group: Ints, size: int) -> sparse.csr_array:
+def summing(group: Ints, size: int) -> Matrix:
     """The matrix that adds up the rows of each group. Rows of a negative group are left out."""
     rows = np.flatnonzero(group >= 0)
     return sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), shape=(size, len(group)))
@@ -63,7 +68,8 @@ def strongest(feeder: Feeder, entries: Ints) -> Ints:
     terminal = branches.owner[entries].astype(np.int64) * len(bus) + branches.row[entries]
     terminals, terminal = np.unique(terminal, return_inverse=True)
     size = np.abs(branches.admittance[entries])
-    return entries[size >= (1 - 1e-6) * largest(terminal, size, len(terminals))[terminal]]
+    best: Bools = size >= (1 - 1e-6) * largest(terminal, size, len(terminals))[terminal]
+    return np.asarray(entries[best])
 
 
 def conductors(feeder: Feeder) -> Ints:
@@ -100,7 +106,7 @@ def legs_within(feeder: Feeder, nodes: Bools) -> Bools:
     return within
 
 
-def incidence(node: Ints, return_node: Ints, size: int) -> sparse.csr_array:
+def incidence(node: Ints, return_node: Ints, size: int) -> Matrix:
     """The matrix from node voltages to the voltage across each leg."""
     return sparse.csr_array((summing(node, size) - summing(return_node, size)).T)
 

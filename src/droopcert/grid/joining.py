@@ -97,4 +97,4 @@ def _leaders(feeder: Feeder, group: Ints, phase: Bools) -> Ints:
     phases = np.bincount(feeder.node_bus[phase], minlength=buses) * ~source_buses(feeder)
     best = np.full(buses, np.iinfo(np.int64).max)
     np.minimum.at(best, group, np.arange(buses) - phases.astype(np.int64) * buses)
-    return (best[group] % buses).astype(np.intp)
+    return np.asarray(best[group] % buses, dtype=np.intp)

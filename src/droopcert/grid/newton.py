@@ -21,14 +21,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from droopcert.grid.circuit import Currents, bus_level, incidence, marked, summing
+from droopcert.grid.circuit import Currents, Matrix, bus_level, incidence, marked, summing
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import Feeder
 
 TOLERANCE = 1e-10
 """The last step, relative to the bus voltage."""
-_ROUNDING = 1e-6
-"""A step this small that has stopped shrinking is the rounding of a floating winding."""
+_ROUNDING = 1e-5
+"""A step this small that has stopped shrinking is rounding error."""
 _NEWTON_STEPS = 30
 _CHORD_STEPS = 40
 _LONGEST_STEP = 0.5
@@ -74,7 +74,7 @@ class Equations:
         )
         self._exponent = exponent[first, None]
         self._across = incidence(loads.node[first], loads.return_node[first], size)
-        self._spread = sparse.csr_array(self._across.T)
+        self._spread: Matrix = sparse.csr_array(self._across.T)
 
     def demand(self, power: Complexes) -> Complexes:
         """The coefficients c of legs that draw `power` at their rated voltage."""
@@ -97,7 +97,9 @@ class Equations:
         loads = self.feeder.loads
         across = incidence(loads.node, loads.return_node, len(voltage))
         legs = np.divide(power.conj(), rated**2, out=np.zeros_like(power), where=rated > 0)
-        matrix = sparse.csr_array(self._admittance + across.T @ sparse.diags_array(legs) @ across)
+        matrix: Matrix = sparse.csr_array(
+            self._admittance + across.T @ sparse.diags_array(legs) @ across
+        )
         start = voltage.copy()
         start[unknown] = 0
         try:
@@ -110,17 +112,18 @@ class Equations:
     def newton(self, start: Complexes, demand: Complexes, target: Floats) -> Complexes | None:
         """The solution of one step, or None."""
         voltage, before = start.copy(), np.inf
-        level = self._level(start)
+        relative, gauge = self._gauges(start[:, 0])
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 if (solver := self.factor(voltage, demand)) is None:
                     return None
                 step = solver(self._residual(voltage, demand, target))
-                length = float(self._length(step, level)[0])
+                length = np.abs(gauge @ step).max(initial=0)
                 if not np.isfinite(length):
                     return None
-                self._move(voltage, step * (_LONGEST_STEP / max(length, _LONGEST_STEP)))
-                if length < TOLERANCE or before / 2 < length < _ROUNDING:
+                reach = np.abs(step * relative).max(initial=_LONGEST_STEP)
+                self._move(voltage, step * (_LONGEST_STEP / reach))
+                if length < TOLERANCE or before <= length < _ROUNDING:
                     return voltage
                 before = length
         return None
@@ -133,25 +136,28 @@ class Equations:
         A step that this cannot finish gets Newton's method to itself.
         """
         voltage, done = start.copy(), np.zeros(start.shape[1], dtype=bool)
-        level = self._level(start[:, :1])
+        gauge = self._gauges(start[:, 0])[1]
         left, now, asked, aim = np.arange(len(done)), start.copy(), demand, target
+        before = np.full(len(done), np.inf)
         with np.errstate(all="ignore"):
             for _ in range(_CHORD_STEPS):
                 step = solver(self._residual(now, asked, aim))
                 self._move(now, step)
-                length = self._length(step, level)
-                going = (length >= TOLERANCE) & (length < 2 * _LONGEST_STEP)
+                length = np.abs(gauge @ step).max(axis=0, initial=0)
+                finished = (length < TOLERANCE) | ((before <= length) & (length < _ROUNDING / 10))
+                going, before = ~finished & (length < 2 * _LONGEST_STEP), length
                 if going.all():
                     continue
-                finished = length < TOLERANCE
                 voltage[:, left[finished]], done[left[finished]] = now[:, finished], True
                 if not going.any():
                     break
-                left = left[going]
-                now, asked, aim = (np.compress(going, a, axis=1) for a in (now, asked, aim))
+                left, before = left[going], before[going]
+                now, asked = now.compress(going, axis=1), asked.compress(going, axis=1)
+                aim = aim.compress(going, axis=1)
         for k in np.flatnonzero(~done):
             solved = self.newton(start[:, [k]], demand[:, [k]], target[:, [k]])
-            voltage[:, [k]], done[k] = (np.nan, False) if solved is None else (solved, True)
+            done[k] = solved is not None
+            voltage[:, [k]] = np.nan if solved is None else solved
         return voltage, done
 
     def factor(self, voltage: Complexes, demand: Complexes, *, many: bool = False) -> Solver | None:
@@ -206,16 +212,24 @@ class Equations:
         border = sparse.csr_array((np.r_[own, -rotors.share[sharing]], place), shape=(size, size))
         return sparse.csc_array(change.real + border)
 
-    def _level(self, voltage: Complexes) -> Floats:
-        """What turns each unknown's step into a relative one."""
-        level = bus_level(self.feeder, voltage[:, 0])
-        # A conductor that is only induced, or a neutral with a bus to itself, sits near zero.
-        level = np.fmax(level, np.fmax(self.feeder.nominal, 1e-4 * level.max()))[self.free]
-        return np.concatenate([1 / level, 1 / level, self._turns])[:, None]
+    def _gauges(self, voltage: Complexes) -> tuple[Floats, Matrix]:
+        """What makes each unknown's step relative; and what measures a step's length.
 
-    def _length(self, step: Floats, level: Floats) -> Floats:
-        length: Floats = np.abs(step * level).max(axis=0, initial=0)
-        return length
+        The common voltage of a floating winding is rounding error, and never settles. No leg feels
+        it, so where there are windings the length is taken across the legs.
+        """
+        feeder, free = self.feeder, self.free
+        level = bus_level(feeder, voltage)
+        # A conductor that is only induced, or a neutral with a bus to itself, sits near zero.
+        level = np.fmax(level, np.fmax(feeder.nominal, 1e-4 * level.max()))
+        relative = np.concatenate([1 / level[free], 1 / level[free], self._turns])
+        if not feeder.node_phase.any():
+            return relative[:, None], sparse.diags_array(relative, format="csr")
+        legs = self._across[:, free] @ sparse.diags_array(1 / level[free])
+        across = sparse.block_diag([legs, legs, sparse.diags_array(self._turns * 1.0)])
+        return relative[:, None], sparse.vstack(
+            [across, sparse.diags_array(1e-6 * relative)], "csr"
+        )
 
     def _move(self, voltage: Complexes, step: Floats) -> None:
         count = len(self.free)
@@ -236,4 +250,4 @@ def _leak(feeder: Feeder) -> Complexes:
     wound &= (branches.row == branches.column) & (feeder.node_phase[branches.row] > 0)
     weakest = np.full(size, np.inf)
     np.minimum.at(weakest, branches.row[wound], np.abs(branches.admittance[wound]))
-    return np.where(marked(size, branches.row[wound]), 1e-12 * weakest, 0).astype(complex)
+    return np.where(marked(size, branches.row[wound]), 1e-10 * weakest, 0).astype(complex)

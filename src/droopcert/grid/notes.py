@@ -151,7 +151,7 @@ def _angles(angle: Floats, names: tuple[str, ...], owner: Ints) -> Iterator[Note
 
 def _mismatch(coupling: Complexes) -> Floats:
     near, far = np.abs(coupling)
-    return 2 * np.abs(near - far) / np.maximum(near + far, np.finfo(float).tiny)
+    return np.asarray(2 * np.abs(near - far) / np.maximum(near + far, np.finfo(float).tiny))
 
 
 def _lines(coupling: Complexes, names: tuple[str, ...]) -> Iterator[Note]:

@@ -78,7 +78,7 @@ class Operation:
     def set_points(
         self, voltage: Complexes, power: Complexes
     ) -> tuple[Complexes, Complexes, Bools]:
-        """The circuit's voltages and leg powers at solutions of the feeder; and which were found."""
+        """The circuit's voltages and leg powers at the feeder's solutions; and which exist."""
         terminal, found = self.placement.terminal, np.ones(voltage.shape[1], dtype=bool)
         if not self._live.all():
             voltage = voltage * self._live[:, None]
@@ -115,7 +115,7 @@ class Operation:
         home, rotor = of_bus[buses], np.full(len(of_bus) + 1, -1)  # PASSIVE finds the last.
         rotor[buses] = np.arange(len(buses))
         share = shares(home, placement.inverters.rating[turns])
-        # The largest keeps its angle. Where only a phase was cut, the grid is still there to lean on.
+        # The largest keeps its angle. Where only a phase was cut, the grid keeps it instead.
         reference = np.full(len(island), -1)
         ascending = np.argsort(share, kind="stable")
         np.maximum.at(reference, home[ascending], np.arange(len(home)))

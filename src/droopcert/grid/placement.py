@@ -181,8 +181,8 @@ def _inverter_names(
         name = merged_name(feeder, joining, sites, order[starts[k] : starts[k + 1]])
         if name is None:
             raise InputError(
-                f"{table.places[first[k]]}: the inverter at {names[k]} shares only some phases with "
-                "another on a joined bus. Give one of them a coupling impedance."
+                f"{table.places[first[k]]}: the inverter at {names[k]} shares only some phases "
+                "with another on a joined bus. Give one of them a coupling impedance."
             )
         names[k] = name
     return names

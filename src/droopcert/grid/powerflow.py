@@ -141,7 +141,7 @@ class PowerFlow:
             if converged[step]:
                 continue
             here = slice(step, step + 1)
-            # With the inverters standing still, the passive nodes no longer lean on the lost supply.
+            # With the inverters standing still, this takes the lost supply away.
             first = equations.linear(start[:, step], power[:, step], self._rated, self._free)
             for begin in (start[:, here],) if first is None else (first[:, None], start[:, here]):
                 if (found := equations.newton(begin, demand[:, here], target[:, here])) is not None:

@@ -67,8 +67,8 @@ def locate(feeder: Feeder, joining: Joining, table: Inverters) -> Sites:
         if not asked or asked - set(present):
             has = "is balanced" if present == [0] else f"has the live phases {_dotted(present)}"
             raise InputError(
-                f"{table.places[k]}: {table.bus[k]} names no phases of bus {names[k]}, which {has}. "
-                "Give the bus's name alone, or with phases that it has."
+                f"{table.places[k]}: {table.bus[k]} names no phases of bus {names[k]}, "
+                f"which {has}. Give the bus's name alone, or with phases that it has."
             )
         chosen[mine] = [number in asked for number in present]
         names[k] = f"{names[k]}.{_dotted(list(asked))}"
@@ -119,7 +119,7 @@ def merged_name(feeder: Feeder, joining: Joining, sites: Sites, pairs: Ints) -> 
     needed = np.unique(junctions)
     for row in np.unique(rows):
         if (rows == row).sum() == len(needed):
-            return sites.names[row]
+            return sites.names[int(row)]
     for bus in np.unique(sites.bus[rows]):
         nodes = np.flatnonzero(joining.phase & (feeder.node_bus == bus))
         nodes = nodes[np.isin(joining.junction[nodes], needed)]
