@@ -52,7 +52,7 @@ def assert_same(found, expected, *, but=()):
 def test_either_convention(load, text):
     table = load(text)
     np.testing.assert_allclose([table.damping, table.tau], [[4, 0.5], [2, 3]])
-    assert table.places[1].endswith("inverters.csv, row 3")
+    assert table.places[1].endswith("inverters.csv, row 3, column bus")
 
 
 def test_only_fixed_inverters_need_settings(load):
@@ -95,6 +95,13 @@ def test_an_unknown_bus_is_refused_by_its_place(tmp_path):
     (tmp_path / "inverters.csv").write_text("bus\n1\n007\n", encoding="utf-8")
     with pytest.raises(InputError, match=r"inverters\.csv, row 3, column bus"):
         read("five-bus", inverters=tmp_path / "inverters.csv")
+
+
+def test_a_bus_repeated_in_another_case_is_refused_unless_it_is_another_bus():
+    lines = pd.DataFrame({"from": ["a", "b"], "to": ["b", "B"], "r": 1, "x": 1})
+    assert read(lines, inverters=pd.DataFrame({"bus": ["b", "B"]})).n_inverters == 2
+    with pytest.raises(InputError, match="row 1, column bus: 'A' repeats 'a'"):
+        read(lines, inverters=pd.DataFrame({"bus": ["a", "A"]}))
 
 
 def test_a_stored_file_keeps_its_meaning():

@@ -16,6 +16,7 @@ from openpyxl import Workbook, load_workbook
 
 from droopcert import InputError
 from droopcert.readers import limits
+from droopcert.readers.tables import sheets
 from droopcert.readers.tables.columns import DEGREES, KW
 from droopcert.readers.tables.table import Column, read_table
 from droopcert.readers.tables.write import write_table
@@ -42,10 +43,10 @@ def load(tmp_path):
     return load
 
 
-def workbook(path, **sheets):
+def workbook(path, **contents):
     book = Workbook()
     book.remove(book.active)
-    for title, rows in sheets.items():
+    for title, rows in contents.items():
         sheet = book.create_sheet(title)
         for row in rows:
             sheet.append(row)
@@ -222,6 +223,12 @@ def test_formulas_need_a_saved_value(tmp_path):
         assert table.numbers("power_kw").tolist() == [1, value]
 
 
+def test_rows_past_the_end_of_a_sheet_are_not_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(sheets, "SHEET_ROWS", 3)
+    with pytest.raises(InputError, match="damaged"):
+        read_table(workbook(tmp_path / "a.xlsx", data=ROWS), COLUMNS, "loads")
+
+
 def test_an_error_cell_is_no_name(tmp_path):
     with pytest.raises(InputError, match="row 2, column bus: this cell holds the error #REF!"):
         read_table(workbook(tmp_path / "a.xlsx", data=[["bus"], ["#REF!"]]), COLUMNS, "loads")
@@ -237,6 +244,8 @@ def test_data_frames():
     assert table.text("bus") == ["1", "2"]
     with pytest.raises(InputError, match="DataFrame of loads, row 1, column damping"):
         table.numbers("damping")
+    with pytest.raises(InputError, match="give the same thing"):
+        read_table(pd.DataFrame([[1, 2]], columns=["bus", "bus"]), COLUMNS, "loads")
 
 
 def test_limits(tmp_path, monkeypatch):

@@ -56,11 +56,12 @@ def read(
         feeder = read_feeder(source, buses=buses, base_mva=base_mva)
         table = der_table(feeder)
     else:
-        from droopcert.readers.tables.inverters import read_inverters
+        from droopcert.readers.tables.inverters import read_inverters, require_one_row_each
 
         table, notes = read_inverters(inverters)  # First, since a large feeder takes a while.
         files = (os.fspath(inverters),) if isinstance(inverters, str | os.PathLike) else ()
         feeder = read_feeder(source, buses=buses, base_mva=base_mva)
+        require_one_row_each(table, feeder.bus_names)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
     return reduce(feeder, table, islanded=bool(islanded))
 

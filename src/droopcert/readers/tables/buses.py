@@ -114,7 +114,7 @@ def _changes(feeder: Feeder, table: Table, nodes: Ints, live: Bools) -> Complexe
     change = np.ones(len(table), dtype=complex)
     if "angle_deg" in table:
         angle = table.numbers("angle_deg")
-        table.require("angle_deg", np.abs(angle) <= 360, "between -360 and 360")
+        table.require("angle_deg", np.abs(angle) <= 720, "within two turns of zero")
         lag = 120 * np.maximum(feeder.node_phase[nodes] - 1, 0)
         change *= np.exp(1j * (np.radians(angle - lag) - np.angle(now)))
     if "voltage_pu" in table:

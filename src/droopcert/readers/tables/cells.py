@@ -9,8 +9,8 @@ _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 _RISKY = re.compile(rf"\A(?='*[=+\-@\s{_INVISIBLE}])")
 _SHIELD = re.compile(rf"\A'(?='*[=+\-@\s{_INVISIBLE}])")
 _TRIMMED = re.compile(rf"[\s{_INVISIBLE}]")
-DRESSED = re.compile(f"['={_INVISIBLE}]")
-"""Unless it has one of these, `unescape` only trims a text."""
+DRESSING = f"'={_INVISIBLE}"
+"""Unless it has one of these characters, `unescape` only trims a text."""
 
 # Minus signs and dashes, and the full-width forms that East Asian keyboards type.
 _ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + k: chr(k) for k in b"+-.0123456789"}

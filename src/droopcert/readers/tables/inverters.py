@@ -1,13 +1,16 @@
 """Inverter tables, in either convention: damping d and τ, or gain m = 1/d and T = τ/d."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from droopcert.model.arrays import LARGEST, Bools, Complexes, Floats
+from droopcert.model.errors import InputError
 from droopcert.model.feeder import Note
 from droopcert.model.inverters import Inverters
 from droopcert.readers.tables.columns import KW, PER_UNIT, SECONDS
+from droopcert.readers.tables.names import folded
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
 AGREEMENT = 1e-4
@@ -66,7 +69,7 @@ def read_inverters(source: Source) -> tuple[Inverters, tuple[Note, ...]]:
         swing, notes = np.full(len(table), np.nan), (*notes, Note("warning", text))
     inverters = Inverters(
         bus=tuple(buses),
-        places=tuple(map(table.place, range(len(table)))),
+        places=tuple(table.place(row, "bus") for row in range(len(table))),
         damping=damping,
         tau=tau,
         rating=rating,
@@ -80,6 +83,17 @@ def read_inverters(source: Source) -> tuple[Inverters, tuple[Note, ...]]:
         voltage_tau=_positive(table, "voltage_tau"),
     )
     return inverters, notes
+
+
+def require_one_row_each(inverters: Inverters, bus_names: Sequence[str]) -> None:
+    """Refuse a bus that is repeated in another letter case, unless the feeder has both."""
+    first: dict[str, str] = {}
+    known: set[str] = set()
+    for name, place in zip(inverters.bus, inverters.places, strict=True):
+        if (earlier := first.setdefault(folded(name), name)) != name:
+            known = known or set(bus_names)
+            if not all(known & {one, one.partition(".")[0]} for one in (name, earlier)):
+                raise InputError(f"{place}: {name!r} repeats {earlier!r}. Keep one.")
 
 
 def _positive(table: Table, column: str, *, zero: bool = False) -> Floats:

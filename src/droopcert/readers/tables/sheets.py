@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+SHEET_ROWS, SHEET_COLUMNS = 2**20, 2**14
 HEADER_WITHIN = 100
 """The header is one of the first so many rows."""
 
@@ -166,7 +167,10 @@ def _workbook(path: Path, headers: Headers, kind: str, stack: ExitStack) -> Shee
     def cells(title: str, values: bool) -> Iterator[Any]:
         sheet = book(values)[title]
         sheet.reset_dimensions()  # Some programs declare fewer rows than they save.
-        yield from enumerate(islice(sheet.iter_rows(), 2**20), 1)
+        for number, row in enumerate(sheet.iter_rows(), 1):
+            if number > SHEET_ROWS:
+                raise OverflowError
+            yield number, row
 
     def rows(title: str) -> Iterator[Row]:
         saved = cells(title, True)  # Not opened unless there is a formula.

@@ -37,8 +37,9 @@ __all__ = ["Column", "Source", "Table", "read_table"]
 Source: TypeAlias = "str | os.PathLike[str] | DataFrame"
 
 _END = "\0"
-_NOT_PLAIN = re.compile(r"[^0-9eE+\-.\0]")
-_CELLS_AT_ONCE = 50_000
+_PLAIN = b"0123456789eE+-.,\0"
+_CELLS_AT_ONCE = 2_000
+"""Few enough that rows are gone before the garbage collector has to look at them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +142,10 @@ class Table:
         texts, field = self.text(column, optional=optional), self._fields[column]
         self._require_unambiguous(column, texts)
         try:
-            plain = field.joined.replace(",", ".")
-            if _NOT_PLAIN.search(plain):
-                raise ValueError
-            digits = plain.split(_END) if "," in field.joined else texts
-            values = np.array([float(text or "nan") for text in digits])
+            if field.joined.encode(errors="replace").translate(None, _PLAIN):
+                raise ValueError  # `float` alone would take "nan", "inf" and "1_0".
+            digits = (float(text.replace(",", ".") or "nan") for text in texts)
+            values = np.fromiter(digits, np.float64, len(texts))
             factors: Floats | float = field.factor
         except ValueError:
             values, factors = np.array([_quantity(text, field) for text in texts]).T
@@ -280,9 +280,9 @@ def _gather(
     """The joined cells of each column that was found, and the numbers of the rows with any."""
     parts: dict[int, list[str]] = {position: [] for position in found}
     row_numbers = [np.empty(0, dtype=np.intp)]
-    spell = iter if sheet.delimiter else lambda row: map(cells.as_text, row)
-    filled = (row for row in sheet.rows if "".join(spell(row[1])).strip())
-    while chunk := list(islice(filled, _CELLS_AT_ONCE // len(typed) + 1)):
+    strip = str.strip if sheet.delimiter else lambda cell: cells.as_text(cell).strip()
+    filled = (row for row in sheet.rows if any(map(strip, row[1])))
+    while chunk := list(islice(filled, max(_CELLS_AT_ONCE // len(typed), 100))):
         numbers, rows = zip(*chunk, strict=True)
         row_numbers.append(np.array(numbers, dtype=np.intp))
         columns = list(zip_longest(*rows, fillvalue=""))
@@ -304,7 +304,11 @@ def _join(sheet: Sheet, field: _Field, column: Sequence[Any], numbers: Sequence[
                 raise InputError(f"{sheet.name}, row {number}, column {field.header}: {cause}")
         column = [cells.as_text(cell, number=not field.column.text) for cell in column]
     joined = _END.join(map(str.strip, column))
-    return _END.join(map(cells.unescape, column)) if cells.DRESSED.search(joined) else joined
+    return (
+        _END.join(map(cells.unescape, column))
+        if any(map(joined.__contains__, cells.DRESSING))
+        else joined
+    )
 
 
 def _require_empty(sheet: Sheet, column: Sequence[Any], numbers: Sequence[int]) -> None:

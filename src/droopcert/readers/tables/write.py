@@ -11,9 +11,9 @@ import numpy as np
 from droopcert.model.errors import InputError
 from droopcert.model.files import PathLike, atomic
 from droopcert.readers.tables.cells import as_text, escape, shown, unescape
+from droopcert.readers.tables.sheets import SHEET_COLUMNS, SHEET_ROWS
 
 _DELIMITERS = {".csv": ",", ".txt": ",", ".tsv": "\t"}
-_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 
 
 class Values(Protocol):
@@ -38,7 +38,7 @@ def write_table(path: PathLike, columns: Mapping[str, Values]) -> None:
             _write_text(scratch, columns, rows, delimiter)
         else:
             length = max(map(len, columns.values()), default=0)
-            if length >= _SHEET_ROWS or len(columns) > _SHEET_COLUMNS:
+            if length >= SHEET_ROWS or len(columns) > SHEET_COLUMNS:
                 raise InputError(f"{path}: this table is too large for a sheet. Write a .csv.")
             _write_workbook(scratch, columns, rows, path)
 
