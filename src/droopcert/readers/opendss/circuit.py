@@ -152,13 +152,13 @@ def _warn(feeder: Feeder, least_kv: Floats, remarks: Remarks) -> None:
     dead = (feeder.voltage[loads.node] == 0) & (_across(feeder) == 0)
     first: dict[str, int] = {}
     for leg in np.flatnonzero(dead).tolist():
-        first.setdefault(loads.names[leg], loads.node[leg])
+        first.setdefault(loads.names[leg], int(loads.node[leg]))
     for name, node in first.items():
         place = f"{feeder.bus_names[feeder.node_bus[node]]}.{feeder.node_phase[node]}"
         text = "Loads or generators have no path to a source. Check their bus names and phases."
         remarks.add("warning", text, f"{name} at {place}")
     # Below its Vminpu a load is an impedance, so at 95% of that it has lost a tenth of its power.
-    for leg in np.flatnonzero(~dead & (np.abs(_across(feeder)) < 0.95 * least_kv)):
+    for leg in np.flatnonzero(~dead & (np.abs(_across(feeder)) < 0.95 * least_kv)).tolist():
         text = "Loads are far below their Vminpu and draw less than their rating. Check their kV."
         remarks.add("warning", text, loads.names[leg])
     if np.isnan(feeder.nominal).all():

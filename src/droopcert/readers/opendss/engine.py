@@ -46,6 +46,20 @@ def run(command: str) -> None:
     check()
 
 
+def define(command: str) -> None:
+    """Run a `New` whose name is known to be new, without the engine's search for a duplicate.
+
+    That search makes compiling quadratic: 20 s in place of 1 s for 100,000 elements.
+    """
+    if not lib.DSS_Get_NumCircuits() or lib.Settings_Get_AllowDuplicates():
+        return run(command)
+    lib.Settings_Set_AllowDuplicates(True)
+    try:
+        return run(command)
+    finally:
+        lib.Settings_Set_AllowDuplicates(False)
+
+
 def check() -> None:
     """Raise the engine's last error, if there is one."""
     if number := lib.Error_Get_Number():

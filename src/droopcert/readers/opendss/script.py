@@ -41,6 +41,7 @@ class Script:
         self._remarks = remarks
         self._commands, self._options = engine.commands(), engine.options()
         self._variables: dict[str, str] = {}
+        self._defined: set[tuple[str, str]] = set()
         self._open: list[Path] = []
         self._copies: list[Path] = []
         self._folder = Path()
@@ -114,6 +115,7 @@ class Script:
                 if lib.DSS_Get_NumCircuits():
                     self._note("left out", "Circuits that the script cleared; the last is read.")
                 self._snapshot = True
+                self._defined.clear()
                 engine.run("clear")
             case _ if command in rules.COMMANDS:
                 given = (
@@ -135,6 +137,12 @@ class Script:
             raise InputError(f'"{target}" is not an OpenDSS object. Write it as Class.name.')
         return kind, name
 
+    def _require(self, kind: str, name: str) -> None:
+        if (kind, name.lower()) in self._defined:
+            return
+        if kind == "circuit" or not engine.exists(kind, name):
+            raise InputError(f'there is no {kind} "{name}". Check its name, or remove the line.')
+
     def _edit(self, command: str, target: str, words: list[Pair]) -> None:
         kind, name = self._target(target)
         if kind == "circuit":
@@ -146,9 +154,14 @@ class Script:
                     'a second circuit. Put "Clear" before it, or make it a second Vsource.'
                 )
         elif command == "edit":
-            _require(kind, name)
+            self._require(kind, name)
         values = self._properties("vsource" if kind == "circuit" else kind, words)
-        engine.run(f"{command} {quoted(f'{kind}.{name}')} {values}")
+        line, key = f"{command} {quoted(f'{kind}.{name}')} {values}", (kind, name.lower())
+        if command == "new" and key not in self._defined and kind not in ("circuit", "vsource"):
+            self._defined.add(key)
+            engine.define(line)
+        else:
+            engine.run(line)
 
     def _more(self, words: list[Pair]) -> None:
         if not (kind := _active_class()):
@@ -159,7 +172,7 @@ class Script:
         # The engine passes over an unknown element or terminal in silence.
         kind, name = self._target(target)
         if name != "*":
-            _require(kind, name)
+            self._require(kind, name)
         place = [bare(value) for _, value in words[:2]] if command in ("open", "close") else []
         if place:
             engine.run(f"select {quoted(f'{kind}.{name}')}")
@@ -287,11 +300,6 @@ def _active_class() -> str:
     kind = engine.text(lib.ActiveClass_Get_ActiveClassName()).lower()
     lib.Error_Get_Number()
     return kind
-
-
-def _require(kind: str, name: str) -> None:
-    if kind == "circuit" or not engine.exists(kind, name):
-        raise InputError(f'there is no {kind} "{name}". Check its name, or remove the line.')
 
 
 @cache
