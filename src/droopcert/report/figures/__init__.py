@@ -1,0 +1,95 @@
+"""Every result as a Matplotlib figure. Styles are set on the artists, and never in rcParams."""
+
+import warnings
+from collections.abc import Callable
+from inspect import signature
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from droopcert.dynamics.modes import Modes
+from droopcert.dynamics.run import Run
+from droopcert.dynamics.validity import Validity
+from droopcert.model.errors import InputError
+from droopcert.model.files import PathLike, atomic
+from droopcert.model.result import Result
+from droopcert.report.figures import feeder_map, motion, regions, sweeps
+from droopcert.report.figures.style import SIZE
+from droopcert.studies.escape import Escape
+from droopcert.studies.pareto import Front
+
+FORMATS = ("png", "svg", "pdf")
+DPI = 150
+
+_KINDS: dict[type, dict[str, Callable[..., None]]] = {
+    Result: {"map": feeder_map.draw, "passivity": regions.passivity, "slice": regions.plane},
+    Run: {"trajectories": motion.trajectories},
+    Escape: {"trajectories": motion.escape},
+    Modes: {"eigenvalues": motion.eigenvalues},
+    Validity: {"checks": motion.checks},
+    Front: {"front": sweeps.front},
+    sweeps.Study: {"margins": sweeps.margins},
+}
+"""The first kind is the default."""
+
+
+def plot(result: object, ax: Axes | None = None, **options: Any) -> Axes:
+    """Draw on `ax`, or on a new pyplot figure. A second panel takes its room from `ax`."""
+    draw = _drawing(result, options)
+    if ax is not None:
+        draw(ax)
+        return ax
+    from matplotlib import pyplot
+
+    figure, ax = pyplot.subplots(figsize=SIZE, layout="constrained")
+    try:
+        draw(ax)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+    return ax
+
+
+def save(result: object, path: PathLike, **options: Any) -> None:
+    """Write the figure as PNG, SVG or PDF, as the suffix says."""
+    form = format_of(path)
+    with atomic(path) as scratch:
+        scratch.write_bytes(_render(result, form, options))
+
+
+def png(result: object, **options: Any) -> bytes:
+    return _render(result, "png", options)
+
+
+def format_of(path: PathLike) -> str:
+    form = Path(path).suffix.lower().removeprefix(".")
+    if form not in FORMATS:
+        raise InputError(f"{path}: a figure's name must end in .png, .svg or .pdf.")
+    return form
+
+
+def _render(result: object, form: str, options: dict[str, Any]) -> bytes:
+    figure, image = Figure(figsize=SIZE, layout="constrained"), BytesIO()
+    with warnings.catch_warnings():
+        # A letter that the font lacks shows as a box, which is warning enough.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        plot(result, figure.add_subplot(), **options)
+        figure.savefig(image, format=form, dpi=DPI)
+    return image.getvalue()
+
+
+def _drawing(result: object, options: dict[str, Any]) -> Callable[[Axes], None]:
+    kinds = next((kinds for kind, kinds in _KINDS.items() if isinstance(result, kind)), None)
+    if kinds is None:
+        raise InputError(f"there is no figure of a {type(result).__name__}")
+    kind = options.pop("kind", next(iter(kinds)))
+    if kind not in tuple(kinds):
+        raise InputError(f"kind is {kind!r}; here it must be one of {', '.join(kinds)}")
+    known = list(signature(kinds[kind]).parameters)[2:]
+    if unknown := sorted(options.keys() - known):
+        takes = ", ".join(known) or "none"
+        raise InputError(f"the {kind} figure has no option {unknown[0]!r}; it takes {takes}")
+    return lambda ax: kinds[kind](ax, result, **options)

@@ -1,0 +1,155 @@
+"""Trajectories, eigenvalues and the checks of the model."""
+
+import math
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from droopcert.dynamics.assumption import Status
+from droopcert.dynamics.modes import Modes
+from droopcert.dynamics.run import Run
+from droopcert.dynamics.starts import inverter_at
+from droopcert.dynamics.validity import Validity
+from droopcert.model.arrays import Floats
+from droopcert.model.errors import InputError
+from droopcert.model.region import Box, Region
+from droopcert.model.result import Result
+from droopcert.report.figures import style
+from droopcert.report.figures.regions import same_system
+from droopcert.report.page import counted, down, number
+from droopcert.studies.escape import Escape
+
+NAMED, DRAWN = 5, 150
+"""How many buses get a colour and a name, and how many a line. The rest lie in a band."""
+
+
+def trajectories(
+    ax: Axes,
+    run: Run,
+    *,
+    result: Result | None = None,
+    buses: Sequence[str] | None = None,
+    log_time: bool | None = None,
+) -> None:
+    if result is not None and not (isinstance(result, Result) and same_system(result, run)):
+        raise InputError("result must be a result for this run's network, damping and tau")
+    if buses is None:
+        # Where all start equally far out, those that stay out longest are the ones to see.
+        size = np.abs(run.deviation)
+        score = size.max(axis=0) + size.mean(axis=0)
+        named = np.argsort(-score, kind="stable")[:NAMED].tolist()
+    else:
+        names = [buses] if isinstance(buses, str) else buses
+        named = [inverter_at(run.network, str(name)) for name in names]
+    _curves(ax, run, np.degrees(run.deviation), named)
+    if result is not None:
+        _envelope(ax, run, result)
+    title = f"{run.outcome.capitalize()}: {run.reason}"
+    style.frame(ax, title, "" if run.voltage is not None else "time (s)", "angle deviation (°)")
+    lowest = ax
+    if run.voltage is not None:
+        lowest = style.second_panel(ax)
+        _curves(lowest, run, run.voltage, named)
+        style.frame(lowest, "", "time (s)", "voltage (pu)")
+        lowest.ticklabel_format(axis="y", useOffset=False)
+    style.legend(lowest, below=34, source=ax, ncols=4)
+
+    # The time by which the fastest bus has made a fifth of the largest move.
+    moved = np.abs(run.deviation - run.deviation[0]).max(axis=1)
+    early, end = run.time[np.argmax(moved > moved.max() / 5)], run.time[-1]
+    if log_time is None:
+        log_time = 0 < early < end / 200 and not len(run.event_times)
+    if log_time and end > 0:
+        ax.set_xscale("symlog", linthresh=style.decade(max(early, end / 1e6) / 2), linscale=0.5)
+        style.plain_ticks(ax.xaxis)
+        lowest.set_xlabel("time (s), logarithmic")
+    ax.set_xlim(0, end or None)
+
+
+def _curves(ax: Axes, run: Run, values: Floats, named: list[int]) -> None:
+    rest = np.delete(np.arange(values.shape[1]), named)
+    if len(rest) > DRAWN:
+        low, high = values.min(axis=1), values.max(axis=1)
+        ax.fill_between(run.time, low, high, color=style.PALE, linewidth=0)
+    for k, colour in zip(named, cycle(style.SERIES)):
+        label = f"bus {style.plain(run.network.inverter_name(k), 16)}"
+        ax.plot(run.time, values[:, k], color=colour, linewidth=1.4, zorder=3, label=label)
+    if len(rest):
+        some = values[:, rest[:: math.ceil(len(rest) / DRAWN)]]
+        drawn = ax.plot(run.time, some, color=style.GREY, linewidth=0.5, alpha=0.6)
+        drawn[0].set_label(counted(len(rest), "other"))
+    if len(run.event_times):
+        height = ax.get_xaxis_transform()
+        ax.vlines(run.event_times, 0, 1, style.GREY, ":", "event", transform=height, linewidth=1)
+
+
+def _envelope(ax: Axes, run: Run, result: Result) -> None:
+    """A disturbance's size falls at the rate, and bounds every angle in proportion."""
+    start = run.deviation[0]
+    plain = not len(run.event_times) and run.voltage is None
+    if result.region is None or not (plain and result.contains(start)):
+        ax.plot([], [], " ", label="no envelope is proved for this run")
+        return
+    first = math.degrees(float(result.region.size(start)) * _extent(result.region))
+    bound = first * np.exp(-result.rate * run.time)
+    label = f"proved envelope, {down(result.rate)}/s"
+    ax.plot(run.time, np.c_[bound, -bound], "--", color=style.INK, linewidth=1)[0].set_label(label)
+
+
+def _extent(region: Region) -> float:
+    """The largest |x_k| in a region."""
+    if isinstance(region, Box):
+        return region.radius
+    inverse = 1 / region.shape if region.shape.ndim == 1 else np.linalg.inv(region.shape).diagonal()
+    return math.sqrt(region.level * inverse.max())
+
+
+def escape(
+    ax: Axes, found: Escape, *, buses: Sequence[str] | None = None, log_time: bool | None = None
+) -> None:
+    if found.run is None:
+        style.message(ax, "No escape", f"None was found up to 180°, in {found.trials:,} trials.")
+    else:
+        trajectories(ax, found.run, buses=buses, log_time=log_time)
+
+
+def eigenvalues(ax: Axes, modes: Modes) -> None:
+    values = modes.eigenvalues
+    title = f"{modes.stability.capitalize()}: {modes.reason}"
+    if not len(values):
+        style.message(ax, "No mode was found", title)
+        return
+    voltage = modes.voltage_share > 0.5
+    kinds = ((~voltage, "o", style.BLUE, "angle"), (voltage, "^", style.ORANGE, "voltage"))
+    for chosen, marker, colour, name in kinds:
+        if chosen.any():
+            x, y = values.real[chosen], modes.frequency[chosen]
+            ax.plot(x, y, marker, color=colour, markeredgecolor="w", label=f"{name} modes")
+    label = f"rightmost: {number(values[0].real)}/s, at bus {style.plain(modes.buses(0)[0])}"
+    ring = {"markersize": 13, "fillstyle": "none", "color": style.RED, "label": label}
+    ax.plot(values[0].real, modes.frequency[0], "o", **ring)  # type: ignore[arg-type]
+    ax.axvline(0, color=style.INK, linewidth=1, label="modes to the right of this grow")
+    size = np.abs(values.real[values.real != 0])
+    if len(size) and size.max() > 100 * size.min():
+        ax.set_xscale("symlog", linthresh=style.decade(size.min()))
+    ax.margins(0.06)
+    if not modes.frequency.any():
+        ax.set(ylim=(-0.1, 1), yticks=[0])
+    style.frame(ax, title, "real part (1/s)", "frequency (Hz)")
+    style.legend(ax, below=34, ncols=2)
+
+
+def checks(ax: Axes, validity: Validity) -> None:
+    marks = {Status.PASSED: ("✓", style.GREEN), Status.FAILED: ("✗", style.RED)}
+    style.message(ax, "Does the model hold?", "")
+    for row, check in enumerate(validity):
+        mark, colour = marks.get(check.status, ("?", style.GREY))
+        top, heading = 0.95 - row / 3.1, f"{check.name.capitalize()}: {check.status}"
+        for x, y, text, look in (
+            (0, top, mark, {"size": 20, "color": colour}),
+            (0.07, top, heading, {"size": 10, "weight": "bold"}),
+            (0.07, top - 0.06, style.wrapped(ax, check.reason), {"size": 9.5}),
+        ):
+            ax.text(x, y, text, look, transform=ax.transAxes, va="top")

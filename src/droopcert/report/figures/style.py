@@ -1,0 +1,92 @@
+"""What all figures share. The colours are Okabe and Ito's, which the colour-blind tell apart."""
+
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.transforms import ScaledTranslation
+
+from droopcert.report.page import number
+
+SIZE = (7.0, 5.0)
+BLUE, ORANGE, GREEN, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9"
+RED, INK, GREY, PALE = "#D55E00", "#222222", "#999999", "#E6E6E6"
+SERIES = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
+METHODS = {
+    "max-norm": (BLUE, "o"),
+    "eip": (ORANGE, "s"),
+    "diagonal": (GREEN, "^"),
+    "lure": (PURPLE, "D"),
+}
+"""Each method's colour and marker."""
+SMALL = 8.5
+
+
+def plain(text: str, most: int = 40) -> str:
+    """A user's name, cut to length, in which a dollar sign starts no formula."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+
+
+def wrapped(ax: Axes, text: str, share: float = 1.0) -> str:
+    """Plain text, in lines that fit this share of the axes' width."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    return fill(plain(text, 400), max(int(14 * inches * share), 20))
+
+
+def frame(ax: Axes, title: str, x: str, y: str) -> None:
+    ax.set_title(wrapped(ax, title), loc="left", fontsize=10)
+    ax.set_xlabel(x, fontsize=9.5)
+    ax.set_ylabel(y, fontsize=9.5)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(which="both", labelsize=SMALL)
+    ax.grid(color=PALE, linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
+def legend(
+    ax: Axes, below: float | None = None, source: Axes | None = None, **options: Any
+) -> None:
+    """The labels of these axes or of `source`, where `options` say or so many points `below`."""
+    handles, labels = (source or ax).get_legend_handles_labels()
+    if below is not None:
+        place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0}
+        shift = ax.transAxes + ScaledTranslation(0, -below / 72, ax.figure.dpi_scale_trans)
+        options = place | {"bbox_transform": shift, "frameon": False} | options
+    if handles:
+        ax.legend(handles, labels, fontsize=SMALL, edgecolor="none", framealpha=0.85, **options)
+
+
+def message(ax: Axes, title: str, text: str) -> None:
+    """In place of a figure that has nothing to show."""
+    frame(ax, title, "", "")
+    ax.set_axis_off()
+    ax.text(0, 0.95, wrapped(ax, text), transform=ax.transAxes, va="top", fontsize=9.5)
+
+
+def second_panel(ax: Axes) -> Axes:
+    """Give the lower part of `ax` to new axes with the same x."""
+    if (place := ax.get_subplotspec()) is None:
+        x, y, width, height = ax.get_position().bounds
+        ax.set_position((x, y + 0.42 * height, width, 0.58 * height))
+        lower = ax.figure.add_axes((x, y, width, 0.38 * height), sharex=ax)
+    else:
+        rows = place.subgridspec(2, 1, height_ratios=(3, 2))
+        ax.set_subplotspec(rows[0])
+        lower = ax.figure.add_subplot(rows[1], sharex=ax)
+    ax.tick_params(labelbottom=False)
+    return lower
+
+
+def plain_ticks(axis: Axis) -> None:
+    """0.01 and 1,000 on a logarithmic axis, in place of powers of ten."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def decade(value: float) -> float:
+    """The power of ten at or below a value."""
+    return float(10 ** np.floor(np.log10(value)))

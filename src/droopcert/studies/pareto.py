@@ -1,0 +1,214 @@
+"""`pareto`: the least damping against the margin, method by method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from droopcert.certificates import paper
+from droopcert.certificates.designing import design
+from droopcert.certificates.method import DESIGNS, load
+from droopcert.model.arrays import Bools, Floats, positive, require, scalar
+from droopcert.model.errors import InputError, listed
+from droopcert.model.network import Network
+from droopcert.model.result import DIGITS, Verdict
+from droopcert.model.rounding import degrees_down, round_up
+from droopcert.model.settings import require_network, tau_of
+from droopcert.model.view import Viewable
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MARGINS = np.radians(np.arange(5, 121, 5))
+ALPHAS = np.arange(1, 21) / 10
+OTHERS = math.radians(30)
+"""The default margin of the lines that are not swept."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Front(Viewable):
+    """One design for each method and step of a sweep. Arrays have one value per design."""
+
+    network: Network
+    line: str | None
+    """The line whose α was swept. None if the margin of all lines was."""
+    other_margin: float | None
+    """The margin that the other lines kept."""
+    rate: float
+    """The rate that was demanded."""
+    methods: tuple[str, ...]
+    alpha: Floats | None
+    margin: Floats
+    """The margin demanded of the swept lines."""
+    radius: Floats
+    """What each design is proved to survive. One margin gives each method a different radius."""
+    norm: Floats
+    """‖d‖₂. Like `radius` and `largest`, it is NaN where the demand cannot be met."""
+    largest: Floats
+    """The largest damping of any inverter."""
+    reasons: tuple[str, ...]
+    """Why each demand cannot be met, or nothing."""
+
+    def __repr__(self) -> str:
+        swept = "all lines' margin" if self.line is None else f"α of line {self.line}"
+        count = f"{self.certified.sum()} of {len(self.norm)} designs certified"
+        return f"<front over {swept}: {self.reason or count}>"
+
+    @property
+    def certified(self) -> Bools:
+        return np.isfinite(self.norm)
+
+    @property
+    def reason(self) -> str:
+        """Why the front has no point at all, or nothing."""
+        if self.certified.any():
+            return ""
+        mildest = dict(zip(self.methods[::-1], self.reasons[::-1], strict=True))
+        causes = (f"by {name}, {mildest[name]}" for name in dict.fromkeys(self.methods))
+        return f"no demand of the sweep can be met: {'; '.join(causes)}"
+
+    def columns(self) -> dict[str, list[Any]]:
+        """The table of `to_frame`, as lists."""
+        verdicts = [Verdict.CERTIFIED if met else Verdict.NOT_CERTIFIED for met in self.certified]
+        return {
+            "method": list(self.methods),
+            **({} if self.alpha is None else {"alpha": self.alpha.tolist()}),
+            "margin_deg": [degrees_down(value) for value in self.margin.tolist()],
+            "radius_deg": [degrees_down(value) for value in self.radius.tolist()],
+            "norm": [round_up(value, DIGITS) for value in self.norm.tolist()],
+            "max_damping": [round_up(value, DIGITS) for value in self.largest.tolist()],
+            "verdict": [str(verdict) for verdict in verdicts],
+            "reason": list(self.reasons),
+        }
+
+    def to_frame(self) -> DataFrame:
+        """One row per design, rounded to the safe side."""
+        from pandas import DataFrame
+
+        return DataFrame(self.columns())
+
+
+def pareto(
+    network: Network,
+    margins: ArrayLike | None = None,
+    *,
+    methods: str | Sequence[str] = DESIGNS,
+    line: str | int | None = None,
+    alphas: ArrayLike | None = None,
+    margin: float | None = None,
+    tau: ArrayLike | None = None,
+    rate: float = 1.0,
+    drift: float = 0.0,
+    progress: Callable[[float], object] | None = None,
+) -> Front:
+    """Run `design` along a sweep, by each of the `methods`.
+
+    It sweeps the `margins` (rad) of all lines, by default 5° to 120°. Given a `line`, by name or
+    number, it sweeps that line's `alphas`, by default 0.1 to 2, while the others keep `margin`, by
+    default 30°. The max-norm has one box for all lines, so it meets the larger of the two.
+
+    The paper's problem has `rate=0`. `progress` is called with the fraction done.
+    """
+    require_network(network)
+    names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    if not names:
+        raise InputError(f"methods is empty; give one or more of {', '.join(DESIGNS)}")
+    for name in names:
+        load(name, DESIGNS)
+    if not network.n_lines:
+        raise InputError("the network has no line, so there is no margin to sweep")
+    tau, rate = tau_of(network, tau), scalar("rate", rate, zero=True)
+    drift = scalar("drift", drift, zero=True)
+
+    swept: int | slice = slice(None)
+    if line is None:
+        if alphas is not None or margin is not None:
+            raise InputError("alphas and margin are for the sweep of one line; name that line too")
+        alpha, steps = None, _sweep("margins", margins, MARGINS, 2 * math.pi)
+    else:
+        if margins is not None:
+            raise InputError("give either margins, for all lines, or one line and its alphas")
+        swept, alpha = find_line(network, line), _sweep("alphas", alphas, ALPHAS, math.inf)
+        margin = OTHERS if margin is None else scalar("margin", margin)
+        require("margin", np.array(margin), margin < math.pi, "below π (180°)")
+        steps = _line_margins(network, swept, alpha, drift)
+
+    figures, reasons = np.full((3, len(names) * len(steps)), np.nan), []
+    for k, (name, step) in enumerate(product(names, steps)):
+        demand = np.full(network.n_lines, margin or step)
+        demand[swept] = step
+        reason = "this α leaves the line no margin at its set angle"
+        try:
+            if step > 0:
+                plan = design(network, demand, name, tau, rate, drift=drift)
+                reason = plan.reason
+                if plan.certified:
+                    figures[:, k] = plan.radius, plan.norm, plan.damping.max()
+        except InputError as error:
+            if step < math.pi:  # From 180° on, a sweep may pass the end of one method's range.
+                raise
+            reason = str(error)
+        reasons.append(reason)
+        if progress is not None:
+            progress((k + 1) / figures.shape[1])
+    return Front(
+        network=network,
+        line=network.line_name(swept) if isinstance(swept, int) else None,
+        other_margin=margin,
+        rate=rate,
+        methods=tuple(name for name in names for _ in steps),
+        alpha=None if alpha is None else np.tile(alpha, len(names)),
+        margin=np.tile(steps, len(names)),
+        radius=figures[0],
+        norm=figures[1],
+        largest=figures[2],
+        reasons=tuple(reasons),
+    )
+
+
+def find_line(network: Network, line: str | int) -> int:
+    """A line by its number from 0, or its name, for which "L1" will do for "Line.l1"."""
+    if isinstance(line, Integral) and not isinstance(line, bool) and 0 <= line < network.n_lines:
+        return int(line)
+    if not isinstance(line, str):
+        raise InputError(f"line is {line!r}; give a name, or a number below {network.n_lines}")
+    names, asked = network.line_names, line.casefold().replace("–", "-")
+    found = [k for k, name in enumerate(names) if name == line] or [
+        k
+        for k, name in enumerate(names)
+        for element in name.casefold().replace("–", "-").split(" + ")
+        if asked in (element, element.removeprefix("line."))
+    ]
+    if len(set(found)) != 1:
+        count = "several lines are" if found else "no line is"
+        raise InputError(f"{count} named {line!r}; there are {listed(names, len(names))}")
+    return found[0]
+
+
+def _sweep(name: str, given: ArrayLike | None, default: Floats, most: float) -> Floats:
+    """The distinct steps, rising."""
+    if given is None:
+        return default
+    count = np.asarray(given, dtype=object).size
+    if not count:
+        raise InputError(f"{name} is empty, so there is nothing to sweep; give at least one")
+    steps = positive(name, given, count, "step")
+    require(name, steps, steps <= most, "at most 2π (360°)")
+    return np.unique(steps)
+
+
+def _line_margins(network: Network, line: int, alpha: Floats, drift: float) -> Floats:
+    g, b, angle = network.g[line], network.b[line], abs(network.angle[line]) + drift
+    if not b > 0:
+        raise InputError(f"line {network.line_name(line)} has b ≤ 0 and so no α; sweep another")
+    # A lossless line reaches 90° for every α, and the interval is open there.
+    room = max(math.pi - 2 * angle, 0) * (1 - 1e-9)
+    margins: Floats = np.minimum(paper.margin_for_alpha(g, b, alpha, angle), room)
+    return margins
