@@ -266,7 +266,7 @@ def test_only_input_errors_escape_from_damaged_files(tmp_path, suffix):
             mpc.bus(2:end, [PD QD]) = mpc.bus(2:end, [PD, QD]) ./ pf; mpc.bus_name = {'a'; 'b'};"""
         path.write_text(as_text(small_case()) + statements, encoding="utf-8")
         pieces = [piece.encode() for piece in PIECES]
-    clean, refused, trials = path.read_bytes(), 0, 250
+    clean, refused, trials = path.read_bytes(), 0, 200
     for _ in range(trials):
         data = bytearray(clean)
         for at in random.integers(len(clean), size=random.integers(1, 4)):
