@@ -77,14 +77,14 @@ def escape_ratios():
         if not source:
             continue
         net = dc.read(source, islanded=True)
-        for method in ("max-norm", "eip"):
+        for method in ("max-norm", "eip") if net.n_buses < 1000 else ("max-norm",):
             result = dc.check(net, 1.0, 1.0, method=method, rate=0)
             begin = time.perf_counter()
             escape = dc.stress(result)
-            found = f"escape {math.degrees(escape.bound):.3g}°" if escape.found else "no escape"
+            found = f"escape {math.degrees(escape.bound):.3g}°" if escape.found else "none to 180°"
             detail = (
                 f"radius {math.degrees(result.radius):.3g}°, {found}, "
                 f"{escape.trials} trials in {time.perf_counter() - begin:.1f} s"
             )
-            work = f"Certified radius over escape, {name}, {method}"
-            yield Row(work, escape.ratio if escape.found else math.nan, "", detail=detail)
+            work = f"Certified radius over {'escape' if escape.found else '180°'}, {name}, {method}"
+            yield Row(work, result.radius / min(escape.bound, math.pi), "", detail=detail)
