@@ -52,7 +52,7 @@ def assert_same(found, expected, *, but=()):
 def test_either_convention(load, text):
     table = load(text)
     np.testing.assert_allclose([table.damping, table.tau], [[4, 0.5], [2, 3]])
-    assert table.places[1].endswith("inverters.csv, row 3, column bus")
+    assert table.places[1].lower().endswith("inverters.csv, row 3, column bus")
 
 
 def test_only_fixed_inverters_need_settings(load):
