@@ -43,7 +43,8 @@ def summing(group: Ints, size: int) -> Matrix:
 
 
 def picked(names: tuple[str, ...], which: Ints | Bools) -> tuple[str, ...]:
-    return tuple(np.array(names, dtype=object)[which].tolist())
+    places = np.flatnonzero(which) if which.dtype == bool else which
+    return tuple(map(names.__getitem__, places.tolist()))
 
 
 def bus_level(feeder: Feeder, voltage: Complexes) -> Floats:

@@ -79,6 +79,8 @@ def _rigid(feeder: Feeder, entries: Ints) -> tuple[Ints, Ints]:
     )
     series = np.sqrt(there * back)
     jumper = (np.abs(series) > JUMPER) & (np.abs(series.imag) < np.abs(series.real) / 1000)
+    # A balanced transformer's phase shift is not reciprocal, and would pass for an impedance angle.
+    jumper &= (branches.kind[owner[first]] != "transformer") | (feeder.node_phase[row[first]] > 0)
     rigid = first[switch[owner[first]] | (np.abs(series) > RIGID) | jumper]
     return entries[rigid], owner[rigid]
 
@@ -87,6 +89,8 @@ def source_buses(feeder: Feeder) -> Bools:
     """The buses that exist only to stand behind a source's impedance."""
     branches, bus, buses = feeder.branches, feeder.node_bus, len(feeder.bus_names)
     inner = (branches.kind == "source")[branches.owner]
+    if not inner.any():
+        return np.zeros(buses, dtype=bool)
     own = marked(buses, bus[feeder.source_nodes]) & marked(buses, bus[branches.row[inner]])
     return own & ~marked(buses, bus[branches.row[~inner]])
 

@@ -50,16 +50,26 @@ class Equations:
     """Voltages, leg powers and rotor targets have one column per step throughout."""
 
     def __init__(
-        self, feeder: Feeder, free: Bools, rotors: Rotors, exponent: Floats, rated: Floats
+        self,
+        feeder: Feeder,
+        free: Bools,
+        loose: Bools,
+        rotors: Rotors,
+        exponent: Floats,
+        rated: Floats,
     ) -> None:
-        """Each leg draws its given power when the voltage across it is `rated`; if 0, nothing."""
+        """Each leg draws its given power when the voltage across it is `rated`; if 0, nothing.
+
+        No conductor ties the `loose` nodes to a supply.
+        """
         size, loads = len(feeder.node_bus), feeder.loads
         self.feeder, self.rotors, self.free = feeder, rotors, np.flatnonzero(free)
         self._turning = np.flatnonzero(rotors.of_node >= 0)
         self._per_rotor = summing(rotors.of_node[self._turning], len(rotors.share))
         self._turns = rotors.reference != np.arange(len(rotors.share))
         self._currents = Currents(feeder)
-        self._admittance = sparse.csr_array(feeder.admittance + sparse.diags_array(_leak(feeder)))
+        leak = sparse.diags_array(_leak(feeder, loose))
+        self._admittance = sparse.csr_array(feeder.admittance + leak)
 
         # Legs that are alike act as one, which spares most of the work of a profile.
         active = np.flatnonzero(rated > 0)
@@ -240,13 +250,14 @@ class Equations:
         voltage[self._turning] *= turn[self.rotors.of_node[self._turning]]
 
 
-def _leak(feeder: Feeder) -> Complexes:
-    """A faint path to ground at each winding, so that one that floats has a Jacobian to invert.
+def _leak(feeder: Feeder, loose: Bools) -> Complexes:
+    """A faint path to ground at windings and loose nodes, in case they float and J is singular.
 
     It is not in the residual, so it does not move the solution.
     """
     branches, size = feeder.branches, len(feeder.node_bus)
-    wound = (branches.closed & (branches.kind == "transformer"))[branches.owner]
+    wound = (branches.kind == "transformer")[branches.owner] | loose[branches.row]
+    wound &= branches.closed[branches.owner]
     wound &= (branches.row == branches.column) & (feeder.node_phase[branches.row] > 0)
     weakest = np.full(size, np.inf)
     np.minimum.at(weakest, branches.row[wound], np.abs(branches.admittance[wound]))

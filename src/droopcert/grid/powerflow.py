@@ -63,7 +63,8 @@ class PowerFlow:
         if not held.any():
             raise PowerFlowError(f"{feeder.name} has no source, so it has no operating point")
         self.live = reached(coupled(feeder), held)
-        self.supplied = supplied = legs_within(feeder, reached(conductors(feeder), held))
+        self._loose = ~reached(conductors(feeder), held)
+        supplied = legs_within(feeder, ~self._loose)
         self._active = legs_within(feeder, self.live)
         self._regulating = loads.regulates & supplied & ~held[loads.node]
         self._regulated = np.unique(loads.node[self._regulating])
@@ -171,7 +172,9 @@ class PowerFlow:
         return drawn
 
     def _equations(self) -> Equations:
-        return Equations(self.feeder, self._free, self._rotors, self._exponent, self._rated)
+        return Equations(
+            self.feeder, self._free, self._loose, self._rotors, self._exponent, self._rated
+        )
 
     def _nominal_drop(self) -> Floats:
         """The voltage across each leg at 1 pu, in the phase relations of the unloaded feeder."""

@@ -68,7 +68,7 @@ class Steps:
         for first in range(0, len(steps), width):
             block = steps[first : first + width]
             set_voltage, drawn, found = self._operation.set_points(
-                np.take(voltage, block, axis=1), np.take(power, block, axis=1)
+                np.ascontiguousarray(voltage[:, block]), power[:, block]
             )
             if not found.all():
                 block, set_voltage, drawn = block[found], set_voltage[:, found], drawn[:, found]

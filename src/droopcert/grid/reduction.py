@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from droopcert.grid import notes
-from droopcert.grid.circuit import Currents, injected, leg_currents, summing
+from droopcert.grid.circuit import Currents, leg_currents, marked, summing
 from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction
 from droopcert.grid.operation import Operation
@@ -100,7 +100,11 @@ def line_names(reduction: Reduction, circuit: Feeder, buses: tuple[str, ...]) ->
 def _supplies(feeder: Feeder) -> tuple[complex, float]:
     """What the grid delivers, after its own impedance; and the MW delivered at the cuts."""
     voltage, branches = feeder.voltage[:, None], feeder.branches
-    fed = injected(feeder, voltage, feeder.loads.power[:, None])[:, 0]
+    supplying = marked(len(voltage), np.r_[feeder.source_nodes, feeder.cut_nodes])
+    beside = marked(len(branches.names), branches.owner[supplying[branches.row]])
+    current = Currents(feeder, branches.closed & beside)(voltage)
+    current += leg_currents(feeder, voltage, feeder.loads.power[:, None])
+    fed = (voltage * current.conj())[:, 0]
     inner = Currents(feeder, branches.closed & (branches.kind == "source"))(voltage)
     grid = fed[feeder.source_nodes].sum() - (voltage * inner.conj()).sum()
     return complex(grid), float(fed[feeder.cut_nodes].real.sum())

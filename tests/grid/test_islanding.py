@@ -1,0 +1,99 @@
+from dataclasses import replace
+
+import numpy as np
+import opendss_scripts as scripts
+import pytest
+from grid_circuits import LINE, balanced, chain, ieee123, note, rated, table
+
+from droopcert.grid.powerflow import PowerFlowError, solve
+from droopcert.grid.reduction import reduce
+
+LOADS = {"b": 1 + 0.2j, "c": 0.5, "d": 0.3, "e": 0.6}
+
+
+def feeder():
+    return solve(balanced(chain("abcde"), LOADS))
+
+
+@pytest.mark.parametrize("impedance", [0, 0.1j])
+def test_an_inverter_at_the_source_takes_over(impedance):
+    network = reduce(feeder(), table("a", "d", rating=5, impedance=impedance), islanded=True)
+    origin = network.origin
+    np.testing.assert_array_equal(origin.circuit.voltage[:5], feeder().voltage)
+    np.testing.assert_allclose(origin.output.real, [origin.source_power.real, 0], atol=1e-10)
+    assert not network.stiff.size
+
+
+@pytest.mark.filterwarnings("ignore:::pandapower")
+def test_shares_against_pandapowers_distributed_slack():
+    import pandapower as pp
+
+    network = reduce(feeder(), table("c", "e", rating=[3, 1]), islanded=True)
+    net, level = pp.create_empty_network(), np.abs(feeder().voltage)
+    pp.create_buses(net, 5, 1.0)
+    for k in range(4):
+        pp.create_impedance(net, k, k + 1, (1 / LINE).real, (1 / LINE).imag, 1.0)
+    for bus, power in enumerate(LOADS.values(), 1):
+        pp.create_load(net, bus, np.real(power), np.imag(power))
+    pp.create_gen(net, 2, 0, level[2], slack=True, slack_weight=3)
+    pp.create_gen(net, 4, 0, level[4], slack_weight=1)
+    pp.runpp(net, distributed_slack=True, numba=False, tolerance_mva=1e-10)
+
+    np.testing.assert_allclose(network.origin.output.real, net.res_gen.p_mw, atol=1e-8)
+    voltage = network.origin.circuit.voltage
+    np.testing.assert_allclose(np.abs(voltage), net.res_bus.vm_pu, atol=1e-9)
+    angle = np.degrees(np.angle(voltage / voltage[2]))
+    np.testing.assert_allclose(angle, net.res_bus.va_degree, atol=1e-7)
+
+
+def test_without_ratings_shares_are_equal():
+    output = reduce(feeder(), table("c", "e", rating=[3, np.nan]), islanded=True).origin.output
+    assert output[0].real == pytest.approx(output[1].real)
+
+
+def test_no_import_is_left_behind_on_an_unbalanced_feeder():
+    network = reduce(ieee123(), rated(), islanded=True)
+    origin = network.origin
+    loading = origin.output.real / network.inverters.rating
+    np.testing.assert_allclose(loading, loading[0])
+    assert origin.output.real.sum() == pytest.approx(origin.source_power.real, rel=0.03)
+    held = np.flatnonzero(origin.holder >= 0)
+    assert scripts.imbalance(replace(origin.circuit, source_nodes=held)) < 1e-6
+    assert not any("cannot carry" in note.text for note in origin.notes)
+
+
+def test_phases_that_nothing_connects_are_islands_of_their_own(tmp_path):
+    given = table("end.1", "end.2", "end.3", rating=1, impedance=0.1j)
+    output = reduce(scripts.read(tmp_path, scripts.CLEAN), given, islanded=True).origin.output
+    np.testing.assert_allclose(output.real, [0.3, 0.5, 0.3], rtol=0.01)
+
+
+def test_too_little_rating_is_a_warning_and_no_solution_an_error():
+    network = reduce(feeder(), table("c", "e", rating=[0.3, 0.1]), islanded=True)
+    assert set(note(network, "cannot carry the lost import").names) == {"c", "e"}
+    weak = solve(balanced([("a", "b", LINE), ("b", "c", -0.5j)], {"b": 2}))
+    with pytest.raises(PowerFlowError, match="cannot carry"):
+        reduce(weak, table("c"), islanded=True)
+
+
+def test_each_island_shares_its_own_import_and_one_without_inverters_is_dark():
+    lines = chain("abc") + chain("pqr") + chain("xy")
+    three = solve(balanced(lines, {"b": 1, "q": 0.2, "y": 0.7}, sources="apx"))
+    network = reduce(three, table("c", "r"), islanded=True)
+    np.testing.assert_allclose(network.origin.output.real, [1, 0.2], rtol=0.03)
+    assert network.origin.lost_load == pytest.approx(0.7)
+    assert note(network, "0.7 MW of load is lost").names == ("x", "y")
+
+
+def test_given_voltages_imply_the_loads_that_are_shared():
+    given = replace(balanced(chain("abcde")), voltage=feeder().voltage, prescribed=True)
+    implied, known = (reduce(f, table("c", "e"), islanded=True) for f in (given, feeder()))
+    # The loads at the inverters' own buses are unknown, so only their changes can be compared.
+    change = implied.power - reduce(given, table("c", "e")).power[1:]
+    np.testing.assert_allclose(change, known.origin.output, atol=1e-9)
+    np.testing.assert_allclose(implied.coupling, known.coupling, atol=1e-9)
+
+
+def test_a_flat_table_has_no_import_to_share():
+    network = reduce(balanced(chain("abc", 5.0), prescribed=True), table("b", "c"), islanded=True)
+    np.testing.assert_allclose(network.coupling, 5)
