@@ -29,7 +29,7 @@ from droopcert.model.network import Network
 from droopcert.model.region import Ellipsoid
 from droopcert.model.result import Result
 
-MOST_INVERTERS = 150
+MOST_INVERTERS = 160
 MOST_LINES = 160
 
 
@@ -56,11 +56,11 @@ class Outputs:
         """
         lines = np.repeat(lmi.moving_lines(network), 2)
         which = np.arange(len(lines)) % 2
-        g, b, e = network.g[lines], network.b[lines], network.coupling[:, lines]
+        g, b, (here, there) = network.g[lines], network.b[lines], network.coupling[:, lines]
         phi = np.abs(network.angle[lines]) + drift + margins[lines] / 2 + ANGLE_GUARD
         even = 1 / np.where(g == 0, 2.0, 2 * np.sin(phi))
         odd = (1 - 2 * which) * np.sign(g) / (2 * np.cos(phi))
-        ends = np.stack([e[0], e[1].conj()]) * np.exp(-1j * network.angle[lines])
+        ends = np.stack([here, there.conj()]) * np.exp(-1j * network.angle[lines])
         draw = ends.imag * even + ends.real * odd
         near, far = lmi.incidence(network, lines)
         return cls(
@@ -114,14 +114,14 @@ def _attempt(
     cross -= sparse.csr_array(out.across * out.slope * scale) @ cp.diag(lines)
     own = cp.multiply(1 - 10 * lmi.PAD - rate * tau / damping, buses)
     form = cp.bmat([[cp.diag(own), cross], [cross.T, cp.diag(lines)]])
-    # The level is fixed, so the least Σ c τ gives the largest box. Margins count in the least.
+    # The level is fixed by the margins, so the least Σ c τ gives the largest box.
     weight = tau / tau.mean()
     reach = np.abs(out.across[:, ::2].T) / weight
     moving = margins[lmi.moving_lines(network)]
     reach *= (moving.min() / moving[:, None]) ** 2
     within = sparse.csr_array(reach / reach.max()) @ cp.inv_pos(buses) <= 1
     problem = cp.Problem(cp.Minimize(weight @ buses / len(tau)), [form >> 0, within, buses >= 1e-3])
-    if not lmi.solved(problem, sparse=True):
+    if not lmi.solved(problem):
         return None
     return _prove(demand, damping, margins, out, buses.value, lines.value)
 

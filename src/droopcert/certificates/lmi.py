@@ -80,7 +80,7 @@ def incidence(network: Network, lines: Ints) -> tuple[Floats, Floats]:
     return near.astype(np.float64), far.astype(np.float64)
 
 
-def solved(problem: Any, *, sparse: bool) -> bool:
+def solved(problem: Any) -> bool:
     """Has the solver given every variable a finite value? Its status proves nothing either way."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -89,7 +89,6 @@ def solved(problem: Any, *, sparse: bool) -> bool:
                 solver="CLARABEL",
                 max_iter=60,
                 max_threads=1,
-                chordal_decomposition_enable=sparse,
                 # Clarabel 0.11 can panic while it merges cliques.
                 chordal_decomposition_merge_method="none",
             )
@@ -139,7 +138,7 @@ def search(
     if not demand.sized:
         return _largest_region(tested, demand, widest, known)
     if demand.margin is None:
-        radius = demand.radius or math.pi
+        radius = min(demand.radius or math.pi, math.pi * (1 - 1e-11))
         first = known or _largest_region(tested, demand, widest, None)
         if first is None or first.radius < radius:
             return None
@@ -165,10 +164,13 @@ def _largest_region(
 
     That is not always the widest margin with a proof, where P has no freedom left to hold a box.
     """
+    lines, rate = demand.network.n_lines, float(demand.rate.max())
+    if not len(moving_lines(demand.network)):
+        return known or attempt(np.full(lines, widest), rate)
     proofs = [known] if known else []
 
     def radius(log: float) -> float:
-        proof = attempt(np.full(demand.network.n_lines, math.exp(log)), float(demand.rate.max()))
+        proof = attempt(np.full(lines, math.exp(log)), rate)
         proofs.extend([proof] if proof else [])
         return proof.radius if proof else 0.0
 

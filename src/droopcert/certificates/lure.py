@@ -27,8 +27,8 @@ from droopcert.model.errors import import_extra
 from droopcert.model.region import Ellipsoid
 from droopcert.model.result import Result
 
-MOST_INVERTERS = 15
-MOST_LINES = 15
+MOST_INVERTERS = 14
+MOST_LINES = 14
 _SIDES = 24
 _STEPS = 64
 _ALL_CORNERS = 9
@@ -126,12 +126,12 @@ def _attempt(
     for k, multiplier in enumerate(multipliers):
         pick, corners = loop.picks[k] @ basis / typical[k], loop.corners[k]
         form -= pick.T @ multiplier @ pick
-        slab = across[k] * (loop.margins.min() / loop.margins[k])
-        constraints += [
-            cp.sum(cp.multiply(corners @ multiplier, corners), axis=1) >= 0,
-            # The last term keeps the region bounded where no line does.
-            shape >> np.outer(slab, slab) + 1e-4 * modes.T @ modes,
-        ]
+        constraints.append(cp.sum(cp.multiply(corners @ multiplier, corners), axis=1) >= 0)
+    # The ellipsoid xᵀPx ≤ 1 lies within every slab, and is bounded where no slab bounds it.
+    slabs = across * (loop.margins.min() / loop.margins[:, None])
+    reach = cp.Variable((len(slabs), len(slabs)), symmetric=True)
+    within = cp.bmat([[shape - 1e-4 * modes.T @ modes, slabs.T], [slabs, reach]])
+    constraints += [within >> 0, cp.diag(reach) <= 1]
     constraints.append((form + form.T) / 2 >> lmi.PAD * cp.trace(free) / count * np.eye(len(basis)))
     if count <= _ALL_CORNERS:
         box = _box_corners(count) @ inverse.T
@@ -140,7 +140,7 @@ def _attempt(
         cover = cp.Variable(count)
         constraints.append(modes.T @ cp.diag(cover) @ modes >> shape)
         objective = cp.sum(cover)
-    if not lmi.solved(cp.Problem(cp.Minimize(objective / count), constraints), sparse=False):
+    if not lmi.solved(cp.Problem(cp.Minimize(objective / count), constraints)):
         return None
     found = np.array([multiplier.value for multiplier in multipliers]) / typical[:, None, None] ** 2
     return _prove(loop, margins, inverse.T @ shape.value @ inverse, found)
