@@ -22,6 +22,9 @@ _PUBLIC = {
     "modes": "dynamics.modes",
     "validity": "dynamics.validity",
     "stress": "studies.escape",
+    "pareto": "studies.pareto",
+    "study": "studies.study",
+    "fleet": "studies.fleet",
     "corner": "dynamics.starts",
     "choose_tau": "dynamics.line_dynamics",
     "write_settings": "readers.tables.settings",
@@ -51,6 +54,9 @@ if TYPE_CHECKING:
     from droopcert.readers.read import read as read
     from droopcert.readers.tables.settings import write_settings as write_settings
     from droopcert.studies.escape import stress as stress
+    from droopcert.studies.fleet import fleet as fleet
+    from droopcert.studies.pareto import pareto as pareto
+    from droopcert.studies.study import study as study
 else:
 
     def __getattr__(name: str) -> object:

@@ -29,6 +29,7 @@ for command in (
     certify.check,
     certify.verify,
     explore.simulate,
+    explore.pareto,
 ):
     app.command()(command)
 

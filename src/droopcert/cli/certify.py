@@ -135,7 +135,7 @@ def check(
         largest = checked(method=method, margin=None, radius=None, alpha=None, rate=rate or 0)
         found = replace(found, largest=largest)
     if modes:
-        voltages = {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
+        voltages: dict[str, Any] = {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
         found = replace(found, modes=dc.modes(network, damping, tau, count=3, **voltages))
     if stress or escape:
         from droopcert.cli.terminal import progress
@@ -143,10 +143,23 @@ def check(
 
         with progress("Searching for an escape") as done:
             search = dc.stress(result, seed=seed, progress=done)
-        found, start = replace(found, escape=search), search.start
-        unless = "no escape was found" if start is None else ""
+        found, start = replace(found, escape=search), 0 if search.start is None else search.start
+        unless = "" if search.found else "no escape was found"
         job.write("escape", lambda path: write_start(path, network, start), unless)
     _finish(job, found, strict)
+
+
+def verify(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(metavar="PROOF", help="A file written by --proof.")],
+    as_json: o.Json = False,
+) -> None:
+    """Re-check a proof file, in ball arithmetic."""
+    from droopcert.report import verification
+
+    found = dc.verify(file)
+    page, document = verification.page(found, str(file)), verification.document(found)
+    Job(context).finish(lambda _: page, lambda: document, not found.holds)
 
 
 def require_damping(damping: float | None, inverters: str | None) -> None:
@@ -165,7 +178,6 @@ def findings(context: typer.Context, solve: Callable[..., "dc.Result"], method: 
             others += [solve(method=other)] if other != method else []
     voltages = {name: given[name] for name in ("voltage_damping", "voltage_tau")}
     imbalance = given.get("imbalance_kw", 1000.0) / 1000
-    result.ride_through(imbalance)  # Refuses a bad one before any file is written.
     validity = dc.validity(result, **voltages)
     return Findings(result=result, others=tuple(others), validity=validity, imbalance=imbalance)
 
@@ -200,7 +212,3 @@ def _finish(job: Job, found: "Findings", strict: bool) -> None:
         result.verdict, 1
     )
     job.finish(partial(certificate.page, found), partial(documents.of_findings, found), status)
-
-
-def verify() -> None:
-    """x"""

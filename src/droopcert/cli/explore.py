@@ -1,5 +1,6 @@
 """The commands `info`, `simulate` and `pareto`."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,8 @@ from droopcert.cli import options as o
 from droopcert.cli.certify import findings, require_damping
 from droopcert.cli.job import Job
 from droopcert.model.errors import InputError
+
+_MOST_STEPS = 10_000
 
 
 def info(
@@ -96,6 +99,76 @@ def simulate(
         )
     job.write("out", lambda path: write_table(path, run.columns()))
     job.finish(partial(motion.page, run, found), partial(motion.document, run, found), run.failed)
+
+
+def pareto(
+    context: typer.Context,
+    feeder: o.Feeder,
+    margins: Annotated[
+        str | None, o.option("SWEEP", "Degrees, as FROM:TO:STEP or A,B,C. Default 5:120:5.")
+    ] = None,
+    line: Annotated[str | None, o.option("NAME", "Sweep this line's α instead.")] = None,
+    alphas: Annotated[str | None, o.option("SWEEP", "Its α. Default 0.1:2:0.1.")] = None,
+    margin: Annotated[
+        float | None, o.option("DEG", "The other lines' margin meanwhile. Default 30.")
+    ] = None,
+    method: Annotated[str | None, o.option("NAME", "max-norm or eip. Default: both.")] = None,
+    rate: Annotated[float, o.option("R", "The decay rate to keep, per second. Default 1.")] = 1.0,
+    tau: o.Tau = None,
+    drift: o.Drift = 0.0,
+    islanded: o.Islanded = False,
+    inverters: o.Inverters = None,
+    buses: o.Buses = None,
+    base_mva: o.BaseMva = 1.0,
+    out: Annotated[Path | None, o.option("TABLE", "Write the front.")] = None,
+    plot: o.Plot = None,
+    report: o.Report = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show the least damping against the margin."""
+    sweeps: dict[str, Any] = {"methods": method} if method else {}
+    if margins is not None:
+        sweeps["margins"] = [o.radians(step) for step in _sweep("--margins", margins)]
+    if alphas is not None:
+        sweeps["alphas"] = _sweep("--alphas", alphas)
+    job = Job(context)
+    network = job.read()
+    from droopcert.cli.terminal import progress
+    from droopcert.readers.tables.write import write_table
+    from droopcert.report.front import document, page
+
+    settings: dict[str, Any] = {"tau": tau, "rate": rate, "drift": o.radians(drift)}
+    with progress("Designing") as done:
+        front = dc.pareto(
+            network, line=line, margin=o.radians(margin), progress=done, **sweeps, **settings
+        )
+    validity = None
+    if met := front.certified.nonzero()[0].tolist():
+        widest = max(met, key=lambda k: front.radius[k])
+        plan = dc.design(
+            network, radius=front.radius[widest], method=front.methods[widest], **settings
+        )
+        validity = dc.validity(plan)
+    job.write("out", lambda path: write_table(path, front.columns()))
+    job.finish(partial(page, front, validity), partial(document, front, validity), not met)
+
+
+def _sweep(name: str, text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            steps = [float(step) for step in text.split(",")]
+        else:
+            first, last, step = map(float, text.split(":"))
+            count = math.floor((last - first) / step + 1e-9) + 1
+            steps = [round(first + k * step, 12) for k in range(min(count, _MOST_STEPS + 1))]
+    except (ValueError, ArithmeticError):
+        raise InputError(f"{name} is {text!r}; write it as FROM:TO:STEP or as A,B,C.") from None
+    if not 0 < len(steps) <= _MOST_STEPS:
+        found = f"has over {_MOST_STEPS:,} steps" if steps else "is empty"
+        raise InputError(f"{name} {text} {found}. Check its start, its end and its step.")
+    if not all(0 < step < math.inf for step in steps):
+        raise InputError(f"{name} is {text!r}; every step must be a number above zero.")
+    return steps
 
 
 def _kicks(kicks: list[str]) -> dict[str, float]:

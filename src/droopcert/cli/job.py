@@ -83,7 +83,7 @@ class Job:
             show(page(False))
         if self._said:
             typer.echo(" ".join(self._said), err=self._given["as_json"])
-        raise typer.Exit(status)
+        raise typer.Exit(int(status))
 
 
 def _write_plot(path: Path, page: Page) -> None:

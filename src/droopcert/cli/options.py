@@ -6,9 +6,19 @@ from typing import Annotated, Any, overload
 
 import typer
 
+from droopcert.model.errors import InputError
+
 
 def option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+    check = _not_negative if metavar in ("DEG", "KW") else None
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False, callback=check)
+
+
+def _not_negative(param: typer.CallbackParam, value: float | None) -> float | None:
+    """Refused here, while the number is still in the user's units."""
+    if value is not None and not 0 <= value < math.inf:
+        raise InputError(f"{param.opts[0]} is {value:g}; it must be a finite number, not negative.")
+    return value
 
 
 def flag(name: str, text: str) -> Any:

@@ -16,7 +16,7 @@ _Array = TypeVar("_Array", bound=NDArray[Any])
 
 # Products of three such numbers neither overflow nor underflow, so no test of an inequality
 # can pass on an infinity or a lost zero.
-LARGEST = 1e60
+SMALLEST, LARGEST = 1e-60, 1e60
 
 
 def frozen(array: _Array) -> _Array:
@@ -63,7 +63,7 @@ def positive(name: str, values: ArrayLike, size: int, per: str, *, zero: bool = 
         require(name, given, given >= 0, "zero or more")
     else:
         require(name, given, given > 0, "above zero")
-        require(name, given, given >= 1 / LARGEST, f"at least {1 / LARGEST:g}")
+        require(name, given, given >= SMALLEST, f"at least {SMALLEST:g}")
     return array
 
 

@@ -143,7 +143,8 @@ class Network(Immutable):
     @cached_property
     def angle(self) -> Floats:
         """Each line's set angle θ."""
-        return frozen(np.angle(self.coupling[0] * self.coupling[1].conj()) / 2)
+        twice: Floats = np.angle(self.coupling[0] * self.coupling[1].conj())
+        return frozen(twice / 2)
 
     @cached_property
     def g(self) -> Floats:
@@ -160,7 +161,8 @@ class Network(Immutable):
         """The difference of the magnitudes of each line's two couplings, over their mean."""
         near, far = np.abs(self.coupling)
         mean = (near + far) / 2
-        return frozen(np.divide(np.abs(near - far), mean, out=np.zeros_like(mean), where=mean > 0))
+        part: Floats = np.divide(np.abs(near - far), mean, out=np.zeros_like(mean), where=mean > 0)
+        return frozen(part)
 
     def _mean_admittance(self) -> Complexes:
         turn: Complexes = np.exp(1j * self.angle)

@@ -14,7 +14,7 @@ from droopcert.dynamics.assumption import Status
 from droopcert.model.arrays import Floats
 from droopcert.model.result import Design, Result
 from droopcert.report import feeder
-from droopcert.report.page import Page, Picture, Section, angle, down, number, up
+from droopcert.report.page import Page, Picture, Section, angle, down, number, sentence, up
 
 if TYPE_CHECKING:
     from droopcert.dynamics.modes import Modes
@@ -49,9 +49,8 @@ class Findings:
 
 def page(found: Findings, full: bool) -> Page:
     result = found.result
-    checks = [(check.name, str(check.status), check.reason) for check in found.validity]
-    parts = [
-        Section("Does the model hold?", checks),
+    parts: list[Section | Picture] = [
+        checks(found.validity),
         guarantees(result, found.imbalance),
         Picture("Map", result),
         limits(result, found.largest),
@@ -69,8 +68,13 @@ def summary(result: Result) -> str:
     if result.certified:
         drift = f", at any setpoint within {angle(result.drift)} of this" if result.drift else ""
         return f"All buses may be disturbed by {angle(result.radius)} at once, and return{drift}."
-    reason = f"{result.reason[:1].upper()}{result.reason[1:]}."
+    reason = sentence(result.reason)
     return reason if result.eigenvalue is not None else f"{reason} This does not mean unstable."
+
+
+def checks(validity: Validity, scope: str = "") -> Section:
+    rows = [(check.name, str(check.status), check.reason) for check in validity]
+    return Section(f"Does the model hold{scope}?", rows)
 
 
 def caution(validity: Validity) -> str:

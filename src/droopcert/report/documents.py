@@ -67,7 +67,7 @@ def of_findings(found: Findings) -> dict[str, Any]:
 def of_validity(validity: Validity) -> dict[str, Any]:
     lines, ratings = validity.line_dynamics, validity.ratings
     radius = None if ratings.radius is None else degrees_down(ratings.radius)
-    evidence = (
+    evidence: tuple[dict[str, Any], ...] = (
         {"unstable_eigenvalues": lines.unstable, "eigenvalue": lines.eigenvalue, "tau": lines.tau},
         {"radius_deg": radius, "bus": ratings.bus},
         {},

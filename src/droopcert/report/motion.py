@@ -8,7 +8,7 @@ import numpy as np
 from droopcert.dynamics.run import Run
 from droopcert.model.result import Result
 from droopcert.report import certificate, documents, feeder
-from droopcert.report.page import Page, Picture, Section, angle, counted, number
+from droopcert.report.page import Page, Picture, Section, angle, counted, number, records, sentence
 
 
 def covered(run: Run, result: Result) -> bool:
@@ -38,9 +38,8 @@ def page(run: Run, found: certificate.Findings, full: bool) -> Page:
     if result.certified:
         covers = "covers" if covered(run, result) else "does not cover"
         proof = f"a radius of {angle(result.radius)} is proved, which {covers} this run"
-    checks = [(check.name, str(check.status), check.reason) for check in found.validity]
-    parts = [
-        Section("Does the model hold?", checks),
+    parts: list[Section | Picture] = [
+        certificate.checks(found.validity),
         Section("The run", [*facts, ("Certificate", proof)]),
         picture(run, result),
         *([certificate.guarantees(result, found.imbalance)] if full else []),
@@ -48,7 +47,7 @@ def page(run: Run, found: certificate.Findings, full: bool) -> Page:
         certificate.settings(result, full),
         feeder.assumptions(run.network, full=full),
     ]
-    summary = f"{run.reason[:1].upper()}{run.reason[1:]}."
+    summary = sentence(run.reason)
     caution = certificate.caution(found.validity)
     return Page(run.outcome, f"on {feeder.subject(run.network)}", summary, parts, caution)
 
@@ -73,6 +72,6 @@ def document(run: Run, found: certificate.Findings) -> dict[str, Any]:
         "settling_time": run.settling_time,
         "certificate": documents.headline(found.result) | {"covers": covered(run, found.result)},
         "validity": documents.of_validity(found.validity),
-        "inverters": documents.records(columns),
+        "inverters": records(columns),
         "notes": feeder.notes_document(run.network),
     }

@@ -80,6 +80,10 @@ def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
+def sentence(clause: str) -> str:
+    return clause and f"{clause[0].upper()}{clause[1:]}."
+
+
 def records(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     """A table's rows, for JSON."""
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
