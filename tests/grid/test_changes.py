@@ -124,6 +124,14 @@ def test_events_against_the_node_equations(change):
     np.testing.assert_allclose(network_power(changed, turn), expected, rtol=1e-4, atol=1e-5)
 
 
+def test_an_event_may_leave_a_part_with_no_earth(tmp_path):
+    feeder = scripts.read(tmp_path, FOUR_WIRE.format(a=20))
+    network = reduce(feeder, table("near", "end", rating=0.1, impedance=0.1j))
+    changed = reconfigured(network, opened=["two"])
+    assert changed.line_names == ("near–end",)
+    assert changed.power[changed.inverter_buses].real.sum() == pytest.approx(0, abs=1e-4)
+
+
 def test_an_absent_inverter_leaves_its_load_behind():
     network = reduce(solve(balanced(chain("abc"), {"b": 2})))
     changed, voltage = reconfigured(network, absent=["b"]), network.origin.circuit.voltage

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import opendss_scripts as scripts
 import pytest
-from grid_circuits import LINE, balanced, chain, ieee123, note, rated, table
+from grid_circuits import FOUR_WIRE, LINE, balanced, chain, ieee123, note, rated, table
 
+from droopcert.grid.changes import switched
 from droopcert.grid.powerflow import PowerFlowError, solve
 from droopcert.grid.reduction import reduce
 
@@ -66,6 +67,15 @@ def test_phases_that_nothing_connects_are_islands_of_their_own(tmp_path):
     given = table("end.1", "end.2", "end.3", rating=1, impedance=0.1j)
     output = reduce(scripts.read(tmp_path, scripts.CLEAN), given, islanded=True).origin.output
     np.testing.assert_allclose(output.real, [0.3, 0.5, 0.3], rtol=0.01)
+
+
+@pytest.mark.parametrize("impedance", [0, 0.1j])
+def test_a_four_wire_island_needs_no_earth(tmp_path, impedance):
+    cut = switched(scripts.read(tmp_path, FOUR_WIRE.format(a=20)), opened=["one"])
+    origin = reduce(cut, table("near", "end", rating=0.1, impedance=impedance)).origin
+    assert origin.output.real.sum() == pytest.approx(0.028, rel=0.1)
+    held = np.flatnonzero(origin.holder >= 0)
+    assert scripts.imbalance(replace(origin.circuit, source_nodes=held)) < 1e-8
 
 
 def test_too_little_rating_is_a_warning_and_no_solution_an_error():

@@ -120,14 +120,25 @@ def test_single_phase_inverters_against_the_node_equations(islanded, impedance):
     np.testing.assert_allclose(network_power(network, turn), expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("impedance", [0, 0.1j])
 @pytest.mark.parametrize("buses", [("near.1", "near.2", "end.3.4"), ("end", "well")])
-def test_four_wires_against_the_node_equations(four_wire, buses):
-    network = reduce(four_wire, table(*buses))
-    neutrals = network.origin.holder[four_wire.node_phase == 4]
-    assert (neutrals >= 0).sum() == buses.count("end")
+def test_four_wires_against_the_node_equations(four_wire, buses, impedance):
+    network = reduce(four_wire, table(*buses, rating=0.05, impedance=impedance))
     turn = np.random.default_rng(1).uniform(-0.5, 0.5, network.n_buses)
     expected = circuit_power(network.origin, turn)
     np.testing.assert_allclose(network_power(network, turn), expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("impedance", [0, 1e-4j])
+def test_current_returns_on_the_neutral_wire_and_not_through_the_earth(tmp_path, impedance):
+    text = FOUR_WIRE.format(a=0.001).replace("kw=8", "kw=0").replace("kw=15", "kw=0")
+    feeder = scripts.read(tmp_path, text.replace("kw=5", "kw=0"))
+    network = reduce(feeder, table("near.1", "end.1", rating=0.05, impedance=impedance))
+    loop = 0.1 * ((0.3 + 0.4 - 2 * 0.05) + 2j * (0.75 - 0.65))
+    line = network.line_names.index("near.1–end.1")
+    # A direct inverter grounds the neutral, which adds the earth as a second way back.
+    expected = pytest.approx(0.4**2 / 3 / abs(loop), rel=0.01 if impedance else 0.3)
+    assert abs(network.coupling[0, line]) == expected
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -77,7 +77,7 @@ def conductors(feeder: Feeder) -> Ints:
     """The part of each node, where wires and windings connect and mutual impedances do not."""
     branches, entries = feeder.branches, links(feeder)
     if feeder.node_phase.any():
-        wound = (branches.kind == "transformer")[branches.owner[entries]]
+        wound = np.isin(branches.kind, ["transformer", "inverter"])[branches.owner[entries]]
         # A neutral is common to the phases, and must not connect them.
         numbered = feeder.node_phase > PHASES
         alike = numbered[branches.row[entries]] == numbered[branches.column[entries]]

@@ -122,7 +122,8 @@ class Equations:
     def newton(self, start: Complexes, demand: Complexes, target: Floats) -> Complexes | None:
         """The solution of one step, or None."""
         voltage, before = start.copy(), np.inf
-        relative, gauge = self._gauges(start[:, 0])
+        # A constant impedance is in the Jacobian exactly, so it needs no watching.
+        relative, gauge = self._gauges(start[:, 0], self._across[self._exponent[:, 0] != 2])
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 if (solver := self.factor(voltage, demand)) is None:
@@ -146,7 +147,7 @@ class Equations:
         A step that this cannot finish gets Newton's method to itself.
         """
         voltage, done = start.copy(), np.zeros(start.shape[1], dtype=bool)
-        gauge = self._gauges(start[:, 0])[1]
+        gauge = self._gauges(start[:, 0], self._across)[1]
         left, now, asked, aim = np.arange(len(done)), start.copy(), demand, target
         before = np.full(len(done), np.inf)
         with np.errstate(all="ignore"):
@@ -222,11 +223,11 @@ class Equations:
         border = sparse.csr_array((np.r_[own, -rotors.share[sharing]], place), shape=(size, size))
         return sparse.csc_array(change.real + border)
 
-    def _gauges(self, voltage: Complexes) -> tuple[Floats, Matrix]:
+    def _gauges(self, voltage: Complexes, legs: Matrix) -> tuple[Floats, Matrix]:
         """What makes each unknown's step relative; and what measures a step's length.
 
         The common voltage of a floating winding is rounding error, and never settles. No leg feels
-        it, so where there are windings the length is taken across the legs.
+        it, so where there are windings the length is taken across the `legs`.
         """
         feeder, free = self.feeder, self.free
         level = bus_level(feeder, voltage)
@@ -235,7 +236,7 @@ class Equations:
         relative = np.concatenate([1 / level[free], 1 / level[free], self._turns])
         if not feeder.node_phase.any():
             return relative[:, None], sparse.diags_array(relative, format="csr")
-        legs = self._across[:, free] @ sparse.diags_array(1 / level[free])
+        legs = legs[:, free] @ sparse.diags_array(1 / level[free])
         across = sparse.block_diag([legs, legs, sparse.diags_array(self._turns * 1.0)])
         return relative[:, None], sparse.vstack(
             [across, sparse.diags_array(1e-6 * relative)], "csr"

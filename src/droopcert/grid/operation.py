@@ -28,7 +28,7 @@ from droopcert.grid.newton import Rotors
 from droopcert.grid.placement import Placement, place, shares
 from droopcert.grid.powerflow import PowerFlow
 from droopcert.model.arrays import Bools, Complexes, Ints
-from droopcert.model.feeder import Branches, Feeder
+from droopcert.model.feeder import GROUND, Branches, Feeder
 from droopcert.model.inverters import Inverters
 from droopcert.model.origin import PASSIVE
 
@@ -100,8 +100,9 @@ class Operation:
 
     def _behind(self, voltage: Complexes, delivered: Complexes) -> Complexes:
         """`voltage`, and after it the inner voltages that deliver this power at their terminals."""
-        outer = voltage[self.placement.terminal]
-        return np.vstack([voltage, outer + self._impedance[:, None] * (delivered / outer).conj()])
+        outer, back = voltage[self.placement.terminal], self.placement.return_node
+        across = outer - voltage[back] * (back != GROUND)[:, None]
+        return np.vstack([voltage, across + self._impedance[:, None] * (delivered / outer).conj()])
 
     def _share(
         self, voltage: Complexes, power: Complexes, taken: Complexes, lost: Complexes
@@ -181,15 +182,18 @@ def _with_inner_nodes(feeder: Feeder, placement: Placement, impedance: Complexes
         return feeder
     buses, unit = np.unique(placement.inner_holder, return_inverse=True)
     names = tuple(f"inverter {placement.names[bus]}" for bus in buses)
-    inner, admittance = len(feeder.node_bus) + np.arange(len(terminal)), 1 / impedance
+    # The current is (E − V_terminal + V_return) / Z, as through an isolating transformer.
+    inner = len(feeder.node_bus) + np.arange(len(terminal))
+    ends, sign = np.stack([inner, terminal, placement.return_node]), np.array([1, -1, 1])
+    one, other, leg = np.nonzero((ends != GROUND)[:, None] & (ends != GROUND))
     branches = Branches(
         names=old.names + names,
         kind=np.concatenate([old.kind, np.full(len(names), "inverter")]),
         closed=np.pad(old.closed, (0, len(names)), constant_values=True),
-        owner=np.concatenate([old.owner, np.tile(len(old.names) + unit, 4)]),
-        row=np.concatenate([old.row, inner, terminal, inner, terminal]),
-        column=np.concatenate([old.column, inner, terminal, terminal, inner]),
-        admittance=np.concatenate([old.admittance, *np.outer([1, 1, -1, -1], admittance)]),
+        owner=np.concatenate([old.owner, len(old.names) + unit[leg]]),
+        row=np.concatenate([old.row, ends[one, leg]]),
+        column=np.concatenate([old.column, ends[other, leg]]),
+        admittance=np.concatenate([old.admittance, sign[one] * sign[other] / impedance[leg]]),
     )
     return replace(
         feeder,

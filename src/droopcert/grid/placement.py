@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from droopcert.grid.circuit import components, largest, marked, picked
+from droopcert.grid.circuit import components, largest, marked, picked, touched
 from droopcert.grid.joining import Joining
 from droopcert.grid.sites import Sites, added_up, locate, merged_name
 from droopcert.model.arrays import Bools, Floats, Ints
 from droopcert.model.errors import InputError
-from droopcert.model.feeder import Feeder
+from droopcert.model.feeder import GROUND, Feeder
 from droopcert.model.inverters import Inverters
 from droopcert.model.origin import PASSIVE
 
@@ -36,6 +36,8 @@ class Placement:
     # One entry for each inner node, behind a coupling impedance.
     inner_holder: Ints
     terminal: Ints
+    return_node: Ints
+    """The neutral wire at its terminal's bus, or `GROUND`."""
     portion: Floats
     """Its part of whatever the inverters at its terminal take over."""
 
@@ -91,7 +93,7 @@ def _every_bus(
     none = np.empty(0, dtype=np.intp)
     return Placement(
         names, aliases, site, np.flatnonzero(stiff[site]), inverters, merged, True,
-        holder, claimed, none, none, np.empty(0),
+        holder, claimed, none, none, none, np.empty(0),
     )  # fmt: skip
 
 
@@ -120,13 +122,12 @@ def _tabled(feeder: Feeder, joining: Joining, table: Inverters, sites: Sites) ->
     number = np.argsort(order)
     of_row, stiff = number[unit], number[len(first) :]
 
-    held = np.full(nodes, PASSIVE)
-    # A unit on all phases of a bus holds its neutral too, as it does when every bus is one.
-    whole = sites.whole & (table.impedance == 0)
-    of_bus = np.full(len(feeder.bus_names), PASSIVE)
-    of_bus[sites.bus[whole]], of_bus[bus[sources]] = of_row[whole], stiff[grid]
-    neutral = joining.neutral & (of_bus[bus] != PASSIVE)
-    held[joining.junction[neutral]] = of_bus[bus[neutral]]
+    # An inverter's current returns on the neutral wire, so a direct one holds that too. Where
+    # several share it, the last has it: at a neutral's voltage, whose angle it follows is moot.
+    held, wire = np.full(nodes, PASSIVE), _neutral_wires(feeder, joining)
+    back = np.r_[wire[bus[sites.node[direct]]], wire[bus[sources]]]
+    owner = np.r_[of_row[sites.row[direct]], stiff[grid]]
+    np.maximum.at(held, joining.junction[back[back != GROUND]], owner[back != GROUND])
     held[junction[direct]] = of_row[sites.row[direct]]
     held[joining.junction[sources]] = stiff[grid]
     holder = held[joining.junction]
@@ -150,8 +151,19 @@ def _tabled(feeder: Feeder, joining: Joining, table: Inverters, sites: Sites) ->
         claimed=claimed,
         inner_holder=of_row[sites.row[inner]],
         terminal=sites.node[inner],
+        return_node=wire[sites.bus[sites.row[inner]]],
         portion=shares(junction, weight)[inner],
     )
+
+
+def _neutral_wires(feeder: Feeder, joining: Joining) -> Ints:
+    """Each bus's neutral that runs along a line, or `GROUND`. A star point that floats is none."""
+    lines = feeder.branches.closed & np.isin(feeder.branches.kind, ["line", "switch"])
+    wires = np.flatnonzero(joining.neutral & touched(feeder, lines))
+    buses, first = np.unique(feeder.node_bus[wires], return_index=True)
+    wire = np.full(len(feeder.bus_names), GROUND)
+    wire[buses] = wires[first]
+    return wire
 
 
 def shares(group: Ints, rating: Floats) -> Floats:
