@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.certificates import paper
+from droopcert.certificates.demands import demand_of
 from droopcert.certificates.designing import design
 from droopcert.certificates.method import DESIGNS, load
 from droopcert.model.arrays import Bools, Floats, positive, require, scalar
@@ -20,7 +21,6 @@ from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
 from droopcert.model.result import DIGITS, Verdict
 from droopcert.model.rounding import degrees_down, round_up
-from droopcert.model.settings import require_network, tau_of
 from droopcert.model.view import Viewable
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def pareto(
 
     The paper's problem has `rate=0`. `progress` is called with the fraction done.
     """
-    require_network(network)
+    given = demand_of(network, tau, None, None, None, rate, drift)
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not names:
         raise InputError(f"methods is empty; give one or more of {', '.join(DESIGNS)}")
@@ -124,8 +124,6 @@ def pareto(
         load(name, DESIGNS)
     if not network.n_lines:
         raise InputError("the network has no line, so there is no margin to sweep")
-    tau, rate = tau_of(network, tau), scalar("rate", rate, zero=True)
-    drift = scalar("drift", drift, zero=True)
 
     swept: int | slice = slice(None)
     if line is None:
@@ -138,7 +136,7 @@ def pareto(
         swept, alpha = find_line(network, line), _sweep("alphas", alphas, ALPHAS, math.inf)
         margin = OTHERS if margin is None else scalar("margin", margin)
         require("margin", np.array(margin), margin < math.pi, "below π (180°)")
-        steps = _line_margins(network, swept, alpha, drift)
+        steps = _line_margins(network, swept, alpha, given.drift)
 
     figures, reasons = np.full((3, len(names) * len(steps)), np.nan), []
     for k, (name, step) in enumerate(product(names, steps)):
@@ -162,7 +160,7 @@ def pareto(
         network=network,
         line=network.line_name(swept) if isinstance(swept, int) else None,
         other_margin=margin,
-        rate=rate,
+        rate=float(rate),
         methods=tuple(name for name in names for _ in steps),
         alpha=None if alpha is None else np.tile(alpha, len(names)),
         margin=np.tile(steps, len(names)),

@@ -36,7 +36,7 @@ _KINDS: dict[type, dict[str, Callable[..., None]]] = {
 """The first kind is the default."""
 
 
-def plot(result: object, ax: Axes | None = None, **options: Any) -> Axes:
+def plot(result: object, /, ax: Axes | None = None, **options: Any) -> Axes:
     """Draw on `ax`, or on a new pyplot figure. A second panel takes its room from `ax`."""
     draw = _drawing(result, options)
     if ax is not None:
@@ -44,7 +44,7 @@ def plot(result: object, ax: Axes | None = None, **options: Any) -> Axes:
         return ax
     from matplotlib import pyplot
 
-    figure, ax = pyplot.subplots(figsize=SIZE, layout="constrained")
+    figure, ax = pyplot.subplots(figsize=SIZE, layout="compressed")
     try:
         draw(ax)
     except BaseException:
@@ -53,14 +53,14 @@ def plot(result: object, ax: Axes | None = None, **options: Any) -> Axes:
     return ax
 
 
-def save(result: object, path: PathLike, **options: Any) -> None:
+def save(result: object, /, path: PathLike, **options: Any) -> None:
     """Write the figure as PNG, SVG or PDF, as the suffix says."""
     form = format_of(path)
     with atomic(path) as scratch:
         scratch.write_bytes(_render(result, form, options))
 
 
-def png(result: object, **options: Any) -> bytes:
+def png(result: object, /, **options: Any) -> bytes:
     return _render(result, "png", options)
 
 
@@ -72,12 +72,12 @@ def format_of(path: PathLike) -> str:
 
 
 def _render(result: object, form: str, options: dict[str, Any]) -> bytes:
-    figure, image = Figure(figsize=SIZE, layout="constrained"), BytesIO()
+    figure, image = Figure(figsize=SIZE, layout="compressed"), BytesIO()
     with warnings.catch_warnings():
         # A letter that the font lacks shows as a box, which is warning enough.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         plot(result, figure.add_subplot(), **options)
-        figure.savefig(image, format=form, dpi=DPI)
+        figure.savefig(image, format=form, dpi=DPI, bbox_inches="tight")
     return image.getvalue()
 
 

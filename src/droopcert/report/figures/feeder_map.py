@@ -23,7 +23,7 @@ MANY = 20_000
 def draw(ax: Axes, result: Result, *, color: str | None = None) -> None:
     network, place = result.network, layout(result.network)
     count = network.n_inverters
-    size = float(np.clip(4000 / count, 2.5, 90))
+    size = float(np.clip(4000 / count, 2.5, 70))
     # A few long paths with gaps are drawn much faster than many short ones.
     gapped = np.pad(place.wires, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
     paths = np.split(gapped, range(3000, len(gapped), 3000))
@@ -48,10 +48,12 @@ def draw(ax: Axes, result: Result, *, color: str | None = None) -> None:
     style.frame(ax, title, "", "")
     if note:
         ax.plot([], [], " ", label=note)
-    style.legend(ax, below=2)
+    style.legend(ax, below=2, labelspacing=0.8, ncols=1)
     ax.set_axis_off()
     ax.margins(0.05)
     if place.to_scale:
+        # Without a fixed box, each pass of the layout would widen the limits further.
+        ax.set_box_aspect(ax.bbox.height / ax.bbox.width)
         ax.set_aspect("equal", adjustable="datalim")
 
 
@@ -80,10 +82,11 @@ def _inverters(ax: Axes, result: Result, points: Floats, color: str | None, size
         high = damping.max()
         low = max(damping[damping > FLOOR].min(initial=high), high / 1e6)
         wide = high > 100 * low
-        scale = LogNorm(low, high) if wide else Normalize(damping.min(), high)
+        scale = LogNorm(style.decade(low), high) if wide else Normalize(damping.min(), high)
         values, label = damping, "damping (MW/rad)"
         order, colours = np.argsort(values), "viridis_r"
-    drawn = ax.scatter(*points[order].T, c=values[order], cmap=colours, norm=scale, **dots)
+    x, y = points[order].T
+    drawn = ax.scatter(x, y, c=values[order], cmap=colours, norm=scale, **dots)
     below = values.min() < (scale.vmin or 0) and isinstance(scale, LogNorm)
     bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.8, aspect=28, extend="min" if below else None)
     bar.set_label(label, fontsize=9.5)
@@ -97,16 +100,17 @@ def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
     if names := result.limiting_lines:
         ends = network.ends[:, [network.line_names.index(name) for name in names]]
         # A reduced network's lines are couplings through the feeder, and follow no wire.
-        kind, dashes = ("couplings", ":") if place.reduced else ("lines", "-")
+        kind, dashes = (
+            ("couplings", ":") if place.reduced else ("lines", "-" if size > 10 else ".-")
+        )
         x, y = place.buses[ends].transpose(2, 0, 1)
         level = 2 if size > 10 else 4
         drawn = ax.plot(x, y, dashes, color=style.RED, linewidth=3, zorder=level)
         drawn[0].set_label(style.wrapped(ax, f"limiting {kind}: {_some(names)}"))
     if names := result.limiting_buses:
-        points = place.buses[[network.find(name) for name in names]]
-        ring = {"facecolors": "none", "edgecolors": style.RED, "linewidths": 1.4, "zorder": 5}
+        x, y = place.buses[[network.find(name) for name in names]].T
         label = style.wrapped(ax, f"limiting buses: {_some(names)}")
-        ax.scatter(*points.T, s=(size**0.5 + 7) ** 2, label=label, **ring)  # type: ignore[arg-type]
+        ax.plot(x, y, "o", ms=max(size**0.5 + 5, 10), label=label, **style.RING)
 
     # Names go on in order of importance, wherever none stands already.
     named = list(map(network.find, names)) + list(range(network.n_buses * (network.n_buses <= 30)))
@@ -115,10 +119,10 @@ def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
     taken: list[Floats] = []
     for bus in named:
         text, point = style.plain(network.bus_name(bus), 20), place.buses[bus]
-        room = (0.02 + 0.018 * len(text), 0.04)
+        room = (0.02 + 0.018 * len(text), 0.028)
         if not any((np.abs(point - other) / span < room).all() for other in taken):
             taken.append(point)
-            shift = (0.4 * size**0.5 + 4,) * 2
+            shift = (max(size**0.5 / 2 + 4, 6), 2)
             written = ax.annotate(text, tuple(point), shift, textcoords="offset points", zorder=6)
             written.set(size=style.SMALL, path_effects=[withStroke(linewidth=2.5, foreground="w")])
 

@@ -21,7 +21,7 @@ from droopcert.report.figures.regions import same_system
 from droopcert.report.page import counted, down, number
 from droopcert.studies.escape import Escape
 
-NAMED, DRAWN = 5, 150
+NAMED, DRAWN = 4, 150
 """How many buses get a colour and a name, and how many a line. The rest lie in a band."""
 
 
@@ -54,7 +54,7 @@ def trajectories(
         _curves(lowest, run, run.voltage, named)
         style.frame(lowest, "", "time (s)", "voltage (pu)")
         lowest.ticklabel_format(axis="y", useOffset=False)
-    style.legend(lowest, below=34, source=ax, ncols=4)
+    style.legend(lowest, below=34, source=ax)
 
     # The time by which the fastest bus has made a fifth of the largest move.
     moved = np.abs(run.deviation - run.deviation[0]).max(axis=1)
@@ -62,8 +62,7 @@ def trajectories(
     if log_time is None:
         log_time = 0 < early < end / 200 and not len(run.event_times)
     if log_time and end > 0:
-        ax.set_xscale("symlog", linthresh=style.decade(max(early, end / 1e6) / 2), linscale=0.5)
-        style.plain_ticks(ax.xaxis)
+        ax.set_xscale("symlog", linthresh=style.decade(max(early, end / 1e6) / 5))
         lowest.set_xlabel("time (s), logarithmic")
     ax.set_xlim(0, end or None)
 
@@ -82,7 +81,7 @@ def _curves(ax: Axes, run: Run, values: Floats, named: list[int]) -> None:
         drawn[0].set_label(counted(len(rest), "other"))
     if len(run.event_times):
         height = ax.get_xaxis_transform()
-        ax.vlines(run.event_times, 0, 1, style.GREY, ":", "event", transform=height, linewidth=1)
+        ax.vlines(run.event_times, 0, 1, style.GREY, ":", label="event", transform=height, lw=1)
 
 
 def _envelope(ax: Axes, run: Run, result: Result) -> None:
@@ -117,7 +116,7 @@ def escape(
 
 def eigenvalues(ax: Axes, modes: Modes) -> None:
     values = modes.eigenvalues
-    title = f"{modes.stability.capitalize()}: {modes.reason}"
+    title = f"{modes.stability.capitalize()}. {modes.reason}"
     if not len(values):
         style.message(ax, "No mode was found", title)
         return
@@ -126,10 +125,9 @@ def eigenvalues(ax: Axes, modes: Modes) -> None:
     for chosen, marker, colour, name in kinds:
         if chosen.any():
             x, y = values.real[chosen], modes.frequency[chosen]
-            ax.plot(x, y, marker, color=colour, markeredgecolor="w", label=f"{name} modes")
+            ax.plot(x, y, marker, color=colour, ms=8, mec="w", label=f"{name} modes")
     label = f"rightmost: {number(values[0].real)}/s, at bus {style.plain(modes.buses(0)[0])}"
-    ring = {"markersize": 13, "fillstyle": "none", "color": style.RED, "label": label}
-    ax.plot(values[0].real, modes.frequency[0], "o", **ring)  # type: ignore[arg-type]
+    ax.plot(values[0].real, modes.frequency[0], "o", ms=13, label=label, **style.RING)
     ax.axvline(0, color=style.INK, linewidth=1, label="modes to the right of this grow")
     size = np.abs(values.real[values.real != 0])
     if len(size) and size.max() > 100 * size.min():
@@ -138,7 +136,7 @@ def eigenvalues(ax: Axes, modes: Modes) -> None:
     if not modes.frequency.any():
         ax.set(ylim=(-0.1, 1), yticks=[0])
     style.frame(ax, title, "real part (1/s)", "frequency (Hz)")
-    style.legend(ax, below=34, ncols=2)
+    style.legend(ax, below=34)
 
 
 def checks(ax: Axes, validity: Validity) -> None:

@@ -12,13 +12,13 @@ from droopcert.dynamics.stage import IntegrationError, Stage
 from droopcert.dynamics.starts import inverter_at
 from droopcert.model.arrays import Floats, scalar
 from droopcert.model.errors import InputError
-from droopcert.model.network import Network
 from droopcert.model.result import Result
 from droopcert.report.figures import style
 from droopcert.report.page import angle, number
-from droopcert.studies.escape import TRIAL_STEPS, TRIAL_TOLERANCE
+from droopcert.studies.escape import TRIAL_STEPS
 from droopcert.studies.pareto import find_line
 
+TOLERANCE = 1e-3
 MOST_SIMULATED = 1000
 """On a network with more inverters, a slice is simulated only if `rays` is given."""
 
@@ -56,9 +56,9 @@ def passivity(
     ax.plot(degrees, first, color=style.BLUE, label="y₁")
     ax.plot(degrees, second, "--", color=style.RED, label="y₂")
     ax.set_xlim(-reach, reach)
-    title = f"Line {name}: α = {number(alpha)}, R/X = {number(g / b, 3)}"
+    title = f"Passivity of {name}: α = {number(alpha)}, R/X = {number(g / b, 3)}"
     style.frame(ax, title, "angle across the line (°)", "output (MW)")
-    style.legend(ax, below=34, ncols=2)
+    style.legend(ax, below=34)
 
 
 def plane(
@@ -79,7 +79,8 @@ def plane(
     if not all(same_system(result, other) for other in others):
         raise InputError("others must be results for the same network, damping and tau")
     if rays is None:
-        rays = 48 if network.n_inverters <= MOST_SIMULATED else 0
+        count = network.n_inverters
+        rays = 48 if count <= 30 else 24 if count <= MOST_SIMULATED else 0
     if not isinstance(rays, int) or (rays and rays < 8):
         raise InputError(f"rays is {rays!r}; it must be 8 or more, or 0 for no simulation")
     basis, labels = _basis(result, buses, lines)
@@ -98,24 +99,26 @@ def plane(
             ax.plot([], [], " ", label=f"{each.method}: {each.verdict}")
             continue
         x, y = np.degrees(ring.T / [float(each.region.size(step @ basis)) for step in ring])
-        label = f"proved by {each.method} (radius {angle(each.radius)})"
+        label = f"{each.method}: radius {angle(each.radius)}"
         ax.fill(x, y, color=colour, alpha=0.1, linewidth=0)
-        ax.plot(x, y, color=colour, marker=marker, markersize=4, markevery=90, label=label)
+        ax.plot(x, y, color=colour, marker=marker, markersize=4, markevery=(45, 180), label=label)
         if each.method == "eip" and each.line_margins is not None:
             near, far = np.pad(basis, ((0, 0), (0, 1)))[:, network.end_inverters].swapaxes(0, 1)
             used = (near - far) / each.line_margins
             if (used := used[:, used.any(axis=0)]).size:
                 x, y = np.degrees(ring.T / np.maximum(np.abs(ring @ used).max(axis=1), 1e-3))
-                ax.plot(x, y, "--", color=colour, label="the paper's set (not proved to return)")
+                ax.plot(x, y, "--", color=colour, label="the paper's set, not proved")
     ax.set(xlim=np.degrees([-limit, limit]), ylim=np.degrees([-limit, limit]), aspect="equal")
-    style.frame(ax, "Starts that return", *labels)
+    style.frame(ax, "Starts that are proved to return", *labels)
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def same_system(one: Result, other: object) -> bool:
     """Has a result or a run the network and settings of this result?"""
     network = getattr(other, "network", None)
-    parts = [(one.network, network, name) for name in ("end_inverters", "coupling")]
+    parts: list[tuple[object, object, str]] = [
+        (one.network, network, name) for name in ("end_inverters", "coupling")
+    ]
     parts += [(one, other, name) for name in ("damping", "tau")]
     return all(np.array_equal(getattr(a, name), getattr(b, name, ())) for a, b, name in parts)
 
@@ -131,7 +134,7 @@ def _basis(
     result: Result, buses: Sequence[str] | None, lines: Sequence[str | int] | None
 ) -> tuple[Floats, list[str]]:
     """Shape (2, inverters): the start for one radian along each axis. And the axes' labels."""
-    network: Network = result.network
+    network = result.network
     if buses is None and lines is None:
         buses = list(dict.fromkeys(result.limiting_buses + network.inverter_names[:2]))[:2]
     given = buses if lines is None else lines if buses is None else None
@@ -144,10 +147,10 @@ def _basis(
             labels.append(f"start of bus {style.plain(network.inverter_name(k))} (°)")
         else:
             row[network.end_inverters[:, (k := find_line(network, name))]] = 1, -1
-            labels.append(f"Δδ across line {style.plain(network.line_name(k))} (°)")
+            labels.append(f"Δδ across {style.line(network.line_name(k))} (°)")
     if np.linalg.matrix_rank(measure[:, :-1]) < 2:
         raise InputError("these two span no plane; choose two that can move apart")
-    return np.linalg.pinv(measure[:, :-1]).T, labels
+    return np.asarray(np.linalg.pinv(measure[:, :-1]).T, dtype=float), labels
 
 
 def _returning(stage: Stage, far: Floats) -> float:
@@ -165,7 +168,7 @@ def _returning(stage: Stage, far: Floats) -> float:
 def _returns(stage: Stage, start: Floats) -> bool:
     size = float(np.abs(start).max())
     try:
-        steps = stage.steps(start, TRIAL_TOLERANCE, TRIAL_TOLERANCE * size)
+        steps = stage.steps(start, TOLERANCE, TOLERANCE * size)
         states = (step.state for step, _ in zip(steps, range(TRIAL_STEPS), strict=False))
         return any(np.abs(state).max() < size / 100 for state in states)
     except IntegrationError:

@@ -23,6 +23,7 @@ METHODS = {
 }
 """Each method's colour and marker."""
 SMALL = 8.5
+RING: dict[str, Any] = {"fillstyle": "none", "color": RED, "markeredgewidth": 1.4, "zorder": 5}
 
 
 def plain(text: str, most: int = 40) -> str:
@@ -31,14 +32,22 @@ def plain(text: str, most: int = 40) -> str:
     return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
 
 
-def wrapped(ax: Axes, text: str, share: float = 1.0) -> str:
-    """Plain text, in lines that fit this share of the axes' width."""
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    return fill(plain(text, 400), max(int(14 * inches * share), 20))
+def wrapped(ax: Axes, text: str) -> str:
+    """Plain text, in lines that fit the axes' width."""
+    return fill(plain(text, 400), _letters(ax))
+
+
+def _letters(ax: Axes) -> int:
+    """About how many fit across the axes."""
+    return max(int(14 * ax.bbox.width / ax.figure.dpi), 20)
+
+
+def line(name: str) -> str:
+    return plain(name if name.casefold().startswith("line") else f"line {name}")
 
 
 def frame(ax: Axes, title: str, x: str, y: str) -> None:
-    ax.set_title(wrapped(ax, title), loc="left", fontsize=10)
+    ax.set_title(wrapped(ax, title), loc="left", fontsize=10, pad=9)
     ax.set_xlabel(x, fontsize=9.5)
     ax.set_ylabel(y, fontsize=9.5)
     ax.spines[["top", "right"]].set_visible(False)
@@ -53,9 +62,10 @@ def legend(
     """The labels of these axes or of `source`, where `options` say or so many points `below`."""
     handles, labels = (source or ax).get_legend_handles_labels()
     if below is not None:
+        columns = int(1.4 * _letters(ax) / (6 + max(map(len, labels), default=0))) or 1
         place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0}
         shift = ax.transAxes + ScaledTranslation(0, -below / 72, ax.figure.dpi_scale_trans)
-        options = place | {"bbox_transform": shift, "frameon": False} | options
+        options = place | {"bbox_transform": shift, "frameon": False, "ncols": columns} | options
     if handles:
         ax.legend(handles, labels, fontsize=SMALL, edgecolor="none", framealpha=0.85, **options)
 

@@ -56,27 +56,27 @@ def front(ax: Axes, found: Front) -> None:
     title, x = f"Least damping at a rate of {number(found.rate)}/s", "margin of every line (°)"
     if found.alpha is not None:
         title += f", with the other lines at {angle(found.other_margin or 0)}"
-        x = f"margin of line {style.plain(found.line or '')} (°)"
+        x = f"margin of {style.line(found.line or '')} (°)"
         ticks: dict[float, str] = {}
         for place, alpha in sorted(zip(margin, found.alpha, strict=True)):
             if place > max(ticks, default=-math.inf) + np.ptp(margin) / 14:
                 ticks[place] = number(alpha, 3)
         top = ax.secondary_xaxis("top")
         top.set_xticks(list(ticks), list(ticks.values()), fontsize=style.SMALL)
-        top.set_xlabel("α", fontsize=9.5)
+        top.set_xlabel(f"α of {style.line(found.line or '')}", fontsize=9.5)
     style.frame(ax, title, "", "damping ‖d‖₂ (MW/rad)")
     style.frame(lower, "", x, "radius proved (°)")
-    style.legend(lower, below=34, source=ax, ncols=3)
+    style.legend(lower, below=34, source=ax)
 
 
 def margins(ax: Axes, study: Study) -> None:
     values, result = np.degrees(study.margins), study.result
     failed = np.isnan(values)
     title = f"{len(values):,} scenarios: {result.verdict} by {result.method}"
-    proved = f"proved for all: {angle(result.margin)}"
+    proved = f"proved together: {angle(result.margin)}"
     if not failed.all():
         worst = int(np.nanargmin(values))
-        title += f". The least margin is {angle(study.margins[worst])}, at {study.labels[worst]}"
+        title += f". Least margin {angle(study.margins[worst])} ({study.labels[worst]})"
     if study.times is None:
         order = np.argsort(np.where(failed, -1, values), kind="stable")[:LISTED]
         rows = np.arange(len(order))
@@ -108,4 +108,4 @@ def margins(ax: Axes, study: Study) -> None:
             ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))  # type: ignore[no-untyped-call]
         ax.ticklabel_format(axis="y", useOffset=False)
         style.frame(ax, title, "time", "margin (°)")
-    style.legend(ax, below=34, ncols=3)
+    style.legend(ax, below=34)
