@@ -47,9 +47,12 @@ def test_shares_against_pandapowers_distributed_slack():
     np.testing.assert_allclose(angle, net.res_bus.va_degree, atol=1e-7)
 
 
-def test_without_ratings_shares_are_equal():
-    output = reduce(feeder(), table("c", "e", rating=[3, np.nan]), islanded=True).origin.output
-    assert output[0].real == pytest.approx(output[1].real)
+@pytest.mark.parametrize(
+    ("rating", "share"), [(np.nan, [1, 1, 1]), ([3, np.nan, 1], [3, 2, 1])], ids=["all", "one"]
+)
+def test_a_missing_rating_counts_as_the_mean_of_the_others(rating, share):
+    output = reduce(feeder(), table("c", "d", "e", rating=rating), islanded=True).origin.output
+    np.testing.assert_allclose(output.real / output.real.sum(), np.divide(share, sum(share)))
 
 
 def test_no_import_is_left_behind_on_an_unbalanced_feeder():

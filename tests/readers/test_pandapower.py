@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 import simbench
 
+import droopcert as dc
+from droopcert.grid.changes import reconfigured, switched
 from droopcert.grid.powerflow import solve
 from droopcert.model.errors import InputError
 from droopcert.readers.pandapower import own_profiles, read_feeder
@@ -127,7 +129,7 @@ def test_every_element(net):
     for key, value in before.items():
         assert value.equals(net[key]) if isinstance(value, pd.DataFrame) else value == net[key]
     assert_agrees(feeder, net)
-    assert feeder.bus_names == (*net.bus.name, "xward 0")
+    assert feeder.bus_names == (*net.bus.name, "xward 0", "line 2 (open end)")
     assert feeder.frequency == 60
     assert feeder.coordinates[1].tolist() == [3, -20]
     loads = feeder.loads
@@ -192,7 +194,7 @@ def test_switching_in_and_changing_load_gives_what_pandapower_gives(net):
     opened = [
         name for name, closed in zip(branches.names, branches.closed, strict=True) if not closed
     ]
-    assert opened == ["line 2", "line 4", "switch 2"]
+    assert opened == ["line 4", "switch 2", "switch 1"]
     factor = np.where(np.char.startswith(loads.names, "load"), 1.5, 1)
     changed = replace(
         feeder,
@@ -202,6 +204,49 @@ def test_switching_in_and_changing_load_gives_what_pandapower_gives(net):
     net.switch["closed"] = net.line["in_service"] = True
     net.load["scaling"] *= 1.5
     assert_agrees(solve(changed), net)
+
+
+@pytest.mark.parametrize("name", ["S1", "Line 14-8"])
+def test_an_open_end_is_closed_by_its_switch_or_its_line(name):
+    net = networks.create_cigre_network_mv()
+    net.switch["name"] = net.switch.name.fillna(net.switch.index.to_series().astype(str))
+    network = dc.read(net)
+    feeder, end = network.origin.feeder, network.find("Line 14-8 (open end)")
+    assert any(network.names[end] in note.names for note in feeder.notes)
+    net.switch.loc[net.switch.name == "S1", "closed"] = True
+    assert_agrees(switched(feeder, closed=[name]), net)
+
+    # In an event the set voltages stay, so pandapower is given each of them as a source.
+    held = feeder.voltage[1 : len(net.bus)]
+    for bus, voltage in enumerate(held, 1):
+        pp.create_ext_grid(net, bus, abs(voltage), np.degrees(np.angle(voltage)))
+    pp.create_bus(net, 20)  # runpp needs one bus to solve for.
+    pp.create_impedance(net, 1, 15, 0.1, 0.1, 1)
+    net.load["in_service"] = False
+    pp.runpp(net, numba=False)
+    power = reconfigured(network, closed=[name]).power
+    expected = net.res_ext_grid.p_mw + 1j * net.res_ext_grid.q_mvar
+    np.testing.assert_allclose(power[:15], expected, atol=1e-4)
+    assert power[end] == 0
+    run = dc.simulate(network, damping=1.0, until=30.0, events=[(1.0, "close", name)])
+    assert run.outcome == "settled elsewhere"
+
+
+def test_islanded_der_shares_by_rating_although_one_has_none():
+    net = networks.example_multivoltage()
+    origin = dc.read(net, inverters="der", islanded=True).origin
+    assert any("cannot carry the lost import" in note.text for note in origin.notes)
+    assert origin.output.real.sum() > net.load.p_mw.sum()
+
+
+def test_islanded_der_is_refused_where_the_lines_cannot_carry_the_load():
+    net = networks.create_cigre_network_mv("all")
+    # Every generator is beyond bus 3, and a resistance R delivers at most V² / 4R.
+    ohms = (net.line.r_ohm_per_km * net.line.length_km)[:2].sum()
+    assert net.sgen.bus.min() == 3
+    assert 20**2 / (4 * ohms) < net.load.p_mw[net.load.bus.isin([1, 12])].sum()
+    with pytest.raises(InputError, match="the lines cannot carry"):
+        dc.read(net, inverters="der", islanded=True)
 
 
 def test_names_that_look_like_indices_are_pointed_out(net):
@@ -216,7 +261,8 @@ def test_names_are_used_only_where_they_are_distinct(net):
     net.line["name"] = list("abcde")
     feeder = read_feeder(net)
     assert feeder.bus_names[:3] == ("5", "3", "9")
-    assert feeder.branches.names[:7] == (*"abcde", "c (open end)", "trafo 0")
+    assert feeder.branches.names[:6] == (*"abcde", "trafo 0")
+    assert feeder.bus_names[-1] == "c (open end)"
 
 
 @pytest.mark.parametrize(

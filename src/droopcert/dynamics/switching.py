@@ -8,7 +8,7 @@ import numpy as np
 
 from droopcert.dynamics.events import Event, placed
 from droopcert.dynamics.starts import inverter_at
-from droopcert.grid.changes import find_branches, reconfigured
+from droopcert.grid.changes import branches_to_close, find_branches, reconfigured
 from droopcert.model.arrays import Bools, Complexes, Ints
 from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
@@ -60,7 +60,8 @@ class _Switches:
                 raise InputError("the network is already islanded; remove this event")
             self._islanded = True
         elif event.kind in ("trip", "close"):
-            lines, closes = self._lines(event.at), event.kind == "close"
+            closes = event.kind == "close"
+            lines = self._lines(event.at, closes)
             if (self._closed[lines] == closes).all():
                 state = "closed" if closes else "open"
                 raise InputError(f"line {event.at!r} is already {state} at {event.time:g} s")
@@ -74,15 +75,19 @@ class _Switches:
 
     def configuration(self) -> Configuration:
         if (key := self._key()) not in self._made:
-            self._made[key] = Configuration(self._changed(), self._present.copy())
+            changed, present = self._changed(), self._present.copy()
+            if changed.origin is not None:  # Closing a line's open end removes its inverter.
+                present &= np.isin(changed.inverter_buses, changed.origin.holder)
+            self._made[key] = Configuration(changed, present)
         return self._made[key]
 
     def _key(self) -> tuple[bytes, bytes, bool]:
         return self._closed.tobytes(), self._present.tobytes(), self._islanded
 
-    def _lines(self, name: str) -> Ints:
+    def _lines(self, name: str, closes: bool) -> Ints:
         if self._network.origin is not None:
-            return find_branches(self._network.origin.circuit, [name])
+            find = branches_to_close if closes else find_branches
+            return find(self._network.origin.circuit, [name])
         names = self._network.line_names
         spelt = [_plain(known) == _plain(name) for known in names]
         if not (lines := np.flatnonzero([known == name for known in names])).size:

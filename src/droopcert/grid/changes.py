@@ -84,9 +84,17 @@ def _between(feeder: Feeder, asked: str) -> list[int]:
     return sorted(found)
 
 
+def branches_to_close(feeder: Feeder, names: Names) -> Ints:
+    """As `find_branches`, and with them the switches at their open ends."""
+    named = find_branches(feeder, names)
+    switches = [switch for branch, switch in feeder.end_switches if branch in named]
+    return np.append(named, switches).astype(np.intp)
+
+
 def _with_switches(feeder: Feeder, opened: Names, closed: Names) -> Feeder:
     branches = feeder.branches
-    off, on = (marked(len(branches.names), find_branches(feeder, x)) for x in (opened, closed))
+    off = marked(len(branches.names), find_branches(feeder, opened))
+    on = marked(len(branches.names), branches_to_close(feeder, closed))
     if both := picked(branches.names, off & on):
         raise InputError(f"{listed(both, len(both))} cannot be both opened and closed")
     return replace(feeder, branches=replace(branches, closed=(branches.closed | on) & ~off))
@@ -138,8 +146,15 @@ def reconfigured(
         raise InputError("this network was made from arrays, so it has no circuit to change")
     gone = marked(buses + 1, _inverter_buses(network, absent))
     gone[network.stiff] = islanded
-    holder = np.where(gone[origin.holder], PASSIVE, origin.holder)
     changed = _with_switches(_with_impedances(origin), opened, closed)
+    for _, switch in changed.end_switches:
+        if changed.branches.closed[switch] and not origin.circuit.branches.closed[switch]:
+            # The open end is no bus any more, so its inverter gives way to the one that it meets.
+            met, end = origin.holder[
+                np.unique(changed.branches.row[changed.branches.owner == switch])
+            ]
+            gone[end] |= met != PASSIVE and not gone[met]
+    holder = np.where(gone[origin.holder], PASSIVE, origin.holder)
     _require_same_buses(network, origin, changed, holder)
     if islanded:
         changed = without_grid(changed)

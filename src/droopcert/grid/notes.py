@@ -103,7 +103,9 @@ def _islands(operation: Operation, origin: Origin) -> Iterator[Note]:
     if not operation.shared.any():
         how = "The inverter where it entered takes it over, and the operating point stays."
     else:
-        by = "by rating" if (rating > 0).all() else "equally where ratings are missing"
+        by = "by rating" if (rating > 0).any() else "equally"
+        if 0 < (rating > 0).sum() < len(rating):
+            by += " (one with none counts as the mean of the others)"
         how = f"The inverters of each island share it {by}, and their set angles are solved again."
     if origin.islanded and feeder.source_nodes.size:
         text = f"The grid is removed, with its import of {origin.source_power.real:.4g} MW."

@@ -167,8 +167,11 @@ def _neutral_wires(feeder: Feeder, joining: Joining) -> Ints:
 
 
 def shares(group: Ints, rating: Floats) -> Floats:
-    """Each one's part of its group: by rating, or equal where any has none."""
-    weight = np.where(np.bincount(group, ~(rating > 0))[group] > 0, 1.0, rating)
+    """Each one's part of its group, by rating. One with none counts as the mean of the others."""
+    rated = rating > 0
+    count, total = np.bincount(group, rated), np.bincount(group, np.where(rated, rating, 0))
+    mean = np.divide(total, count, out=np.ones(len(count)), where=count > 0)
+    weight = np.where(rated, rating, mean[group])
     share: Floats = weight / np.bincount(group, weight)[group]
     return share
 

@@ -31,8 +31,8 @@ def reduce(feeder: Feeder, table: Inverters | None = None, *, islanded: bool = F
     )
     if not found[0]:
         raise PowerFlowError(
-            f"{feeder.name} has no operating point without the grid: these inverters cannot carry "
-            "the load by sharing it. Add inverters or rating, on every phase that has load."
+            f"{feeder.name} has no operating point without the grid: the lines cannot carry the "
+            "inverters' shares to the load. Add inverters near it, on every phase that has load."
         )
     circuit = replace(
         circuit, voltage=voltage[:, 0], loads=replace(circuit.loads, power=power[:, 0])

@@ -99,6 +99,9 @@ class Feeder(Immutable):
     cut_nodes: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     """Where switching has cut a part from its supply. The power flow holds them as it does sources,
     and the reduction hands what they deliver to that part's inverters."""
+    end_switches: tuple[tuple[int, int], ...] = ()
+    """Pairs of a branch and the switch between its open end, which is a bus of its own, and the bus
+    that it would reach. To close the branch is to close that switch too."""
 
     @cached_property
     def admittance(self) -> sparse.csr_array:

@@ -54,7 +54,7 @@ def read(
         from droopcert.grid.der import der_table
 
         feeder = read_feeder(source, buses=buses, base_mva=base_mva)
-        table = der_table(feeder)
+        table = der_table(feeder, islanded=bool(islanded))
     else:
         from droopcert.readers.tables.inverters import read_inverters, require_one_row_each
 

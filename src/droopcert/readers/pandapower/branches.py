@@ -1,6 +1,6 @@
 """The passive elements of a pandapower net, as its balanced power flow models them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +12,20 @@ from droopcert.readers.pandapower.transformers import transformer_matrices
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def elements(net: Net) -> list[Elements]:
-    """Every branch and shunt. The inner bus of each extended ward follows the net's buses."""
+@dataclass(frozen=True)
+class Wiring:
+    """After the net's buses come the inner bus of each extended ward, and then the open ends."""
+
+    elements: list[Elements]
+    open_ends: list[str]
+    """The buses at the ends of lines and transformers that are open at that end only."""
+    beside: Ints
+    """The bus that each of those would reach."""
+    end_switches: tuple[tuple[int, int], ...]
+
+
+def wiring(net: Net) -> Wiring:
+    """Every branch and shunt."""
     name = _names(net)
     switch = net["switch"]
     switch.require("et", switch.frame["et"].isin(["b", *_SWITCHED]).to_numpy(), "b, l, t or t3")
@@ -22,9 +34,10 @@ def elements(net: Net) -> list[Elements]:
     two, three = transformer_matrices(net)
     lines = _lines(net["line"], name["line"], line_ends)
     transformers = Elements(name["trafo"], "transformer", True, two_ends, two)
-    return [
-        *_switched(net["line"], lines),
-        *_switched(net["trafo"], transformers),
+    ends = _OpenEnds(net, name["switch"])
+    elements = [
+        ends.detach(net["line"], lines, first=0),
+        ends.detach(net["trafo"], transformers, first=len(lines.names)),
         *_three_winding(net["trafo3w"], name["trafo3w"], three_ends, three),
         _impedances(net["impedance"], name["impedance"]),
         _bus_switches(switch, name["switch"]),
@@ -33,6 +46,10 @@ def elements(net: Net) -> list[Elements]:
         _ward_shunts(net["xward"], name["xward"]),
         _ward_impedances(net["xward"], name["xward"]),
     ]
+    switches = ends.switches()
+    pairs = enumerate(ends.branches, start=sum(len(group.names) for group in elements))
+    end_switches = tuple((branch, switch) for switch, branch in pairs)
+    return Wiring([*elements, switches], ends.names, switches.ends[:, 0], end_switches)
 
 
 def _names(net: Net) -> dict[str, list[str]]:
@@ -61,10 +78,16 @@ def _lines(line: Table, names: list[str], ends: Ints) -> Elements:
     return Elements(names, kind, True, ends, pi(impedance, half, half))
 
 
+def _open_switches(table: Table) -> Bools:
+    """The rows of the switch table that are open, at an element of this table."""
+    switch = table.net["switch"]
+    mine: Bools = (switch.frame["et"].map(_SWITCHED) == table.kind).to_numpy()
+    return mine & ~switch.flag("closed")
+
+
 def _attached(table: Table, ends: Ints) -> Bools:
     """For each end, whether it is connected: in service, and behind no open switch."""
-    switch = table.net["switch"]
-    is_open = (switch.frame["et"].map(_SWITCHED) == table.kind).to_numpy() & ~switch.flag("closed")
+    switch, is_open = table.net["switch"], _open_switches(table)
     rows = switch.rows("element", table.kind, is_open)[is_open]
     here = ends[rows] == switch.buses("bus")[is_open, None]
     placed = ~is_open
@@ -77,24 +100,37 @@ def _attached(table: Table, ends: Ints) -> Bools:
     return attached & table.live[:, None]
 
 
-def _switched(table: Table, whole: Elements) -> list[Elements]:
-    """Two-ended branches, and a shunt for each that is open at one end only.
+class _OpenEnds:
+    """As in pandapower, a branch that is open at one end only runs to a bus of its own there."""
 
-    That shunt is what the branch draws at its other end. It is taken off the branch's matrix,
-    so that the two together are exactly the closed branch when a study switches it in.
-    """
-    attached = _attached(table, whole.ends)
-    half_open = attached.sum(axis=1) == 1
-    rows = np.flatnonzero(half_open)
-    near = attached[rows].argmax(axis=1)
-    far, y = 1 - near, whole.matrix.copy()
-    drawn = y[rows, near, near] - y[rows, near, far] * y[rows, far, near] / y[rows, far, far]
-    y[rows, near, near] -= drawn
-    names = [f"{name} (open end)" for name in chosen(whole.names, half_open)]
-    return [
-        replace(whole, closed=attached[:, 0] & attached[:, 1], matrix=y),
-        shunts(names, whole.ends[rows, near], drawn, True),
-    ]
+    def __init__(self, net: Net, switch_names: list[str]) -> None:
+        self._net, self._switch_names = net, switch_names
+        self._first_bus = len(net["bus"]) + len(net["xward"])
+        self.names: list[str] = []
+        self.branches: list[int] = []
+        self._beside: list[int] = []
+        self._switches: list[str] = []
+
+    def detach(self, table: Table, whole: Elements, first: int) -> Elements:
+        """These branches, which the feeder counts from `first`, with their open ends moved."""
+        attached, ends = _attached(table, whole.ends), whole.ends.copy()
+        is_open = _open_switches(table)
+        behind = self._net["switch"].rows("element", table.kind, is_open)
+        for row in np.flatnonzero(attached.sum(axis=1) == 1).tolist():
+            name, side = whole.names[row], attached[row].argmin()
+            # An end is also open where its bus is out of service, and then no switch names it.
+            own = [self._switch_names[k] for k in np.flatnonzero(is_open & (behind == row))]
+            self._switches.append(" and ".join(own) or f"{name} (switch)")
+            self._beside.append(ends[row, side])
+            ends[row, side] = self._first_bus + len(self.names)
+            self.names.append(f"{name} (open end)")
+            self.branches.append(first + row)
+        return replace(whole, closed=np.asarray(attached.any(axis=1)), ends=ends)
+
+    def switches(self) -> Elements:
+        count = len(self.names)
+        ends = np.column_stack([self._beside, self._first_bus + np.arange(count)]).astype(np.intp)
+        return Elements(self._switches, "switch", False, ends, pi(np.zeros(count)))
 
 
 def _three_winding(table: Table, names: list[str], ends: Ints, star: Complexes) -> list[Elements]:

@@ -1,11 +1,13 @@
 """From the tables of a pandapower net to a solved feeder."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder, Note
 from droopcert.readers.balanced import chosen, noted, solved
-from droopcert.readers.pandapower.branches import elements
+from droopcert.readers.pandapower.branches import wiring
 from droopcert.readers.pandapower.loads import groups, held_voltages
 from droopcert.readers.pandapower.net import LOADS, Net, are_distinct, explained
 
@@ -31,13 +33,15 @@ def to_feeder(net: Net) -> Feeder:
         sources = np.flatnonzero(~np.isnan(angle))
         if not len(sources):
             raise InputError(f"{net.name}: no ext_grid or slack gen is in service. Add one.")
-        branches, loads = elements(net), [group.loads for group in groups(net)]
-        coordinates = np.vstack([net.coordinates(), np.full((len(inner), 2), np.nan)])
-        notes += _notes(net)
-    return solved(
+        wired, loads = wiring(net), [group.loads for group in groups(net)]
+        places = net.coordinates()
+        coordinates = np.vstack([places, np.full((len(inner), 2), np.nan), places[wired.beside]])
+        magnitude = np.append(magnitude, np.full(len(wired.open_ends), np.nan))
+        notes += _notes(net, wired.open_ends)
+    feeder = solved(
         name=net.name,
-        bus_names=names + inner,
-        elements=branches,
+        bus_names=names + inner + wired.open_ends,
+        elements=wired.elements,
         loads=loads,
         source_nodes=sources,
         source_angle=angle[sources],
@@ -47,6 +51,7 @@ def to_feeder(net: Net) -> Feeder:
         coordinates=coordinates,
         frequency=net.frequency,
     )
+    return replace(feeder, end_switches=wired.end_switches)
 
 
 def _bus_names(net: Net) -> tuple[list[str], list[Note]]:
@@ -64,7 +69,7 @@ def _bus_names(net: Net) -> tuple[list[str], list[Note]]:
     ]
 
 
-def _notes(net: Net) -> list[Note]:
+def _notes(net: Net, open_ends: list[str]) -> list[Note]:
     def live(*kinds: str) -> list[str]:
         return [label for kind in kinds for label in chosen(net[kind].labels, net[kind].live)]
 
@@ -79,6 +84,12 @@ def _notes(net: Net) -> list[Note]:
     return [
         *noted("read", "Loads that depend on voltage, each by its own shares", dependent),
         *noted("read", "Extended wards, each with an inner bus of that name", live("xward")),
+        *noted(
+            "read",
+            "Open ends of lines and transformers, each a bus of its own as in runpp, and an "
+            "inverter too where every bus is one",
+            open_ends,
+        ),
         *noted("left out", "Loads, generators and grids out of service", idle),
         *noted("left out", "Controllers, which are not run", net.in_service("controller")),
         *noted("assumed", "Grids held stiff as in runpp, whatever their s_sc", with_impedance),
