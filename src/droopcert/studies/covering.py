@@ -1,0 +1,170 @@
+"""One demand over a stream of scenarios, through `design` and `check` on a few networks.
+
+The steps of a variant fold into an envelope, whose worst network stands for them all. An envelope
+that is refused is halved until its parts pass or one scenario fails alone. So only a scenario
+itself can ever be the cause of a refusal.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from droopcert.certificates.checking import check
+from droopcert.certificates.demands import demand_of
+from droopcert.certificates.designing import design
+from droopcert.certificates.method import DESIGNS, Demand, load
+from droopcert.model.arrays import Floats, Ints
+from droopcert.model.network import Network
+from droopcert.model.result import Design, Result
+from droopcert.model.settings import tabled
+from droopcert.proof.envelope import Envelope
+from droopcert.studies.outages import SWING, TAU, Members
+from droopcert.studies.scenarios import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What is asked of every scenario. Arrays have one value per base inverter."""
+
+    method: str
+    tau: Floats
+    swing: Floats
+    margin: float | None
+    radius: float | None
+    rate: float
+    drift: float
+    exact: bool
+    """Take the scenarios one by one, with no envelope."""
+    least_radius: float = math.inf
+    """The swing must hold within this radius too. It is in proportion to the radius."""
+
+    def demand(self, network: Network, members: Members) -> Demand:
+        tau = members.total(self.tau, TAU)
+        return demand_of(network, tau, self.margin, self.radius, None, self.rate, self.drift)
+
+    def options(self, network: Network, members: Members) -> dict[str, Any]:
+        swing = members.total(self.swing, SWING)
+        if self.least_radius < math.inf:
+            radius = load(self.method, DESIGNS).radius_of(self.demand(network, members))
+            swing *= max(radius / self.least_radius, 1) * (1 + 1e-11)
+        asked = {
+            name: getattr(self, name) for name in ("method", "margin", "radius", "rate", "drift")
+        }
+        return asked | {"tau": members.total(self.tau, TAU), "swing": swing}
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The result for some scenarios of one variant. If it is not certified, for just one."""
+
+    variant: str
+    members: Members
+    rows: Ints
+    result: Result
+    envelope: Envelope | None
+
+
+Attempt = Callable[[Network, Members], Result]
+
+
+def cover(batches: Iterable[Batch], terms: Terms, attempt: Attempt) -> Iterator[Part]:
+    """Parts that together hold every scenario, unless one of them is not certified."""
+
+    def tried(batch: Batch, steps: Ints, envelope: Envelope | None) -> Part:
+        network = batch.at(int(steps[0])) if envelope is None else envelope.worst(batch.network)
+        result = attempt(network, batch.members)
+        return Part(batch.change.name, batch.members, batch.rows[steps], result, envelope)
+
+    def halved(batch: Batch, steps: Ints, envelope: Envelope | None = None) -> Iterator[Part]:
+        if len(steps) == 1:
+            yield tried(batch, steps, None)
+            return
+        part = tried(batch, steps, envelope or Envelope.of(terms.method, batch.coupling[steps]))
+        if part.result.certified:
+            yield part
+            return
+        for half in np.array_split(steps, 2):
+            for part in halved(batch, half):
+                yield part
+                if not part.result.certified:
+                    return
+
+    held: tuple[Batch, Envelope, Part] | None = None
+    for batch in batches:
+        steps = np.arange(len(batch.rows))
+        if terms.exact:
+            yield from (tried(batch, step, None) for step in steps[:, None])
+            continue
+        envelope = Envelope.of(terms.method, batch.coupling)
+        if held is not None:
+            if _alike(held[0], batch):
+                both = held[1] | envelope
+                if (part := tried(batch, steps, both)).result.certified:
+                    held = batch, both, replace(part, rows=np.r_[held[2].rows, part.rows])
+                    continue
+            yield held[2]
+            held = None
+        for part in halved(batch, steps, envelope):
+            if len(part.rows) == len(steps) and part.result.certified:
+                held = batch, envelope, part
+            else:
+                yield part
+    if held is not None:
+        yield held[2]
+
+
+def _alike(one: Batch, other: Batch) -> bool:
+    return (
+        one.change is other.change
+        and one.network.names == other.network.names
+        and np.array_equal(one.network.ends, other.network.ends)
+        and np.array_equal(one.network.stiff, other.network.stiff)
+    )
+
+
+def checking(terms: Terms, damping: Floats) -> Attempt:
+    return lambda net, members: check(net, members.total(damping), **terms.options(net, members))
+
+
+class Designer:
+    """Raises the damping, part by part, by the least that each part needs.
+
+    More damping never harms either certificate. For `max-norm` this is each bus's largest need.
+    """
+
+    def __init__(self, network: Network, terms: Terms) -> None:
+        unconnected = Network(
+            [], [], 1.0, 1.0, names=network.inverter_names, inverters=network.inverters
+        )
+        start = design(unconnected, radius=1.0, rate=0.0, swing=0.0)
+        self.terms, self.cost = terms, tabled(network, "cost", 1.0)
+        self.low, self.damping, self.set_by = start.damping, start.damping, start.set_by.copy()
+        self.high = np.where(
+            self.set_by == "fixed", self.low, tabled(network, "max_damping", np.inf)
+        )
+
+    def attempt(self, network: Network, members: Members, low: Floats | None = None) -> Design:
+        return design(
+            network,
+            cost=members.total(self.cost) / members.total(np.ones(len(self.cost))),
+            min_damping=members.total(self.damping if low is None else low),
+            max_damping=members.total(self.high),
+            **self.terms.options(network, members),
+        )
+
+    def meet(self, part: Part) -> None:
+        """Where inverters are added up, those that have room share the rise."""
+        plan, members = part.result, part.members
+        assert isinstance(plan, Design)
+        here, base, damping = members.here, members.base, self.damping.copy()
+        for _ in range(np.bincount(here).max()):
+            free = members.total((damping < self.high).astype(float))
+            short = np.maximum(plan.damping - members.total(damping), 0)
+            rise = np.divide(short, free, out=np.zeros(len(free)), where=free > 0)
+            np.maximum.at(damping, base, np.minimum(damping[base] + rise[here], self.high[base]))
+        raised = (damping > self.damping)[base] & ~np.isin(plan.set_by, ("minimum", "fixed"))[here]
+        self.set_by[base[raised]] = plan.set_by[here[raised]]
+        self.damping = damping

@@ -1,0 +1,221 @@
+"""The variants of a network: each switch configuration, and within it each outage.
+
+The inverters are those of the network as read. Switching never makes a new one: where it splits
+a joined bus, the inverter stays at the bus that names it, and the rest is reduced away.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from droopcert.grid.changes import switched
+from droopcert.grid.operation import Operation
+from droopcert.grid.placement import shares
+from droopcert.grid.powerflow import solve
+from droopcert.grid.reduction import reduce
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder
+from droopcert.model.inverters import Inverters
+from droopcert.model.network import Network
+from droopcert.model.settings import DEFAULT_TAU
+from droopcert.readers.tables.switches import Configuration
+
+DAMPING, TAU, SWING = range(3)
+_LINES = ("line", "switch", "transformer")
+
+
+@dataclass(frozen=True)
+class Change:
+    """A configuration, with at most one branch or inverter out."""
+
+    name: str
+    configuration: Configuration | None = None
+    branch: int | None = None
+    inverter: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """What a variant's inverters are made of. Each entry puts a part of a `base` one `here`.
+
+    A switch that closes adds two inverters up. One that opens parts rows of the table that were.
+    """
+
+    here: Ints
+    base: Ints
+    share: Floats
+    """Shape (3, entries): the part of the `DAMPING`, the `TAU` and the `SWING`."""
+
+    @classmethod
+    def of(cls, base: Ints) -> Self:
+        return cls(np.arange(len(base)), base, np.ones((3, len(base))))
+
+    def total(self, values: Floats, kind: int = DAMPING) -> Floats:
+        """A setting of the base inverters, as the variant's have it."""
+        return np.asarray(np.bincount(self.here, self.share[kind] * values[self.base]), float)
+
+    @cached_property
+    def whole(self) -> Bools:
+        """The entries that are one base inverter, all of it and nothing else."""
+        return np.asarray((self.share[DAMPING] == 1) & (np.bincount(self.here)[self.here] == 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A network after a change, solved and reduced again."""
+
+    network: Network | None
+    """None if no inverter is left."""
+    members: Members
+    names: tuple[str, ...]
+    """Of its buses. An inverter has its base name exactly when it has the base settings."""
+    feeder: Feeder | None = None
+    tripped: Bools | None = None
+    """The legs of the generators that went out with their inverter."""
+
+
+class Variants:
+    """Makes any variant of one network."""
+
+    def __init__(self, network: Network) -> None:
+        self.base, self._origin = network, network.origin
+        self.intact = Variant(
+            network,
+            Members.of(np.arange(network.n_inverters)),
+            network.names,
+            None if network.origin is None else network.origin.feeder,
+        )
+
+    def changes(self, configurations: tuple[Configuration, ...], outages: bool) -> Iterator[Change]:
+        """The feeder as read and then each configuration, intact and with each outage."""
+        for one in (None, *configurations):
+            yield Change("intact" if one is None else one.name, one)
+            if not outages:
+                continue
+            within = "" if one is None else f"{one.name}, "
+            names, lines = self.base.line_names, np.ones(self.base.n_lines, dtype=bool)
+            if self._origin is not None:
+                branches = self._origin.feeder.branches
+                names, lines = branches.names, branches.closed.copy()
+                if one is not None:
+                    lines[one.branches] = one.closed
+                lines &= np.isin(branches.kind, _LINES)
+            for k in np.flatnonzero(lines).tolist():
+                yield Change(f"{within}{names[k]} out", one, branch=k)
+            for k, name in enumerate(self.base.inverter_names):
+                yield Change(f"{within}inverter {name} out", one, inverter=k)
+
+    def make(self, change: Change, feeder: Feeder | None) -> Variant:
+        """The variant of this solved `feeder`, or an `InputError` that says why there is none."""
+        if feeder is self.intact.feeder and change == Change(change.name):
+            return self.intact
+        if feeder is None or self._origin is None:
+            return _from_arrays(self.base, change)
+        if (one := change.configuration) is not None:
+            opened, closed = one.branches[~one.closed], one.branches[one.closed]
+            feeder = switched(feeder, opened=opened.tolist(), closed=closed.tolist())
+        if change.branch is not None:
+            feeder = switched(feeder, opened=[change.branch])
+        (table, owner), islanded, tripped = self._rows, self._origin.islanded, None
+        rows = np.flatnonzero(owner != change.inverter)
+        left = table.take(rows)
+        if change.inverter is not None and feeder.loads.generator.any():
+            tripped = Operation(feeder, table, islanded).taken
+            if rows.size:
+                tripped = tripped & ~Operation(feeder, left, islanded).taken
+            if tripped.any() and rows.size:
+                loads = feeder.loads
+                power, regulates = loads.power * ~tripped, loads.regulates & ~tripped
+                loads = replace(loads, power=power, regulates=regulates)
+                feeder = solve(replace(feeder, loads=loads))
+        if not rows.size:
+            return Variant(None, Members.of(rows), (), feeder, tripped)
+        network = reduce(feeder, left, islanded=islanded)
+        return Variant(network, *self._members(network, rows), feeder, tripped)
+
+    @cached_property
+    def _rows(self) -> tuple[Inverters, Ints]:
+        """The inverter table, with a name of its own for each row; and each row's inverter."""
+        assert self._origin is not None
+        origin, network = self._origin, self.base
+        table = origin.table or Inverters.at(network.inverter_names)
+        count = Counter(table.bus)
+        if len(count) < len(table.bus):
+            numbered = enumerate(table.bus, len(table.bus) + 1)
+            table = replace(
+                table, bus=tuple(f"{b} #{k}" if count[b] > 1 else b for k, b in numbered)
+            )
+            network = reduce(origin.feeder, table, islanded=origin.islanded)
+        return table, _inverters(network, table.bus)
+
+    def _members(self, network: Network, rows: Ints) -> tuple[Members, tuple[str, ...]]:
+        (table, owner), size = self._rows, self.base.n_inverters
+        typed = np.array(table.bus, dtype=object)[rows]
+        of_row = _inverters(network, tuple(typed))
+        keys, entry = np.unique(of_row * size + owner[rows], return_inverse=True)
+        here, base = np.divmod(keys, size)
+        tau, swing = np.nan_to_num(table.tau, nan=DEFAULT_TAU), np.nan_to_num(table.swing) + 1e-30
+        share = np.array(
+            [np.bincount(entry, shares(owner, of)[rows]) for of in (table.damping, tau, swing)]
+        )
+        share[:, np.bincount(base)[base] == 1] = 1.0
+        members, names = Members(here, base, share), np.array(network.names, dtype=object)
+        whole, buses = members.whole, network.inverter_buses
+        names[buses[here[whole]]] = np.array(self.base.inverter_names, dtype=object)[base[whole]]
+        for k in np.unique(here[~whole]):
+            names[buses[k]] = f"{' + '.join(typed[of_row == k])} (switched)"
+        return members, tuple(names.tolist())
+
+
+def _inverters(network: Network, typed: tuple[str, ...]) -> Ints:
+    """The inverter that each row of the network's table became."""
+    aliases = network.aliases
+    buses = [aliases[name] if name in aliases else network.find(name) for name in typed]
+    return np.searchsorted(network.inverter_buses, buses)
+
+
+def _from_arrays(network: Network, change: Change) -> Variant:
+    """With no circuit to solve, the set angles stay. A bus that loses its inverter is eliminated.
+
+    Kron reduction of bus k adds K_ik K_kj / Σ_m K_km to the coupling from i to j.
+    """
+    ends, coupling, lines = network.ends, network.coupling, list(network.line_names)
+    kept, buses = np.arange(network.n_lines) != change.branch, np.arange(network.n_buses)
+    left = np.flatnonzero(np.arange(network.n_inverters) != change.inverter)
+    if not left.size:
+        return Variant(None, Members.of(left), ())
+    pairs: list[tuple[int, int]] = []
+    added: list[tuple[complex, complex]] = []
+    if change.inverter is not None:
+        bus = network.inverter_buses[change.inverter]
+        buses, kept = buses[buses != bus], (ends != bus).all(axis=0)
+        side, line = np.nonzero(ends == bus)
+        far, place = np.unique(ends[1 - side, line], return_inverse=True)
+        out, back = (_sums(place, coupling[end, line]) for end in (side, 1 - side))
+        if len(far) > 1 and out.any() and not abs(out.sum()) > 1e-12 * np.abs(out).max():
+            raise InputError("its bus cannot be eliminated, as the couplings there cancel")
+        for i, j in combinations(range(len(far) if out.any() else 0), 2):
+            pairs.append((far[i], far[j]))
+            added.append((back[i] * out[j] / out.sum(), back[j] * out[i] / out.sum()))
+    ends = np.hstack([ends[:, kept], np.array(pairs, dtype=np.intp).reshape(-1, 2).T])
+    lines = [name for name, stays in zip(lines, kept, strict=True) if stays]
+    names = tuple(network.names[k] for k in buses)
+    changed = Network(
+        np.searchsorted(buses, ends[0]),
+        np.searchsorted(buses, ends[1]),
+        coupling=np.hstack([coupling[:, kept], np.array(added).reshape(-1, 2).T]),
+        stiff=np.searchsorted(buses, network.stiff),
+        names=names,
+        line_names=lines + [f"{network.names[i]}–{network.names[j]}" for i, j in pairs],
+    )
+    return Variant(changed, Members.of(left), names)
+
+
+def _sums(group: Ints, values: Complexes) -> Complexes:
+    return np.bincount(group, values.real) + 1j * np.bincount(group, values.imag)

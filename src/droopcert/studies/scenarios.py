@@ -1,0 +1,334 @@
+"""The product of variants, profile steps and setpoints, as a stream of batches of couplings."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from droopcert.grid.circuit import injected
+from droopcert.grid.operation import Operation
+from droopcert.grid.powerflow import PowerFlow, solve
+from droopcert.grid.profiles import Steps
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder, Note
+from droopcert.model.network import Network
+from droopcert.readers.tables.switches import Configurations, read_configurations
+from droopcert.studies.outages import Change, Members, Variant, Variants
+from droopcert.studies.series import Replay, load_ratio, profile_of, setpoints_of, times_of
+
+MOST = 50_000_000
+"""Scenarios. Their rows alone take over a gigabyte."""
+_BATCH = 200_000
+"""A batch has about this many lines, or nodes, in all its steps."""
+_NO_SOLUTION = "the power flow does not converge"
+
+
+@dataclass(frozen=True)
+class Labels(Sequence[str]):
+    """One text for each combination, the last factor varying fastest."""
+
+    factors: tuple[tuple[str, ...], ...]
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.factors))
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[str]: ...
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        rest, parts = range(len(self))[index], []
+        for factor in reversed(self.factors):
+            rest, place = divmod(rest, len(factor))
+            parts.append(factor[place])
+        return ", ".join(reversed(parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Solved scenarios that differ in their couplings only."""
+
+    change: Change
+    network: Network
+    """Their buses and lines."""
+    members: Members
+    rows: Ints
+    coupling: Complexes
+    """Shape (rows, 2, lines)."""
+
+    def at(self, step: int) -> Network:
+        return _bare(self.network, self.network.names, self.coupling[step])
+
+
+class Scenarios:
+    """Iterate, as often as needed, for batches. The first pass fills the rows of what was lost."""
+
+    def __init__(
+        self, network: Network, profile: Any, setpoints: Any, outages: bool, switches: Any
+    ) -> None:
+        self._base, self._variants, origin = network, Variants(network), network.origin
+        nodes = 1 if origin is None else len(origin.feeder.node_bus)
+        self._width = max(_BATCH // max(network.n_lines, nodes), 1)
+        self._profile = None if profile is None else profile_of(network, profile, self._width)
+        self._setpoints = None if setpoints is None else setpoints_of(network, setpoints)
+        configurations = Configurations((), (), ())
+        if switches is not None:
+            if origin is None:
+                raise InputError("a network made from arrays has no switches; read it from a file")
+            configurations = read_configurations(switches, origin.feeder.branches.names)
+        self._changes = tuple(self._variants.changes(configurations.each, outages))
+
+        series = [one for one in (self._profile, self._setpoints) if one is not None]
+        factors = [one.labels for one in series]
+        self.steps = math.prod(map(len, factors))
+        """Scenarios in each variant."""
+        plain = len(self._changes) == 1 and bool(series)
+        names = tuple(change.name for change in self._changes)
+        self.labels = Labels(tuple(factors) if plain else (names, *factors))
+        if (count := len(self.labels)) > MOST:
+            raise InputError(f"that is {count:,} scenarios; a study takes at most {MOST:,}")
+        self.times: NDArray[Any] | None = None
+        if plain and len(series) == 1:
+            self.times = times_of(factors[0])
+        self.notes = configurations.notes + tuple(note for one in series for note in one.notes)
+        self.files = configurations.files + tuple(file for one in series for file in one.files)
+        if origin is not None:
+            self.files = origin.feeder.files + self.files
+        if len(self._changes) > 1:
+            self.notes += self._assumed()
+
+        self.lost = np.zeros((2, count))
+        """MW of supply, and of load."""
+        self.failures: dict[int, str] = {}
+        self._batches = Replay(self._stream, lambda b: b.coupling.nbytes + 300 * b.network.n_lines)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self._batches)
+
+    def _assumed(self) -> tuple[Note, ...]:
+        origin = self._base.origin
+        texts = ["A part cut from the grid runs as an island, or is dark if it has no inverter."]
+        if (
+            origin is None
+            or (origin.feeder if self._profile is None else self._profile.feeder).prescribed
+        ):
+            texts = ["There is no power flow, so the set angles stay as they are after switching."]
+        if origin is not None and origin.table is None and self._base.aliases:
+            texts.append("Where a joined bus is split, its inverter stays at the bus of its name.")
+        if self._profile is not None and self._profile.solutions is not None:
+            texts.append("After switching, taps and capacitors stay as in the snapshot.")
+        return tuple(Note("assumed", text) for text in texts)
+
+    def _stream(self) -> Iterator[Batch]:
+        profile = self._profile
+        count = 1 if profile is None else len(profile.labels)
+        for number, change in enumerate(self._changes):
+            steps = number * count + np.arange(count)
+            if profile is not None and profile.solutions is not None and not number:
+                yield from self._from_engine(change)
+            elif (variant := self._variant(change, steps, self._loadings())) is not None:
+                yield from self._solved(change, variant, steps)
+
+    def _loadings(self) -> Iterator[Feeder | None]:
+        """The feeder. An outage that fails at its load may still carry that of some steps."""
+        if self._profile is None:
+            yield self._variants.intact.feeder
+            return
+        yield (feeder := self._profile.feeder)
+        yield solve(replace(feeder, loads=replace(feeder.loads, power=feeder.loads.power / 10)))
+
+    def _variant(
+        self, change: Change, steps: Ints, feeders: Iterator[Feeder | None]
+    ) -> Variant | None:
+        causes = []
+        for feeder in feeders:
+            try:
+                return self._variants.make(change, feeder)
+            except InputError as error:
+                causes.append(str(error).rstrip("."))
+        self._fail(steps, causes[0])
+        return None
+
+    def _solved(self, change: Change, variant: Variant, steps: Ints) -> Iterator[Batch]:
+        """Each step of the profile, or else the variant's own operating point."""
+        network, feeder, profile = variant.network, variant.feeder, self._profile
+        if profile is None or feeder is None:
+            if feeder is not None:
+                self._lose(variant, steps, feeder.voltage[None], feeder.loads.power[None])
+                before = self._variants.intact.feeder
+                if before is not None and variant.tripped is not None:
+                    self.lost[0, self._rows(steps)] -= before.loads.power.real @ variant.tripped
+            if network is not None:
+                voltage = None if network.origin is None else network.origin.circuit.voltage[None]
+                yield from self._turned(change, variant, steps, network.coupling[None], voltage)
+            return
+        flow, stepping = PowerFlow(feeder), None if network is None else Steps(network)
+        ratio = load_ratio(feeder, profile.feeder.voltage, feeder.voltage)
+        for block in profile.blocks(self._width):
+            some, steps = steps[: len(block)], steps[len(block) :]
+            known = np.isfinite(block).all(axis=1)
+            power = np.where(known[:, None], block * ratio, feeder.loads.power)
+            if variant.tripped is not None:
+                generated = -power.real @ variant.tripped
+                power[:, variant.tripped] = 0
+            voltage, solved = flow.steps(power.T)
+            with np.errstate(invalid="ignore"):
+                power = flow.drawn(voltage, power.T).T
+            voltage[:, ~(known & solved)] = np.nan
+            yield from self._reduced(change, variant, stepping, some, voltage.T, power)
+            if variant.tripped is not None:
+                self.lost[0, self._rows(some)] += generated[:, None]
+
+    def _from_engine(self, change: Change) -> Iterator[Batch]:
+        """Steps with the same taps, capacitors and fuses share one reduction."""
+        assert self._profile is not None
+        first = 0
+        for block in self._profile.solutions or ():
+            self._fail(first + np.flatnonzero(~block.converged), _NO_SOLUTION)
+            alike: dict[bytes, list[int]] = {}
+            for k in np.flatnonzero(block.converged).tolist():
+                state = block.admittance[k].tobytes() + block.closed[k].tobytes()
+                alike.setdefault(state, []).append(k)
+            for group in alike.values():
+                steps = first + np.array(group)
+                variant = self._variant(change, steps, map(block.feeder, (group[0], group[-1])))
+                if variant is not None and variant.network is not None:
+                    solution = block.voltage[group], block.power[group]
+                    stepping = Steps(variant.network)
+                    yield from self._reduced(change, variant, stepping, steps, *solution)
+            first += len(block)
+
+    def _reduced(
+        self,
+        change: Change,
+        variant: Variant,
+        stepping: Steps | None,
+        steps: Ints,
+        voltage: Complexes,
+        power: Complexes,
+    ) -> Iterator[Batch]:
+        """From the feeder's solutions, a row each, which are NaN where there is none."""
+        solved: Bools = np.isfinite(voltage).all(axis=1)
+        if not solved.all():
+            self._fail(steps[~solved], _NO_SOLUTION)
+            steps, voltage, power = steps[solved], voltage[solved], power[solved]
+        self._lose(variant, steps, voltage, power)
+        if stepping is None or not steps.size:
+            return
+        coupling, found = stepping.at_voltage(voltage, power)
+        if not found.all():
+            self._fail(steps[~found], "the inverters cannot carry the load of an island")
+            steps, coupling, voltage, power = (x[found] for x in (steps, coupling, voltage, power))
+        if steps.size:
+            if self._setpoints is not None:
+                voltage = _operation(variant).set_points(voltage.T, power.T)[0].T
+            yield from self._turned(change, variant, steps, coupling, voltage)
+
+    def _turned(
+        self,
+        change: Change,
+        variant: Variant,
+        steps: Ints,
+        coupling: Complexes,
+        voltage: Complexes | None,
+    ) -> Iterator[Batch]:
+        """Each of these operating points, with its buses turned to each row of setpoints."""
+        network, members, table = variant.network, variant.members, self._setpoints
+        assert network is not None
+        bare = _bare(network, variant.names, network.coupling)
+        if table is None:
+            yield Batch(change, bare, members, steps, coupling)
+            return
+        column = np.full(self._base.n_buses, -1)
+        column[table.buses] = np.arange(len(table.buses))
+        grids = set(network.stiff.tolist()), self._base.stiff.tolist()
+        stiff = [
+            (k, j) for k in grids[0] for j in grids[1] if network.names[k] == self._base.names[j]
+        ]
+        here, base = np.array(stiff, dtype=np.intp).reshape(-1, 2).T
+        here = np.r_[here, network.inverter_buses[members.here]]
+        given = column[np.r_[base, self._base.inverter_buses[members.base]]]
+        here, given = here[given >= 0], given[given >= 0]
+        _, first, same = np.unique(here, return_index=True, return_inverse=True)
+        present = _set_angles(network, voltage)
+        if voltage is None:
+            coupling = coupling * np.exp(1j * np.stack([-network.angle, network.angle]))
+        rows = self._rows(steps).ravel()
+        for start in range(0, len(rows), self._width):
+            chosen = np.arange(start, min(start + self._width, len(rows)))
+            step, row = np.divmod(chosen, len(table.labels))
+            angle = table.angle[row][:, given]
+            agree = (angle == angle[:, first[same]]).all(axis=1)
+            for k in rows[chosen[~agree]].tolist():
+                self.failures[k] = "a switch joins inverters whose setpoints differ"
+            turn = np.ones((len(step), network.n_buses), dtype=complex)
+            turn[:, here] = np.exp(1j * (angle - present[step][:, here]))
+            ends = turn[:, network.ends]
+            turned = coupling[step] * ends * ends[:, ::-1].conj()
+            if agree.any():
+                yield Batch(change, bare, members, rows[chosen[agree]], turned[agree])
+
+    def _rows(self, steps: Ints) -> Ints:
+        """The scenarios of these operating points, of shape (steps, setpoints)."""
+        each = 1 if self._setpoints is None else len(self._setpoints.labels)
+        return steps[:, None] * each + np.arange(each)
+
+    def _fail(self, steps: Ints, cause: str) -> None:
+        self.failures |= dict.fromkeys(self._rows(steps).ravel().tolist(), cause)
+
+    def _lose(self, variant: Variant, steps: Ints, voltage: Complexes, power: Complexes) -> None:
+        """Record what entered the parts that are now cut off, and what is left dark."""
+        feeder, origin, lost = variant.feeder, self._base.origin, np.zeros((2, len(steps)))
+        assert feeder is not None
+        assert origin is not None
+        if feeder.cut_nodes.size:
+            lost[0] = injected(feeder, voltage.T, power.T)[feeder.cut_nodes].real.sum(axis=0)
+        if variant.network is None:
+            dark = np.full(len(feeder.loads.node), origin.islanded)
+            lost[1] = power.real @ (dark & ~feeder.loads.generator)
+        elif feeder.cut_nodes.size or origin.islanded:
+            lost[1] = power.real @ (_operation(variant).dark & ~feeder.loads.generator)
+        self.lost[:, self._rows(steps)] = lost[:, :, None]
+
+
+def reporting(
+    batches: Scenarios, progress: Callable[[float], object] | None, start: float, stop: float
+) -> Iterator[Batch]:
+    """One pass, which takes `progress` from one fraction to another."""
+    done = 0
+    for batch in batches:
+        yield batch
+        done += len(batch.rows)
+        if progress is not None:
+            progress(start + (stop - start) * done / len(batches.labels))
+
+
+def _operation(variant: Variant) -> Operation:
+    assert variant.network is not None
+    assert variant.network.origin is not None
+    origin = variant.network.origin
+    return Operation(origin.feeder, origin.table, origin.islanded)
+
+
+def _set_angles(network: Network, voltage: Complexes | None) -> Floats:
+    """Each bus's angle in each row of circuit voltages: that of conductor 1, as in a bus table."""
+    if voltage is None or network.origin is None:
+        return np.zeros((1, network.n_buses))
+    holder, phase = network.origin.holder, network.origin.circuit.node_phase
+    nodes = np.flatnonzero((holder >= 0) & (voltage[0] != 0))
+    nodes = nodes[np.argsort(phase[nodes], kind="stable")]
+    nodes = nodes[np.unique(holder[nodes], return_index=True)[1]]
+    return np.angle(voltage[:, nodes]) + 2 * np.pi / 3 * np.maximum(phase[nodes] - 1, 0)
+
+
+def _bare(network: Network, names: tuple[str, ...], coupling: Complexes) -> Network:
+    """A network that does not keep its circuit in memory."""
+    near, far = network.ends
+    lines = network.line_names
+    return Network(near, far, stiff=network.stiff, coupling=coupling, names=names, line_names=lines)

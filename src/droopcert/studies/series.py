@@ -1,0 +1,243 @@
+"""What changes with time: the power of every leg of a feeder, and the set angles of its buses."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from droopcert.grid.circuit import incidence, marked, more_loads
+from droopcert.grid.joining import join
+from droopcert.grid.powerflow import solve
+from droopcert.model.arrays import Complexes, Floats
+from droopcert.model.errors import InputError
+from droopcert.model.feeder import Feeder, Note
+from droopcert.model.network import Network
+from droopcert.readers import opendss, pandapower
+from droopcert.readers.tables.profiles import (
+    Multipliers,
+    Powers,
+    Setpoints,
+    read_profile,
+    read_setpoints,
+)
+
+if TYPE_CHECKING:
+    from droopcert.readers.opendss.steps import Steps as Solutions
+
+KEPT_BYTES = 120e6
+"""A stream that is smaller than this is computed once. A larger one is computed on each pass."""
+
+_Item = TypeVar("_Item")
+
+
+class Replay(Generic[_Item]):
+    """A stream that can be read again and again."""
+
+    def __init__(self, stream: Callable[[], Iterator[_Item]], size: Callable[[_Item], int]) -> None:
+        self._stream, self._size = stream, size
+        self._kept: list[_Item] | None = None
+
+    def __iter__(self) -> Iterator[_Item]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept, total = [], 0
+        for item in self._stream():
+            kept.append(item)
+            total += self._size(item)
+            if total > KEPT_BYTES:
+                kept.clear()
+            yield item
+        self._kept = kept if total <= KEPT_BYTES else None
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The steps of a feeder's load and generation."""
+
+    feeder: Feeder
+    """With every leg that the steps need."""
+    labels: tuple[str, ...]
+    power: Callable[[int, int], Complexes] | None = None
+    """From one step up to another, what each leg draws at the voltage of `feeder`."""
+    solutions: "Replay[Solutions] | None" = None
+    """Or else, what an engine has solved."""
+    notes: tuple[Note, ...] = ()
+    files: tuple[str, ...] = ()
+
+    def blocks(self, width: int) -> Iterator[Complexes]:
+        """The power of consecutive steps, with shape (steps, legs). NaN where it is not known."""
+        if self.power is not None:
+            yield from (self.power(k, k + width) for k in range(0, len(self.labels), width))
+        for steps in self.solutions or ():
+            yield steps.power * load_ratio(self.feeder, steps.voltage, self.feeder.voltage)
+
+
+def load_ratio(feeder: Feeder, before: Complexes, after: Complexes) -> Floats:
+    """What each leg draws at the voltages `after`, over what it draws at those `before`."""
+    loads = feeder.loads
+    across = incidence(loads.node, loads.return_node, len(feeder.node_bus))
+    old, new = np.broadcast_arrays(*(np.abs(across @ v.T).T for v in (before, after)))
+    ratio: Floats = np.divide(new, old, out=np.ones(old.shape), where=old * new > 0)
+    return ratio**loads.exponent
+
+
+def profile_of(network: Network, source: Any, width: int) -> Profile:
+    """`source` is a table, a pandapower net, or "model" for the file that was read."""
+    if network.origin is None:
+        raise InputError("a network made from arrays has no loads to vary; give setpoints instead")
+    feeder = network.origin.feeder
+    if isinstance(source, Mapping) or (isinstance(source, str) and source.lower() == "model"):
+        _require_solved(feeder)
+        return _own(feeder, source, width)
+    table = read_profile(source, feeder.bus_names)
+    profile = _by_bus(feeder, table) if isinstance(table, Powers) else _scaled(feeder, table)
+    return replace(profile, notes=table.notes + profile.notes, files=table.files)
+
+
+def _require_solved(feeder: Feeder) -> None:
+    if feeder.prescribed:
+        raise InputError(
+            f"{feeder.name} has given angles and no power flow, so a profile would change "
+            "nothing. Give setpoints instead."
+        )
+
+
+def _scaled(feeder: Feeder, table: Multipliers) -> Profile:
+    _require_solved(feeder)
+    loads, factors = feeder.loads, np.column_stack([table.load, table.generation])
+    notes = tuple(
+        Note("warning", f"{feeder.name} has no {name}, so that multiplier changes nothing.")
+        for k, name in enumerate(("load", "generation"))
+        if (factors[:, k] != 1).any() and not loads.power[loads.generator == k].any()
+    )
+    column = loads.generator.astype(np.intp)
+    return Profile(
+        feeder, table.labels, lambda a, b: factors[a:b, column] * loads.power, None, notes
+    )
+
+
+def _by_bus(feeder: Feeder, table: Powers) -> Profile:
+    """A bus's power replaces all that is there. Its loads carry it, or else its generators."""
+    text = "The profile's powers replace the load and generation at their buses."
+    notes = [Note("assumed", text)]
+    if feeder.prescribed and len(feeder.source_nodes):
+        feeder = solve(replace(feeder, prescribed=False))
+        notes.append(Note("assumed", "Each step's power flow replaces the given angles."))
+    _require_solved(feeder)
+    buses, bus = len(feeder.bus_names), feeder.node_bus
+    named = marked(buses, table.buses)
+    bare = named & ~marked(buses, bus[feeder.loads.node])
+    nodes = np.flatnonzero(bare[bus] & join(feeder).phase)
+    if (dead := np.flatnonzero(bare & ~marked(buses, bus[nodes]))).size:
+        raise InputError(
+            f"the profile has a power for bus {feeder.bus_names[dead[0]]}, which is dead in "
+            f"{feeder.name}. Leave it out."
+        )
+    loads = more_loads(feeder.loads, nodes, np.zeros(len(nodes), dtype=complex))
+    at = bus[loads.node]
+    legs = np.flatnonzero(named[at] & ~(loads.generator & marked(buses, at[~loads.generator])[at]))
+    column, base = np.searchsorted(table.buses, at[legs]), loads.power[legs]
+    weight = np.abs(base.real) + 1e-30
+    share = weight / np.bincount(column, weight)[column]
+    active, reactive = np.bincount(column, base.real), np.bincount(column, base.imag)
+    tangent = np.divide(reactive, active, out=np.zeros(len(active)), where=active != 0)
+    if np.isnan(table.reactive[0]).any():
+        notes.append(Note("assumed", "A bus with no kvar in the profile keeps its power factor."))
+
+    def power(start: int, stop: int) -> Complexes:
+        p, q = table.active[start:stop], table.reactive[start:stop]
+        drawn = np.tile(loads.power * ~named[at], (len(p), 1))
+        drawn[:, legs] = (p + 1j * np.where(np.isnan(q), p * tangent, q))[:, column] * share
+        return drawn
+
+    constant = replace(loads, exponent=loads.exponent * ~named[at])
+    return Profile(replace(feeder, loads=constant), table.labels, power, None, tuple(notes))
+
+
+def _own(feeder: Feeder, source: Any, width: int) -> Profile:
+    path = Path(feeder.name)
+    suffix = path.suffix.lower()
+    if isinstance(source, str):
+        if feeder.name == "pandapower net":
+            raise InputError("a network does not keep the live net it came from; give profile=net")
+        if suffix == ".json" or (suffix == ".xlsx" and pandapower.is_workbook(path)):
+            source = path
+        elif suffix == ".dss":
+            return _load_shapes(feeder, path, width)
+    own = None if isinstance(source, str) else pandapower.own_profiles(source)
+    if own is None:
+        raise InputError(f"{feeder.name} has no profiles of its own. Give a table of them.")
+    _require_same(feeder, pandapower.read_feeder(source))
+    return Profile(feeder, own.labels, own.power)
+
+
+def _load_shapes(feeder: Feeder, path: Path, width: int) -> Profile:
+    solutions = Replay(
+        partial(opendss.load_shape_steps, path, batch=width),
+        lambda steps: steps.voltage.nbytes + steps.power.nbytes + steps.admittance.nbytes,
+    )
+    labels: list[str] = []
+    for steps in solutions:
+        _require_same(feeder, steps.base)
+        labels += (f"hour {hour:.10g}" for hour in steps.hour.tolist())
+    return Profile(feeder, tuple(labels), solutions=solutions)
+
+
+def _require_same(feeder: Feeder, other: Feeder) -> None:
+    if not (
+        (feeder.bus_names, feeder.loads.names) == (other.bus_names, other.loads.names)
+        and np.array_equal(feeder.branches.closed, other.branches.closed)
+        and np.array_equal(feeder.node_bus, other.node_bus)
+        and np.allclose(feeder.voltage, other.voltage, rtol=1e-6)
+    ):
+        raise InputError(f"{other.name} is not the feeder that this network was read from")
+
+
+def setpoints_of(network: Network, source: Any) -> Setpoints:
+    """With `buses` as the network counts them."""
+    known = dict(network.aliases) | {name: bus for bus, name in enumerate(network.names)}
+    table = read_setpoints(source, list(known))
+    buses = np.array(list(known.values()))[table.buses]
+    _, first, same = np.unique(buses, return_index=True, return_inverse=True)
+    if (wrong := np.argwhere(table.angle != table.angle[:, first[same]])).size:
+        step, column = wrong[0]
+        raise InputError(
+            f"the setpoints give bus {network.names[buses[column]]} two angles at "
+            f"{table.labels[step]}, under names that are joined. Give one."
+        )
+    missing = np.setdiff1d(network.inverter_buses, buses)
+    if missing.size and network.origin is None and network.angle.any():
+        raise InputError(
+            f"the setpoints give no angle for bus {network.names[missing[0]]}. A network made from "
+            "arrays knows only the angles of its lines, so every inverter needs one."
+        )
+    notes = table.notes
+    if missing.size:
+        text = "Inverters that the setpoints do not name keep their set angle."
+        notes += (Note("assumed", text, tuple(network.names[k] for k in missing)),)
+    return replace(table, notes=notes, buses=buses[first], angle=table.angle[:, first])
+
+
+def times_of(labels: tuple[str, ...]) -> NDArray[Any]:
+    """For plots only: dates where no other reading is possible, or hours, or the steps' numbers."""
+    from pandas import to_datetime
+
+    texts = [label.removeprefix("hour ").partition(" (")[0] for label in labels]
+    try:
+        return np.array([float(text) for text in texts])
+    except ValueError:
+        pass
+    if all(re.fullmatch(r"[0-9]+(:[0-9]{2}){1,2}", text) for text in texts):
+        return np.array([sum(int(x) / 60**k for k, x in enumerate(t.split(":"))) for t in texts])
+    for form in ("ISO8601", "%d.%m.%Y %H:%M", "%d.%m.%Y %H:%M:%S"):
+        try:
+            return to_datetime(texts, format=form, utc=True).tz_localize(None).to_numpy()
+        except ValueError:
+            continue
+    return np.arange(len(labels), dtype=float)

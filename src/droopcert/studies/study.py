@@ -1,0 +1,311 @@
+"""`study`: one set of settings for every step of a profile and every outage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from droopcert.certificates.demands import demand_of, swing_of
+from droopcert.certificates.method import DESIGNS, TINY, load
+from droopcert.model.arrays import Floats, scalar
+from droopcert.model.errors import InputError, listed
+from droopcert.model.feeder import Note
+from droopcert.model.network import Network
+from droopcert.model.result import DIGITS, Design, Result, Verdict
+from droopcert.model.rounding import degrees_down
+from droopcert.model.settings import damping_of
+from droopcert.model.view import Viewable
+from droopcert.proof.write import Scenario
+from droopcert.readers.read import read
+from droopcert.studies.covering import Designer, Part, Terms, checking, cover
+from droopcert.studies.outages import Members
+from droopcert.studies.scenarios import Scenarios, reporting
+from droopcert.studies.tally import Tally
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+EXACT = 500
+"""Up to this many scenarios, none is folded into an envelope."""
+
+Progress = Callable[[float], object] | None
+
+
+class Failure(NamedTuple):
+    """A scenario that has no operating point."""
+
+    scenario: int
+    label: str
+    cause: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Study(Viewable):
+    """What one set of settings is proved to do in many scenarios. Arrays have a value for each."""
+
+    result: Result
+    """On the network as read, with the radius, margin, rate and swing that hold in every scenario.
+    A `Design` if the damping was chosen."""
+    labels: Sequence[str]
+    times: NDArray[Any] | None
+    """Dates or numbers, if the scenarios are one series in time."""
+    margins: Floats
+    """The largest margin that keeps the rate demanded. NaN where there is no operating point."""
+    lost_supply: Floats
+    """MW that entered the parts now cut off, and that the inverter now out generated."""
+    lost_load: Floats
+    """MW left dark, in islands with no inverter."""
+    failures: tuple[Failure, ...]
+    binding: tuple[str, ...]
+    """For each inverter, the scenario whose lines ask most of it. Empty if none asks anything."""
+    notes: tuple[Note, ...]
+    files: tuple[str, ...]
+    cases: tuple[Scenario, ...]
+    """What `write_proof` writes. Empty unless certified, and if too large for a proof."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self.labels):,} scenarios, {repr(self.result)[1:]}"
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.result.verdict
+
+    @property
+    def reason(self) -> str:
+        return self.result.reason
+
+    @property
+    def certified(self) -> bool:
+        return self.result.certified
+
+    def columns(self) -> dict[str, list[Any]]:
+        """The table of `to_frame`, as lists."""
+        causes = [""] * len(self.labels)
+        for failure in self.failures:
+            causes[failure.scenario] = failure.cause
+        return {
+            "scenario": list(self.labels),
+            "margin_deg": [degrees_down(margin, DIGITS) for margin in self.margins.tolist()],
+            "lost_supply_mw": self.lost_supply.tolist(),
+            "lost_load_mw": self.lost_load.tolist(),
+            "failure": causes,
+        }
+
+    def to_frame(self) -> DataFrame:
+        """One row per scenario. `result.to_frame()` has the inverters."""
+        from pandas import DataFrame
+
+        return DataFrame(self.columns())
+
+
+def study(
+    network: Network | Any,
+    margin: float | None = None,
+    method: str = "max-norm",
+    tau: ArrayLike | None = None,
+    *,
+    radius: float | None = None,
+    rate: float | None = None,
+    swing: ArrayLike | None = None,
+    drift: float = 0.0,
+    damping: ArrayLike | None = None,
+    design: bool | None = None,
+    profile: Any = None,
+    setpoints: Any = None,
+    outages: bool = False,
+    switches: Any = None,
+    progress: Progress = None,
+) -> Study:
+    """Design or check one set of settings for the product of all the scenarios given.
+
+    With a `margin` or a `radius` it designs, as `design` does. With `damping`, or `design=False`
+    for the inverter table's, it checks, as `check` does. `method` is "max-norm" or "eip".
+
+    `profile` is a table of load and generation, "model" for the profiles or load shapes of the
+    file that was read, or the live SimBench net that was. `setpoints` is a table of set angles and
+    `switches` one of configurations. `outages` takes out each line and each inverter in turn.
+    `network` may be anything that `read` takes. `progress` is called with the fraction done.
+    """
+    if not isinstance(network, Network):
+        live, network = network, read(network)
+        if isinstance(live, dict) and isinstance(profile, str) and profile.lower() == "model":
+            profile = live
+    sized = margin is not None or radius is not None
+    designs = _designs(design, damping, sized, outages)
+    load(method, DESIGNS)
+    margin = None if margin is None else scalar("margin", margin)
+    asked = demand_of(
+        network, tau, margin, radius, None, designs * 1.0 if rate is None else rate, drift
+    )
+    swings, given = swing_of(network, swing), None if designs else damping_of(network, damping)
+    scenarios = Scenarios(network, profile, setpoints, outages, switches)
+    exact = scenarios.steps == 1 or len(scenarios.labels) <= EXACT
+    radius = None if radius is None else asked.radius
+    terms = Terms(
+        method, asked.tau, swings, margin, radius, float(asked.rate[0]), asked.drift, exact
+    )
+
+    if given is not None and not sized:
+        terms = _largest(scenarios, terms, given, rate is None, progress)
+    start = 0.0 if sized else 0.5
+    result, tally = _run(network, scenarios, terms, given, progress, start)
+    if result.certified and not (result.swing >= swings).all():
+        # Some scenario has a smaller radius than the others, whose swing shrinks with it.
+        terms = replace(terms, least_radius=result.radius)
+        result, tally = _run(network, scenarios, terms, given, None, 1.0)
+    if result.certified and not (result.swing >= swings).all():
+        result = _withdrawn(result, "no one radius gives the swing in every scenario")
+    if progress is not None:
+        progress(1.0)
+    return _finished(scenarios, result, tally)
+
+
+def _designs(design: bool | None, damping: object, sized: bool, outages: bool) -> bool:
+    for name, flag in (("outages", outages), ("design", False if design is None else design)):
+        if not isinstance(flag, bool | np.bool_):
+            raise InputError(f"{name} must be True or False; got {flag!r}")
+    if design and damping is not None:
+        raise InputError("give damping to check it, or design=True to choose it, not both")
+    if design and not sized:
+        raise InputError("a design needs a margin or a radius")
+    return sized and damping is None if design is None else bool(design)
+
+
+def _largest(
+    scenarios: Scenarios, terms: Terms, damping: Floats, halve: bool, progress: Progress
+) -> Terms:
+    """The largest margin that holds everywhere, by default at half of the least small rate."""
+
+    def least(terms: Terms, figure: str, start: float) -> float:
+        parts = cover(
+            reporting(scenarios, progress, start, start + 0.25), terms, checking(terms, damping)
+        )
+        return min((float(getattr(part.result, figure)) for part in parts), default=0.0)
+
+    if halve:
+        small = replace(terms, margin=TINY, swing=np.zeros(len(damping)))
+        terms = replace(terms, rate=least(small, "rate", 0.0) / 2)
+    return replace(terms, margin=least(terms, "margin", 0.25) or TINY)
+
+
+def _run(
+    network: Network,
+    scenarios: Scenarios,
+    terms: Terms,
+    damping: Floats | None,
+    progress: Progress,
+    start: float,
+) -> tuple[Result, Tally]:
+    """The result for the scenarios that have an operating point."""
+    designer, refused = None, None
+    if damping is None:
+        designer, start = Designer(network, terms), 0.5
+        batches = reporting(scenarios, progress, 0.0, start)
+        for part in cover(batches, terms, designer.attempt):
+            if not part.result.certified:
+                refused = part
+                break
+            designer.meet(part)
+        for _ in batches:  # The rest are solved all the same, so that every failure is listed.
+            pass
+        damping = designer.damping if refused is None else np.full(len(terms.tau), np.nan)
+    tally = Tally(network, scenarios.labels, terms, damping)
+    if refused is None:
+        tally.run(reporting(scenarios, progress, start, 1.0))
+        refused = tally.refused
+    else:
+        tally.margins[:] = 0.0
+    fields = {"network": network, "method": terms.method, "damping": damping, "tau": terms.tau}
+    if refused is None and tally.worst is not None:
+        claim = tally.claim()
+    else:
+        claim = {"verdict": Verdict.NOT_CERTIFIED, "swing": np.zeros(len(damping))}
+        claim |= {} if refused is None else _refusal(network, scenarios, refused)
+    fields |= claim | {"drift": terms.drift}
+    if designer is None:
+        return Result(**fields), tally  # type: ignore[arg-type]
+    if np.isnan(damping).any():
+        return Design(**fields, set_by=np.full(len(damping), "")), tally  # type: ignore[arg-type]
+    objective = float(np.linalg.norm(designer.cost * damping))
+    gap = max(0.0, 1 - _lower_bound(designer, tally) / objective)
+    return Design(**fields, objective=objective, gap=gap, set_by=designer.set_by), tally  # type: ignore[arg-type]
+
+
+def _refusal(network: Network, scenarios: Scenarios, part: Part) -> dict[str, Any]:
+    result, known = part.result, set(network.names)
+    return {
+        "verdict": result.verdict,
+        "reason": f'in scenario "{scenarios.labels[int(part.rows[0])]}", {result.reason}',
+        "eigenvalue": result.eigenvalue,
+        "limiting_buses": tuple(bus for bus in result.limiting_buses if bus in known),
+        "limiting_lines": result.limiting_lines,
+    }
+
+
+def _lower_bound(designer: Designer, tally: Tally) -> float:
+    """No design for all scenarios costs less than the worst one's, or than each bus's worst."""
+    terms, bound = designer.terms, 0.0
+    if terms.method == "max-norm" and not tally.regrouped:
+        least = np.maximum(tally.demanding + terms.rate * terms.tau, designer.low)
+        bound = float(np.linalg.norm(designer.cost * least))
+    if tally.worst is not None and tally.worst[2].whole.all():
+        alone = designer.attempt(*tally.worst[1:], low=designer.low)
+        bound = max(bound, alone.objective * (1 - alone.gap))
+    return bound
+
+
+def _withdrawn(result: Result, reason: str) -> Result:
+    """The same settings, with no claim."""
+    if not result.certified:
+        return replace(result, reason=f"{result.reason}; {reason}".removeprefix("; "))
+    nothing: dict[str, Any] = {"radius": 0.0, "margin": 0.0, "rate": 0.0, "region": None}
+    return replace(
+        result,
+        verdict=Verdict.NOT_CERTIFIED,
+        reason=reason,
+        swing=np.zeros(len(result.tau)),
+        limiting_buses=(),
+        limiting_lines=(),
+        **nothing,
+    )
+
+
+def _finished(scenarios: Scenarios, result: Result, tally: Tally) -> Study:
+    labels, notes, lost = scenarios.labels, scenarios.notes, scenarios.lost
+    failures = tuple(Failure(k, labels[k], why) for k, why in sorted(scenarios.failures.items()))
+    if result.certified and not _holds_as_read(result):
+        text = "The feeder's own operating point is not a scenario, and the claim fails there."
+        notes += (Note("warning", text),)
+    if failures:
+        names = listed((f'"{failure.label}"' for failure in failures), len(failures), 3)
+        count = f"{len(failures):,} of {len(labels):,} scenarios"
+        result = _withdrawn(result, f"there is no operating point in {count}: {names}")
+        rows = list(scenarios.failures)
+        tally.margins[rows] = lost[:, rows] = math.nan
+    return Study(
+        result=result,
+        labels=labels,
+        times=scenarios.times,
+        margins=tally.margins,
+        lost_supply=lost[0],
+        lost_load=lost[1],
+        failures=failures,
+        binding=tuple("" if k < 0 else labels[k] for k in tally.binding.tolist()),
+        notes=notes,
+        files=scenarios.files,
+        cases=tuple(tally.cases.values()) if result.certified else (),
+    )
+
+
+def _holds_as_read(result: Result) -> bool:
+    tau, none = result.tau, np.zeros(len(result.tau))
+    rate = result.rate * (1 - 1e-6)
+    terms = Terms(result.method, tau, none, result.margin, None, rate, result.drift, True)
+    return checking(terms, result.damping)(
+        result.network, Members.of(np.arange(len(tau)))
+    ).certified

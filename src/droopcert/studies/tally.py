@@ -1,0 +1,147 @@
+"""The last pass of a study: certify given settings everywhere, and keep what a `Study` tells."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from droopcert.certificates import eip, max_norm
+from droopcert.certificates.lines import margins_of
+from droopcert.certificates.method import Refusal, bus_names, leading
+from droopcert.model.arrays import Floats
+from droopcert.model.network import Network
+from droopcert.model.region import Box, Ellipsoid
+from droopcert.model.result import Result, Verdict
+from droopcert.proof.envelope import Envelope
+from droopcert.proof.write import Scenario
+from droopcert.studies.covering import Part, Terms, checking, cover
+from droopcert.studies.margins import eip_needs, max_norm_needs
+from droopcert.studies.outages import DAMPING, SWING, Members
+from droopcert.studies.scenarios import Batch
+
+PROVED_LINES = 2_000_000
+"""The most lines, in all cases together, that are kept for a proof."""
+
+
+class Tally:
+    def __init__(self, network: Network, labels: Sequence[str], terms: Terms, damping: Floats):
+        self.network, self._labels, self.terms, self.damping = network, labels, terms, damping
+        # A scenario with no inverter left keeps π, as `check` says of a network with no line.
+        self.margins = np.full(len(labels), math.pi)
+        self.demanding = np.zeros(len(damping))
+        """Each inverter's largest need in one scenario. For `eip`, at a witness of ones."""
+        self.binding = np.full(len(damping), -1)
+        self.regrouped = False
+        """Some scenario adds inverters up, or parts them."""
+        self.worst: tuple[int, Network, Members] | None = None
+        self.refused: Part | None = None
+        self.cases: dict[str, Scenario] = {}
+        self._lines = 0
+        self._tightest: Result | None = None
+        self._radius = self._margin = self._rate = self._level = math.inf
+        self._need, self._swing = np.zeros(len(damping)), np.full(len(damping), math.inf)
+
+    def run(self, batches: Iterable[Batch]) -> None:
+        attempt = checking(self.terms, self.damping)
+        for part in cover(map(self._measured, batches), self.terms, attempt):
+            if part.result.certified:
+                self._add(part)
+            elif self.refused is None or self._badness(part) > self._badness(self.refused):
+                self.refused = part
+
+    def _badness(self, part: Part) -> tuple[bool, float]:
+        return part.result.verdict is Verdict.UNSTABLE, -self.margins[part.rows[0]]
+
+    def _measured(self, batch: Batch) -> Batch:
+        """Record each step's margin and needs. The batch comes back with its worst step first."""
+        terms, network, members = self.terms, batch.network, batch.members
+        demand, damping = terms.demand(network, members), members.total(self.damping)
+        allowed = demand.spare(damping, demand.rate * demand.tau)
+        steps = np.arange(len(batch.rows))
+        if terms.method == "max-norm":
+            needs = max_norm_needs(network, batch.coupling, terms.drift)
+            need = needs.at(np.full((1, 1), max_norm.radius_of(demand)), steps)
+            inner = (network.end_inverters < network.n_inverters).all(axis=0).any()
+            margins = needs.largest(allowed, need) * (2 if inner else 1)
+        else:
+            needs = eip_needs(network, batch.coupling, terms.drift, np.ones(len(damping)))
+            need = needs.at(margins_of(demand)[needs.line, None], steps)
+            margins = self._eip_margins(batch, allowed, need)
+        self.margins[batch.rows] = margins
+
+        most = (need.max(axis=1) / members.total(np.ones(len(self.damping))))[members.here]
+        order = np.argsort(
+            most, kind="stable"
+        )  # Of several parts of one inverter, the last counts.
+        order = order[most[order] > self.demanding[members.base[order]] * (1 + 1e-9)]
+        self.demanding[members.base[order]] = most[order]
+        self.binding[members.base[order]] = batch.rows[need.argmax(axis=1)[members.here[order]]]
+        self.regrouped |= not members.whole.all()
+        order = np.argsort(margins, kind="stable")
+        if self.worst is None or margins[order[0]] < self.margins[self.worst[0]]:
+            self.worst = int(batch.rows[order[0]]), batch.at(int(order[0])), members
+        return replace(batch, rows=batch.rows[order], coupling=batch.coupling[order])
+
+    def _eip_margins(self, batch: Batch, allowed: Floats, near: Floats) -> Floats:
+        unsized, members = replace(self.terms, margin=None, radius=None), batch.members
+
+        def largest(network: Network) -> Result | None:
+            try:
+                return eip.check(unsized.demand(network, members), members.total(self.damping))
+            except Refusal:
+                return None
+
+        if self.terms.exact or len(batch.rows) == 1:
+            each = (largest(batch.at(step)) for step in range(len(batch.rows)))
+            return np.array([0.0 if one is None else one.margin for one in each])
+        found = largest(Envelope.of("eip", batch.coupling).worst(batch.network))
+        v = np.ones(len(allowed)) if found is None or found.witness is None else found.witness
+        return eip_needs(batch.network, batch.coupling, self.terms.drift, v).largest(allowed, near)
+
+    def _add(self, part: Part) -> None:
+        result, members, rows = part.result, part.members, part.rows
+        self.margins[rows] = np.maximum(self.margins[rows], result.margin)
+        if self._tightest is None or result.rate < self._rate:
+            self._tightest = result
+        self._radius, self._rate = min(self._radius, result.radius), min(self._rate, result.rate)
+        self._margin = min(self._margin, result.margin)
+        if isinstance(result.region, Ellipsoid):
+            self._level = min(self._level, result.region.level)
+        assert result.need is not None
+        here, base, ones = members.here, members.base, np.ones(len(self.damping))
+        np.maximum.at(self._need, base, (result.need / members.total(ones, DAMPING))[here])
+        # Inverters that are added up divide their swing as they divide the demand for it.
+        claim = self.terms.swing + 1e-30
+        swing = (result.swing / result.radius / members.total(claim, SWING))[here] * claim[base]
+        np.minimum.at(self._swing, base, swing)
+
+        self._lines += result.network.n_lines + result.network.n_buses
+        name = self._labels[int(rows[0])]
+        if len(rows) > 1:
+            name = f"{part.variant}, {len(rows):,} steps from {self._labels[int(rows.min())]}"
+        if name in self.cases:
+            name += f" ({len(self.cases) + 1})"
+        self.cases[name] = Scenario(name, result, part.envelope)
+        if self._lines > PROVED_LINES:
+            self.cases.clear()
+
+    def claim(self) -> dict[str, Any]:
+        """The fields of a result that hold in every part."""
+        terms, radius, tightest = self.terms, self._radius, self._tightest
+        assert tightest is not None
+        swing = self._rate * terms.tau if terms.method == "eip" else self._swing
+        used = (self._need + terms.rate * terms.tau) / self.damping
+        limiting = leading(np.where(used > 0.999 * used.max(), self._need, 0))
+        return {
+            "verdict": Verdict.CERTIFIED,
+            "radius": radius,
+            "margin": self._margin,
+            "rate": self._rate,
+            "swing": swing * radius * (1 - 2e-12 if terms.method == "eip" else 1 - 1e-15),
+            "region": Ellipsoid(terms.tau, self._level) if terms.method == "eip" else Box(radius),
+            "need": self._need,
+            "limiting_buses": bus_names(self.network, limiting),
+            "limiting_lines": tightest.limiting_lines,
+        }
