@@ -47,7 +47,7 @@ def design(
     base_mva: o.BaseMva = 1.0,
     voltage_damping: o.VoltageDamping = None,
     voltage_tau: o.VoltageTau = None,
-    imbalance_kw: o.Imbalance = 1000.0,
+    imbalance_kw: o.Imbalance = None,
     strict: o.Strict = False,
     out: Annotated[Path | None, o.option("TABLE", "Write the settings, as .csv or .xlsx.")] = None,
     proof: o.Proof = None,
@@ -103,7 +103,7 @@ def check(
     base_mva: o.BaseMva = 1.0,
     voltage_damping: o.VoltageDamping = None,
     voltage_tau: o.VoltageTau = None,
-    imbalance_kw: o.Imbalance = 1000.0,
+    imbalance_kw: o.Imbalance = None,
     strict: o.Strict = False,
     modes: Annotated[bool, o.flag("--modes", "List the slowest and least damped modes.")] = False,
     stress: Annotated[
@@ -177,7 +177,7 @@ def findings(context: typer.Context, solve: Callable[..., "dc.Result"], method: 
         with suppress(InputError):
             others += [solve(method=other)] if other != method else []
     voltages = {name: given[name] for name in ("voltage_damping", "voltage_tau")}
-    imbalance = given.get("imbalance_kw", 1000.0) / 1000
+    imbalance = o.megawatts(given.get("imbalance_kw"))
     validity = dc.validity(result, **voltages)
     return Findings(result=result, others=tuple(others), validity=validity, imbalance=imbalance)
 

@@ -144,11 +144,8 @@ def pareto(
         )
     validity = None
     if met := front.certified.nonzero()[0].tolist():
-        widest = max(met, key=lambda k: front.radius[k])
-        plan = dc.design(
-            network, radius=front.radius[widest], method=front.methods[widest], **settings
-        )
-        validity = dc.validity(plan)
+        k = max(met, key=lambda k: front.margin[k])
+        validity = dc.validity(dc.design(network, front.margin[k], front.methods[k], **settings))
     job.write("out", lambda path: write_table(path, front.columns()))
     job.finish(partial(page, front, validity), partial(document, front, validity), not met)
 

@@ -61,7 +61,7 @@ Drift = Annotated[
     float, option("DEG", "Also cover every setpoint whose line angles are this near.")
 ]
 Imbalance = Annotated[
-    float, option("KW", "The imbalance to give a ride-through time for. Default 1000.")
+    float | None, option("KW", "The imbalance to ride through. Default: the ratings, or 1000.")
 ]
 Strict = Annotated[bool, flag("--strict", "Exit 1 if a check of the model's assumptions fails.")]
 Seed = Annotated[int, option("N", "The seed of random starts. Default 0.")]

@@ -13,6 +13,7 @@ import numpy as np
 from droopcert.dynamics.assumption import Status
 from droopcert.model.arrays import Floats
 from droopcert.model.result import Design, Result
+from droopcert.model.settings import tabled
 from droopcert.report import feeder
 from droopcert.report.page import Page, Picture, Section, angle, down, number, sentence, up
 
@@ -39,7 +40,7 @@ class Findings:
     others: tuple[Result, ...]
     """The other methods, on the same question."""
     validity: Validity
-    imbalance: float
+    imbalance: float | None
     """MW, for the ride-through time."""
     largest: Result | None = None
     """What is proved instead, when the region asked for is not."""
@@ -84,17 +85,27 @@ def caution(validity: Validity) -> str:
     return f"Do not rely on this: the model behind it fails on {' and '.join(failed)}."
 
 
-def guarantees(result: Result, imbalance: float) -> Section:
+def ride_through(result: Result, imbalance: float | None) -> tuple[float | None, float]:
+    """The imbalance and its time. Where none is asked for: the ratings (None), or else 1 MW."""
+    ratings = tabled(result.network, "rating", np.nan)
+    if imbalance is None and not np.isnan(ratings).any():
+        return None, result.ride_through(ratings)
+    imbalance = 1.0 if imbalance is None else imbalance
+    return imbalance, result.ride_through(imbalance)
+
+
+def guarantees(result: Result, imbalance: float | None) -> Section:
     if not result.certified:
         return Section("Guarantees", [])
-    held = result.ride_through(imbalance)
+    imbalance, held = ride_through(result, imbalance)
+    size = "its whole rating" if imbalance is None else f"{number(1000 * imbalance)} kW"
     ride = "for ever" if math.isinf(held) else f"for {down(held)} s"
     rows = [
         ("Radius", f"{angle(result.radius)} at every bus; margin {angle(result.margin)} on a line"),
         ("Rate", f"{down(result.rate)} per s; within 2% after {up(result.settling_time)} s"),
         ("Swing", f"{_span(1000 * result.swing, down)} kW at each inverter, for however long"),
         ("Ramp", f"or set angles moving at {angle(float(result.ramp.min()))} per s"),
-        ("Ride-through", f"{number(1000 * imbalance)} kW at each inverter, from rest, {ride}"),
+        ("Ride-through", f"from rest, each inverter takes {size} {ride}"),
     ]
     return Section("Guarantees", rows)
 

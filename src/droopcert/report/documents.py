@@ -10,13 +10,13 @@ import numpy as np
 
 from droopcert.model.result import DIGITS, Design, Result
 from droopcert.model.rounding import degrees_down, round_down, round_up
+from droopcert.report.certificate import Findings, ride_through
 from droopcert.report.feeder import notes_document
 from droopcert.report.page import records
 
 if TYPE_CHECKING:
     from droopcert.dynamics.modes import Modes
     from droopcert.dynamics.validity import Validity
-    from droopcert.report.certificate import Findings
     from droopcert.studies.escape import Escape
 
 
@@ -52,9 +52,10 @@ def of_result(result: Result) -> dict[str, Any]:
 
 def of_findings(found: Findings) -> dict[str, Any]:
     result = found.result
+    imbalance, held = ride_through(result, found.imbalance)
     return of_result(result) | {
-        "imbalance_kw": 1000 * found.imbalance,
-        "ride_through_time": round_down(result.ride_through(found.imbalance), DIGITS),
+        "imbalance_kw": imbalance and 1000 * imbalance,
+        "ride_through_time": round_down(held, DIGITS),
         "validity": of_validity(found.validity),
         "methods": [headline(each) for each in (result, *found.others)],
         "largest": found.largest and headline(found.largest),
