@@ -1,0 +1,135 @@
+"""The command `study`, for one feeder or a fleet."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import droopcert as dc
+from droopcert.cli import options as o
+from droopcert.cli.job import Job
+from droopcert.model.errors import InputError
+
+_RESULTS = "droopcert-results"
+_STATUS = {"error": 4, "bad input": 2, "unstable": 3, "not certified": 1}
+"""A fleet exits with the first of these that it has."""
+
+
+def study(
+    context: typer.Context,
+    feeders: Annotated[
+        list[str], typer.Argument(metavar="FEEDER...", help=f"{o.FEEDER_HELP} Several are a fleet.")
+    ],
+    margin: o.Margin = None,
+    radius: o.Radius = None,
+    profile: Annotated[
+        str | None, o.option("TABLE|model", "Load and generation over time, or the model's own.")
+    ] = None,
+    setpoints: Annotated[str | None, o.option("TABLE", "Set angles over time.")] = None,
+    outages: Annotated[bool, o.flag("--outages", "Take out each line and each inverter.")] = False,
+    switches: Annotated[str | None, o.option("TABLE", "Switch configurations.")] = None,
+    design: Annotated[
+        bool | None, o.flag("--design/--check", "Choose new settings, or test those given.")
+    ] = None,
+    method: Annotated[
+        str, o.option("NAME", "max-norm (default), or the paper's eip.")
+    ] = "max-norm",
+    rate: Annotated[
+        float | None, o.option("R", "The decay rate to keep, per second. Default 1 in a design.")
+    ] = None,
+    damping: o.Damping = None,
+    tau: o.Tau = None,
+    swing_kw: o.Swing = None,
+    drift: o.Drift = 0.0,
+    islanded: o.Islanded = False,
+    inverters: o.Inverters = None,
+    buses: o.Buses = None,
+    base_mva: o.BaseMva = 1.0,
+    strict: o.Strict = False,
+    out: Annotated[
+        Path | None, o.option("TABLE", "Write the settings, or a fleet's summary.")
+    ] = None,
+    scenarios: Annotated[Path | None, o.option("TABLE", "Write each scenario's margin.")] = None,
+    proof: o.Proof = None,
+    plot: o.Plot = None,
+    report: o.Report = None,
+    results: Annotated[
+        Path | None, o.option("FOLDER", f"Keep a fleet's results here. Default {_RESULTS}.")
+    ] = None,
+    workers: Annotated[
+        int | None, o.option("N", "Feeders to study at once. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[str | None, o.option("ADDRESS", "Run a fleet on Dask.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Design or check settings for many scenarios, and many feeders.
+
+    With --margin or --radius it designs. It checks when given --damping, or an inverter table with
+    every damping and no --out for new settings.
+
+    In a fleet, {folder} and {stem} in a table's name stand for each feeder's own.
+    """
+    if margin is None and radius is None and (design or (damping is None and inverters is None)):
+        raise InputError(
+            "say what to design for (--margin DEG or --radius DEG), "
+            "or give settings to check (--damping D or --inverters TABLE)."
+        )
+    if design and damping is not None:
+        raise InputError("--design chooses the damping. Leave out either it or --damping.")
+    from droopcert.studies.fleet import expand
+    from droopcert.studies.fleet_task import READING, SCENARIOS
+
+    given, found = context.params, expand(feeders)
+    options = {
+        key: given[key] for key in ("method", "rate", "damping", "tau", "design", *SCENARIOS)
+    }
+    options |= {key: o.radians(given[key]) for key in ("margin", "radius", "drift")}
+    options["swing"] = o.megawatts(swing_kw)
+    if len(feeders) == 1 and found == feeders and (results, workers, scheduler) == (None,) * 3:
+        given["feeder"] = feeders[0]
+        _one(Job(context), options, out is not None, strict)
+    for name in ("scenarios", "proof", "plot"):
+        if given[name]:
+            raise InputError(f"--{name} is for one feeder. A fleet's proofs are in its results.")
+    options |= {key: given[key] for key in READING}
+    options |= {"workers": workers, "scheduler": scheduler}
+    _many(Job(context), found, results or Path(_RESULTS), options, strict)
+
+
+def _one(job: Job, options: dict[str, Any], writes: bool, strict: bool) -> None:
+    network = job.read()
+    from droopcert.cli.terminal import progress
+    from droopcert.proof.write import write_scenarios
+    from droopcert.readers.tables.write import write_table
+    from droopcert.report.study import document, page
+    from droopcert.studies.fleet_task import usual_study
+
+    with progress("Studying") as done:
+        found = usual_study(network, writes=writes, progress=done, **options)
+    job.protect(found.files)
+    validity, unless = dc.validity(found.result), "" if found.certified else "nothing is certified"
+    job.write("out", lambda path: dc.write_settings(path, found.result), unless)
+    job.write("scenarios", lambda path: write_table(path, found.columns()))
+    unless = unless or ("" if found.cases else "the scenarios are too many for one proof")
+    job.write("proof", lambda path: write_scenarios(path, found.cases), unless)
+    status = _STATUS.get(found.verdict, strict and validity.failed)
+    job.finish(partial(page, found, validity), partial(document, found, validity), status)
+
+
+def _many(
+    job: Job, feeders: list[str], folder: Path, options: dict[str, Any], strict: bool
+) -> None:
+    from droopcert.cli.terminal import progress
+    from droopcert.readers.tables.write import write_table
+    from droopcert.report.study import fleet_document, fleet_page
+
+    job.protect(feeders)
+    with progress("Studying the fleet") as done:
+        found = dc.fleet(feeders, folder, progress=done, **options)
+    job.protect(found.files)
+    job.write("out", lambda path: write_table(path, found.columns()))
+    verdicts, method = {row.verdict for row in found.rows}, options["method"]
+    doubted = strict and any(row.model_fails_on for row in found.rows)
+    status = next((status for verdict, status in _STATUS.items() if verdict in verdicts), doubted)
+    job.finish(partial(fleet_page, found, method), partial(fleet_document, found, method), status)

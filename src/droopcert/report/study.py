@@ -1,0 +1,171 @@
+"""A study, and a fleet of them, in words."""
+
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from droopcert.dynamics.validity import Validity
+from droopcert.model.errors import listed
+from droopcert.model.result import Design
+from droopcert.model.settings import tabled
+from droopcert.report import certificate, documents, feeder
+from droopcert.report.page import (
+    Page,
+    Picture,
+    Section,
+    angle,
+    counted,
+    down,
+    number,
+    records,
+    sentence,
+    up,
+)
+from droopcert.studies.fleet import SUMMARY, Fleet
+from droopcert.studies.fleet_task import Row
+from droopcert.studies.study import Study
+
+_FEW, _MANY, _FEEDERS = 3, 100, 12
+"""Scenarios listed on the terminal, and in a report; feeders listed on the terminal."""
+_VERDICTS = ("error", "bad input", "unstable", "not certified", "certified")
+
+
+def page(study: Study, validity: Validity, full: bool) -> Page:
+    result, count = study.result, len(study.labels)
+    settings = certificate.settings(result, full)
+    if settings.header and count > 1:
+        rows = [(*row, name or "–") for row, name in zip(settings.rows, study.binding, strict=True)]
+        settings = Section(settings.title, rows, (*settings.header, "binds"), settings.footnote)
+    parts: list[Section | Picture] = [
+        certificate.checks(validity, ", for the intact feeder"),
+        certificate.guarantees(result, None),
+        Picture("The margin in each scenario", study),
+        _scenarios(study, _MANY if full else _FEW),
+        certificate.limits(result),
+        settings,
+        Picture("Map", result),
+        feeder.assumptions(result.network, full=full, more=study.notes),
+    ]
+    subject = f"by {result.method}: {feeder.subject(result.network)}"
+    summary = f"{_done(study)}\n{certificate.summary(result)}"
+    return Page(result.verdict, subject, summary, parts, certificate.caution(validity))
+
+
+def _done(study: Study) -> str:
+    """Whose settings the verdict is about, and in what."""
+    network, count = study.result.network, len(study.labels)
+    scope = f"in {counted(count, 'scenario')}"
+    if count == 1 and study.times is None:
+        scope = "at the present operating point only; --profile and --outages add scenarios"
+    if not isinstance(study.result, Design):
+        return f"Checked the settings you gave, {scope}."
+    given = ~np.isnan(tabled(network, "damping", np.nan))
+    if network.inverters is not None and (given & ~network.inverters.fixed).any():
+        return f"Designed new settings {scope}. Those in your table were not checked; --check does."
+    return f"Designed new settings {scope}."
+
+
+def _worst(study: Study, most: int) -> list[int]:
+    """Those with an operating point, the least margin first. None if there are no settings."""
+    solved = len(study.labels) - len(study.failures)
+    order: list[int] = np.argsort(study.margins, kind="stable")[: min(most, solved)].tolist()
+    return [] if np.isnan(study.result.norm) else order
+
+
+def _scenarios(study: Study, most: int) -> Section:
+    labels, failures = study.labels, study.failures
+    binding = Counter(filter(None, study.binding)).most_common()
+    groups = {
+        "Failed": ([f"{each.label}: {each.cause}" for each in failures[:most]], len(failures)),
+        "Worst": (
+            [f"{labels[k]}: margin {angle(study.margins[k])}" for k in _worst(study, most)],
+            0,
+        ),
+        "Binding": (
+            [f"{name}: {counted(count, 'inverter')}" for name, count in binding[:most]],
+            len(binding),
+        ),
+    }
+    rows = []
+    for title, (lines, total) in groups.items() if len(labels) > 1 or failures else ():
+        rows += [("" if k else title, line) for k, line in enumerate(lines)]
+        if total > most:
+            rows[-1] = (rows[-1][0], f"{rows[-1][1]}; and {total - most:,} more")
+    for title, lost in (("Supply lost", study.lost_supply), ("Load dark", study.lost_load)):
+        if cases := int((lost > 0).sum()):
+            k = int(np.nanargmax(lost))
+            size = f"at most {number(1000 * lost[k])} kW, in {labels[k]}"
+            rows.append((title, f"in {counted(cases, 'scenario')}; {size}"))
+    return Section("Scenarios (--scenarios writes them all)", rows)
+
+
+def document(study: Study, validity: Validity) -> dict[str, Any]:
+    result, columns = study.result, study.columns()
+    worst = _worst(study, 10)
+    return documents.of_result(result) | {
+        "inverters": records(result.columns() | {"binding": [b or None for b in study.binding]}),
+        "settings": "designed" if isinstance(result, Design) else "checked",
+        "scenarios": len(study.labels),
+        "worst": records({key: [values[k] for k in worst] for key, values in columns.items()}),
+        "failures": [{"scenario": each.label, "cause": each.cause} for each in study.failures],
+        "lost_supply_mw": np.fmax.reduce(study.lost_supply),
+        "lost_load_mw": np.fmax.reduce(study.lost_load),
+        "validity": documents.of_validity(validity),
+        "notes": feeder.notes_document(result.network, study.notes),
+    }
+
+
+def fleet_page(fleet: Fleet, method: str, full: bool) -> Page:
+    rows = list(fleet.rows)
+    if not full and len(rows) > _FEEDERS:
+        rows.sort(key=lambda row: (_VERDICTS.index(row.verdict), not row.model_fails_on))
+        rows = rows[:_FEEDERS]
+    hidden = len(fleet.rows) - len(rows)
+    header = ("feeder", "verdict", "settings", "scenarios", "margin", "radius", "‖d‖₂")
+    causes = [f"{row.feeder}: {row.reason.removeprefix(f'{row.feeder}: ')}" for row in rows]
+    notes = [(row.verdict, why) for row, why in zip(rows, causes, strict=True) if row.reason]
+    notes += [("warning", f"{row.feeder}: {row.warnings}") for row in rows if row.warnings]
+    parts = [
+        Section("", [*map(_cells, rows)], header, f"And {hidden:,} more." if hidden else ""),
+        Section("Causes and warnings", notes if full else notes[: 2 * _FEW]),
+    ]
+    counts = Counter(row.verdict for row in fleet.rows).most_common()
+    summary = sentence(", ".join(f"{count:,} {verdict}" for verdict, count in counts))
+    if fleet.reused:
+        summary += f" {len(fleet.reused):,} unchanged, and not redone."
+    summary += f"\nThe results are in {fleet.folder}; {SUMMARY} there has every row."
+    doubts = [row.feeder for row in fleet.rows if row.model_fails_on]
+    caution = f"Do not rely on these, whose model fails a check: {listed(doubts, len(doubts))}."
+    subject = f"by {method}: a fleet of {counted(len(fleet.rows), 'feeder')}"
+    return Page(_verdict(fleet), subject, summary, parts, caution if doubts else "")
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    figures = ["–", "–", "–"]
+    if row.verdict == "certified":
+        figures = [
+            f"{down(row.margin_deg or 0)}°",
+            f"{down(row.radius_deg or 0)}°",
+            up(row.norm or 0),
+        ]
+    scenarios = "–" if row.scenarios is None else f"{row.scenarios:,}"
+    return row.feeder, row.verdict, row.settings or "–", scenarios, *figures
+
+
+def _verdict(fleet: Fleet) -> str:
+    if any(row.verdict == "unstable" for row in fleet.rows):
+        return "unstable"
+    return "certified" if fleet.certified else "not certified"
+
+
+def fleet_document(fleet: Fleet, method: str) -> dict[str, Any]:
+    least = {
+        key: min(getattr(row, key) or 0.0 for row in fleet.rows)
+        for key in ("margin_deg", "radius_deg", "rate")
+    }
+    reused = set(fleet.reused)
+    feeders = [asdict(row) | {"reused": row.feeder in reused} for row in fleet.rows]
+    head = {"verdict": _verdict(fleet), "method": method}
+    return head | least | {"results": str(fleet.folder), "feeders": feeders}

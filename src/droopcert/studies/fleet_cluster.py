@@ -1,0 +1,87 @@
+"""A fleet's tasks on Dask. Each carries its files, so workers need no shared disk."""
+
+import tempfile
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Self
+
+from droopcert.model.errors import InputError, InternalError, import_extra
+from droopcert.studies.fleet_pool import Pool
+from droopcert.studies.fleet_task import Outcome, Task, perform
+
+PATIENCE = 5.0
+"""Seconds to wait for the scheduler, and then for its first worker."""
+
+_Parts = tuple[str, ...]
+
+
+class Cluster:
+    """A connection to a scheduler, for one `with` block."""
+
+    def __init__(self, address: str) -> None:
+        distributed = import_extra("distributed", "dask", "A scheduler")
+        if not isinstance(address, str) or not address.strip():
+            raise InputError("the scheduler must be an address, such as tcp://HOST:8786.")
+        try:
+            self._client = distributed.Client(address, timeout=PATIENCE, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {address} ({error}). "
+                "Start one with `dask scheduler`, and give the address that it prints."
+            ) from None
+        try:
+            self._client.wait_for_workers(1, timeout=PATIENCE)
+        except TimeoutError:
+            self._client.close()
+            raise InputError(
+                f"the scheduler has no workers. Start some with `dask worker {address}`."
+            ) from None
+        self.threads = sum(self._client.nthreads().values())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client.close()
+
+    def perform(self, task: Task) -> Outcome:
+        places = {name: _parts(Path(name)) for name in task.files}
+        contents = {name: Path(name).read_bytes() for name in task.files}
+        parcel = _Parcel(task, places, contents)
+        try:
+            outcome: Outcome = self._client.submit(parcel.perform, pure=False).result()
+        except (InputError, InternalError):
+            raise
+        except Exception as error:
+            raise InternalError(f"the cluster failed: {type(error).__name__}: {error}") from None
+        return outcome
+
+
+class _Parcel:
+    """A task and its files. Dask would search the fields of a dataclass for its own keys."""
+
+    def __init__(self, task: Task, places: dict[str, _Parts], contents: dict[str, bytes]) -> None:
+        self._task, self._places, self._contents = task, places, contents
+        self._version = version("droopcert")
+
+    def perform(self) -> Outcome:
+        """On a worker: lay the files out as they were, so that redirects lead where they did."""
+        if (own := version("droopcert")) != self._version:
+            raise InternalError(f"a worker has droopcert {own}. Install {self._version} there.")
+        with tempfile.TemporaryDirectory(prefix="droopcert-") as root, Pool(1) as pool:
+            moved = {name: Path(root, *parts) for name, parts in self._places.items()}
+            for name, path in moved.items():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(self._contents[name])
+            outcome = pool.call(perform, self._task.moved(moved))
+        said = {"reason": outcome.row.reason, "warnings": outcome.row.warnings}
+        for name, path in moved.items():
+            said = {key: text.replace(str(path), name) for key, text in said.items()}
+        return replace(outcome, row=replace(outcome.row, **said))  # type: ignore[arg-type]
+
+
+def _parts(path: Path) -> _Parts:
+    """A place that any system can make below a folder of its own."""
+    anchor, *rest = (path.parent.resolve() / path.name).parts
+    return "".join(filter(str.isalnum, anchor)), *rest

@@ -1,0 +1,184 @@
+"""The study of one feeder, from its files to its row. Heavy modules load only when it runs."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from droopcert.model.errors import InputError
+from droopcert.readers.opendss import find_master
+from droopcert.readers.opendss.process import Child
+
+if TYPE_CHECKING:
+    from droopcert.model.network import Network
+    from droopcert.studies.study import Study
+
+OUTPUTS = SETTINGS, PROOF = "settings.csv", "proof.json"
+SCENARIOS = ("profile", "setpoints", "switches", "outages")
+TABLES = ("inverters", "buses", "profile", "setpoints", "switches")
+READING = ("islanded", "inverters", "buses", "base_mva")
+_DEMANDS = ("margin", "method", "tau", "radius", "rate", "swing", "drift", "damping", "design")
+_WORDS = {"inverters": "der", "profile": "model"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One feeder's line of the summary. What does not apply is None, or empty."""
+
+    feeder: str
+    verdict: str
+    """As a study's, or else "bad input" or "error"."""
+    settings: str = ""
+    """"designed" or "checked"."""
+    inverters: int | None = None
+    scenarios: int | None = None
+    failed_scenarios: int | None = None
+    margin_deg: float | None = None
+    radius_deg: float | None = None
+    rate: float | None = None
+    norm: float | None = None
+    worst_scenario: str = ""
+    model_fails_on: str = ""
+    """The checks of `validity` that failed."""
+    warnings: str = ""
+    reason: str = ""
+    name: str = ""
+    """Of its folder among the results."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    row: Row
+    outputs: dict[str, bytes]
+
+
+@dataclass(frozen=True)
+class Task:
+    feeder: str
+    name: str
+    options: dict[str, Any]
+    model: tuple[str, ...] = ()
+    """The feeder's files, the main one first."""
+
+    @property
+    def tables(self) -> dict[str, str]:
+        given = {key: self.options[key] for key in TABLES if key in self.options}
+        return {key: name for key, name in given.items() if name.lower() != _WORDS.get(key)}
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return (*self.model, *self.tables.values())
+
+    def moved(self, to: dict[str, Path]) -> Self:
+        """The same task, with its files in other places."""
+        model = tuple(str(to[name]) for name in self.model)
+        options = self.options | {key: str(to[name]) for key, name in self.tables.items()}
+        return replace(self, feeder=(*model, self.feeder)[0], options=options, model=model)
+
+
+def plain_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Options that can be sent to a worker, and compared with those of an earlier run."""
+    options: dict[str, Any] = {}
+    for key, value in given.items():
+        if key not in (*READING, *SCENARIOS, *_DEMANDS):
+            raise InputError(f"a fleet has no option {key!r}; it takes those of read and study")
+        if isinstance(value, str | os.PathLike):
+            options[key] = os.fspath(value)
+        elif isinstance(value, bool | Real) and key not in TABLES:
+            options[key] = value if isinstance(value, bool) else float(value)
+        elif value is not None:
+            raise InputError(f"in a fleet, {key} is {'a path' if key in TABLES else 'one value'}")
+    return options
+
+
+def model_files(feeder: str) -> tuple[str, ...]:
+    """The files that reading this feeder touches. Only running a script tells."""
+    path = find_master(Path(feeder)) if Path(feeder).is_dir() else Path(feeder)
+    if path.suffix.lower() != ".dss":
+        return (feeder,)
+    with Child(path) as child:
+        return tuple(child.receive().files)
+
+
+def usual_study(network: Network, *, writes: bool = False, **options: Any) -> Study:
+    """`study`, with the defaults of the command and of fleets.
+
+    A table that gives every damping is checked, unless the caller `writes` new settings. With no
+    scenario given, a SimBench net is studied over its own year.
+    """
+    import numpy as np
+
+    from droopcert.model.settings import tabled
+    from droopcert.readers import pandapower
+    from droopcert.studies.study import study
+
+    complete = not np.isnan(tabled(network, "damping", np.nan)).any()
+    if options.get("design") is None and complete and not writes:
+        options["design"] = False
+    assert network.origin is not None
+    feeder = network.origin.feeder
+    if not feeder.prescribed and all(options.get(key) in (None, False) for key in SCENARIOS):
+        path = Path(feeder.name)
+        is_net = path.suffix.lower() == ".json" or (
+            path.suffix.lower() == ".xlsx" and pandapower.is_workbook(path)
+        )
+        if is_net and pandapower.own_profiles(path) is not None:
+            options["profile"] = "model"
+    return study(network, **options)
+
+
+def perform(task: Task) -> Outcome:
+    import numpy as np
+
+    from droopcert.dynamics.assumption import Status
+    from droopcert.dynamics.validity import validity
+    from droopcert.model.result import DIGITS, Design
+    from droopcert.model.rounding import degrees_down, round_down, round_up
+    from droopcert.proof.write import write_scenarios
+    from droopcert.readers.read import read
+    from droopcert.readers.tables.settings import write_settings
+
+    options = dict(task.options)
+    network = read(task.feeder, **{key: options.pop(key) for key in READING if key in options})
+    found = usual_study(network, **options)
+    model, touched, known = (
+        {Path(name).resolve() for name in names} for names in (task.model, found.files, task.files)
+    )
+    if not model <= touched <= known:
+        raise InputError("its files changed while it was studied. Run it again.")
+    assert network.origin is not None
+    result, outputs = found.result, {}
+    warnings = [note.text for note in network.origin.notes + found.notes if note.topic == "warning"]
+    if found.certified:
+        with tempfile.TemporaryDirectory() as scratch:
+            write_settings(Path(scratch, SETTINGS), result)
+            if found.cases:
+                write_scenarios(Path(scratch, PROOF), found.cases)
+            else:
+                warnings.append("The scenarios are too many for a proof file.")
+            outputs = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+    failed = (check.name for check in validity(result) if check.status is Status.FAILED)
+    ranked = len(found.labels) > 1 and not np.isnan(result.norm)
+    row = Row(
+        task.feeder,
+        str(found.verdict),
+        settings="designed" if isinstance(result, Design) else "checked",
+        inverters=network.n_inverters,
+        scenarios=len(found.labels),
+        failed_scenarios=len(found.failures),
+        margin_deg=degrees_down(result.margin),
+        radius_deg=degrees_down(result.radius),
+        rate=round_down(result.rate, DIGITS),
+        norm=None if np.isnan(result.norm) else round_up(result.norm, DIGITS),
+        # A scenario with no operating point is NaN, and so comes first.
+        worst_scenario=found.labels[int(found.margins.argmin())] if ranked else "",
+        model_fails_on=" and ".join(failed),
+        warnings=" ".join(warnings),
+        reason=found.reason,
+        name=task.name,
+    )
+    return Outcome(row, outputs)
