@@ -16,7 +16,6 @@ from PIL import Image
 import droopcert as dc
 from droopcert.report.figures import plot
 from droopcert.report.page import angle, number, up
-from droopcert.studies.pareto import pareto
 
 DAMPING = [0.27, 0.22, 0.27, 0.21, 0.21]
 """As the paper prints it, for the five-bus case."""
@@ -70,7 +69,8 @@ def dynamics(folder, network):
 
 
 def fronts(folder, network):
-    line, every = pareto(network, line="L1", methods="eip", rate=0), pareto(network, rate=0)
+    line = dc.pareto(network, line="L1", methods="eip", rate=0)
+    every = dc.pareto(network, rate=0)
     for name, front in (("line-1", line), ("all-lines", every)):
         figure = Figure((7, 5), layout="constrained")
         plot(front, figure.add_subplot())

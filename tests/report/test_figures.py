@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ import droopcert as dc
 from droopcert.report import figures
 from droopcert.report.figures.layout import layout
 from droopcert.studies.pareto import pareto
+from droopcert.studies.study import study
 
 TABLE = Path(__file__).parents[2] / "examples" / "ieee123-inverters.csv"
 FIVE = dc.read("five-bus")
@@ -139,6 +141,28 @@ def test_the_front_shows_damping_and_radius():
     upper, lower = drawn(front).figure.axes
     assert np.array_equal(labelled(upper, "eip").get_ydata(), front.norm[20:])
     assert np.array_equal(labelled(lower, "eip").get_ydata(), np.degrees(front.radius[20:]))
+
+
+def test_a_study_in_time_marks_the_steps_that_failed():
+    hours = [f"2026-06-01 0{hour}:00" for hour in range(3)]
+    profile = pd.DataFrame({"time": hours, "load": [0.5, 1000, 1]})
+    found = study(dc.read("ieee123"), damping=1, profile=profile)
+    ax = drawn(found)
+    margins = labelled(ax, "margin").get_ydata()
+    assert np.isnan(margins).tolist() == [False, True, False]
+    assert margins[2] == pytest.approx(50.68, abs=0.1)
+    assert list(labelled(ax, "no power flow").get_xdata()) == [found.times[1]]
+
+
+def test_outages_are_listed_worst_first():
+    found = study(FIVE, damping=DAMPING, outages=True)
+    ax = drawn(found)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    widths = [bar.get_width() for bar in ax.patches]
+    assert widths == sorted(widths)
+    assert dict(zip(names, widths, strict=True)) == dict(
+        zip(found.labels, np.degrees(found.margins), strict=True)
+    )
 
 
 LONE = dc.Network([], [], g=1, b=1, names=["only"])

@@ -20,6 +20,7 @@ from droopcert.report.figures import feeder_map, motion, regions, sweeps
 from droopcert.report.figures.style import SIZE
 from droopcert.studies.escape import Escape
 from droopcert.studies.pareto import Front
+from droopcert.studies.study import Study
 
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
@@ -31,7 +32,7 @@ _KINDS: dict[type, dict[str, Callable[..., None]]] = {
     Modes: {"eigenvalues": motion.eigenvalues},
     Validity: {"checks": motion.checks},
     Front: {"front": sweeps.front},
-    sweeps.Study: {"margins": sweeps.margins},
+    Study: {"margins": sweeps.margins},
 }
 """The first kind is the default."""
 

@@ -97,7 +97,8 @@ def _inverters(ax: Axes, result: Result, points: Floats, color: str | None, size
 
 def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
     network = result.network
-    if names := result.limiting_lines:
+    # A study may be limited by a line or bus that only one of its scenarios has.
+    if names := tuple(name for name in result.limiting_lines if name in network.line_names):
         ends = network.ends[:, [network.line_names.index(name) for name in names]]
         # A reduced network's lines are couplings through the feeder, and follow no wire.
         kind, dashes = (
@@ -107,7 +108,7 @@ def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
         level = 2 if size > 10 else 4
         drawn = ax.plot(x, y, dashes, color=style.RED, linewidth=3, zorder=level)
         drawn[0].set_label(style.wrapped(ax, f"limiting {kind}: {_some(names)}"))
-    if names := result.limiting_buses:
+    if names := tuple(name for name in result.limiting_buses if name in network.names):
         x, y = place.buses[[network.find(name) for name in names]].T
         label = style.wrapped(ax, f"limiting buses: {_some(names)}")
         ax.plot(x, y, "o", ms=max(size**0.5 + 5, 10), label=label, **style.RING)

@@ -1,30 +1,19 @@
 """Many answers in one figure: a front, and a study's margins."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from droopcert.certificates.designing import FLOOR
-from droopcert.model.arrays import Floats
-from droopcert.model.result import Result
 from droopcert.report.figures import style
 from droopcert.report.page import angle, number
 from droopcert.studies.pareto import Front
+from droopcert.studies.study import Study
 
 LISTED = 20
 """How many outages are shown by name."""
-
-
-@runtime_checkable
-class Study(Protocol):
-    labels: Sequence[str]
-    times: Any
-    margins: Floats
-    result: Result
 
 
 def front(ax: Axes, found: Front) -> None:
@@ -73,6 +62,9 @@ def margins(ax: Axes, study: Study) -> None:
     values, result = np.degrees(study.margins), study.result
     failed = np.isnan(values)
     title = f"{len(values):,} scenarios: {result.verdict} by {result.method}"
+    if np.isnan(result.damping).any():
+        style.message(ax, title, f"No damping was found: {result.reason}.")
+        return
     proved = f"proved together: {angle(result.margin)}"
     if not failed.all():
         worst = int(np.nanargmin(values))
@@ -106,6 +98,9 @@ def margins(ax: Axes, study: Study) -> None:
         if dated:
             ax.xaxis.set_major_locator(dates := AutoDateLocator())  # type: ignore[no-untyped-call]
             ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))  # type: ignore[no-untyped-call]
+        else:  # Plain numbers have no known unit, so the steps keep their own labels.
+            some = order[:: math.ceil(len(order) / 6)]
+            ax.set_xticks(study.times[some], [style.plain(study.labels[k], 16) for k in some])
         ax.ticklabel_format(axis="y", useOffset=False)
         style.frame(ax, title, "time", "margin (°)")
     style.legend(ax, below=34)
