@@ -143,6 +143,32 @@ def test_a_margin_beside_stiff_buses_needs_a_box_as_wide(written, verdict):
     assert "damping ≥ need" in verdict(file).reason
 
 
+def test_a_line_that_pushes_hardest_at_rest_counts_in_full(written, verdict):
+    """Of two ends at a = ±2, on either face one pushes hardest at Δ = 0 and the other at Δ = r."""
+    coupling = [1j * np.exp([2j, -2j]), [0, 0]]
+    file = written(dc.design(dc.Network([0, 0], [1, 1], coupling=coupling, stiff=[1]), radius=0.5))
+    file["claim"]["swing_kw"] = [0]
+    least = -math.cos(2) + (math.sin(2) - math.sin(2.5)) / 0.5 + 1
+    assert verdict(file | {"damping": [up(least)]}).holds
+    assert not verdict(file | {"damping": [down(least)]}).holds
+
+
+def test_unequal_ends_need_damping_on_a_lossless_line(written, verdict):
+    """The paper's weight is zero there. The true one is e² b / (4 cos φ), and Q has twice that."""
+    network = dc.Network([0], [1], coupling=[[1.0004j], [0.9996j]])
+    file = written(dc.design(network, 1.0, "eip", rate=0))
+    least = 4e-4**2 / (2 * math.cos(0.5))
+    assert verdict(file | {"damping": [up(least)] * 2}).holds
+    assert not verdict(file | {"damping": [down(least)] * 2}).holds
+
+
+def test_unequal_ends_lose_their_pull_before_90_degrees(written, verdict):
+    network = dc.Network([0], [1], coupling=[[1.0004 * (100 + 1j)], [0.9996 * (100 + 1j)]])
+    file = written(dc.design(network, 1.0, "eip")) | {"damping": [1e30] * 2}
+    edit(file, "cases.0.witness.line_margins_deg.0", 178)
+    assert "b cos φ − |e g| sin φ > 0 fails" in verdict(file).reason
+
+
 def test_an_undecided_inequality_does_not_pass(written, verdict):
     """At 90° a lossless line's need is exactly zero, but no ball can show that."""
     file = written(dc.design(dc.Network([0], [1], g=0, b=1), radius=math.pi / 2))
