@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from droopcert.model.view import Viewable
 
 
-def plot(result: Viewable, ax: Axes | None = None, **options: Any) -> Axes:
+def plot(result: Viewable, /, ax: Axes | None = None, **options: Any) -> Axes:
     from droopcert.report import figures
 
     return figures.plot(result, ax, **options)
