@@ -134,6 +134,11 @@ def test_eip_names_the_lines_that_it_cannot_treat():
     assert dc.design(wide, 1.2, "eip").limiting_lines == ("b–c",)
 
 
+def test_a_line_between_stiff_buses_limits_nothing():
+    net = dc.Network([0, 1], [1, 2], g=1, b=[-1, 1], stiff=[0, 1])
+    assert dc.design(net, radius=0.1, method="eip").margin == pytest.approx(0.1)
+
+
 def test_eip_does_not_average_away_unequal_ends():
     """Lossless on average, yet V rises somewhere unless there is some damping."""
     net = dc.Network([0], [1], coupling=[[1.0004e6j], [0.9996e6j]])

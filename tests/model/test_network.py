@@ -34,7 +34,8 @@ def test_bad_networks_are_refused(change, message):
 
 
 def test_couplings_and_line_figures_give_each_other():
-    net = dc.Network([0, 0], [1, 1], g=[-0.3, 2], b=[1, 0.5], angle=[0.4, -1.2])
+    g, b = [-0.3, 2, -5, 1e-170], [1, 0.5, 0.1, 1e-170]
+    net = dc.Network([0] * 4, [1] * 4, g, b, angle=[0.4, -1.2, 0.5, 0.3])
     back = dc.Network(*net.ends, coupling=net.coupling * [[1.01], [0.99]])
     for field in ("g", "b", "angle"):
         assert getattr(back, field) == pytest.approx(getattr(net, field))

@@ -73,13 +73,13 @@ def check(demand: Demand, damping: Floats) -> Result:
         return witness(q, usable - rate * tau)
 
     margins = margins_of(demand) if demand.sized else np.full(network.n_lines, TINY)
-    require_room(demand, margins)
+    weight = require_room(demand, margins)
     v, widest = None, False
     if not demand.sized:
         top = float(room(network, demand.drift).min(initial=math.pi)) * (1 - 1e-9)
         if found := largest(at, TINY, top, tolerance):
             margins, v, widest = np.full(network.n_lines, found[0]), found[1], found[0] == top
-    weight = weights(network, margins, demand.drift)
+            weight = weights(network, margins, demand.drift)
     q = q_matrix(network, weight)
     searched = v is not None
     if v is None and (v := witness(q, usable - rate * tau)) is None:
@@ -99,8 +99,7 @@ def check(demand: Demand, damping: Floats) -> Result:
 def design(demand: Demand, limits: Limits) -> tuple[Result, float]:
     network, margins = demand.network, margins_of(demand)
     require_usable(network)
-    require_room(demand, margins)
-    weight, reserve = weights(network, margins, demand.drift), demand.rate.max() * demand.tau
+    weight, reserve = require_room(demand, margins), demand.rate.max() * demand.tau
     a = q_matrix(network, weight, reserve)
     # The second try is for bounds that come from an earlier design, and are only just inside.
     for inside in (demand.inside, 1 + 2 * demand.guard):

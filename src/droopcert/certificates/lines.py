@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from droopcert.certificates.method import ANGLE_GUARD, NAMED, Demand, Refusal, line_names
-from droopcert.model.arrays import Bools, Floats
+from droopcert.model.arrays import Bools, Floats, blocks
 from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
 
@@ -38,13 +38,16 @@ def line_weights(g: Floats, b: Floats, mismatch: Floats, phi: Floats) -> Floats:
     with np.errstate(all="ignore"):
         paper = g * loss * sec / least
         exact = (loss + e * (b + error) * sec) ** 2 / (pull * sec)
-    return np.where((pull > 0) & (mismatch <= MISMATCH), np.maximum(paper, exact) / 4, np.inf)
+    usable = (pull > 0) & (mismatch <= MISMATCH) & (phi < math.pi / 2 - ANGLE_GUARD)
+    return np.where(usable, np.maximum(paper, exact) / 4, np.inf)
 
 
 def weights(network: Network, margins: Floats | float, drift: float) -> Floats:
     """As `line_weights`, with none on a line between two stiff buses."""
     phi = np.abs(network.angle) + (drift + margins / 2)
-    weight = line_weights(network.g, network.b, network.mismatch, phi)
+    weight = np.empty(network.n_lines)
+    for k in blocks(network.n_lines):
+        weight[k] = line_weights(network.g[k], network.b[k], network.mismatch[k], phi[k])
     return np.where(_moving(network), weight, 0.0) if len(network.stiff) else weight
 
 
@@ -60,7 +63,8 @@ def margins_of(demand: Demand) -> Floats:
     """Each line's margin. For a radius, the least whose level set of V holds the whole box."""
     if demand.margin is None:
         spread = _spread(demand.network, demand.tau)
-        return (demand.radius or 0.0) * (1 + 1e-11) * np.sqrt(float(demand.tau.sum()) * spread)
+        margins = (demand.radius or 0.0) * (1 + 1e-11) * np.sqrt(float(demand.tau.sum()) * spread)
+        return np.where(spread > 0, margins, math.pi)  # A line between stiff buses limits nothing.
     if demand.margin.max(initial=0) >= math.pi:
         raise InputError("for this method a margin must be below 180°")
     return demand.margin
@@ -71,8 +75,7 @@ def level_of(network: Network, margins: Floats, shape: Floats) -> float:
 
     It stops where the box within would pass 180°.
     """
-    spread = _spread(network, shape)
-    steepest = np.divide(spread, margins**2, out=np.zeros_like(spread), where=spread > 0)
+    steepest = _spread(network, shape) / margins**2
     return 1 / float(steepest.max(initial=1 / (math.pi**2 * shape.sum())))
 
 
@@ -85,12 +88,12 @@ def require_usable(network: Network) -> None:
     )
 
 
-def require_room(demand: Demand, margins: Floats) -> None:
-    _refuse(
-        demand.network,
-        ~(margins < room(demand.network, demand.drift)),
-        "would pass 90°, with its set angle, the drift and half the margin it needs",
-    )
+def require_room(demand: Demand, margins: Floats) -> Floats:
+    """The weights, if every line has one."""
+    weight = weights(demand.network, margins, demand.drift)
+    cause = "would pass 90°, with its set angle, the drift and half the margin it needs"
+    _refuse(demand.network, ~np.isfinite(weight), cause)
+    return weight
 
 
 def _refuse(network: Network, bad: Bools, cause: str) -> None:
@@ -106,6 +109,8 @@ def _moving(network: Network) -> Bools:
 
 def _spread(network: Network, shape: Floats) -> Floats:
     """The largest Δ² on each line when Σ shape x² = 1."""
+    if not len(network.stiff) and shape.min() == shape.max():
+        return np.broadcast_to(2 / shape[0], network.n_lines)
     near, far = np.append(1 / shape, 0.0)[network.end_inverters]
     spread: Floats = near + far
     return spread

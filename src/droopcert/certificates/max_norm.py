@@ -26,7 +26,7 @@ from droopcert.certificates.method import (
     leading,
     line_names,
 )
-from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.arrays import Bools, Complexes, Floats, Ints, blocks
 from droopcert.model.errors import InputError, listed
 from droopcert.model.network import Network
 from droopcert.model.region import Box
@@ -35,7 +35,6 @@ from droopcert.model.rounding import round_up
 from droopcert.solvers.search import largest
 
 _SAMPLE = 2000
-_BLOCK = 1 << 15
 
 
 def push(a: Floats, reach: Floats, drift: float) -> Floats:
@@ -79,8 +78,7 @@ class Ends:
         """Each end's part of the need, on each face: shape (2, ends)."""
         terms = np.zeros((2, len(self.bus)))
         drift += ANGLE_GUARD
-        for first in range(0, len(self.bus), _BLOCK):  # A block stays in the processor's cache.
-            block = slice(first, first + _BLOCK)
+        for block in blocks(len(self.bus)):
             coupling = self.coupling[block]
             a = np.arctan2(-coupling.real, coupling.imag)
             kappa = 2.0 - self.stiff[block]

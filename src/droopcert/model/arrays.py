@@ -1,5 +1,6 @@
 """Array types, and the one place where a caller's numbers become checked arrays."""
 
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ _Array = TypeVar("_Array", bound=NDArray[Any])
 # Products of three such numbers neither overflow nor underflow, so no test of an inequality
 # can pass on an infinity or a lost zero.
 SMALLEST, LARGEST = 1e-60, 1e60
+_BLOCK = 1 << 14
 
 
 def frozen(array: _Array) -> _Array:
@@ -44,7 +46,7 @@ def numbers(name: str, values: ArrayLike, size: int, per: str, *, infinite: bool
         given = np.asarray(values)
         if given.dtype.kind not in "iufO" or np.ma.is_masked(values):
             raise TypeError
-        array = given.astype(np.float64)
+        array = _unspread(given, size).astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a real number, or one per {per}") from None
     if array.ndim and array.shape != (size,):
@@ -58,13 +60,23 @@ def numbers(name: str, values: ArrayLike, size: int, per: str, *, infinite: bool
 def positive(name: str, values: ArrayLike, size: int, per: str, *, zero: bool = False) -> Floats:
     """As `numbers`, for values above zero, or at `zero` too."""
     array = numbers(name, values, size, per)
-    given = np.asarray(values, dtype=np.float64)
+    given = _unspread(array, size)
     if zero:
         require(name, given, given >= 0, "zero or more")
     else:
         require(name, given, given > 0, "above zero")
         require(name, given, given >= SMALLEST, f"at least {SMALLEST:g}")
     return array
+
+
+def _unspread(array: _Array, size: int) -> _Array:
+    """The one number behind a scalar that was spread over `size` items, or else the array."""
+    return array[0, ...] if size and (array.shape, array.strides) == ((size,), (0,)) else array
+
+
+def blocks(size: int) -> Iterator[slice]:
+    """Pieces of a long array, each small enough to stay in the processor's cache."""
+    return (slice(first, first + _BLOCK) for first in range(0, size, _BLOCK))
 
 
 def scalar(name: str, value: ArrayLike, *, zero: bool = False) -> float:

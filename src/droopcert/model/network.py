@@ -19,8 +19,9 @@ from droopcert.model.arrays import (
     positive,
     require,
 )
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError
 from droopcert.model.inverters import Inverters
+from droopcert.model.names import LineNames, Names
 from droopcert.model.origin import Origin
 
 
@@ -143,8 +144,7 @@ class Network(Immutable):
     @cached_property
     def angle(self) -> Floats:
         """Each line's set angle θ."""
-        twice: Floats = np.angle(self.coupling[0] * self.coupling[1].conj())
-        return frozen(twice / 2)
+        return frozen(set_angle(self.coupling))
 
     @cached_property
     def g(self) -> Floats:
@@ -159,10 +159,7 @@ class Network(Immutable):
     @cached_property
     def mismatch(self) -> Floats:
         """The difference of the magnitudes of each line's two couplings, over their mean."""
-        near, far = np.abs(self.coupling)
-        mean = (near + far) / 2
-        part: Floats = np.divide(np.abs(near - far), mean, out=np.zeros_like(mean), where=mean > 0)
-        return frozen(part)
+        return frozen(end_mismatch(self.coupling))
 
     def _mean_admittance(self) -> Complexes:
         turn: Complexes = np.exp(1j * self.angle)
@@ -202,18 +199,35 @@ class Network(Immutable):
 
     def find(self, name: str) -> int:
         """The bus with this name or alias. Letter case matters only where it tells two apart."""
-        if name in self._index:
-            return self._index[name]
-        alike = {bus for known, bus in self._index.items() if known.casefold() == name.casefold()}
-        if len(alike) != 1:
-            raise InputError(
-                f"no bus is named {name!r}; there are {listed(self.names, self.n_buses)}"
-            )
-        return alike.pop()
+        return self._bus_lookup.find(name)
+
+    def find_line(self, name: str) -> int:
+        """The line with this name ("L1" will do for "Line.l1"), or between these buses ("a-b")."""
+        return self._line_lookup.find(name)
 
     @cached_property
-    def _index(self) -> dict[str, int]:
-        return self._aliases | {name: bus for bus, name in enumerate(self.names)}
+    def _bus_lookup(self) -> Names:
+        return Names(self.names, "bus", self._aliases)
+
+    @cached_property
+    def _line_lookup(self) -> LineNames:
+        ends = np.vstack([np.arange(self.n_lines), self.ends])
+        return LineNames(self.line_names, "line", self._bus_lookup, ends)
+
+
+def set_angle(coupling: Complexes) -> Floats:
+    """Each line's θ, from the couplings of its two ends."""
+    near, far = np.angle(coupling)
+    twice: Floats = near - far
+    return (twice - 2 * np.pi * np.round(twice / (2 * np.pi))) / 2
+
+
+def end_mismatch(coupling: Complexes) -> Floats:
+    """The difference of the magnitudes of each line's two couplings, over their mean."""
+    near, far = np.abs(coupling)
+    mean = (near + far) / 2
+    part: Floats = np.divide(np.abs(near - far), mean, out=np.zeros_like(mean), where=mean > 0)
+    return part
 
 
 def _indices(name: str, values: ArrayLike) -> Ints:

@@ -11,6 +11,7 @@ equations are linear and iterating them can crawl, so they are factorised.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,7 @@ _TOLERANCE = 1e-8
 """Of v, relatively. The objective errs by about its square."""
 _SOURCE = 1e-150
 """Added to Av, so that v stays above zero where the constraint is slack."""
+_SLOPES = (0.13, 0.24, 0.32)
 _SWEEPS = 20
 _ROUNDS = 1000
 
@@ -46,7 +48,11 @@ class Program:
         return image
 
     def free(self, image: Floats) -> Floats:
-        return np.sqrt(self.cost) if self.norm == 1 else np.cbrt(self.cost**2 * image)
+        return np.sqrt(self.cost) if self.norm == 1 else np.cbrt(self._squared_cost * image)
+
+    @cached_property
+    def _squared_cost(self) -> Floats:
+        return self.cost**2
 
 
 def solve(program: Program) -> Floats | None:
@@ -97,14 +103,19 @@ def _settle(program: Program, v: Floats, held: Bools, d: Floats) -> Floats:
             v[rows] = solve_held(links @ v + _SOURCE)
         return v
 
-    before = step(v) if rows.size else v
-    v = step(before)
-    if program.norm == 2:
-        ratio = v / before
-        moved = math.log(max(ratio.max(), 1 / ratio.min(), 1 + _TOLERANCE))
-        for _ in range(math.ceil(math.log(moved / 2 / _TOLERANCE, 3))):
-            v = step(v)
-    return v
+    # The step's slopes in log v lie from 0 to ⅓. Dividing the error by 1 − s cancels the slope s,
+    # so a cycle of such strides shrinks it about tenfold a step. The plain step ends each cycle.
+    for _ in range(_ROUNDS):
+        new = step(v)
+        ratio = new / v
+        moved = max(ratio.max(), 1 / ratio.min()) - 1
+        if moved < _TOLERANCE:
+            break
+        v = new
+        for slope in _SLOPES if moved < 0.5 else ():
+            new = step(v)
+            v = new + slope / (1 - slope) * (new - v)
+    return new
 
 
 def _bounded(program: Program, v: Floats) -> Floats | None:
