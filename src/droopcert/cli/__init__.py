@@ -7,7 +7,7 @@ import traceback
 
 import typer
 
-from droopcert.cli import certify, explore
+from droopcert.cli import certify, explore, study
 from droopcert.model.errors import InputError, InternalError
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 4, 130
@@ -30,6 +30,7 @@ for command in (
     certify.verify,
     explore.simulate,
     explore.pareto,
+    study.study,
 ):
     app.command()(command)
 
