@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -32,9 +32,31 @@ class Scenario:
     envelope: Envelope | None = None
 
 
-def write_proof(path: PathLike, result: Result) -> None:
-    """Write what `verify` needs to re-check a result that "max-norm" or "eip" has certified."""
-    write_scenarios(path, [Scenario("base", result)])
+@runtime_checkable
+class Studied(Protocol):
+    """A study: one result for many scenarios, and the cases that prove it."""
+
+    @property
+    def result(self) -> Result: ...
+    @property
+    def cases(self) -> tuple[Scenario, ...]: ...
+    @property
+    def files(self) -> tuple[str, ...]: ...
+
+
+def write_proof(path: PathLike, result: Result | Studied) -> None:
+    """Write what `verify` needs to re-check a result or a study, by "max-norm" or "eip"."""
+    if not isinstance(result, Studied):
+        write_scenarios(path, [Scenario("base", result)])
+        return
+    require_writable(path, result.files)
+    _require_provable(path, Scenario("all", result.result))
+    if not result.cases:
+        raise InputError(
+            f"{path}: not written, since the study has too many cases for one proof. "
+            "Study fewer outages or configurations at a time."
+        )
+    write_scenarios(path, result.cases)
 
 
 def write_scenarios(path: PathLike, scenarios: Iterable[Scenario]) -> None:
