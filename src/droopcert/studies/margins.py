@@ -43,7 +43,7 @@ class Needs:
             add @ self.term(slice(None), steps[k : k + width], size[:, k : k + width])
             for k in range(0, len(steps), width)
         ])  # fmt: skip
-        return np.maximum(sums[: self.inverters], sums[self.inverters :])
+        return np.asarray(np.maximum(sums[: self.inverters], sums[self.inverters :]))
 
     def largest(self, allowed: Floats, near: Floats) -> Floats:
         """In each step the largest size, up to π, at which every need is below `allowed`.
@@ -89,7 +89,7 @@ def max_norm_needs(network: Network, coupling: Complexes, drift: float) -> Needs
         live = np.maximum(signed + reach, -signed) > math.pi / 2 - turn
         found = np.zeros(signed.shape)
         found[live] = push(signed[live], np.broadcast_to(reach, live.shape)[live], turn)
-        return found * size[terms, steps]
+        return np.asarray(found * size[terms, steps])
 
     slot = np.r_[bus, bus + network.n_inverters]
     return Needs(network.n_inverters, len(coupling), slot, np.tile(line, 2), term)
@@ -107,7 +107,7 @@ def eip_needs(network: Network, coupling: Complexes, drift: float, witness: Floa
         at = (line[terms, None], steps) if margin.ndim > 1 else (line[terms], steps)
         phi = angle[at] + margin / 2
         weight = np.where(phi < math.pi / 2, line_weights(g[at], b[at], mismatch[at], phi), np.inf)
-        return weight * (spread[terms, None] if margin.ndim > 1 else spread[terms])
+        return np.asarray(weight * (spread[terms, None] if margin.ndim > 1 else spread[terms]))
 
     return Needs(network.n_inverters, len(coupling), bus, line, term)
 

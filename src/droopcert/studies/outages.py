@@ -162,7 +162,8 @@ class Variants:
         here, base = np.divmod(keys, size)
         tau, swing = np.nan_to_num(table.tau, nan=DEFAULT_TAU), np.nan_to_num(table.swing) + 1e-30
         share = np.array(
-            [np.bincount(entry, shares(owner, of)[rows]) for of in (table.damping, tau, swing)]
+            [np.bincount(entry, shares(owner, of)[rows]) for of in (table.damping, tau, swing)],
+            dtype=float,
         )
         share[:, np.bincount(base)[base] == 1] = 1.0
         members, names = Members(here, base, share), np.array(network.names, dtype=object)

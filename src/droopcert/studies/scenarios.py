@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, overload
 
@@ -12,7 +13,7 @@ from droopcert.grid.circuit import injected
 from droopcert.grid.operation import Operation
 from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.grid.profiles import Steps
-from droopcert.model.arrays import Bools, Complexes, Floats, Ints
+from droopcert.model.arrays import Complexes, Floats, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder, Note
 from droopcert.model.network import Network
@@ -76,6 +77,7 @@ class Scenarios:
         nodes = 1 if origin is None else len(origin.feeder.node_bus)
         self._width = max(_BATCH // max(network.n_lines, nodes), 1)
         self._profile = None if profile is None else profile_of(network, profile, self._width)
+        self._feeder = (self._profile or self._variants.intact).feeder
         self._setpoints = None if setpoints is None else setpoints_of(network, setpoints)
         configurations = Configurations((), (), ())
         if switches is not None:
@@ -114,10 +116,7 @@ class Scenarios:
     def _assumed(self) -> tuple[Note, ...]:
         origin = self._base.origin
         texts = ["A part cut from the grid runs as an island, or is dark if it has no inverter."]
-        if (
-            origin is None
-            or (origin.feeder if self._profile is None else self._profile.feeder).prescribed
-        ):
+        if self._feeder is None or self._feeder.prescribed:
             texts = ["There is no power flow, so the set angles stay as they are after switching."]
         if origin is not None and origin.table is None and self._base.aliases:
             texts.append("Where a joined bus is split, its inverter stays at the bus of its name.")
@@ -132,27 +131,20 @@ class Scenarios:
             steps = number * count + np.arange(count)
             if profile is not None and profile.solutions is not None and not number:
                 yield from self._from_engine(change)
-            elif (variant := self._variant(change, steps, self._loadings())) is not None:
+            elif (variant := self._variant(change, steps, self._feeder)) is not None:
                 yield from self._solved(change, variant, steps)
 
-    def _loadings(self) -> Iterator[Feeder | None]:
-        """The feeder. An outage that fails at its load may still carry that of some steps."""
-        if self._profile is None:
-            yield self._variants.intact.feeder
-            return
-        yield (feeder := self._profile.feeder)
-        yield solve(replace(feeder, loads=replace(feeder.loads, power=feeder.loads.power / 10)))
-
-    def _variant(
-        self, change: Change, steps: Ints, feeders: Iterator[Feeder | None]
-    ) -> Variant | None:
-        causes = []
-        for feeder in feeders:
-            try:
-                return self._variants.make(change, feeder)
-            except InputError as error:
-                causes.append(str(error).rstrip("."))
-        self._fail(steps, causes[0])
+    def _variant(self, change: Change, steps: Ints, feeder: Feeder | None) -> Variant | None:
+        try:
+            return self._variants.make(change, feeder)
+        except InputError as error:
+            cause = str(error).rstrip(".")
+        if self._profile is not None and feeder is self._profile.feeder:
+            # An outage that fails at the feeder's own load may still carry that of some steps.
+            light = replace(feeder, loads=replace(feeder.loads, power=feeder.loads.power / 10))
+            with suppress(InputError):
+                return self._variants.make(change, solve(light))
+        self._fail(steps, cause)
         return None
 
     def _solved(self, change: Change, variant: Variant, steps: Ints) -> Iterator[Batch]:
@@ -172,7 +164,7 @@ class Scenarios:
         ratio = load_ratio(feeder, profile.feeder.voltage, feeder.voltage)
         for block in profile.blocks(self._width):
             some, steps = steps[: len(block)], steps[len(block) :]
-            known = np.isfinite(block).all(axis=1)
+            known = np.isfinite(block.sum(axis=1))
             power = np.where(known[:, None], block * ratio, feeder.loads.power)
             if variant.tripped is not None:
                 generated = -power.real @ variant.tripped
@@ -197,7 +189,7 @@ class Scenarios:
                 alike.setdefault(state, []).append(k)
             for group in alike.values():
                 steps = first + np.array(group)
-                variant = self._variant(change, steps, map(block.feeder, (group[0], group[-1])))
+                variant = self._variant(change, steps, block.feeder(group[0]))
                 if variant is not None and variant.network is not None:
                     solution = block.voltage[group], block.power[group]
                     stepping = Steps(variant.network)
@@ -214,7 +206,7 @@ class Scenarios:
         power: Complexes,
     ) -> Iterator[Batch]:
         """From the feeder's solutions, a row each, which are NaN where there is none."""
-        solved: Bools = np.isfinite(voltage).all(axis=1)
+        solved = np.isfinite(voltage.sum(axis=1))
         if not solved.all():
             self._fail(steps[~solved], _NO_SOLUTION)
             steps, voltage, power = steps[solved], voltage[solved], power[solved]
@@ -224,7 +216,8 @@ class Scenarios:
         coupling, found = stepping.at_voltage(voltage, power)
         if not found.all():
             self._fail(steps[~found], "the inverters cannot carry the load of an island")
-            steps, coupling, voltage, power = (x[found] for x in (steps, coupling, voltage, power))
+            steps, coupling = steps[found], coupling[found]
+            voltage, power = voltage[found], power[found]
         if steps.size:
             if self._setpoints is not None:
                 voltage = _operation(variant).set_points(voltage.T, power.T)[0].T
