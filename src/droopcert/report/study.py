@@ -27,7 +27,7 @@ from droopcert.studies.fleet import SUMMARY, Fleet
 from droopcert.studies.fleet_task import Row
 from droopcert.studies.study import Study
 
-_FEW, _MANY, _FEEDERS = 3, 100, 12
+_FEW, _MANY, _FEEDERS = 2, 100, 12
 """Scenarios listed on the terminal, and in a report; feeders listed on the terminal."""
 _VERDICTS = ("error", "bad input", "unstable", "not certified", "certified")
 
@@ -43,7 +43,7 @@ def page(study: Study, validity: Validity, full: bool) -> Page:
         certificate.guarantees(result, None),
         Picture("The margin in each scenario", study),
         _scenarios(study, _MANY if full else _FEW),
-        certificate.limits(result),
+        *([certificate.limits(result)] if full or count == 1 else []),
         settings,
         Picture("Map", result),
         feeder.assumptions(result.network, full=full, more=study.notes),
@@ -127,9 +127,11 @@ def fleet_page(fleet: Fleet, method: str, full: bool) -> Page:
     causes = [f"{row.feeder}: {row.reason.removeprefix(f'{row.feeder}: ')}" for row in rows]
     notes = [(row.verdict, why) for row, why in zip(rows, causes, strict=True) if row.reason]
     notes += [("warning", f"{row.feeder}: {row.warnings}") for row in rows if row.warnings]
+    shown = notes if full else notes[: 3 * _FEW]
+    unsaid = len(notes) - len(shown)
     parts = [
         Section("", [*map(_cells, rows)], header, f"And {hidden:,} more." if hidden else ""),
-        Section("Causes and warnings", notes if full else notes[: 2 * _FEW]),
+        Section("Causes and warnings", shown, footnote=f"And {unsaid:,} more." if unsaid else ""),
     ]
     counts = Counter(row.verdict for row in fleet.rows).most_common()
     summary = sentence(", ".join(f"{count:,} {verdict}" for verdict, count in counts))

@@ -1,0 +1,301 @@
+"""Fleets: the same answers as one study at a time, whatever fails on the way."""
+
+import json
+import math
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from importlib import import_module
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from one_feeder import OneFeeder
+
+import droopcert as dc
+
+fleets = import_module("droopcert.studies.fleet")
+OPTIONS = {"margin": math.radians(100), "islanded": True, "profile": "day.csv"}
+FEEDERS = ["*/model/Master.dss", "one.m"]
+
+# Loaded by every Python that has its folder on the path. It acts when a file is opened.
+HOOK = """
+import os, sys, time
+
+def opened(event, arguments):
+    if event != "open" or not isinstance(arguments[0], (str, os.PathLike)):
+        return
+    name = os.path.abspath(arguments[0])
+    if name.endswith((".dss", ".csv", ".m")) and "OPENED" in os.environ:
+        log = os.open(os.environ["OPENED"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+        os.write(log, f"{name}\\n".encode())
+        os.close(log)
+    if sys.orig_argv[-1].endswith("fleet_pool"):
+        if name.endswith("crash.csv"):
+            os._exit(9)
+        if name.endswith("fault.csv"):
+            raise ZeroDivisionError("a fault")
+        if name.endswith("edited.csv") and arguments[1] == "r":
+            os.write(os.open(name, os.O_WRONLY | os.O_APPEND), b"\\n")
+        if name.endswith("one.m") and "STUCK" in os.environ:
+            open(os.environ["STUCK"], "w").close()
+            time.sleep(100)
+
+sys.addaudithook(opened)
+"""
+
+
+def write(name, text):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Path(name).write_text(text, encoding="utf-8")
+
+
+def contents(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def until(condition):
+    for _ in range(1200):
+        if found := condition():
+            return found
+        time.sleep(0.05)
+    pytest.fail("waited a minute in vain")
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("fleet").resolve()
+
+
+@pytest.fixture(scope="module")
+def hook(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hook")
+    write(folder / "sitecustomize.py", HOOK)
+    return str(folder)
+
+
+@pytest.fixture(scope="module")
+def local(home):
+    """Three scripts of one name, which redirect into parent folders, and a MATPOWER case."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(home)
+        for seed, name in enumerate("abc"):
+            Path(name, "model").mkdir(parents=True)
+            OneFeeder(6, seed).dss(Path(name))
+            Path(name, "Master.dss").rename(Path(name, "circuit.dss"))
+            write(f"{name}/model/Master.dss", "Redirect ..\\CIRCUIT.dss\nRedirect ../../shapes\n")
+        shape = "New Loadshape.s npts=2 interval=1 mult=(file=shape.csv)"
+        write("shapes.dss", f"{shape}\nBatchEdit Load..* daily=s\n")
+        write("shape.csv", "0.5\n1.2\n")
+        write("day.csv", "time,load\nnight,0.3\nnoon,1\nevening,1.4\n")
+        OneFeeder(7).matpower(Path())
+        return dc.fleet(FEEDERS, "local", **OPTIONS)
+
+
+@pytest.fixture(autouse=True)
+def _at_home(home, local, monkeypatch):
+    monkeypatch.chdir(home)
+
+
+def test_each_row_is_that_feeders_own_study(local, tmp_path):
+    assert local.certified
+    assert len({row.name for row in local.rows}) == 4
+    for row in local.rows[1::2]:
+        alone = dc.study(dc.read(row.feeder, islanded=True), OPTIONS["margin"], profile="day.csv")
+        assert (row.settings, row.scenarios, row.margin_deg) == ("designed", 3, 100)
+        assert row.norm == pytest.approx(alone.result.norm, rel=1e-8)
+        assert row.worst_scenario == alone.labels[alone.margins.argmin()]
+        saved = pd.read_csv(local.folder / row.name / "settings.csv")
+        assert list(saved.damping) == pytest.approx(alone.result.damping, rel=1e-8)
+        assert dc.verify(local.folder / row.name / "proof.json").holds
+    assert local.to_frame()["feeder"].tolist()[::3] == [str(Path("a/model/Master.dss")), "one.m"]
+
+
+def test_only_what_changed_or_was_damaged_is_redone(local, tmp_path, monkeypatch):
+    shutil.copytree("local", results := tmp_path / "results")
+    a, b, c, m = (row.feeder for row in local.rows)
+    folders = [results / row.name for row in local.rows]
+
+    def reused(feeders=FEEDERS, **changes):
+        return dc.fleet(feeders, results, workers=1, **OPTIONS | changes).reused
+
+    os.utime("a/circuit.dss")
+    text = Path("b/circuit.dss").read_text("utf-8")
+    write("b/circuit.dss", text + "! A remark\n")
+    write(folders[2] / "settings.csv", "bus,damping\n")
+    record = json.loads((folders[3] / "record.json").read_bytes())
+    record["row"]["margin_deg"] = 170
+    write(folders[3] / "record.json", json.dumps(record))
+    try:
+        assert reused() == (a,)
+        assert reused() == (a, b, c, m)
+    finally:
+        write("b/circuit.dss", text)
+    for folder in folders[2:]:
+        assert contents(folder) == contents(local.folder / folder.name)
+
+    # The rest need not be studied to show that they would be.
+    monkeypatch.setattr(fleets, "perform", None)
+    for name, feeder in (("shape.csv", a), ("day.csv", m)):
+        text = Path(name).read_text("utf-8")
+        write(name, text + "\n")
+        try:
+            assert not reused(feeder)
+        finally:
+            write(name, text)
+    assert not reused(c, rate=2)
+    assert [path.name for path in folders[2].iterdir()] == ["record.json"]
+    shutil.copytree("local", results, dirs_exist_ok=True)
+    assert reused(m)
+    monkeypatch.setattr(fleets, "version", lambda _: "99")
+    assert not reused(m)
+
+
+def test_a_bad_feeder_is_a_row_with_its_cause(hook, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(hook)
+    names = ["crash", "fault", "edited", "word", "weak", "good"]
+    for name in names:
+        write(f"{name}.csv", f"from,to,g,b\n1,2,2,{'many' if name == 'word' else 1}\n")
+        write(f"{name} units.csv", f"bus,damping\n1,{0.01 if name == 'weak' else 9}\n2,9\n")
+    feeders = [*(f"{name}.csv" for name in names), "*.dss", "./good.csv"]
+    found = dc.fleet(feeders, "results", margin=2, inverters="{stem} units.csv", workers=1)
+    expected = [
+        ("error", "ended with status 9"),
+        ("error", "ZeroDivisionError"),
+        ("bad input", "changed while it was studied"),
+        ("bad input", "word.csv, row 2"),
+        ("not certified", "damping is too low"),
+        ("certified", ""),
+        ("bad input", "*.dss: no such file"),
+    ]
+    for row, (verdict, cause) in zip(found.rows, expected, strict=True):
+        assert row.verdict == verdict
+        assert cause in row.reason
+        assert (found.folder / row.name / "settings.csv").exists() == (verdict == "certified")
+    assert found.rows[5].settings == "checked"
+    assert not found.certified
+
+
+@pytest.mark.parametrize(
+    ("feeders", "options", "words"),
+    [
+        ([], {}, "no feeder"),
+        ([3], {}, "a path, a wildcard"),
+        ("one.m", {"workers": 0}, "workers is 0"),
+        ("one.m", {"margins": 1}, "no option 'margins'"),
+        ("one.m", {"tau": [1, 2]}, "one value"),
+        ("one.m", {"profile": "none.csv"}, "none.csv: no such file"),
+        ("one.m", {"inverters": "local/{name}/settings.csv"}, "would replace it"),
+        ("local/summary.csv", {}, "would replace it"),
+        ("one.m", {"scheduler": ""}, "must be an address"),
+    ],
+)
+def test_what_is_wrong_for_all_is_refused_before_anything_is_touched(feeders, options, words):
+    before = contents("local")
+    with pytest.raises(dc.InputError, match=words):
+        dc.fleet(feeders, "local", margin=1, **options)
+    assert contents("local") == before
+
+
+@pytest.mark.parametrize("how", ["kill", "interrupt"])
+def test_a_stopped_run_leaves_no_process_and_resumes(local, hook, tmp_path, how):
+    if how == "interrupt" and os.name == "nt":
+        pytest.skip("Ctrl-C cannot be sent to one process")
+    feeders, results = [local.rows[0].feeder, "one.m"], tmp_path / "results"
+    # A script with no __main__ guard. Tests may run with Ctrl-C ignored, which it would inherit.
+    write(
+        script := tmp_path / "script.py",
+        "import signal, droopcert\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"droopcert.fleet({feeders!r}, {str(results)!r}, workers=1, **{OPTIONS!r})",
+    )
+    own = {"PYTHONPATH": hook, "STUCK": str(tmp_path / "stuck"), "TMPDIR": str(tmp_path)}
+    with psutil.Popen([sys.executable, script], env=os.environ | own) as run:
+        until(lambda: (tmp_path / "stuck").exists() and any(results.glob("*/record.json")))
+        children = run.children(recursive=True)
+        run.kill() if how == "kill" else run.send_signal(signal.SIGINT)
+        assert run.wait(30)
+    assert children
+    until(lambda: not any(map(alive, children)))
+    assert how == "kill" or not any(tmp_path.glob("droopcert-*"))
+    assert len(list(results.rglob("record.json"))) == 1
+    resumed = dc.fleet(feeders, results, workers=1, **OPTIONS)
+    assert (resumed.rows, resumed.reused) == (local.rows[::3], (feeders[0],))
+    for row in resumed.rows:
+        assert contents(results / row.name) == contents(local.folder / row.name)
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+@pytest.fixture
+def cluster(hook, tmp_path):
+    """A scheduler's address and its two workers, which log the files that they open."""
+    own = {"PYTHONPATH": hook, "OPENED": str(tmp_path / "opened"), "TMPDIR": str(tmp_path)}
+    own["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "3s"  # How long a dead worker is tried.
+    shared = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file s"
+    worker = "worker --no-nanny --nthreads 1"
+    with ExitStack() as stack:
+        started = []
+        for line in ("scheduler --port 0", worker, worker):
+            command = [sys.executable, "-m", "dask", *line.split(), *shared.split()]
+            process = subprocess.Popen(command, cwd=tmp_path, env=os.environ | own)
+            started.append(stack.enter_context(process))
+            stack.callback(process.kill)
+        until(lambda: (tmp_path / "s").exists() and (tmp_path / "s").read_bytes().endswith(b"}"))
+        address = json.loads((tmp_path / "s").read_bytes())["address"]
+        with import_module("distributed").Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, started[1:]
+
+
+def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monkeypatch):
+    address, workers = cluster
+
+    def remote(feeders, folder, **changes):
+        return dc.fleet(feeders, tmp_path / folder, scheduler=address, **OPTIONS | changes)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(fleets, "perform", None)  # Nothing can be studied here.
+        assert remote([local.rows[0].feeder, "one.m"], "whole").rows == local.rows[::3]
+
+        def kill_a_busy_worker(_):
+            if all(worker.poll() is None for worker in workers):
+                until(lambda: [w for w in workers if psutil.Process(w.pid).children()])[0].kill()
+                until(lambda: any(worker.poll() for worker in workers))
+
+        assert remote(FEEDERS, "wounded", progress=kill_a_busy_worker).rows == local.rows
+        assert contents(tmp_path / "wounded") == contents("local")
+        assert sum(worker.poll() is None for worker in workers) == 1
+
+        (shaped,) = remote("a/model/Master.dss", "shaped", profile="model").rows
+    alone = dc.study(dc.read(shaped.feeder, islanded=True), OPTIONS["margin"], profile="model")
+    assert shaped.scenarios == len(alone.labels)
+    assert shaped.norm == pytest.approx(alone.result.norm, rel=1e-8)
+    opened = [Path(line) for line in (tmp_path / "opened").read_text("utf-8").splitlines()]
+    assert {"circuit.dss", "shape.csv", "day.csv", "one.m"} <= {path.name for path in opened}
+    assert not any(path.is_relative_to(home) for path in opened)
+
+    # A worker's own file at an absolute path might be any other, so this one is studied here.
+    write(tmp_path / "fixed.dss", f'Redirect "{home / "a/model/Master.dss"}"\n')
+    assert remote(tmp_path / "fixed.dss", "fixed").rows[0].norm == local.rows[0].norm
+
+
+def test_an_unreachable_scheduler_is_bad_input(tmp_path, monkeypatch):
+    monkeypatch.setattr("droopcert.studies.fleet_cluster.PATIENCE", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(dc.InputError, match="no Dask scheduler answers"):
+            dc.fleet("one.m", tmp_path / "results", margin=1, scheduler=address)
+    assert not (tmp_path / "results").exists()
