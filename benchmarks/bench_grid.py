@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from harness import Row, allocated_mb, benchmark, seconds
 
-from droopcert.grid.powerflow import solve_many
+from droopcert.grid.powerflow import PowerFlow
 from droopcert.grid.profiles import Steps
 from droopcert.grid.reduction import reduce
 from droopcert.model.feeder import Branches, Feeder, Loads
@@ -53,7 +53,7 @@ def grid_year():
 
     power = profiles.power(0, count)
     times, voltage = _power_grid_model(feeder, power)
-    apart = np.abs(solve_many(feeder, power[::97])[0] - voltage[::97]).max()
+    apart = np.abs(PowerFlow(feeder).steps(power[::97].T)[0].T - voltage[::97]).max()
     assert apart < 1e-5, apart
     detail = ", ".join(f"{method} {time:.2f} s" for method, time in times.items())
     yield Row(

@@ -98,7 +98,7 @@ def test_power_fed_into_a_part_that_is_cut_off_is_lost(net):
 @pytest.mark.parametrize(
     ("event", "message"),
     [
-        ((1, "trip", "L999"), "has no branch 'L999'"),
+        ((1, "trip", "L999"), "no branch is named 'L999'"),
         ((1, "power", "999", 1), "no bus is named '999'"),
         ((1, "setpoint", "49", 1), "bus '49' has no inverter"),
     ],

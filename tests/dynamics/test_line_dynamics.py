@@ -164,3 +164,10 @@ def test_a_fixed_inverter_keeps_its_tau():
     assert rl_eigenvalues(with_fixed(0.018), chosen, chosen).real.max() < 0
     with pytest.raises(dc.InputError, match="bus 0 stays fixed"):
         choose_tau(with_fixed(0.005), lambda tau: tau)
+
+
+@pytest.mark.parametrize(("degrees", "status"), [(4, "passed"), (40, "not checked")])
+def test_the_rule_alone_passes_only_near_flat_angles(degrees, status):
+    buses = np.arange(300)
+    net = dc.Network(buses, buses + 1, g=1, b=1, angle=np.radians(degrees))
+    assert check(net, 1.0, 2 * local_rule(net)).status == status

@@ -216,8 +216,8 @@ def test_a_series_is_read_by_its_labels():
         ({"until": 0}, "until is 0"),
         ({"tolerance": 1}, "between"),
         ({"max_steps": 0}, "max_steps"),
-        ({"voltage_damping": 1}, "needs a voltage_tau at bus pv"),
-        ({"voltage_droop": True}, "needs a voltage_damping at bus pv"),
+        ({"voltage_damping": 1}, "no voltage_tau is given at bus pv"),
+        ({"voltage_droop": True}, "no voltage_damping is given at bus pv"),
     ],
 )
 def test_bad_input_is_refused(options, message):

@@ -11,6 +11,7 @@ import pytest
 import droopcert as dc
 from droopcert.dynamics.validity import validity
 from droopcert.model.inverters import Inverters
+from droopcert.model.region import Ellipsoid
 from droopcert.readers.read import read
 
 
@@ -57,6 +58,30 @@ def test_no_angle_in_that_box_exceeds_a_rating_and_a_wider_box_does():
 
     box = np.random.default_rng(0).uniform(-2, 2, (1000, 3)).clip(-1, 1) * [0, 1, 1]
     assert loading(radius * box) <= 1 < loading(1.01 * radius * box)
+
+
+def test_a_pass_covers_whatever_an_ellipsoid_allows_beyond_the_box():
+    """Beside a heavy a and b, the ellipsoid lets the light c go ten times as far as the box."""
+
+    def ratings(rating):
+        table = Inverters.at(("a", "b", "c"), rating=np.array([100, 100, rating]))
+        net = dc.Network([0, 1], [1, 2], g=0, b=[1, 10], inverters=table, names=table.bus)
+        plan = dc.check(net, 1.0, tau=[50, 50, 1], method="eip", radius=0.01)
+        return plan, validity(plan).ratings
+
+    plan, found = ratings(0.3)
+    assert plan.radius < found.radius
+    assert (found.status, "bus c may exceed" in found.reason) == ("not checked", True)
+    assert ratings(3)[1].status == "passed"
+
+
+@pytest.mark.parametrize("shape", [np.array([4.0, 1.0]), np.array([[4.0, -1.5], [-1.5, 1.0]])])
+def test_the_reach_is_that_of_the_least_ellipsoid_around_the_box(shape):
+    region, turn = Ellipsoid(shape, 1.0), np.linspace(0, 2 * np.pi, 10_000)
+    circle = np.column_stack([np.cos(turn), np.sin(turn)])
+    corner = region.size(np.array([[0.1, 0.1], [0.1, -0.1]])).max()
+    edge = circle * (corner / region.size(circle))[:, None]
+    np.testing.assert_allclose(region.reach(0.1), edge.max(axis=0), rtol=1e-5)
 
 
 def test_an_inverter_s_own_output_counts_and_not_its_bus_s_net_injection(tmp_path):

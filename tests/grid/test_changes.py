@@ -193,3 +193,11 @@ def test_a_step_without_a_solution_is_flagged():
     coupling, solved = Steps(reduce(feeder)).at_power(np.array([[50], [1]]))
     assert solved.tolist() == [False, True]
     assert np.isnan(coupling[0]).all()
+
+
+def test_closing_a_tie_does_not_count_its_charging_twice(tmp_path):
+    tie = scripts.CLEAN + "New Line.tie head end length=20 units=km c1=300 c0=300\n"
+    opened = scripts.read(tmp_path, tie + "Open Line.tie 2\n")
+    assert "Line.tie (open end)" in opened.branches.names
+    closed = switched(opened, closed=["tie"]).admittance - scripts.read(tmp_path, tie).admittance
+    assert abs(closed).max() < 1e-9

@@ -5,10 +5,16 @@ import opendss_scripts as scripts
 import pytest
 from grid_circuits import FOUR_WIRE, LINE, balanced, chain, ieee123
 
-from droopcert.grid.powerflow import PowerFlowError, solve, solve_many
+from droopcert.grid.powerflow import PowerFlow, PowerFlowError, solve
 from droopcert.grid.reduction import reduce
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
+
+
+def solve_many(feeder, power):
+    """With a row for each step."""
+    voltage, converged = PowerFlow(feeder).steps(power.T.astype(complex))
+    return voltage.T, converged
 
 
 def with_power(feeder, power):

@@ -208,11 +208,11 @@ def test_an_impedance_is_per_unit_on_the_rating():
 @pytest.mark.parametrize(
     ("bus", "words"),
     [
-        ("z", "no bus 'z'"),
+        ("z", "no bus is named 'z'"),
         ("d", "bus d is dead"),
         ("a", "bus a is stiff"),
         ("b.1", "which is balanced"),
-        ("CC", "could be cc or cC"),
+        ("CC", "could be any of cc, cC"),
     ],
 )
 def test_bad_rows_are_refused_by_place(bus, words):

@@ -174,7 +174,7 @@ def test_errors_name_the_file_and_line(tmp_path, line, cause):
     ("script", "cause"),
     [
         ("! nothing\n", "no circuit"),
-        ("\x01\0\0\0" * 50, "not a text file"),
+        ("\x01\0\0\0\0\0\0\0" * 50, "not a text file"),
         (CLEAN + "Load.big.kw=9e4 vminpu=0 vlowpu=0", "does not converge"),
         (CLEAN + "Vsource.source.frequency=50", "no voltage at 60 Hz"),
         (CLEAN + "Set CktModel=Positive", "one phase stand for three"),

@@ -232,6 +232,20 @@ def test_an_open_end_is_closed_by_its_switch_or_its_line(name):
     assert run.outcome == "settled elsewhere"
 
 
+def test_a_bus_table_needs_no_power_flow_and_no_row_for_an_open_end(net):
+    pp.runpp(net, numba=False)
+    rows = {"bus": net.bus.name, "angle_deg": net.res_bus.va_degree, "vm_pu": net.res_bus.vm_pu}
+    buses = pd.DataFrame(rows).reset_index(drop=True)
+    buses.loc[len(buses)] = "xward 0", net.res_xward.va_internal_degree[0], 1.02
+    solved = dc.read(net)
+    net.load["scaling"] = 1000.0
+    given = dc.read(net, buses=buses)
+    np.testing.assert_allclose(given.coupling, solved.coupling, rtol=1e-4)
+    assert any("does not converge" in note.text for note in given.origin.notes)
+    with pytest.raises(InputError, match="does not converge"):
+        dc.read(net, buses=buses[["bus", "angle_deg"]])
+
+
 def test_islanded_der_shares_by_rating_although_one_has_none():
     net = networks.example_multivoltage()
     origin = dc.read(net, inverters="der", islanded=True).origin

@@ -52,9 +52,9 @@ def to_excel(sheets, path):
 
 def assert_same(feeder, clean):
     np.testing.assert_allclose(feeder.voltage, clean.voltage, atol=1e-10)
-    np.testing.assert_array_equal(feeder.coordinates, [[0, 2.5], [1, 2.5], [2, 2.5]])
+    np.testing.assert_array_equal(feeder.coordinates, [[0, 2.5], [1, 2.5], [2, 2.5], [2, 2.5]])
     np.testing.assert_allclose(feeder.loads.rating, [np.nan, 0.05])
-    assert feeder.bus_names == ("007", "1e3", "NA")
+    assert feeder.bus_names == ("007", "1e3", "NA", "line 1 (open end)")
     assert feeder.branches.names == clean.branches.names
     assert feeder.frequency == 60
 

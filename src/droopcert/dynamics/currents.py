@@ -31,7 +31,7 @@ PROBES = (1j, 0.003, 0.05, 0.4, 4.0, 100.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Currents:
+class CurrentModel:
     decay: Complexes
     """A."""
     drive: Complexes
@@ -72,7 +72,7 @@ def series(network: Network) -> tuple[Floats, Floats, Bools]:
     return np.where(network.g > floor, impedance.real, 0.0), impedance.imag, foreign
 
 
-def line_currents(network: Network) -> Currents:
+def line_currents(network: Network) -> CurrentModel:
     """One current for each line, whose ends' voltages are e^(±jθ/2)."""
     resistance, reactance, foreign = series(network)
     omega, lines = angular_frequency(network), np.flatnonzero(reactance)
@@ -82,10 +82,10 @@ def line_currents(network: Network) -> Currents:
     drive[np.arange(len(lines)), network.end_inverters[:, lines]] = near, -near.conj()
     decay = np.diag(resistance[lines] / inductance + 1j * omega)
     names = tuple(map(network.line_name, np.flatnonzero(foreign).tolist()))
-    return Currents(np.asarray(decay), drive[:, :-1], names)
+    return CurrentModel(np.asarray(decay), drive[:, :-1], names)
 
 
-def circuit_currents(network: Network, origin: Origin) -> Currents:
+def circuit_currents(network: Network, origin: Origin) -> CurrentModel:
     """The currents in the unreduced circuit, conductor by conductor.
 
     Loads and shunts are admittances without delay. Most of the circuit's currents are out of the
@@ -123,7 +123,7 @@ def circuit_currents(network: Network, origin: Origin) -> Currents:
     decay = (
         current.conj().T @ (impedance[:, None] * current) + (ground @ voltage).conj().T @ voltage
     )
-    return Currents(decay, current.conj().T @ drive, foreign)
+    return CurrentModel(decay, current.conj().T @ drive, foreign)
 
 
 def _orthonormaliser(columns: Complexes) -> Complexes:

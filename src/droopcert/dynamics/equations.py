@@ -49,6 +49,7 @@ class Equations:
         self.size = len(tau)
         self.n_inverters = network.n_inverters
         self.has_voltage = self.size > self.n_inverters
+        self._network = network
         self._ends = network.end_inverters
         self._coupling = network.coupling
         self._set_voltage = network.voltage[network.inverter_buses]
@@ -62,15 +63,14 @@ class Equations:
         """p − p* in MW and then, with voltage droop, q − q* in Mvar."""
         turn = self._turn(state)
         if not self.has_voltage:
-            return -self._per_inverter((self._coupling * turn).real)
+            return -per_inverter(self._network, (self._coupling * turn).real)
         rise = state[self.n_inverters :] / self._set_voltage
         near = self._at_ends(rise)
         far = near[::-1]
         flow = self._coupling * (1 + near) * (near - far - (1 + far) * turn)
         own = self._set_power * rise * (2 + rise)
-        return np.concatenate(
-            [own.real + self._per_inverter(flow.real), own.imag + self._per_inverter(flow.imag)]
-        )
+        active, reactive = (per_inverter(self._network, part) for part in (flow.real, flow.imag))
+        return np.concatenate([own.real + active, own.imag + reactive])
 
     def jacobian(self, state: Floats) -> sparse.csc_array:
         """The derivative of `rhs`. Its pattern is the same at every state."""
@@ -140,6 +140,8 @@ class Equations:
     def _at_ends(self, values: Floats, stiff: float = 0.0) -> Floats:
         return np.concatenate([values, [stiff]])[self._ends]
 
-    def _per_inverter(self, at_ends: Floats) -> Floats:
-        total = np.bincount(self._ends.ravel(), at_ends.ravel(), self.n_inverters + 1)
-        return np.asarray(total[:-1], dtype=np.float64)
+
+def per_inverter(network: Network, at_ends: Floats) -> Floats:
+    """The sum at each inverter of a value for each end of each line, shaped as `network.ends`."""
+    total = np.bincount(network.end_inverters.ravel(), at_ends.ravel(), network.n_inverters + 1)
+    return np.asarray(total[:-1], dtype=np.float64)

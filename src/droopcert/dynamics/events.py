@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
-import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Number
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from droopcert.model.arrays import numbers, scalar
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, placed
+from droopcert.readers.tables.sheets import is_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -47,21 +45,6 @@ class Event(NamedTuple):
     """The seconds over which the value is added."""
     place: str = ""
     """Where it was given, for messages."""
-
-
-@contextmanager
-def placed(place: str) -> Iterator[None]:
-    """Put a place in front of any refusal."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def is_table(source: object) -> bool:
-    """Is this a path or a DataFrame?"""
-    pandas = sys.modules.get("pandas")
-    return isinstance(source, (str, os.PathLike, *([pandas.DataFrame] if pandas else [])))
 
 
 def checked_events(events: Any, until: float) -> list[Event]:

@@ -14,18 +14,18 @@ from scipy import sparse
 from droopcert.dynamics.assumption import Check, Status
 from droopcert.dynamics.currents import (
     PROBES,
-    Currents,
+    CurrentModel,
     angular_frequency,
     circuit_currents,
     is_reduced,
     line_currents,
     series,
 )
-from droopcert.dynamics.equations import Equations
+from droopcert.dynamics.equations import Equations, per_inverter
 from droopcert.dynamics.modes import linearise, modes, per_second, strength
 from droopcert.dynamics.spectrum import Linear
 from droopcert.model.arrays import Bools, Floats, frozen
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError, counted, listed
 from droopcert.model.network import Network
 from droopcert.model.rounding import round_up
 from droopcert.model.settings import require_network, tau_of
@@ -35,7 +35,7 @@ MOST_STATES = 800
 MOST_NODES = 30_000
 """The largest circuit that is looked into, behind a reduced network."""
 FLAT = np.radians(5)
-"""The local rule is exact at flat angles. Beyond this set angle, eigenvalues are preferred."""
+"""The local rule is exact at flat angles. Beyond this set angle, only eigenvalues can pass."""
 STEPS = 2.0 ** (np.arange(-4, 27) / 2)
 """The multiples of a first guess among which a τ is searched for."""
 
@@ -115,11 +115,9 @@ def local_rule(network: Network) -> Floats:
     r, x, _ = series(network)
     with np.errstate(divide="ignore", invalid="ignore"):
         c = np.where(r < x, 1 / (2 * r), 2 * r * (x / np.hypot(r, x) ** 2) ** 2)
-    ends, size = network.end_inverters, network.n_inverters
-    taken = np.where(x > 0, c, 0.0) * np.where(ends.max(axis=0) == size, 1, 2)
-    return np.bincount(ends.ravel(), np.tile(taken, 2), size + 1)[:size] / angular_frequency(
-        network
-    )
+    to_stiff = network.end_inverters.max(axis=0) == network.n_inverters
+    taken = np.where(x > 0, c, 0.0) * np.where(to_stiff, 1, 2)
+    return per_inverter(network, np.stack([taken, taken])) / angular_frequency(network)
 
 
 class _Model:
@@ -141,10 +139,10 @@ class _Model:
             self.lossless = np.flatnonzero((resistance == 0) & (reactance > 0)).tolist()
             self._foreign = np.flatnonzero(foreign).tolist()
             self.affordable = size + 2 * int(np.count_nonzero(reactance)) <= MOST_STATES
-        self.rule_suffices = not self.affordable or np.abs(network.angle).max(initial=0) <= FLAT
+        self.flat = np.abs(network.angle).max(initial=0) <= FLAT
 
     @cached_property
-    def currents(self) -> Currents:
+    def currents(self) -> CurrentModel:
         if self.reduced and self.network.origin:
             return circuit_currents(self.network, self.network.origin)
         return line_currents(self.network)
@@ -152,7 +150,7 @@ class _Model:
     def check(self, damping: Floats, tau: Floats) -> LineDynamics:
         solvable = self.affordable and not np.isnan(damping).any()
         short = int((tau <= self.rule).sum())
-        if not short and (self.rule_suffices or not solvable):
+        if not short and self.flat:
             reason = (
                 "Every τ meets the local rule, so with R-L lines at flat angles any damping "
                 "is stable."
@@ -162,6 +160,12 @@ class _Model:
         if solvable:
             return self._by_eigenvalues(damping, tau)
         lacking = "there is no damping" if self.affordable else "the network is too large"
+        if not short:
+            reason = (
+                f"Every τ meets the local rule, but that holds at flat angles. A set angle is over "
+                f"{np.degrees(FLAT):g}° here, and {lacking} to find the eigenvalues."
+            )
+            return LineDynamics(Status.NOT_CHECKED, reason)
         if not self.reduced:
             reason = (
                 f"R-L lines may make this unstable: τ is below the local rule at {short:,} of "
@@ -178,7 +182,7 @@ class _Model:
         count, worst = spectrum.growing.size, per_second(spectrum.worst)
         if count:
             status = Status.FAILED
-            growing = f"{count} eigenvalues grow" if count > 1 else "1 eigenvalue grows"
+            growing = counted(count, "eigenvalue grows", "eigenvalues grow")
             reason = f"Unstable with R-L lines: {growing}, the worst {worst}."
         elif not spectrum.lasting:
             status, reason = Status.PASSED, f"Stable with R-L lines: the slowest mode is {worst}."
@@ -233,7 +237,8 @@ class _Model:
 
         if np.isfinite(self.rule).all():
             guess = self.rule
-            if ((tau := above(1.01 * guess)) > self.rule).all() and self.rule_suffices:
+            tau = above(1.01 * guess)
+            if (tau > self.rule).all() and (self.flat or not self.affordable):
                 return tau
         else:
             guess = strength(self.network) / angular_frequency(self.network)

@@ -1,25 +1,20 @@
 """Small-signal analysis at the set point, with or without voltage droop."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import StrEnum
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from droopcert.dynamics.equations import Equations
+from droopcert.dynamics.equations import Equations, per_inverter
 from droopcert.dynamics.spectrum import ROUNDING, Linear, Spectrum
-from droopcert.model.arrays import Complexes, Floats, Ints, positive
-from droopcert.model.errors import InputError, listed
+from droopcert.model.arrays import Complexes, Floats, Ints
+from droopcert.model.errors import InputError
 from droopcert.model.network import Network
-from droopcert.model.settings import damping_of, require_network, tabled, tau_of
+from droopcert.model.settings import damping_of, require_network, tau_of, voltage_settings
 from droopcert.model.view import Viewable
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 DENSE = 400
 """Up to this many states, `modes` finds every eigenvalue."""
@@ -76,20 +71,16 @@ class Modes(Viewable):
         order = np.argsort(-share, kind="stable")[:most]
         return tuple(self.network.inverter_name(k) for k in order if share[k] >= share.max() / 10)
 
-    def to_frame(self) -> DataFrame:
+    def columns(self) -> dict[str, Any]:
         """One row per mode."""
-        from pandas import DataFrame
-
-        return DataFrame(
-            {
-                "real": self.eigenvalues.real,
-                "imag": self.eigenvalues.imag,
-                "frequency_hz": self.frequency,
-                "damping_ratio": self.damping_ratio,
-                "voltage_share": self.voltage_share,
-                "buses": [", ".join(self.buses(k)) for k in range(len(self.eigenvalues))],
-            }
-        )
+        return {
+            "real": self.eigenvalues.real,
+            "imag": self.eigenvalues.imag,
+            "frequency_hz": self.frequency,
+            "damping_ratio": self.damping_ratio,
+            "voltage_share": self.voltage_share,
+            "buses": [", ".join(self.buses(k)) for k in range(len(self.eigenvalues))],
+        }
 
 
 def modes(
@@ -195,26 +186,7 @@ def linearise(network: Network, equations: Equations) -> tuple[Linear, Floats]:
 
 def strength(network: Network) -> Floats:
     """Σ_j |K_kj| at each inverter."""
-    ends, size = network.end_inverters.ravel(), network.n_inverters
-    return np.bincount(ends, np.abs(network.coupling).ravel(), size + 1)[:size].astype(float)
-
-
-def voltage_settings(
-    network: Network, damping: ArrayLike | None, tau: ArrayLike | None
-) -> tuple[Floats, Floats]:
-    """The voltage-droop settings given, or else the table's."""
-    settings = []
-    for name, values in (("voltage_damping", damping), ("voltage_tau", tau)):
-        table = tabled(network, name, np.nan)
-        if values is None and (missing := np.flatnonzero(np.isnan(table))).size:
-            buses = listed(map(network.inverter_name, missing.tolist()), missing.size)
-            raise InputError(
-                f"no {name} is given at bus {buses}. Voltage droop needs voltage_damping and "
-                "voltage_tau at every inverter."
-            )
-        values = table if values is None else values
-        settings.append(positive(name, values, network.n_inverters, "inverter"))
-    return settings[0], settings[1]
+    return per_inverter(network, np.abs(network.coupling))
 
 
 def per_second(value: complex) -> str:

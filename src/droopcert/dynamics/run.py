@@ -1,20 +1,15 @@
 """What `simulate` answers: a trajectory, and how it ended."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from droopcert.model.arrays import Floats
 from droopcert.model.network import Network
 from droopcert.model.view import Viewable
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class Outcome(StrEnum):
@@ -65,16 +60,10 @@ class Run(Viewable):
         return np.asarray(np.maximum(self.deviation.max(axis=0), -self.deviation.min(axis=0)))
 
     def columns(self) -> dict[str, Any]:
-        """The table of `to_frame`, as arrays."""
+        """One row per time: each bus's deviation in degrees, then its voltage if modelled."""
         names = self.network.inverter_names
         columns = {"time": self.time}
         columns.update(zip((f"{n}_deg" for n in names), np.degrees(self.deviation).T, strict=True))
         if self.voltage is not None:
             columns.update(zip((f"{n}_pu" for n in names), self.voltage.T, strict=True))
         return columns
-
-    def to_frame(self) -> DataFrame:
-        """One row per time: each bus's deviation in degrees, then its voltage if modelled."""
-        from pandas import DataFrame
-
-        return DataFrame(self.columns())

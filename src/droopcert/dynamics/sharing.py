@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from droopcert.dynamics.events import Event, placed
+from droopcert.dynamics.events import Event
 from droopcert.dynamics.starts import inverter_at
 from droopcert.grid.circuit import summing
 from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction, factorised
 from droopcert.model.arrays import Ints
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, placed
 from droopcert.model.network import Network
 from droopcert.model.origin import PASSIVE, Origin
 

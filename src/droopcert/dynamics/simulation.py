@@ -15,10 +15,10 @@ from droopcert.dynamics.run import Outcome, Run
 from droopcert.dynamics.stage import IntegrationError
 from droopcert.dynamics.starts import start_angles
 from droopcert.dynamics.timeline import Timeline
-from droopcert.model.arrays import Floats, positive, scalar
-from droopcert.model.errors import InputError, listed
+from droopcert.model.arrays import scalar
+from droopcert.model.errors import InputError
 from droopcert.model.network import Network
-from droopcert.model.settings import damping_of, require_network, tabled, tau_of
+from droopcert.model.settings import damping_of, require_network, tau_of, voltage_settings
 
 if TYPE_CHECKING:
     from droopcert.dynamics.events import Events
@@ -59,8 +59,7 @@ def simulate(
     settings = [damping_of(network, damping), tau_of(network, tau)]
     state = start_angles(network, start)
     if voltage_droop or voltage_damping is not None or voltage_tau is not None:
-        settings.append(_voltage_setting(network, "voltage_damping", voltage_damping))
-        settings.append(_voltage_setting(network, "voltage_tau", voltage_tau))
+        settings += voltage_settings(network, voltage_damping, voltage_tau)
         state = np.concatenate([state, np.zeros_like(state)])
     until, tolerance = scalar("until", until), scalar("tolerance", tolerance)
     scalar("max_steps", max_steps)
@@ -110,15 +109,3 @@ def simulate(
         failed=failed,
         settling_time=end.settling_time,
     )
-
-
-def _voltage_setting(network: Network, name: str, given: ArrayLike | None) -> Floats:
-    if given is None:
-        given = tabled(network, name, np.nan)
-        if (missing := np.flatnonzero(np.isnan(given))).size:
-            buses = listed(map(network.inverter_name, missing.tolist()), missing.size)
-            raise InputError(
-                f"voltage droop needs a {name} at bus {buses}. "
-                "Give one for all, or one for each in the inverter table."
-            )
-    return positive(name, given, network.n_inverters, "inverter")

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from droopcert.dynamics.events import is_table, placed
 from droopcert.model.arrays import Floats, numbers, scalar
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, placed
 from droopcert.model.files import PathLike
 from droopcert.model.network import Network
+from droopcert.readers.tables.sheets import is_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -68,8 +68,7 @@ def inverter_at(network: Network, name: str) -> int:
     try:
         bus = network.find(name)
     except InputError:
-        known = () if network.origin is None else network.origin.feeder.bus_names
-        if name.casefold() in map(str.casefold, known):
+        if network.origin is not None and len(network.origin.feeder.bus_lookup.matches(name)) == 1:
             raise InputError(f"bus {name!r} has no inverter; name a bus that has one") from None
         raise
     if bus in network.stiff:

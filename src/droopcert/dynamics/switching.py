@@ -6,36 +6,34 @@ from itertools import groupby
 
 import numpy as np
 
-from droopcert.dynamics.events import Event, placed
+from droopcert.dynamics.events import Event
 from droopcert.dynamics.starts import inverter_at
 from droopcert.grid.changes import branches_to_close, find_branches, reconfigured
+from droopcert.grid.notes import LARGE_MISMATCH
 from droopcert.model.arrays import Bools, Complexes, Ints
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError, listed, placed
 from droopcert.model.network import Network
-
-MISMATCH = 1e-3
-"""The most by which the ends of a line may differ for its own flow to be known."""
 
 
 @dataclass(frozen=True, eq=False)
-class Configuration:
+class Topology:
     network: Network
     """The same buses. Its `power` is what each would feed in at the set point."""
     present: Bools
     """Whether each inverter is connected."""
 
 
-def configurations(network: Network, events: Sequence[Event]) -> dict[float, Configuration]:
+def topologies(network: Network, events: Sequence[Event]) -> dict[float, Topology]:
     """What holds from time 0, and from each time at which these sorted events switch something."""
     switches = _Switches(network)
-    timeline = {0.0: switches.configuration()}
+    timeline = {0.0: switches.topology()}
     for time, group in groupby(events, lambda event: event.time):
         together = list(group)
         for event in together:
             with placed(event.place):
                 switches.apply(event)
         with placed(listed((event.place for event in together), len(together))):
-            timeline[time] = switches.configuration()
+            timeline[time] = switches.topology()
     return timeline
 
 
@@ -52,7 +50,7 @@ class _Switches:
         self._closed = self._normal.copy()
         self._present = np.ones(network.n_inverters, dtype=bool)
         self._islanded = False
-        self._made = {self._key(): Configuration(network, self._present.copy())}
+        self._made = {self._key(): Topology(network, self._present.copy())}
 
     def apply(self, event: Event) -> None:
         if event.kind == "island":
@@ -73,12 +71,12 @@ class _Switches:
                 raise InputError(f"the inverter at bus {event.at!r} {state} at {event.time:g} s")
             self._present[inverter] = joins
 
-    def configuration(self) -> Configuration:
+    def topology(self) -> Topology:
         if (key := self._key()) not in self._made:
             changed, present = self._changed(), self._present.copy()
             if changed.origin is not None:  # Closing a line's open end removes its inverter.
                 present &= np.isin(changed.inverter_buses, changed.origin.holder)
-            self._made[key] = Configuration(changed, present)
+            self._made[key] = Topology(changed, present)
         return self._made[key]
 
     def _key(self) -> tuple[bytes, bytes, bool]:
@@ -88,15 +86,7 @@ class _Switches:
         if self._network.origin is not None:
             find = branches_to_close if closes else find_branches
             return find(self._network.origin.circuit, [name])
-        names = self._network.line_names
-        spelt = [_plain(known) == _plain(name) for known in names]
-        if not (lines := np.flatnonzero([known == name for known in names])).size:
-            lines = np.flatnonzero(spelt)
-        if not lines.size:
-            raise InputError(f"no line is named {name!r}; there are {listed(names, len(names))}")
-        if len(lines) > 1:
-            raise InputError(f"{len(lines)} lines are named {name!r}; give each its own name")
-        return lines
+        return np.array([self._network.find_line(name)])
 
     def _changed(self) -> Network:
         network = self._network
@@ -116,13 +106,9 @@ class _Switches:
         return changed
 
 
-def _plain(name: str) -> str:
-    return name.casefold().replace("–", "-")
-
-
 def _without_lines(network: Network, lost: Bools) -> Network:
     """Each end of a lost line stops sending (g + jb) v / v' − K, with v' the far end's voltage."""
-    if (unknown := np.flatnonzero(lost & (network.mismatch > MISMATCH))).size:
+    if (unknown := np.flatnonzero(lost & (network.mismatch > LARGE_MISMATCH))).size:
         raise InputError(
             f"the ends of line {network.line_name(int(unknown[0]))} differ, so its own flow is "
             "not known. Read the network from its feeder, and switch the feeder's branches."

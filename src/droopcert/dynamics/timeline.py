@@ -1,6 +1,5 @@
 """Events, turned into stages in which nothing jumps or changes its speed."""
 
-import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -9,12 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.dynamics.equations import Equations
-from droopcert.dynamics.events import SWITCHING, TARGETS, Event, placed
+from droopcert.dynamics.events import SWITCHING, TARGETS, Event
 from droopcert.dynamics.sharing import power_shares
 from droopcert.dynamics.stage import Drive, Ramp, Stage
 from droopcert.dynamics.starts import inverter_at
-from droopcert.dynamics.switching import configurations
+from droopcert.dynamics.switching import topologies
 from droopcert.model.arrays import Floats
+from droopcert.model.errors import placed
+from droopcert.model.names import Names
 from droopcert.model.network import Network
 
 
@@ -28,7 +29,7 @@ class Timeline:
         self._network, self._settings, self._eventful = network, settings, bool(events)
         self._angles = _Ramps([e for e in events if e.kind == "setpoint"])
         self._powers = _Ramps([e for e in events if e.kind == "power"] + _profile_ramps(events))
-        self._configurations = configurations(network, [e for e in events if e.kind in SWITCHING])
+        self._topologies = topologies(network, [e for e in events if e.kind in SWITCHING])
 
         self._moved = np.zeros(len(self._angles.first), dtype=np.intp)
         for k, event in enumerate(self._angles.first):
@@ -36,14 +37,14 @@ class Timeline:
                 self._moved[k] = inverter_at(network, event.at)
         self._shares = {
             state: power_shares(network, state.network, self._powers.first)
-            for state in dict.fromkeys(self._configurations.values())
+            for state in dict.fromkeys(self._topologies.values())
         }
 
         starts = [e.time for e in events if e.kind != "profile"]
         starts += {e.at: e.time for e in reversed(events) if e.kind == "profile"}.values()
         self.event_times = np.unique(np.array(starts, dtype=np.float64))
         """When each event begins, and each bus's profile."""
-        corners = [*self._angles.corners, *self._powers.corners, *self._configurations]
+        corners = [*self._angles.corners, *self._powers.corners, *self._topologies]
         self._times = [*sorted({t for t in corners if t < until}), until]
 
     def stages(self) -> Iterator[Stage]:
@@ -59,8 +60,8 @@ class Timeline:
             return np.bincount(self._moved, angles.real, intact.size).astype(np.float64)
 
         for begin, end in pairwise(self._times):
-            if begin in self._configurations:  # As time 0 always is.
-                state = self._configurations[begin]
+            if begin in self._topologies:  # As time 0 always is.
+                state = self._topologies[begin]
                 equations = Equations(state.network, *self._settings)
                 lost = (self._network.power - state.network.power)[self._network.inverter_buses]
                 present = np.resize(state.present, intact.size).astype(np.float64)
@@ -74,20 +75,14 @@ def _respelt(network: Network, events: Sequence[Event]) -> list[Event]:
     """Events with each bus spelt as the network or its feeder does, where that is beyond doubt."""
     if not events:
         return []
-    known = {*network.names, *network.aliases}
-    known.update(() if network.origin is None else network.origin.feeder.bus_names)
-
-    def plain(name: str) -> str:
-        return unicodedata.normalize("NFC", name).casefold()
-
-    alike: dict[str, list[str]] = {}
-    for name in known:
-        alike.setdefault(plain(name), []).append(name)
+    buses = () if network.origin is None else network.origin.feeder.bus_names
+    known = list({*network.names, *network.aliases, *buses})
+    lookup = Names(known, "bus")
 
     def spelt(name: str) -> str:
         # pandas writes 65 as 65.0 in a column that has empty cells.
-        found = alike.get(plain(name)) or alike.get(name.removesuffix(".0"), [])
-        return found[0] if len(found) == 1 else name
+        found = lookup.matches(name) or lookup.matches(name.removesuffix(".0"))
+        return known[found[0]] if len(found) == 1 else name
 
     return [e._replace(at=spelt(e.at)) if TARGETS[e.kind] == "bus" else e for e in events]
 

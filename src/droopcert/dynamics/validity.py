@@ -3,29 +3,24 @@
 They are that lines are instantaneous, that inverters have no limit, and that voltage is frozen.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.dynamics.assumption import Check, Status
-from droopcert.dynamics.equations import Equations
+from droopcert.dynamics.equations import Equations, per_inverter
 from droopcert.dynamics.line_dynamics import LineDynamics, line_dynamics
-from droopcert.dynamics.modes import Modes, Stability, analyse, per_second, voltage_settings
+from droopcert.dynamics.modes import Modes, Stability, analyse, per_second
 from droopcert.model.arrays import Floats
-from droopcert.model.errors import InputError
 from droopcert.model.network import Network
-from droopcert.model.result import Result, Verdict
+from droopcert.model.region import Ellipsoid
+from droopcert.model.result import Result, Verdict, require_result
 from droopcert.model.rounding import degrees_down
-from droopcert.model.settings import tabled
+from droopcert.model.settings import tabled, voltage_settings
 from droopcert.model.view import Viewable
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 MOST_LINES = 500_000
 """The largest network whose voltage model is analysed."""
@@ -33,7 +28,7 @@ MOST_LINES = 500_000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Ratings(Check):
-    """Whether the inverters stay within their ratings throughout the certified box."""
+    """Whether the inverters keep to their ratings on every trajectory from the certified box."""
 
     name = "ratings"
     radius: float | None = None
@@ -70,12 +65,13 @@ class Validity(Viewable):
         """Did any check fail? One that was not made has not."""
         return any(check.status is Status.FAILED for check in self)
 
-    def to_frame(self) -> DataFrame:
+    def columns(self) -> dict[str, Any]:
         """One row per check."""
-        from pandas import DataFrame
-
-        rows = [(check.name, str(check.status), check.reason) for check in self]
-        return DataFrame(rows, columns=["check", "status", "reason"])
+        return {
+            "check": [check.name for check in self],
+            "status": [str(check.status) for check in self],
+            "reason": [check.reason for check in self],
+        }
 
 
 def validity(
@@ -88,8 +84,7 @@ def validity(
 
     Ratings come from the inverter table, as do voltage-droop settings that are not given here.
     """
-    if not isinstance(result, Result):
-        raise InputError(f"expected a result of check or design, got {type(result).__name__}")
+    require_result(result)
     voltage = _voltage(result, voltage_damping, voltage_tau)
     if result.verdict is Verdict.UNSTABLE:
         lines = LineDynamics(Status.NOT_CHECKED, "It is unstable even with instantaneous lines.")
@@ -127,9 +122,25 @@ def _ratings(result: Result) -> Ratings:
     elif unrated:
         status = Status.NOT_CHECKED
         reason = f"No rating is given for {unrated:,} of {len(rating):,} inverters. {fact}."
+    elif (beyond := _beyond_the_box(result) > headroom).any():
+        status = Status.NOT_CHECKED
+        reason = (
+            f"{fact}, beyond {certified}. But under {result.method} a trajectory may leave that "
+            f"box, so far that bus {network.inverter_name(int(beyond.argmax()))} may exceed its "
+            "rating. Under max-norm none leaves it."
+        )
     else:
         status, reason = Status.PASSED, f"{fact}, beyond {certified}." if limited else f"{fact}."
     return Ratings(status, reason, radius=radius, bus=bus if limited else None)
+
+
+def _beyond_the_box(result: Result) -> Floats:
+    """How far each complex power can move, where trajectories keep only to an ellipsoid."""
+    network = result.network
+    if not isinstance(result.region, Ellipsoid):
+        return np.zeros(network.n_inverters)
+    across = np.append(result.region.reach(result.radius), 0)[network.end_inverters].sum(axis=0)
+    return per_inverter(network, np.abs(network.coupling) * np.minimum(across, 2))
 
 
 def _radius_within(network: Network, headroom: Floats) -> Floats:
@@ -137,12 +148,9 @@ def _radius_within(network: Network, headroom: Floats) -> Floats:
 
     A line's moves by |K| |e^(jΔ) − 1| ≤ |K| min(2, κr), where κ is 2, or 1 if the far end is stiff.
     """
-    ends, size = network.end_inverters, network.n_inverters
-    to_stiff = ends[::-1] == size
-    free, stiff = (
-        np.bincount(ends[kind], np.abs(network.coupling[kind]), size + 1)[:size]
-        for kind in (~to_stiff, to_stiff)
-    )
+    to_stiff = network.end_inverters[::-1] == network.n_inverters
+    free = per_inverter(network, np.abs(network.coupling) * ~to_stiff)
+    stiff = per_inverter(network, np.abs(network.coupling) * to_stiff)
     # The bound is concave: the least of (2 free + stiff) r, 2 free + stiff r and 2 (free + stiff).
     with np.errstate(divide="ignore", invalid="ignore"):
         radius = np.fmax(headroom / (2 * free + stiff), (headroom - 2 * free) / stiff)

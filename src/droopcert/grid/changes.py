@@ -1,6 +1,5 @@
 """Switching: a feeder for each outage of a study, and a network for each event of a simulation."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -14,7 +13,6 @@ from droopcert.grid.circuit import (
     links,
     marked,
     more_loads,
-    picked,
     reached,
     some_loads,
     touched,
@@ -27,80 +25,46 @@ from droopcert.grid.reduction import bus_powers, line_names
 from droopcert.model.arrays import Ints
 from droopcert.model.errors import InputError, listed
 from droopcert.model.feeder import GROUND, Feeder
+from droopcert.model.names import PARALLEL, picked
 from droopcert.model.network import Network
 from droopcert.model.origin import PASSIVE, Origin
 
-Names = Iterable[str | int]
-_BETWEEN = re.compile(r"\s*(?:->|[-–—,;/:])\s*|\s+to\s+|\s+")
+Named = Iterable[str | int]
 
 
-def find_branches(feeder: Feeder, names: Names) -> Ints:
-    """The branches with these names or numbers.
-
-    A name may be in another letter case, lack its prefix ("L3" for "Line.L3"), or be two buses
-    ("13-18"). "A + B", as a network names parallel branches, is both.
-    """
-    given = [names] if isinstance(names, str) else names
-    return np.array([k for name in given for k in _find(feeder, name)], dtype=np.intp)
-
-
-def _find(feeder: Feeder, name: str | int) -> list[int]:
-    known = feeder.branches.names
-    if not isinstance(name, str):
-        if not 0 <= name < len(known):
-            raise InputError(f"{feeder.name} has no branch number {name}")
-        return [name]
-    asked = name.strip().casefold()
-    found = (
-        [k for k, one in enumerate(known) if one == name]
-        or [k for k, one in enumerate(known) if one.casefold() == asked]
-        or [k for k, one in enumerate(known) if one.casefold() == asked.removeprefix("line.")]
-        or [k for k, one in enumerate(known) if one.casefold() == f"line.{asked}"]
-        or [k for k, one in enumerate(known) if one.casefold().partition(".")[2] == asked != ""]
-        or _between(feeder, asked)
-    )
-    if len(found) > 1:
-        options = listed((known[k] for k in found), len(found))
-        raise InputError(f"in {feeder.name}, {name!r} could be {options}; name one of them")
-    if not found and " + " in name:
-        return [k for part in name.split(" + ") for k in _find(feeder, part)]
-    if not found:
-        raise InputError(
-            f"{feeder.name} has no branch {name!r}. Give its name, or its two buses as in 'a-b'; "
-            f"there are {listed(known, len(known))}"
-        )
-    return found
+def find_branches(feeder: Feeder, names: Named) -> Ints:
+    """The branches with these names or numbers. "A + B", as a network names a line, is both."""
+    found: list[int] = []
+    for name in names:
+        if not isinstance(name, str):
+            if not 0 <= name < len(feeder.branches.names):
+                raise InputError(f"{feeder.name} has no branch number {name}")
+            found.append(name)
+        else:
+            parts = [name] if feeder.branch_lookup.matches(name) else name.split(PARALLEL)
+            found += map(feeder.branch_lookup.find, parts)
+    return np.array(found, dtype=np.intp)
 
 
-def _between(feeder: Feeder, asked: str) -> list[int]:
-    """The branches between two buses. Their names may hold a dash too, so each gap is tried."""
-    branches, found = feeder.branches, set()
-    buses = np.array([name.casefold() for name in feeder.bus_names], dtype=object)
-    for gap in _BETWEEN.finditer(asked):
-        ends = asked[: gap.start()], asked[gap.end() :]
-        one, other = ((buses == end)[feeder.node_bus] for end in ends)
-        across = one[branches.row] & other[branches.column] & ~other[branches.row]
-        found |= set(branches.owner[across].tolist())
-    return sorted(found)
-
-
-def branches_to_close(feeder: Feeder, names: Names) -> Ints:
+def branches_to_close(feeder: Feeder, names: Named) -> Ints:
     """As `find_branches`, and with them the switches at their open ends."""
     named = find_branches(feeder, names)
     switches = [switch for branch, switch in feeder.end_switches if branch in named]
     return np.append(named, switches).astype(np.intp)
 
 
-def _with_switches(feeder: Feeder, opened: Names, closed: Names) -> Feeder:
+def _with_switches(feeder: Feeder, opened: Named, closed: Named) -> Feeder:
     branches = feeder.branches
     off = marked(len(branches.names), find_branches(feeder, opened))
     on = marked(len(branches.names), branches_to_close(feeder, closed))
     if both := picked(branches.names, off & on):
         raise InputError(f"{listed(both, len(both))} cannot be both opened and closed")
+    for branch, shunt in feeder.end_shunts:
+        off[shunt] |= on[branch] or off[branch]
     return replace(feeder, branches=replace(branches, closed=(branches.closed | on) & ~off))
 
 
-def switched(feeder: Feeder, *, opened: Names = (), closed: Names = ()) -> Feeder:
+def switched(feeder: Feeder, *, opened: Named = (), closed: Named = ()) -> Feeder:
     """A solved feeder with these branches opened and closed, solved again.
 
     A part that is cut from the grid keeps its voltage at the `cut_nodes` where most of its supply
@@ -130,10 +94,10 @@ def switched(feeder: Feeder, *, opened: Names = (), closed: Names = ()) -> Feede
 def reconfigured(
     network: Network,
     *,
-    opened: Names = (),
-    closed: Names = (),
+    opened: Named = (),
+    closed: Named = (),
     islanded: bool = False,
-    absent: Names = (),
+    absent: Named = (),
 ) -> Network:
     """The network just after a change to its circuit, while every set voltage is as it was.
 
@@ -150,9 +114,7 @@ def reconfigured(
     for _, switch in changed.end_switches:
         if changed.branches.closed[switch] and not origin.circuit.branches.closed[switch]:
             # The open end is no bus any more, so its inverter gives way to the one that it meets.
-            met, end = origin.holder[
-                np.unique(changed.branches.row[changed.branches.owner == switch])
-            ]
+            met, end = origin.holder[changed.nodes_of(switch)]
             gone[end] |= met != PASSIVE and not gone[met]
     holder = np.where(gone[origin.holder], PASSIVE, origin.holder)
     _require_same_buses(network, origin, changed, holder)
@@ -190,8 +152,8 @@ def reconfigured(
     )
 
 
-def _inverter_buses(network: Network, names: Names) -> Ints:
-    given = [names] if isinstance(names, str) else list(names)
+def _inverter_buses(network: Network, names: Named) -> Ints:
+    given = list(names)
     buses = np.array([network.find(k) if isinstance(k, str) else k for k in given], dtype=np.intp)
     if (wrong := np.flatnonzero(~np.isin(buses, network.inverter_buses))).size:
         raise InputError(f"bus {given[wrong[0]]} is not an inverter, so it cannot be disconnected")

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import GROUND, Feeder, Loads
+from droopcert.model.names import picked
 
 Matrix = Any
 """A SciPy sparse array. Its stubs cannot tell that a product with a dense array is dense."""
@@ -42,9 +43,10 @@ def summing(group: Ints, size: int) -> Matrix:
     return sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), shape=(size, len(group)))
 
 
-def picked(names: tuple[str, ...], which: Ints | Bools) -> tuple[str, ...]:
-    places = np.flatnonzero(which) if which.dtype == bool else which
-    return tuple(map(names.__getitem__, places.tolist()))
+def per_unit(feeder: Feeder) -> Floats:
+    """Each node's voltage magnitude in pu. NaN where it is dead or has no base."""
+    known = (feeder.voltage != 0) & (feeder.nominal > 0)
+    return np.abs(feeder.voltage) / np.where(known, feeder.nominal, np.nan)
 
 
 def bus_level(feeder: Feeder, voltage: Complexes) -> Floats:

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from droopcert.grid.circuit import legs_within, links, marked, picked
-from droopcert.grid.joining import source_buses
+from droopcert.grid.circuit import PHASES, legs_within, links, marked, per_unit
+from droopcert.grid.joining import Joining, join, source_buses
 from droopcert.grid.operation import Operation
 from droopcert.model.arrays import Complexes, Floats, Ints
+from droopcert.model.errors import counted
 from droopcert.model.feeder import Feeder, Note
+from droopcert.model.names import picked
+from droopcert.model.network import end_mismatch, set_angle
 from droopcert.model.origin import PASSIVE, Origin
 
 VOLTAGE_RANGE = (0.9, 1.1)
@@ -29,13 +32,27 @@ def describe(
         *_layout(operation),
         *_inverters(operation, origin),
         *_islands(operation, origin),
-        *_voltages(operation, origin.circuit),
-        *(_reduced(origin.circuit, coupling) if lines is None else _lines(coupling, lines)),
+        *_voltages(operation, origin),
+        *(
+            _conductor_angles(origin.circuit)
+            if lines is None
+            else _angles(np.abs(set_angle(coupling)), lines, np.arange(len(lines)))
+        ),
+        *_mismatches(coupling, lines),
     )
 
 
-def _counted(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
+def voltage_range(origin: Origin) -> tuple[float, float]:
+    """The lowest and highest phase voltage of the feeder as operated, in pu. NaN without bases."""
+    _, level = _phase_voltages(origin, join(origin.feeder))
+    return (float(level.min()), float(level.max())) if level.size else (np.nan, np.nan)
+
+
+def _phase_voltages(origin: Origin, joining: Joining) -> tuple[Ints, Floats]:
+    """The feeder's live phases that have a base, and their pu. No inner node is among them."""
+    level = per_unit(origin.circuit)[: len(joining.phase)]
+    nodes = np.flatnonzero(joining.phase & ~np.isnan(level))
+    return nodes, level[nodes]
 
 
 def _layout(operation: Operation) -> Iterator[Note]:
@@ -45,20 +62,18 @@ def _layout(operation: Operation) -> Iterator[Note]:
         pairs = zip(picked(names, joined), picked(names, joining.leader[joined]), strict=True)
         yield Note(
             "joined",
-            f"{_counted(joined.size, 'bus is', 'buses are')} joined to a neighbour, across closed "
+            f"{counted(joined.size, 'bus is', 'buses are')} joined to a neighbour, across closed "
             "switches and branches of next to no impedance.",
             tuple(f"{name} to {leader}" for name, leader in pairs),
         )
     if opened := picked(feeder.branches.names, ~feeder.branches.closed):
-        yield Note(
-            "left out", f"{_counted(len(opened), 'branch is', 'branches are')} open.", opened
-        )
+        yield Note("left out", f"{counted(len(opened), 'branch is', 'branches are')} open.", opened)
     if dead := picked(names, real & ~marked(len(names), bus[feeder.voltage != 0])):
-        text = f"{_counted(len(dead), 'bus has', 'buses have')} no path to a source."
+        text = f"{counted(len(dead), 'bus has', 'buses have')} no path to a source."
         yield Note("left out", text, dead)
     spare = (feeder.voltage != 0) & ~joining.phase & ~joining.neutral & real[bus]
     if at := picked(names, np.unique(bus[spare])):
-        text = f"{_counted(len(at), 'bus has', 'buses have')} live conductors numbered above 3"
+        text = f"{counted(len(at), 'bus has', 'buses have')} live conductors numbered above 3"
         yield Note("assumed", f"{text}, which are taken to pass by, as an open tie does.", at)
 
 
@@ -67,11 +82,11 @@ def _inverters(operation: Operation, origin: Origin) -> Iterator[Note]:
     if origin.table is None:
         yield Note("assumed", "Every bus is an inverter, as no inverter table was given.")
     if merged := placement.merged:
-        text = f"{_counted(len(merged), 'inverter is', 'inverters are')} the sum of several rows"
+        text = f"{counted(len(merged), 'inverter is', 'inverters are')} the sum of several rows"
         yield Note("joined", f"{text} on the same or joined nodes; their settings add up.", merged)
     if not placement.every_bus:
         passive = int(((origin.holder == PASSIVE) & (origin.circuit.voltage != 0)).sum())
-        text = f"{_counted(passive, 'node', 'nodes')} without an inverter"
+        text = f"{counted(passive, 'node')} without an inverter"
         yield Note(
             "assumed", f"Kron reduction removes {text}; loads there are constant impedances."
         )
@@ -79,10 +94,10 @@ def _inverters(operation: Operation, origin: Origin) -> Iterator[Note]:
             feeder.loads.generator & ~operation.taken & legs_within(feeder, feeder.voltage != 0)
         )
         if names := tuple(dict.fromkeys(picked(feeder.loads.names, others))):
-            text = f"{_counted(len(names), 'generator', 'generators')} of the model"
+            text = f"{counted(len(names), 'generator')} of the model"
             yield Note("assumed", f"No inverter stands for {text}: each is a negative load.", names)
     if names := tuple(dict.fromkeys(picked(feeder.loads.names, operation.taken))):
-        text = f"{_counted(len(names), 'generator', 'generators')} of the model"
+        text = f"{counted(len(names), 'generator')} of the model"
         yield Note("assumed", f"Inverters deliver the output of {text} at their nodes.", names)
 
     over = np.flatnonzero(np.abs(origin.output) > _OVERLOAD * table.rating)
@@ -93,7 +108,7 @@ def _inverters(operation: Operation, origin: Origin) -> Iterator[Note]:
         yield Note(
             "warning",
             f"The inverters cannot carry {'the lost import' if alone else 'their load'}: "
-            f"{_counted(over.size, 'is', 'are')} above rating, at up to {loading.max():.0%}.",
+            f"{counted(over.size, 'is', 'are')} above rating, at up to {loading.max():.0%}.",
             picked(table.bus, over),
         )
 
@@ -119,22 +134,20 @@ def _islands(operation: Operation, origin: Origin) -> Iterator[Note]:
     dark &= ~source_buses(feeder)[feeder.node_bus]
     dark[feeder.loads.node[operation.dark]] = True
     if buses := picked(feeder.bus_names, np.unique(feeder.node_bus[dark])):
-        text = f"{_counted(len(buses), 'bus is', 'buses are')} left with no source and no inverter"
+        text = f"{counted(len(buses), 'bus is', 'buses are')} left with no source and no inverter"
         yield Note("warning", f"{text}: {origin.lost_load:.4g} MW of load is lost.", buses)
 
 
-def _voltages(operation: Operation, circuit: Feeder) -> Iterator[Note]:
-    low, high = VOLTAGE_RANGE
-    nodes = np.flatnonzero(operation.joining.phase)
-    nodes = nodes[(circuit.voltage[nodes] != 0) & (circuit.nominal[nodes] > 0)]
-    level = np.abs(circuit.voltage[nodes]) / circuit.nominal[nodes]
+def _voltages(operation: Operation, origin: Origin) -> Iterator[Note]:
+    (low, high), circuit = VOLTAGE_RANGE, origin.circuit
+    nodes, level = _phase_voltages(origin, operation.joining)
     if (odd := (level < low - 1e-9) | (level > high + 1e-9)).any():
         worst = circuit.node_bus[nodes[odd][np.argsort(-np.abs(level[odd] - 1), kind="stable")]]
         buses = tuple(dict.fromkeys(picked(circuit.bus_names, worst)))
         yield Note(
             "warning",
             f"The operating point is implausible: voltages run from {level.min():.3f} to "
-            f"{level.max():.3f} pu, with {_counted(len(buses), 'bus', 'buses')} outside {low} to "
+            f"{level.max():.3f} pu, with {counted(len(buses), 'bus', 'buses')} outside {low} to "
             f"{high}. Check the loads and the voltage bases.",
             buses,
         )
@@ -145,45 +158,34 @@ def _angles(angle: Floats, names: tuple[str, ...], owner: Ints) -> Iterator[Note
         found = tuple(dict.fromkeys(picked(names, owner[wide[np.argsort(-angle[wide])]])))
         yield Note(
             "warning",
-            f"The operating point is implausible: {_counted(len(found), 'line has', 'lines have')} "
+            f"The operating point is implausible: {counted(len(found), 'line has', 'lines have')} "
             f"a set angle over {LARGE_ANGLE_DEG}°, up to {np.degrees(angle.max()):.1f}°.",
             found,
         )
 
 
-def _mismatch(coupling: Complexes) -> Floats:
-    near, far = np.abs(coupling)
-    return np.asarray(2 * np.abs(near - far) / np.maximum(near + far, np.finfo(float).tiny))
-
-
-def _lines(coupling: Complexes, names: tuple[str, ...]) -> Iterator[Note]:
-    angle = np.abs(np.angle(coupling[0] * coupling[1].conj())) / 2
-    yield from _angles(angle, names, np.arange(len(names)))
-    mismatch = _mismatch(coupling)
+def _mismatches(coupling: Complexes, names: tuple[str, ...] | None) -> Iterator[Note]:
+    mismatch = end_mismatch(coupling)
     if (uneven := np.flatnonzero(mismatch > LARGE_MISMATCH)).size:
+        lines = counted(uneven.size, "reduced line" if names is None else "line")
         yield Note(
             "warning",
-            f"The two ends of {_counted(uneven.size, 'line', 'lines')} differ, by up to "
-            f"{mismatch.max():.2%}. The eip method does not certify such a line; max-norm does.",
-            picked(names, uneven[np.argsort(-mismatch[uneven])]),
+            f"The two ends of {lines} differ, by up to {mismatch.max():.2%}. "
+            "The eip method does not certify such a line; max-norm does.",
+            () if names is None else picked(names, uneven[np.argsort(-mismatch[uneven])]),
         )
-    elif mismatch.max(initial=0) > 1e-9:
+    elif names is not None and mismatch.max(initial=0) > 1e-9:
         text = f"The couplings at the two ends of a line differ by at most {mismatch.max():.1e}."
         yield Note("read", text)
 
 
-def _reduced(circuit: Feeder, coupling: Complexes) -> Iterator[Note]:
+def _conductor_angles(circuit: Feeder) -> Iterator[Note]:
     """A reduced line's angle may be anything, so the angles are those along the conductors."""
     branches, voltage, entries = circuit.branches, circuit.voltage, links(circuit)
     row, column = branches.row[entries], branches.column[entries]
-    wire = (circuit.node_phase[row] == circuit.node_phase[column]) & (circuit.node_phase[row] <= 3)
+    wire = (circuit.node_phase[row] == circuit.node_phase[column]) & (
+        circuit.node_phase[row] <= PHASES
+    )
     wire &= (branches.kind != "transformer")[branches.owner[entries]]
     angle = np.abs(np.angle(voltage[row[wire]] * voltage[column[wire]].conj() + 0.0))
     yield from _angles(angle, branches.names, branches.owner[entries[wire]])
-    mismatch = _mismatch(coupling)
-    if uneven := int((mismatch > LARGE_MISMATCH).sum()):
-        yield Note(
-            "warning",
-            f"The two ends of {_counted(uneven, 'reduced line', 'reduced lines')} differ, by up to "
-            f"{mismatch.max():.2%}. The eip method does not certify such a line; max-norm does.",
-        )

@@ -1,18 +1,23 @@
 """Which network bus each node of a feeder turns with."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from droopcert.grid.circuit import components, largest, marked, picked, touched
+from droopcert.grid.circuit import components, largest, marked, touched
 from droopcert.grid.joining import Joining
 from droopcert.grid.sites import Sites, added_up, locate, merged_name
 from droopcert.model.arrays import Bools, Floats, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import GROUND, Feeder
 from droopcert.model.inverters import Inverters
+from droopcert.model.names import picked
 from droopcert.model.origin import PASSIVE
+
+
+def _none() -> Ints:
+    return np.empty(0, dtype=np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +39,11 @@ class Placement:
     """The nodes that an inverter is connected to, directly or through its impedance."""
 
     # One entry for each inner node, behind a coupling impedance.
-    inner_holder: Ints
-    terminal: Ints
-    return_node: Ints
+    inner_holder: Ints = field(default_factory=_none)
+    terminal: Ints = field(default_factory=_none)
+    return_node: Ints = field(default_factory=_none)
     """The neutral wire at its terminal's bus, or `GROUND`."""
-    portion: Floats
+    portion: Floats = field(default_factory=lambda: np.empty(0))
     """Its part of whatever the inverters at its terminal take over."""
 
     @property
@@ -79,8 +84,9 @@ def _every_bus(
         zip(picked(feeder.bus_names, followers), of_bus[followers].tolist(), strict=True)
     )
     moving = picked(names, ~stiff[site])
+    merged: tuple[str, ...] = ()
     if rows is None:
-        inverters, merged = Inverters.at(moving), ()  # type: tuple[Inverters, tuple[str, ...]]
+        inverters = Inverters.at(moving)
     else:
         table, leader = rows
         inverter = (np.cumsum(live & ~stiff) - 1)[leader]
@@ -90,11 +96,17 @@ def _every_bus(
         typed = zip(table.bus, of_bus[leader].tolist(), strict=True)
         aliases |= {name: bus for name, bus in typed if name not in known}
     claimed = (holder >= 0) & ~stiff[joining.leader[feeder.node_bus]]
-    none = np.empty(0, dtype=np.intp)
     return Placement(
-        names, aliases, site, np.flatnonzero(stiff[site]), inverters, merged, True,
-        holder, claimed, none, none, none, np.empty(0),
-    )  # fmt: skip
+        names=names,
+        aliases=aliases,
+        site=site,
+        stiff=np.flatnonzero(stiff[site]),
+        inverters=inverters,
+        merged=merged,
+        every_bus=True,
+        holder=holder,
+        claimed=claimed,
+    )
 
 
 def _tabled(feeder: Feeder, joining: Joining, table: Inverters, sites: Sites) -> Placement:

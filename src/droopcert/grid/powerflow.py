@@ -1,6 +1,7 @@
 """The AC power flow of a feeder, balanced or not: one operating point, or many at once."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,9 @@ _BLOCK = 16_000
 class PowerFlowError(InputError):
     """No operating point was found."""
 
+    unloaded: Feeder | None = None
+    """The feeder at its voltages without load, for a table of voltages to be laid over."""
+
 
 def solve(feeder: Feeder) -> Feeder:
     """The feeder at its operating point. A `prescribed` feeder is there already.
@@ -34,20 +38,15 @@ def solve(feeder: Feeder) -> Feeder:
     if feeder.prescribed:
         return feeder
     flow = PowerFlow(feeder)
-    voltage = flow.operating_point()[:, None]
-    power = flow.drawn(voltage, feeder.loads.power[:, None])
-    return replace(feeder, voltage=voltage[:, 0], loads=replace(feeder.loads, power=power[:, 0]))
-
-
-def solve_many(feeder: Feeder, power: Complexes) -> tuple[Complexes, Bools]:
-    """The voltages (steps, nodes) at the leg powers (steps, legs), and which steps converged.
-
-    Each row of `power` stands for `feeder.loads.power`. A step that fails has NaN voltages.
-    """
-    if feeder.prescribed:
-        return np.tile(feeder.voltage, (len(power), 1)), np.ones(len(power), dtype=bool)
-    voltage, converged = PowerFlow(feeder).steps(np.asarray(power, dtype=complex).T)
-    return voltage.T, converged
+    if (voltage := flow.operating_point) is not None:
+        return flow.feeder_at(voltage)
+    error = PowerFlowError(
+        f"the power flow of {feeder.name} does not converge. The load may be more "
+        "than the lines can carry: check the units of loads and impedances."
+    )
+    if (voltage := flow.search(0 * feeder.loads.power)) is not None:
+        error.unloaded = flow.feeder_at(voltage)
+    raise error
 
 
 class PowerFlow:
@@ -81,45 +80,41 @@ class PowerFlow:
         if (woken := self._active & (self._rated == 0)).any():
             self._rated[woken] = self._nominal_drop()[woken]
             self.equations = self._equations()
-        self._magnitude = np.abs(feeder.voltage[self._regulated])
-        self._magnitude[self._magnitude == 0] = feeder.nominal[self._regulated][
-            self._magnitude == 0
-        ]
-        self._base: Complexes | None = None
+        magnitude = np.abs(feeder.voltage[self._regulated])
+        self._magnitude = np.where(magnitude > 0, magnitude, feeder.nominal[self._regulated])
 
-    def operating_point(self) -> Complexes:
-        """The solution at the feeder's own loads."""
-        if self._base is None:
-            self._base = self._search(self.feeder.loads.power)
-        if self._base is None:
-            raise PowerFlowError(
-                f"the power flow of {self.feeder.name} does not converge. The load may be more "
-                "than the lines can carry: check the units of loads and impedances."
-            )
-        return self._base
+    @cached_property
+    def operating_point(self) -> Complexes | None:
+        """The solution at the feeder's own loads, if one is found."""
+        return self.search(self.feeder.loads.power)
+
+    def feeder_at(self, voltage: Complexes) -> Feeder:
+        """The feeder at these voltages, with what its legs draw there."""
+        loads = self.feeder.loads
+        power = self.drawn(voltage[:, None], loads.power[:, None])[:, 0]
+        return replace(self.feeder, voltage=voltage, loads=replace(loads, power=power))
 
     def steps(self, power: Complexes) -> tuple[Complexes, Bools]:
-        """The solutions at these leg powers, and which of them converged."""
+        """The solutions at these leg powers, and which of them converged. The others are NaN."""
         loads, equations, count = self.feeder.loads, self.equations, power.shape[1]
         voltage = np.full((len(self.live), count), np.nan, dtype=complex)
         converged = np.zeros(count, dtype=bool)
-        if self._base is None:
-            self._base = self._search(loads.power)
-        if self._base is not None:
-            base = self._base[:, None]
+        solver = None
+        if self.operating_point is not None:
+            base = self.operating_point[:, None]
             # Without the loads the Jacobian favours no step, but a neutral may have nothing else.
             returning = np.where(loads.return_node >= 0, loads.power, 0)[:, None]
             solver = equations.factor(base, equations.demand(returning), many=True)
+        if solver is not None:
             width = max(_BLOCK // len(base), 8)
-            for first in range(0, count if solver else 0, width):
-                assert solver is not None
+            for first in range(0, count, width):
                 block = slice(first, first + width)
                 demand = equations.demand(power[:, block])
                 start = np.repeat(base, demand.shape[1], axis=1)
                 target = np.zeros((len(self._rotors.share), demand.shape[1]))
                 voltage[:, block], converged[block] = equations.chord(solver, start, demand, target)
         for step in np.flatnonzero(~converged):
-            if (found := self._search(power[:, step])) is not None:
+            if (found := self.search(power[:, step])) is not None:
                 voltage[:, step], converged[step] = found, True
         return voltage, converged
 
@@ -187,8 +182,8 @@ class PowerFlow:
         drop: Floats = np.abs(self._across @ idle) * scale
         return drop
 
-    def _search(self, power: Complexes) -> Complexes | None:
-        """Newton's method from each of three starts in turn.
+    def search(self, power: Complexes) -> Complexes | None:
+        """Newton's method at one step's leg powers, from each of three starts in turn.
 
         With loads as impedances, the first has every transformer's shift and lies on the upper side
         of the nose curve. A meshed system with large generators may need one of the others.

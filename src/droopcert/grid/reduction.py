@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from droopcert.grid import notes
-from droopcert.grid.circuit import Currents, leg_currents, marked, summing
+from droopcert.grid.circuit import Currents, leg_currents, marked, per_unit, summing
 from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction
 from droopcert.grid.operation import Operation
@@ -14,6 +14,7 @@ from droopcert.grid.powerflow import PowerFlowError
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import Feeder
 from droopcert.model.inverters import Inverters
+from droopcert.model.names import PARALLEL
 from droopcert.model.network import Network
 from droopcert.model.origin import Origin
 
@@ -66,7 +67,7 @@ def reduce(feeder: Feeder, table: Inverters | None = None, *, islanded: bool = F
         line_names=lines,
         aliases=placement.aliases,
         coordinates=None if np.isnan(coordinates).all() else coordinates,
-        voltage=_per_unit(circuit, holder, joining.phase, len(placement.names)),
+        voltage=_bus_voltages(circuit, holder, joining.phase, len(placement.names)),
         power=into_lines,
         inverters=placement.inverters,
         origin=replace(origin, notes=feeder.notes + said),
@@ -91,7 +92,7 @@ def line_names(reduction: Reduction, circuit: Feeder, buses: tuple[str, ...]) ->
     parallel = count[line] > 1
     pairs = zip(line[parallel].tolist(), elements[parallel], strict=True)
     for k, together in groupby(pairs, key=lambda pair: pair[0]):
-        names[k] = " + ".join(name for _, name in together)
+        names[k] = PARALLEL.join(name for _, name in together)
     for k in np.flatnonzero(count == 0):
         names[k] = "–".join(buses[bus] for bus in reduction.ends[:, k])
     return tuple(names.tolist())
@@ -110,10 +111,10 @@ def _supplies(feeder: Feeder) -> tuple[complex, float]:
     return complex(grid), float(fed[feeder.cut_nodes].real.sum())
 
 
-def _per_unit(circuit: Feeder, holder: Ints, phase: Bools, buses: int) -> Floats:
+def _bus_voltages(circuit: Feeder, holder: Ints, phase: Bools, buses: int) -> Floats:
     """The mean voltage of each network bus's phases, or 1 where no base is known."""
-    known = phase & (holder >= 0) & (circuit.nominal > 0)
-    level = np.abs(circuit.voltage[known]) / circuit.nominal[known]
+    level = per_unit(circuit)
+    known = phase & (holder >= 0) & ~np.isnan(level)
     count = np.bincount(holder[known], minlength=buses)
-    total = np.bincount(holder[known], level, buses)
+    total = np.bincount(holder[known], level[known], buses)
     return np.where(count > 0, total / np.maximum(count, 1), 1.0)

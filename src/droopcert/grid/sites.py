@@ -2,14 +2,13 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from droopcert.grid.circuit import marked
 from droopcert.grid.joining import Joining, source_buses
 from droopcert.model.arrays import Bools, Floats, Ints
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError, placed
 from droopcert.model.feeder import Feeder
 from droopcert.model.inverters import Inverters
 from droopcert.model.settings import DEFAULT_TAU
@@ -35,8 +34,7 @@ class Sites:
 def locate(feeder: Feeder, joining: Joining, table: Inverters) -> Sites:
     if not table.bus:
         raise InputError("the inverter table has no rows; give at least one inverter")
-    finder = _Finder(feeder)
-    found = [finder.find(*given) for given in zip(table.bus, table.places, strict=True)]
+    found = [_find(feeder, *given) for given in zip(table.bus, table.places, strict=True)]
     bus = np.array([k for k, _ in found], dtype=np.intp)
     names = [feeder.bus_names[k] for k in bus.tolist()]
 
@@ -79,38 +77,18 @@ def _dotted(numbers: list[int]) -> str:
     return ".".join(map(str, sorted(numbers)))
 
 
-class _Finder:
-    def __init__(self, feeder: Feeder) -> None:
-        self._feeder = feeder
-        self._exact = {name: bus for bus, name in enumerate(feeder.bus_names)}
-
-    @cached_property
-    def _folded(self) -> dict[str, list[int]]:
-        folded: dict[str, list[int]] = {}
-        for name, bus in self._exact.items():
-            folded.setdefault(name.casefold(), []).append(bus)
-        return folded
-
-    def find(self, typed: str, place: str) -> tuple[int, tuple[int, ...]]:
-        """The bus with the longest name that fits, and the conductor numbers after that."""
-        name, numbers = typed, ()  # type: tuple[str, tuple[int, ...]]
-        while name not in self._exact:
-            alike = self._folded.get(name.casefold(), [])
-            if len(alike) == 1:
-                return alike[0], numbers
-            if alike:
-                both = " or ".join(self._feeder.bus_names[bus] for bus in alike)
-                raise InputError(f"{place}: bus {name} could be {both}; match its letter case")
+def _find(feeder: Feeder, typed: str, place: str) -> tuple[int, list[int]]:
+    """The bus with the longest name that fits, and the conductor numbers after that."""
+    name, numbers = typed, list[int]()
+    with placed(place):
+        while (bus := feeder.bus_lookup.get(name)) is None:
             if name == typed and _REPEAT.search(name):
                 name = _REPEAT.sub("", name)
             elif match := _CONDUCTORS.fullmatch(name):
-                name, numbers = match[1], (int(match[2]), *numbers)
+                name, numbers = match[1], [int(match[2]), *numbers]
             else:
-                known = listed(self._feeder.bus_names, len(self._feeder.bus_names))
-                raise InputError(
-                    f"{place}: {self._feeder.name} has no bus {typed!r}; there are {known}"
-                )
-        return self._exact[name], numbers
+                raise InputError(f"in {feeder.name}, {feeder.bus_lookup.unknown(typed)}")
+    return bus, numbers
 
 
 def merged_name(feeder: Feeder, joining: Joining, sites: Sites, pairs: Ints) -> str | None:

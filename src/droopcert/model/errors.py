@@ -1,6 +1,7 @@
-"""What droopcert raises, and how its messages list things."""
+"""What droopcert raises, and how its messages name, count and list things."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from itertools import islice
 from types import ModuleType
@@ -12,6 +13,25 @@ class InputError(ValueError):
 
 class InternalError(RuntimeError):
     """droopcert contradicted itself. No result of that run may be trusted."""
+
+
+@contextmanager
+def placed(place: object) -> Iterator[None]:
+    """Put a place, such as a file and row, in front of any refusal."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def shown(text: str) -> str:
+    """What someone typed, quoted and short enough for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    """As in "1 line", "1,200 lines" or, given `many`, "2 buses are"."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def listed(names: Iterable[str], total: int, most: int = 5) -> str:

@@ -5,6 +5,7 @@ Voltages and admittances are in any units for which V conj(Y V) is in MW and Mva
 siemens, or per unit on 1 MVA. To change a feeder, make another with `dataclasses.replace`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Immutable, Ints
+from droopcert.model.names import LineNames, Names
 
 GROUND = -1
 
@@ -27,6 +29,11 @@ class Note:
     topic: str
     text: str
     names: tuple[str, ...] = ()
+
+
+def noted(topic: str, text: str, names: Sequence[str]) -> list[Note]:
+    """A note that counts `names`, or none if there are none."""
+    return [Note(topic, f"{text}: {len(names):,}.", tuple(names))] if names else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +101,17 @@ class Feeder(Immutable):
     prescribed: bool = False
     """The voltages were given and not solved for, so no change to the feeder moves them."""
     notes: tuple[Note, ...] = ()
-    files: tuple[str, ...] = field(default=())
+    files: tuple[str, ...] = ()
     """Every file that was read, so that none is overwritten and a change can be noticed."""
     cut_nodes: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     """Where switching has cut a part from its supply. The power flow holds them as it does sources,
     and the reduction hands what they deliver to that part's inverters."""
     end_switches: tuple[tuple[int, int], ...] = ()
-    """Pairs of a branch and the switch between its open end, which is a bus of its own, and the bus
+    """Pairs of a branch whose open end is a bus of its own, and the switch from there to the bus
     that it would reach. To close the branch is to close that switch too."""
+    end_shunts: tuple[tuple[int, int], ...] = ()
+    """Pairs of an open branch and the shunt that stands for what it still draws at one end.
+    To close the branch is to open that shunt."""
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
@@ -110,3 +120,21 @@ class Feeder(Immutable):
         live = branches.closed[branches.owner]
         place = (branches.row[live], branches.column[live])
         return sparse.csr_array((branches.admittance[live], place), shape=(size, size))
+
+    @cached_property
+    def bus_lookup(self) -> Names:
+        return Names(self.bus_names, "bus")
+
+    @cached_property
+    def branch_lookup(self) -> LineNames:
+        """Here an open end counts as the bus that it would reach."""
+        branches, bus = self.branches, self.node_bus.copy()
+        for _, switch in self.end_switches:
+            beside, end = self.nodes_of(switch)
+            bus[end] = bus[beside]
+        ends = np.stack([branches.owner, bus[branches.row], bus[branches.column]])
+        return LineNames(branches.names, "branch", self.bus_lookup, ends)
+
+    def nodes_of(self, branch: int) -> Ints:
+        """The nodes that a branch touches, ascending. An open end comes after the file's buses."""
+        return np.unique(self.branches.row[self.branches.owner == branch])

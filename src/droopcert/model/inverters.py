@@ -16,7 +16,7 @@ class Inverters(Immutable):
     """As typed. "88.1" is conductor 1 of bus 88, unless a bus has that very name. A second
     inverter at one place is named "88.1 #2" in a network, and may be typed so."""
     places: tuple[str, ...]
-    """Where each was given, for messages: "inverters.csv, row 4"."""
+    """Where each was given, for messages: "inverters.csv, row 4, column bus"."""
     damping: Floats
     tau: Floats
     rating: Floats

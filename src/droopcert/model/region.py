@@ -30,5 +30,13 @@ class Ellipsoid(Immutable):
         image = x * self.shape if self.shape.ndim == 1 else x @ self.shape
         return np.asarray(np.sqrt((image * x).sum(axis=-1) / self.level))
 
+    def reach(self, radius: float) -> Floats:
+        """How far each x_k can get from a start with all |x_k| ≤ radius, as xᵀPx never grows.
+
+        In that box xᵀPx ≤ radius² Σ|P_ij|, and anywhere x_k² ≤ (P⁻¹)_kk xᵀPx.
+        """
+        inverse = 1 / self.shape if self.shape.ndim == 1 else np.linalg.inv(self.shape).diagonal()
+        return np.asarray(np.sqrt(inverse * min(radius**2 * np.abs(self.shape).sum(), self.level)))
+
 
 Region = Box | Ellipsoid

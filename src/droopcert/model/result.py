@@ -1,23 +1,19 @@
 """What `check` and `design` answer: a verdict and its evidence."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from droopcert.model.arrays import Floats, numbers, positive
+from droopcert.model.errors import InputError
 from droopcert.model.network import Network
 from droopcert.model.region import Region
 from droopcert.model.rounding import degrees_down, round_down, round_up
 from droopcert.model.view import Viewable
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 SETTLED = 0.02
 """A disturbance has settled once it is down to this part of the region's size."""
@@ -118,7 +114,7 @@ class Result(Viewable):
         return self.region is not None and bool(self.region.size(x) <= 1)
 
     def columns(self) -> dict[str, list[Any]]:
-        """The table of `to_frame`, as lists."""
+        """One row per inverter, rounded to the safe side."""
 
         def down(values: Floats) -> list[float]:
             return [round_down(value, DIGITS) for value in values.tolist()]
@@ -132,12 +128,6 @@ class Result(Viewable):
             "swing_kw": down(1000 * self.swing),
             "ramp_per_s_deg": down(np.degrees(self.ramp)),
         }
-
-    def to_frame(self) -> DataFrame:
-        """One row per inverter, rounded to the safe side."""
-        from pandas import DataFrame
-
-        return DataFrame(self.columns())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -154,3 +144,8 @@ class Design(Result):
 
     def columns(self) -> dict[str, list[Any]]:
         return super().columns() | {"set_by": self.set_by.tolist()}
+
+
+def require_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result of check or design, got {type(result).__name__}")

@@ -16,8 +16,14 @@ class Viewable(Immutable, ABC):
     """A result with a table, a figure and a notebook view."""
 
     @abstractmethod
+    def columns(self) -> dict[str, Any]:
+        """The table of `to_frame`, as a list or an array for each heading."""
+
     def to_frame(self) -> DataFrame:
         """The result as a table, with angles in degrees."""
+        from pandas import DataFrame
+
+        return DataFrame(self.columns())
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the result on `ax`, or on a new figure, and return the axes."""

@@ -1,11 +1,11 @@
-"""A feeder with one node per bus, put together from groups of like elements and solved.
+"""A feeder with one node per bus, put together from groups of like elements.
 
 Everything is per unit on 1 MVA.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import chain, compress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from droopcert.grid.powerflow import solve
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
-from droopcert.model.feeder import GROUND, Branches, Feeder, Loads, Note
+from droopcert.model.feeder import GROUND, Branches, Feeder, Loads
+from droopcert.model.names import picked
 
 Numbers = NDArray[np.inexact[Any]]
 """Real or complex."""
@@ -33,15 +34,6 @@ class Elements:
     """Shape (branches, ends)."""
     matrix: Complexes
     """Shape (branches, ends, ends)."""
-
-
-def chosen(names: Sequence[str], keep: Bools) -> list[str]:
-    return list(compress(names, keep.tolist()))
-
-
-def noted(topic: str, text: str, names: Sequence[str]) -> list[Note]:
-    """A note that counts `names`, or none if there are none."""
-    return [Note(topic, f"{text}: {len(names):,}.", tuple(names))] if names else []
 
 
 def is_ideal(impedance: Numbers) -> Bools:
@@ -81,7 +73,7 @@ def legs(
         return np.broadcast_to(values, keep.shape)[keep].astype(kind)
 
     return Loads(
-        names=tuple(chosen(names, keep)),
+        names=picked(names, keep),
         generator=kept(generator, np.bool_),
         node=kept(at, np.intp),
         return_node=kept(GROUND, np.intp),
@@ -92,48 +84,36 @@ def legs(
     )
 
 
-def solved(
-    *,
-    name: str,
-    bus_names: Sequence[str],
-    elements: Sequence[Elements],
-    loads: Sequence[Loads],
-    source_nodes: Ints,
-    source_angle: Floats,
-    magnitude: Floats,
-    notes: Sequence[Note],
-    files: tuple[str, ...],
-    guess: Numbers | None = None,
-    coordinates: Floats | None = None,
-    frequency: float = 60.0,
+def feeder(
+    name: str, bus_names: Sequence[str], elements: Sequence[Elements], loads: Sequence[Loads] = ()
 ) -> Feeder:
-    """The feeder at its operating point.
-
-    `magnitude` is the voltage that a source or a generator holds at each bus, or NaN. `guess`
-    is a solution that came with the file.
-    """
-    size = len(bus_names)
-    start = np.ones(size) if guess is None else guess
-    angle = np.angle(start)
-    angle[source_nodes] = source_angle
-    voltage = np.where(magnitude > 0, magnitude, np.abs(start)) * np.exp(1j * angle)
-    rated = _loads(loads)
-    feeder = Feeder(
+    """The circuit at 1 pu throughout, with no source."""
+    size, none = len(bus_names), np.empty(0, dtype=np.intp)
+    return Feeder(
         name=name,
         bus_names=tuple(bus_names),
-        coordinates=np.full((size, 2), np.nan) if coordinates is None else coordinates,
+        coordinates=np.full((size, 2), np.nan),
         node_bus=np.arange(size),
         node_phase=np.zeros(size, dtype=np.intp),
-        voltage=voltage,
+        voltage=np.ones(size, dtype=complex),
         nominal=np.ones(size),
         branches=_branches(elements),
-        loads=replace(rated, power=rated.power * load_factor(rated, voltage)),
-        source_nodes=source_nodes,
-        frequency=frequency,
-        notes=tuple(notes),
-        files=files,
+        loads=_loads(loads) if loads else legs((), none, 0, keep=none.astype(bool)),
+        source_nodes=none,
     )
-    return solve(feeder)
+
+
+def solved(flat: Feeder, magnitude: Floats, angle: Floats, guess: Numbers | None = None) -> Feeder:
+    """A `feeder` at its operating point.
+
+    `magnitude` is the voltage that a source or a generator holds at each bus, and `angle` that of
+    a source. Both are NaN elsewhere. `guess` is a solution that came with the file.
+    """
+    start, held = flat.voltage if guess is None else guess, ~np.isnan(angle)
+    turn = np.exp(1j * np.where(held, angle, np.angle(start)))
+    voltage = np.where(magnitude > 0, magnitude, np.abs(start)) * turn
+    loads = replace(flat.loads, power=flat.loads.power * load_factor(flat.loads, voltage))
+    return solve(replace(flat, voltage=voltage, loads=loads, source_nodes=np.flatnonzero(held)))
 
 
 def load_factor(loads: Loads, voltage: Complexes) -> Floats:

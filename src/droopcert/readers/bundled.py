@@ -3,8 +3,9 @@
 import csv
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from droopcert.model.feeder import GROUND, Branches, Feeder, Loads, Note
 
 NAMES = ("five-bus", "ieee123")
 
+_CASES = Path(__file__).with_name("cases")
 _SERIES = np.array([[1, -1], [-1, 1]])
 _SOURCE = "Vsource.source"
 _SOURCE_OHM, _SWITCH_OHM = 1e-4j, 1e-6
@@ -50,33 +52,19 @@ def read_feeder(name: str) -> Feeder:
 
 
 def _table(path: str) -> list[dict[str, str]]:
-    text = files("droopcert.readers").joinpath(f"cases/{path}.csv").read_text("utf-8")
+    text = (_CASES / f"{path}.csv").read_text("utf-8")
     return list(csv.DictReader(text.splitlines()))
 
 
 def _five_bus() -> Feeder:
-    lines = [
-        _Branch(
-            f"{row['from']}-{row['to']}",
-            "line",
-            [int(row["from"]) - 1, int(row["to"]) - 1],
-            _SERIES / complex(float(row["r"]), float(row["x"])),
-        )
-        for row in _table("five-bus/lines")
-    ]
+    from droopcert.readers.tables.lines import read_lines
+
     turn = 2 * np.pi / 5 * np.array([0, 1, 4, 3, 2])  # The ring runs 1, 2, 5, 4, 3.
-    return Feeder(
+    return replace(
+        read_lines(_CASES / "five-bus/lines.csv"),
         name="five-bus",
-        bus_names=tuple("12345"),
         coordinates=np.column_stack([np.sin(turn), np.cos(turn)]),
-        node_bus=np.arange(5),
-        node_phase=np.zeros(5, dtype=np.intp),
-        voltage=np.ones(5, dtype=complex),
-        nominal=np.ones(5),
-        branches=_branches(lines),
-        loads=_loads([]),
-        source_nodes=np.empty(0, dtype=np.intp),
-        prescribed=True,
+        files=(),
         notes=(
             Note("read", "The five-microgrid ring of Huang, Gao and Xie (2021), in per unit."),
             Note("assumed", "Set angles are 0 and voltages 1 pu, as the source gives none."),

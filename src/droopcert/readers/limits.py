@@ -36,6 +36,15 @@ def require_file(path: str | os.PathLike[str]) -> None:
         )
 
 
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The contents of a file that passes `require_file`."""
+    require_file(path)
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+
+
 def require_workbook(path: str | os.PathLike[str]) -> None:
     """As `require_file`, for an xlsx workbook that unpacks to at most `LARGEST_WORKBOOK` bytes."""
     require_file(path)

@@ -12,7 +12,7 @@ import numpy as np
 
 from droopcert.model.arrays import scalar
 from droopcert.model.errors import InputError
-from droopcert.model.feeder import Feeder
+from droopcert.model.feeder import Feeder, Note
 from droopcert.model.inverters import Inverters
 from droopcert.model.network import Network
 from droopcert.readers.limits import require_file
@@ -25,7 +25,9 @@ _ACCEPTED = (
     "OpenDSS (.dss, or its folder), MATPOWER (.m, .mat), pandapower (.json, .xlsx) "
     "or a line table (.csv, .tsv, .txt, .xlsx)"
 )
-_PICKLES = (".p", ".pkl", ".pickle")
+_FORMATS = {".dss": "opendss", ".m": "matpower", ".mat": "matpower"}
+_FORMATS |= dict.fromkeys(TEXT_SUFFIXES, "lines")
+_FORMATS |= dict.fromkeys((".json", ".p", ".pkl", ".pickle"), "pandapower")  # It refuses pickles.
 
 
 def read(
@@ -79,12 +81,20 @@ def read_feeder(source: Any, *, buses: Source | None = None, base_mva: float = 1
         raise InputError(
             f"{name} has its own units, and base_mva is for line tables. Leave it out."
         )
-    feeder = _read_model(source, form)
     if buses is None:
-        return feeder
+        return _read_model(source, form)
+    from droopcert.grid.powerflow import PowerFlowError
     from droopcert.readers.tables.buses import bus_table, prescribe
 
-    return prescribe(feeder, bus_table(buses))
+    table = bus_table(buses)
+    try:
+        feeder = _read_model(source, form)
+    except PowerFlowError as error:
+        if error.unloaded is None or not ("angle_deg" in table and "voltage_pu" in table):
+            raise
+        note = Note("warning", "The feeder's own power flow does not converge at these loads.")
+        feeder = replace(error.unloaded, notes=(*error.unloaded.notes, note))
+    return prescribe(feeder, table)
 
 
 def _format(source: Any) -> str:
@@ -116,15 +126,9 @@ def _format(source: Any) -> str:
         from droopcert.readers.pandapower import is_workbook
 
         return "pandapower" if is_workbook(path) else "lines"
-    forms = {".dss": "opendss", ".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
-    if suffix in forms or suffix in TEXT_SUFFIXES:
-        return forms.get(suffix, "lines")
-    if suffix in _PICKLES:
-        raise InputError(
-            f"{source}: a pickle can run any code when opened, so it is not read. "
-            "Save the net with pandapower.to_json."
-        )
-    raise InputError(f"{source}: this kind of file is not read. Give {_ACCEPTED}.")
+    if suffix not in _FORMATS:
+        raise InputError(f"{source}: this kind of file is not read. Give {_ACCEPTED}.")
+    return _FORMATS[suffix]
 
 
 def _read_model(source: Any, form: str) -> Feeder:

@@ -2,10 +2,9 @@
 
 import codecs
 import os
-from pathlib import Path
 
 from droopcert.model.errors import InputError
-from droopcert.readers.limits import require_file
+from droopcert.readers.limits import read_bytes
 
 # The UTF-32 marks come first, since one of them begins with a UTF-16 mark.
 _MARKS = {
@@ -28,13 +27,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return decoded(path)[0]
 
 
-def decoded(path: str | os.PathLike[str]) -> tuple[str, bool]:
-    """The text of `read_text`, and whether Windows-1252 had to be assumed for any of it."""
-    require_file(path)
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+def decoded(path: str | os.PathLike[str], *, stray_nuls: bool = False) -> tuple[str, bool]:
+    """The text of `read_text`, and whether Windows-1252 had to be assumed for any of it.
+
+    With `stray_nuls`, padding and the odd NUL that old editors leave are read as spaces.
+    """
+    data = read_bytes(path)
     encoding = _encoding(data)
     try:
         text, assumed = data.decode(encoding or "utf-8"), False
@@ -44,9 +42,11 @@ def decoded(path: str | os.PathLike[str]) -> tuple[str, bool]:
                 f"{path}: not a text file, or damaged {encoding.upper()}. Save it as UTF-8 text."
             ) from None
         text, assumed = _western(data), True
-    if "\0" in text:
+    text = text.rstrip("\0\x1a") if stray_nuls else text
+    if text.count("\0") > (1 + len(text) // 1000 if stray_nuls else 0):
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
-    return text.lstrip("\ufeff").rstrip("\x1a"), assumed  # Ctrl-Z ends files made by DOS tools.
+    # Ctrl-Z ends files made by DOS tools.
+    return text.replace("\0", " ").lstrip("\ufeff").rstrip("\x1a"), assumed
 
 
 def _western(data: bytes) -> str:
@@ -64,7 +64,7 @@ def _encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    head = data[:4096]
+    head = data[:4096].rstrip(b"\0")
     zeros = [head[k::4].count(0) for k in range(4)]
     if sum(zeros) <= len(head) / 8:
         return None

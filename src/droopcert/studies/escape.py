@@ -17,7 +17,7 @@ from droopcert.dynamics.stage import IntegrationError, Stage
 from droopcert.dynamics.starts import generator
 from droopcert.model.arrays import Floats, Immutable
 from droopcert.model.errors import InputError, InternalError
-from droopcert.model.result import Result
+from droopcert.model.result import Result, require_result
 from droopcert.model.rounding import degrees_down, round_down, round_up
 from droopcert.studies.patterns import Patterns
 
@@ -81,8 +81,7 @@ def stress(
     The number of trials is fixed by the network's size. `progress` is called with the fraction
     done. An escape from inside the certified region raises `InternalError`.
     """
-    if not isinstance(result, Result):
-        raise InputError(f"expected a result of check or design, got {type(result).__name__}")
+    require_result(result)
     if not np.isfinite(result.damping).all():
         raise InputError("this design found no damping, so there is nothing to simulate")
     patterns = Patterns(result.network, result.damping, generator(seed))

@@ -9,11 +9,10 @@ from droopcert.readers.matpower.matfile import read_fields
 from droopcert.readers.matpower.script import evaluate
 from droopcert.readers.text import read_text
 
-__all__ = ["read_feeder"]
+__all__ = ["read_feeder", "require_file"]
 
 
 def read_feeder(path: Path) -> Feeder:
     """The case in `path`, at its solved operating point."""
-    require_file(path)
     binary = path.suffix.lower() == ".mat"
     return to_feeder(read_fields(path) if binary else evaluate(read_text(path), str(path)), path)

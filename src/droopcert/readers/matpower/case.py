@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from droopcert.model.arrays import LARGEST, Bools, Floats, Ints
 from droopcert.model.errors import InputError
-from droopcert.model.feeder import Feeder, Loads, Note
+from droopcert.model.feeder import Feeder, Loads, Note, noted
+from droopcert.model.names import picked
 from droopcert.readers import balanced
-from droopcert.readers.balanced import Elements, chosen, noted
+from droopcert.readers.balanced import Elements
 from droopcert.readers.matpower.columns import COLUMN, TABLES
 
 _PQ, _PV, _SLACK, _ISOLATED = 1, 2, 3, 4
@@ -78,17 +80,17 @@ def to_feeder(fields: Mapping[str, Floats | None], path: Path) -> Feeder:
     magnitude = np.full(len(names), np.nan)
     magnitude[at[holding]] = gen["VG"][holding]
     differs = np.isin(np.arange(len(names)), at[holding & (gen["VG"] != magnitude[at])])
-    notes += noted("warning", "Buses with several VG, held at the last", chosen(names, differs))
+    notes += noted("warning", "Buses with several VG, held at the last", picked(names, differs))
     slack = (role == _SLACK) & (magnitude > 0)
     if not slack.any():
         raise InputError(
             f"{path}: no bus of type 3 has a generator in service. Make the substation one."
         )
-    idle = chosen(names, (role == _SLACK) & ~slack)
+    idle = picked(names, (role == _SLACK) & ~slack)
     notes += noted("warning", "Slack buses with no generator in service, read as load buses", idle)
 
     gen_names = [f"gen {row + 1}" for row in range(len(at))]
-    notes += noted("left out", "Generators out of service", chosen(gen_names, ~running))
+    notes += noted("left out", "Generators out of service", picked(gen_names, ~running))
     rating = gen.cells[:, COLUMN["PMAX"] - 1]
     generators = balanced.legs(
         gen_names,
@@ -100,21 +102,18 @@ def to_feeder(fields: Mapping[str, Floats | None], path: Path) -> Feeder:
         rating=rating,
     )
     stored = bus["VM"] * np.exp(1j * np.radians(bus["VA"]))
+    elements = [_branches(branch, bus, names, base.item()), _shunts(bus, names)]
+    feeder = balanced.feeder(str(path), names, elements, [_loads(bus, names), generators])
+    notes = [
+        Note("read", f"A MATPOWER case on {base.item():g} MVA. Buses go by their numbers."),
+        Note("assumed", "The frequency is 60 Hz, since a MATPOWER case gives none."),
+        *notes,
+    ]
     return balanced.solved(
-        name=str(path),
-        bus_names=names,
-        elements=[_branches(branch, bus, names, base.item()), _shunts(bus, names)],
-        loads=[_loads(bus, names), generators],
-        source_nodes=np.flatnonzero(slack),
-        source_angle=np.radians(bus["VA"][slack]),
-        magnitude=magnitude,
+        replace(feeder, notes=tuple(notes), files=(str(path),)),
+        magnitude,
+        np.where(slack, np.radians(bus["VA"]), np.nan),
         guess=stored if np.ptp(bus["VA"]) and np.all(bus["VM"] > 0) else None,
-        notes=[
-            Note("read", f"A MATPOWER case on {base.item():g} MVA. Buses go by their numbers."),
-            Note("assumed", "The frequency is 60 Hz, since a MATPOWER case gives none."),
-            *notes,
-        ],
-        files=(str(path),),
     )
 
 

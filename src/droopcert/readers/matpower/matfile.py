@@ -14,6 +14,7 @@ import numpy as np
 
 from droopcert.model.arrays import Floats
 from droopcert.model.errors import InputError
+from droopcert.readers.limits import read_bytes
 
 MAX_UNPACKED = 1_000_000_000
 
@@ -47,7 +48,7 @@ def read_fields(path: Path) -> _Fields:
 
 def read_variables(path: Path) -> _Fields:
     """Every matrix by its name, and every struct's fields as in "mpc.bus"."""
-    data = path.read_bytes()
+    data = read_bytes(path)
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:128])
     if order is None:
         raise InputError(f"{path}: not a .mat file of version 5 to 7. Save it again with -v7.")

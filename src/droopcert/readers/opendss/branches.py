@@ -107,6 +107,12 @@ def _open_end(element: Element) -> list[Element]:
     return [_made(Element(element.name + OPEN_END, "shunt", 1, b"", b""), nodes[live], matrix)]
 
 
+def end_shunts(names: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
+    """Each open branch that still draws at one end, and the shunt that stands for that."""
+    shunts = {name.removesuffix(OPEN_END): k for k, name in enumerate(names) if OPEN_END in name}
+    return tuple((k, shunts[name]) for k, name in enumerate(names) if name in shunts)
+
+
 def without_open_conductors(matrix: Complexes) -> Complexes:
     """The engine leaves 1e-12 S on the diagonal of a conductor that it has opened."""
     return np.where(matrix == 1e-12, 0, matrix)

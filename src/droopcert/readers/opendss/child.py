@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from droopcert.model.errors import InputError, InternalError
+from droopcert.model.errors import InputError, InternalError, placed
 from droopcert.readers.opendss import engine, solve
-from droopcert.readers.opendss.extract import Circuit
+from droopcert.readers.opendss.extract import Extractor
 from droopcert.readers.opendss.messages import Remarks
 from droopcert.readers.opendss.script import Script
 
@@ -26,18 +26,16 @@ def _answers(path: Path, batch: int) -> Iterator[object]:
     remarks = Remarks()
     script = Script(remarks)
     script.run(path)
-    try:
+    with placed(path):
         solve.snapshot(remarks)
-        circuit = Circuit()
+        extractor = Extractor()
         if batch:
-            states = map(circuit.state, solve.time_steps())
+            states = map(extractor.state, solve.time_steps())
             while some := list(islice(states, batch)):
                 yield some
             yield None
         else:
-            yield circuit.snapshot(remarks, [str(file) for file in script.files])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+            yield extractor.snapshot(remarks, [str(file) for file in script.files])
 
 
 def _leave_with_parent(scratch: Path) -> None:

@@ -4,13 +4,12 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from droopcert.grid.circuit import components, leg_currents, reached
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, placed
 from droopcert.model.feeder import Branches, Feeder, Note
-from droopcert.readers.opendss.branches import Source, build, nodes_of, open_spare_ties
+from droopcert.readers.opendss.branches import Source, build, end_shunts, nodes_of, open_spare_ties
 from droopcert.readers.opendss.legs import Legs
 from droopcert.readers.opendss.messages import Remarks, Snapshot, State
 
@@ -29,10 +28,8 @@ class Circuit:
 
 
 def assemble(name: str, snapshot: Snapshot) -> Circuit:
-    try:
+    with placed(name):
         return _assemble(name, snapshot)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _assemble(name: str, snapshot: Snapshot) -> Circuit:
@@ -82,6 +79,7 @@ def _assemble(name: str, snapshot: Snapshot) -> Circuit:
         source_nodes=source_nodes,
         frequency=snapshot.frequency,
         files=tuple(snapshot.files),
+        end_shunts=end_shunts(branches.names),
     )
     require_balance(feeder)
     _warn(feeder, np.array(snapshot.devices.least_kv)[legs.device], remarks)
@@ -112,9 +110,7 @@ def energised(branches: Branches, size: int, sources: Ints, node: Ints, back: In
     on = branches.closed[branches.owner] & (branches.admittance != 0)
     row = np.concatenate([branches.row[on], node[back >= 0]])
     column = np.concatenate([branches.column[on], back[back >= 0]])
-    graph = sparse.coo_array((np.ones(len(row)), (row, column)), shape=(size, size))
-    part = connected_components(graph, directed=False)[1]
-    return np.isin(part, part[sources])
+    return reached(components(size, row, column), sources)
 
 
 def _nominal(base: Floats, phase: Ints, voltage: Complexes) -> Floats:
@@ -129,13 +125,10 @@ def _across(feeder: Feeder) -> Complexes:
 
 def require_balance(feeder: Feeder) -> None:
     """Any element misread, or any solution that only seems to converge, shows up here."""
-    loads, voltage, across = feeder.loads, feeder.voltage, _across(feeder)
-    drawn = np.divide(loads.power, across, out=0 * across, where=across != 0).conj()
-    current = np.append(np.asarray(feeder.admittance @ voltage), 0)
-    np.add.at(current, loads.node, drawn)
-    np.add.at(current, loads.return_node, -drawn)
-    current[feeder.source_nodes] = 0
-    mismatch = np.abs(voltage * current[:-1])
+    loads, voltage = feeder.loads, feeder.voltage
+    drawn = leg_currents(feeder, voltage[:, None], loads.power[:, None])[:, 0]
+    mismatch = np.abs(voltage * (np.asarray(feeder.admittance @ voltage) + drawn))
+    mismatch[feeder.source_nodes] = 0
     rounding = 1e-12 * np.abs(voltage) * (abs(feeder.admittance) @ np.abs(voltage))
     allowed = 1e-6 + 1e-3 * np.abs(loads.power).sum() + rounding
     worst = int(np.argmax(mismatch - allowed))

@@ -140,12 +140,10 @@ class Batch:
         self._array = ffi.new("void*[]", handles), len(handles)
 
     @classmethod
-    def of(cls, kind: str, *, enabled: bool | None = True) -> "Batch":
+    def of(cls, kind: str, *, enabled: bool = True) -> "Batch":
         index = list(classes()).index(kind.lower()) + 1
         count = lib.Obj_GetCount(CONTEXT, index)
         every = cls(ffi.unpack(lib.Obj_GetListPointer(CONTEXT, index), count) if count else [])
-        if enabled is None:
-            return every
         states = zip(every.handles, every.ints("enabled"), strict=True)
         return cls([handle for handle, state in states if bool(state) == enabled])
 

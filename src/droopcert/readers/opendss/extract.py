@@ -23,8 +23,8 @@ _UNSUPPORTED = ("UPFC", "VSConverter", "GICsource", "GICLine", "GICTransformer")
 _CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
 
 
-class Circuit:
-    """The enabled elements of the engine's circuit."""
+class Extractor:
+    """Reads the enabled elements of the engine's circuit."""
 
     def __init__(self) -> None:
         if names := _names(_UNSUPPORTED):

@@ -1,12 +1,11 @@
-"""Finding and decoding the files of a model, wherever and however they were saved."""
+"""Finding and reading the files of a model, wherever and however they were saved."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from droopcert.model.errors import InputError, listed
-from droopcert.readers.limits import require_file
+from droopcert.readers.text import decoded
 
 _CIRCUIT = re.compile(r"""^[ \t]*new[ \t]+(\w+[ \t]*=[ \t]*)?["'(\[{]?circuit\.""", re.I | re.M)
 
@@ -37,35 +36,9 @@ def _spelt(path: Path, relative: Path) -> Path | None:
     return path.resolve()
 
 
-def read_bytes(path: Path) -> bytes:
-    """The contents of an ordinary file of bounded size."""
-    require_file(path)
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}).") from None
-
-
 def read_text(path: Path) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or a Western code page, with plain line ends."""
-    data = read_bytes(path)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 0 in data[:2]:
-        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    else:
-        encodings = ["utf-8-sig", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding).rstrip("\0\x1a")
-        except UnicodeDecodeError:
-            continue
-        # Old editors leave a stray NUL; a binary file is full of them.
-        if text.count("\0") <= 1 + len(text) // 1000:
-            return text.replace("\0", " ").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} is not a text file. Save it as UTF-8.")
+    """A script or its data, with plain line ends."""
+    return decoded(path, stray_nuls=True)[0].replace("\r\n", "\n").replace("\r", "\n")
 
 
 def find_master(folder: Path) -> Path:

@@ -12,9 +12,10 @@ from itertools import takewhile
 from pathlib import Path
 
 from droopcert.model.errors import InputError
+from droopcert.readers.limits import read_bytes
 from droopcert.readers.opendss import engine, rules
 from droopcert.readers.opendss.engine import EngineError, Property, lib
-from droopcert.readers.opendss.files import locate, read_bytes, read_text
+from droopcert.readers.opendss.files import locate, read_text
 from droopcert.readers.opendss.messages import Remarks
 from droopcert.readers.opendss.solve import settle
 from droopcert.readers.opendss.syntax import (

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Immutable, Ints
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, placed
 from droopcert.model.feeder import Feeder
-from droopcert.readers.opendss.branches import OPEN_END, is_out, without_open_conductors
+from droopcert.readers.opendss.branches import is_out, without_open_conductors
 from droopcert.readers.opendss.circuit import (
     Circuit,
     assemble,
@@ -100,10 +100,8 @@ def _steps(circuit: Circuit, states: list[State]) -> Steps:
     voltage[~converged] = power[~converged] = np.nan
     steps = replace(steps, voltage=voltage, power=power)
     for step in first.values():
-        try:
+        with placed(f"{base.name}, hour {steps.hour[step]:g}"):
             require_balance(steps.feeder(step))
-        except InputError as error:
-            raise InputError(f"{base.name}, hour {steps.hour[step]:g}: {error}") from None
     return steps
 
 
@@ -111,6 +109,7 @@ def _changes(circuit: Circuit, states: list[State]) -> tuple[Ints, Complexes, In
     branches, count = circuit.feeder.branches, len(states)
     number = {name: k for k, name in enumerate(branches.names)}
     entries, values = [np.empty(0, np.intp)], [np.empty((count, 0), complex)]
+    shunt = dict(circuit.feeder.end_shunts)
     switched: dict[int, Bools] = {}
     for history in zip(*(state.controlled for state in states), strict=True):
         name = history[0].name
@@ -127,7 +126,7 @@ def _changes(circuit: Circuit, states: list[State]) -> tuple[Ints, Complexes, In
         values.append(now[:, moved])
         if (closed != branches.closed[branch]).any():
             switched[branch] = closed
-            if name + OPEN_END in number:
-                switched[number[name + OPEN_END]] = ~closed
+            if branch in shunt:
+                switched[shunt[branch]] = ~closed
     states_of = np.array(list(switched.values()), dtype=bool).reshape(-1, count).T
     return np.concatenate(entries), np.hstack(values), np.array(list(switched), np.intp), states_of

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
-from droopcert.readers.balanced import Elements, chosen, is_ideal, pi, shunts
+from droopcert.model.names import picked
+from droopcert.readers.balanced import Elements, is_ideal, pi, shunts
 from droopcert.readers.pandapower.net import BRANCHES, Net, Table, are_distinct
 from droopcert.readers.pandapower.transformers import transformer_matrices
 
@@ -146,7 +147,7 @@ def _three_winding(table: Table, names: list[str], ends: Ints, star: Complexes) 
         matrix = y[:, kept[:, None], kept] - y[:, kept[:, None], gone] @ inner
         kind = "transformer" if len(kept) > 1 else "shunt"
         groups.append(
-            Elements(chosen(names, rows), kind, bool(pattern.any()), ends[rows][:, kept], matrix)
+            Elements(picked(names, rows), kind, bool(pattern.any()), ends[rows][:, kept], matrix)
         )
     return groups
 
@@ -169,7 +170,7 @@ def _bus_switches(switch: Table, names: list[str]) -> Elements:
     ohms = np.fmax(switch.optional("z_ohm"), 0)[between]
     direction = np.exp(1j * np.arctan2(1, float(net.options.get("switch_rx_ratio", 2))))
     return Elements(
-        chosen(names, between),
+        picked(names, between),
         np.where(ohms > 0, "line", "switch"),
         switch.flag("closed")[between] & net["bus"].live[ends].all(axis=1),
         ends,

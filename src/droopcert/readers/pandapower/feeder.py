@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.model.errors import InputError
-from droopcert.model.feeder import Feeder, Note
-from droopcert.readers.balanced import chosen, noted, solved
+from droopcert.model.feeder import Feeder, Note, noted
+from droopcert.model.names import picked
+from droopcert.readers import balanced
 from droopcert.readers.pandapower.branches import wiring
 from droopcert.readers.pandapower.loads import groups, held_voltages
 from droopcert.readers.pandapower.net import LOADS, Net, are_distinct, explained
@@ -30,28 +31,21 @@ def to_feeder(net: Net) -> Feeder:
         inner = net["xward"].labels
         names, notes = _bus_names(net)
         magnitude, angle = held_voltages(net)
-        sources = np.flatnonzero(~np.isnan(angle))
-        if not len(sources):
+        if np.isnan(angle).all():
             raise InputError(f"{net.name}: no ext_grid or slack gen is in service. Add one.")
         wired, loads = wiring(net), [group.loads for group in groups(net)]
         places = net.coordinates()
-        coordinates = np.vstack([places, np.full((len(inner), 2), np.nan), places[wired.beside]])
-        magnitude = np.append(magnitude, np.full(len(wired.open_ends), np.nan))
         notes += _notes(net, wired.open_ends)
-    feeder = solved(
-        name=net.name,
-        bus_names=names + inner + wired.open_ends,
-        elements=wired.elements,
-        loads=loads,
-        source_nodes=sources,
-        source_angle=angle[sources],
-        magnitude=magnitude,
-        notes=notes,
-        files=net.files,
-        coordinates=coordinates,
+    feeder = replace(
+        balanced.feeder(net.name, names + inner + wired.open_ends, wired.elements, loads),
+        coordinates=np.vstack([places, np.full((len(inner), 2), np.nan), places[wired.beside]]),
         frequency=net.frequency,
+        notes=tuple(notes),
+        files=net.files,
+        end_switches=wired.end_switches,
     )
-    return replace(feeder, end_switches=wired.end_switches)
+    free = np.full(len(wired.open_ends), np.nan)
+    return balanced.solved(feeder, np.append(magnitude, free), np.append(angle, free))
 
 
 def _bus_names(net: Net) -> tuple[list[str], list[Note]]:
@@ -71,14 +65,14 @@ def _bus_names(net: Net) -> tuple[list[str], list[Note]]:
 
 def _notes(net: Net, open_ends: list[str]) -> list[Note]:
     def live(*kinds: str) -> list[str]:
-        return [label for kind in kinds for label in chosen(net[kind].labels, net[kind].live)]
+        return [label for kind in kinds for label in picked(net[kind].labels, net[kind].live)]
 
     tables = [net[kind] for kind in ("ext_grid", *LOADS)]
-    idle = [label for table in tables for label in chosen(table.labels, ~table.live)]
+    idle = [label for table in tables for label in picked(table.labels, ~table.live)]
     grid, load = net["ext_grid"], net["load"]
-    with_impedance = chosen(grid.labels, grid.live & (grid.optional("s_sc_max_mva") > 0))
+    with_impedance = picked(grid.labels, grid.live & (grid.optional("s_sc_max_mva") > 0))
     shares = [load[f"const_{part}_{axis}_percent"] for part in "iz" for axis in "pq"]
-    dependent = chosen(load.labels, load.live & np.any(shares, axis=0))
+    dependent = picked(load.labels, load.live & np.any(shares, axis=0))
     options = [key for key, usual in _NOT_FOLLOWED.items() if net.options.get(key, usual) != usual]
     unbalanced = live("asymmetric_load", "asymmetric_sgen")
     return [

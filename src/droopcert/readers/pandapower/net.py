@@ -16,6 +16,7 @@ import pandas as pd
 
 from droopcert.model.arrays import LARGEST, Bools, Floats, Ints
 from droopcert.model.errors import InputError, import_extra, listed
+from droopcert.model.names import folded
 from droopcert.readers.pandapower.stored import read_tables
 
 BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "xward")
@@ -89,7 +90,7 @@ class Net:
                 continue
             if any("bus" in str(column).split("_") for column in table.columns):
                 raise InputError(
-                    f"{self.name}: {listed(iter(active), len(active))} cannot be modelled. "
+                    f"{self.name}: {listed(active, len(active))} cannot be modelled. "
                     "Take it out of service, or put a load, sgen or impedance in its place."
                 )
 
@@ -210,4 +211,4 @@ class Table:
 
 
 def are_distinct(names: list[str]) -> bool:
-    return len({name.casefold() for name in names}) == len(names)
+    return len({folded(name) for name in names}) == len(names)

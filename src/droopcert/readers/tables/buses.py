@@ -9,7 +9,6 @@ from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.errors import InputError, listed
 from droopcert.model.feeder import Feeder, Note
 from droopcert.readers.tables.columns import DEGREES, PER_UNIT
-from droopcert.readers.tables.names import Names
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
 VOLTAGES = (0.1, 2.0)
@@ -33,7 +32,7 @@ def bus_table(source: Source) -> Table:
 
 def prescribe(feeder: Feeder, table: Table) -> Feeder:
     """The feeder with all that a bus table gives. A column that it lacks changes nothing."""
-    buses = Names(feeder.bus_names, "bus").in_column(table, "bus")
+    buses = table.positions("bus", feeder.bus_lookup)
     table.require_distinct("bus", buses.tolist())
     feeder = replace(feeder, files=feeder.files + table.files, notes=feeder.notes + table.notes)
     if "x" in table or "y" in table:
@@ -70,8 +69,9 @@ def _operated(feeder: Feeder, table: Table, buses: Ints) -> Feeder:
     live = first[buses] >= 0
     change = _changes(feeder, table, first[buses], live)
 
-    # A bus that has no row follows one that it is joined with. So does a source's own bus.
-    group = _with_sources(feeder, joining.leader)
+    # A bus that has no row follows one that it is joined with. So do a source's own bus and
+    # the open end of a line, which the table's author may not know of.
+    group = _with_added_buses(feeder, joining.leader)
     row = np.full(len(group), -1)
     row[group[buses[live]][::-1]] = np.flatnonzero(live)[::-1]
     row = row[group]
@@ -128,12 +128,16 @@ def _changes(feeder: Feeder, table: Table, nodes: Ints, live: Bools) -> Complexe
     return change
 
 
-def _with_sources(feeder: Feeder, leader: Ints) -> Ints:
-    """`leader`, with each source's own bus in the group of the bus that it feeds."""
+def _with_added_buses(feeder: Feeder, leader: Ints) -> Ints:
+    """`leader`, with each source's own bus and each open end in its neighbour's group."""
     branches, own, group = feeder.branches, source_buses(feeder), leader.copy()
     near, far = feeder.node_bus[branches.row], feeder.node_bus[branches.column]
     feeds = own[near] & ~own[far]
     group[near[feeds]] = leader[far[feeds]]
+    for branch, switch in feeder.end_switches:
+        if not branches.closed[switch]:
+            fed, end = feeder.node_bus[feeder.nodes_of(branch)]
+            group[end] = leader[fed]
     return group
 
 

@@ -69,8 +69,3 @@ def parse_number(text: str) -> tuple[float, str] | None:
     else:
         digits = f"{found['whole'].replace(found['group'], '')}.{found['part'] or 0}"
     return float(found["sign"] + digits + (found["power"] or "")), found["unit"] or ""
-
-
-def shown(text: str) -> str:
-    """A cell, quoted and short enough for a message."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")

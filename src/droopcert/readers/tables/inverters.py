@@ -9,8 +9,8 @@ from droopcert.model.arrays import LARGEST, Bools, Complexes, Floats
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Note
 from droopcert.model.inverters import Inverters
+from droopcert.model.names import folded
 from droopcert.readers.tables.columns import KW, PER_UNIT, SECONDS
-from droopcert.readers.tables.names import folded
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
 AGREEMENT = 1e-4

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from itertools import chain
 from unicodedata import normalize
 
 import numpy as np
 
 from droopcert.model.arrays import LARGEST, Bools, Complexes, Floats, Ints
-from droopcert.model.feeder import Branches, Feeder, Loads, Note
+from droopcert.model.feeder import Feeder, Note
+from droopcert.model.names import Names, folded
+from droopcert.readers import balanced
 from droopcert.readers.tables.buses import bus_table, prescribe
 from droopcert.readers.tables.columns import PER_UNIT
-from droopcert.readers.tables.names import Names, folded
 from droopcert.readers.tables.switches import STATE, closed_rows
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
@@ -47,7 +49,7 @@ def read_lines(source: Source, *, buses: Source | None = None, base_mva: float =
     table.require("to", ends[0] != ends[1], "another bus than the one the line comes from")
     given = None if buses is None else bus_table(buses)
     if given is not None and len(given) == len(names):
-        order = Names(names, "bus").in_column(given, "bus")
+        order = given.positions("bus", Names(names, "bus"))
         given.require_distinct("bus", order.tolist())
         names, ends = [names[k] for k in order], np.argsort(order)[ends]
 
@@ -57,35 +59,15 @@ def read_lines(source: Source, *, buses: Source | None = None, base_mva: float =
     if given is None or "voltage_pu" not in given:
         notes.append(Note("assumed", "Every voltage is 1 pu, since no bus table gives any."))
     has_state = "state" in table or "open" in table
-    size, none = len(names), np.empty(0, dtype=np.intp)
-    feeder = Feeder(
-        name=table.files[0] if table.files else table.name,
-        bus_names=tuple(names),
-        coordinates=np.full((size, 2), np.nan),
-        node_bus=np.arange(size),
-        node_phase=np.zeros(size, dtype=np.intp),
-        voltage=np.ones(size, dtype=complex),
-        nominal=np.ones(size),
-        branches=Branches(
-            names=_line_names(table, names, ends),
-            kind=np.where(switch, "switch", "line"),
-            closed=closed_rows(table) if has_state else np.ones(len(table), dtype=bool),
-            owner=np.repeat(np.arange(len(table)), 4),
-            row=ends[[0, 0, 1, 1]].T.ravel(),
-            column=ends[[0, 1, 0, 1]].T.ravel(),
-            admittance=np.outer(admittance, [1, -1, -1, 1]).ravel(),
-        ),
-        loads=Loads(
-            names=(),
-            generator=none.astype(bool),
-            node=none,
-            return_node=none,
-            power=none.astype(complex),
-            exponent=none.astype(float),
-            regulates=none.astype(bool),
-            rating=none.astype(float),
-        ),
-        source_nodes=none,
+    lines = balanced.Elements(
+        _line_names(table, names, ends),
+        np.where(switch, "switch", "line"),
+        closed_rows(table) if has_state else True,
+        ends.T,
+        admittance[:, None, None] * np.array([[1, -1], [-1, 1]]),
+    )
+    feeder = replace(
+        balanced.feeder(table.files[0] if table.files else table.name, names, [lines]),
         prescribed=True,
         notes=tuple(notes),
         files=table.files,

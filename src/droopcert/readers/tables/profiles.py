@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from droopcert.model.arrays import Floats, Immutable, Ints
+from droopcert.model.errors import placed, shown
 from droopcert.model.feeder import Note
-from droopcert.readers.tables.cells import shown
+from droopcert.model.names import Names
 from droopcert.readers.tables.columns import DEGREES, KVAR, KW, PER_UNIT, Column, Headers
-from droopcert.readers.tables.names import Names
 from droopcert.readers.tables.table import Source, Table, read_table
 
 _TIME = (
@@ -43,7 +43,7 @@ _PROFILE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Steps(Immutable):
+class TimeTable(Immutable):
     """What all time tables have."""
 
     labels: tuple[str, ...]
@@ -53,7 +53,7 @@ class Steps(Immutable):
 
 
 @dataclass(frozen=True, eq=False)
-class Multipliers(Steps):
+class Multipliers(TimeTable):
     """At each step, a factor on all of the feeder's loads and one on all of its generation."""
 
     load: Floats
@@ -61,7 +61,7 @@ class Multipliers(Steps):
 
 
 @dataclass(frozen=True, eq=False)
-class Powers(Steps):
+class Powers(TimeTable):
     """The power drawn at some buses. Generation is negative."""
 
     buses: Ints
@@ -73,7 +73,7 @@ class Powers(Steps):
 
 
 @dataclass(frozen=True, eq=False)
-class Setpoints(Steps):
+class Setpoints(TimeTable):
     """The set angles of some buses."""
 
     buses: Ints
@@ -101,7 +101,7 @@ def read_profile(source: Source, bus_names: Sequence[str]) -> Multipliers | Powe
         if column in table:
             raise table.error(None, column, "a power needs a bus. Add a bus column.")
     for header in table.unread:
-        if names.find(header) is not None or not all(name in table for name in _FACTORS):
+        if names.matches(header) or not all(name in table for name in _FACTORS):
             cause = "multipliers are called load and generation. Rename this column, or remove it."
             raise table.error(None, header, cause)
     for name in _FACTORS:
@@ -189,12 +189,13 @@ def _split(
     table: Table, header: str, names: Names, units: Headers, default: Column
 ) -> tuple[int, Column, float]:
     """The bus, the quantity and the size of the unit in a header such as "671 (kvar)"."""
-    if (bus := names.find(header)) is not None:
-        return bus, default, 1.0
-    for cut in reversed(list(re.finditer(r"[\s_(\[]+", header))[-4:]):
-        match, bus = units.match(header[cut.start() :]), names.find(header[: cut.start()])
-        if match and bus is not None:
-            return bus, *match
+    with placed(table.place(None, header)):
+        if (bus := names.get(header)) is not None:
+            return bus, default, 1.0
+        for cut in reversed(list(re.finditer(r"[\s_(\[]+", header))[-4:]):
+            match = units.match(header[cut.start() :])
+            if match and (bus := names.get(header[: cut.start()])) is not None:
+                return bus, *match
     hint = f" A bus's name may be followed by a unit, such as {next(iter(default.units))}."
     raise table.error(None, header, names.unknown(header) + hint)
 
@@ -202,7 +203,7 @@ def _split(
 def _long(
     table: Table, names: Names, quantities: Sequence[Column]
 ) -> tuple[tuple[str, ...], Ints, list[Floats]]:
-    times, named = _times(table), names.in_column(table, "bus")
+    times, named = _times(table), table.positions("bus", names)
     buses, first_row, bus = np.unique(named, return_index=True, return_inverse=True)
     # The second row of one bus at one time belongs to a second step with that time.
     steps: dict[tuple[str, int], int] = {}

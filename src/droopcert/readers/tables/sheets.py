@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import os
 import re
 import sys
 import warnings
@@ -15,10 +16,10 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError, listed, shown
 from droopcert.model.feeder import Note
 from droopcert.readers.limits import require_file, require_workbook
-from droopcert.readers.tables.cells import Unusable, as_text, shown
+from droopcert.readers.tables.cells import Unusable, as_text
 from droopcert.readers.tables.columns import Headers, key
 from droopcert.readers.text import decoded
 
@@ -54,6 +55,11 @@ class Sheet:
 def is_frame(source: object) -> TypeGuard[DataFrame]:
     """Whoever has a DataFrame has imported pandas, so we need not."""
     return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
+
+
+def is_table(source: object) -> bool:
+    """Is this a path or a DataFrame?"""
+    return isinstance(source, str | os.PathLike) or is_frame(source)
 
 
 @contextmanager

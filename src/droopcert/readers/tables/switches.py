@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from droopcert.model.arrays import Bools, Immutable, Ints
 from droopcert.model.feeder import Note
+from droopcert.model.names import LineNames, folded
 from droopcert.readers.tables.cells import FLAGS
-from droopcert.readers.tables.names import Names, folded
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
 STATE = (
@@ -51,7 +51,7 @@ def read_configurations(source: Source, branch_names: Sequence[str]) -> Configur
     """Rows of `configuration`, `branch` and `state`, in the order that each first appears."""
     table = read_table(source, _COLUMNS, "configurations")
     names = table.text("configuration")
-    branches = Names(branch_names, "branch").in_column(table, "branch")
+    branches = table.positions("branch", LineNames(branch_names, "branch"))
     table.require_distinct("branch", zip(map(folded, names), branches.tolist(), strict=True))
     closed = closed_rows(table)
     rows: dict[str, list[int]] = {}

@@ -22,10 +22,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.model.arrays import LARGEST, Bools, Floats, Ints
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, shown
 from droopcert.model.feeder import Note
+from droopcert.model.names import Names
 from droopcert.readers.tables import cells
-from droopcert.readers.tables.cells import AMBIGUOUS, FLAGS, Unusable, shown
+from droopcert.readers.tables.cells import AMBIGUOUS, FLAGS, Unusable
 from droopcert.readers.tables.columns import Column, Headers, key, without_unit, words
 from droopcert.readers.tables.sheets import Sheet, is_frame, open_sheet
 
@@ -124,6 +125,17 @@ class Table:
         if not optional and "" in texts:
             raise self.error(texts.index(""), column, "the value is missing. Fill it in.")
         return texts
+
+    def positions(self, column: str, names: Names) -> Ints:
+        """Where among the `names` each row's name is."""
+        texts, found = self.text(column), {}
+        for row, text in enumerate(texts):
+            if text not in found:
+                try:
+                    found[text] = names.find(text)
+                except InputError as error:
+                    raise self.error(row, column, str(error)) from None
+        return np.array([found[text] for text in texts], dtype=np.intp)
 
     def flags(
         self, column: str, *, default: bool | None = None, choices: Mapping[str, bool] = FLAGS

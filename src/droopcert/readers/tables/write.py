@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, shown
 from droopcert.model.files import PathLike, atomic
-from droopcert.readers.tables.cells import as_text, escape, shown, unescape
+from droopcert.readers.tables.cells import as_text, escape, unescape
 from droopcert.readers.tables.sheets import SHEET_COLUMNS, SHEET_ROWS
 
 _DELIMITERS = {".csv": ",", ".txt": ",", ".tsv": "\t"}
@@ -23,15 +23,10 @@ class Values(Protocol):
     def __iter__(self) -> Any: ...
 
 
-def require_table_suffix(path: PathLike) -> None:
-    """Refuse, before any work is done, a name that `write_table` would refuse."""
-    if Path(path).suffix.lower() not in (*_DELIMITERS, ".xlsx"):
-        raise InputError(f"{path}: a table is written as .csv, .tsv or .xlsx. Change the suffix.")
-
-
 def write_table(path: PathLike, columns: Mapping[str, Values]) -> None:
     """Write columns of text, numbers or booleans. NaN and None are empty cells."""
-    require_table_suffix(path)
+    if Path(path).suffix.lower() not in (*_DELIMITERS, ".xlsx"):
+        raise InputError(f"{path}: a table is written as .csv, .tsv or .xlsx. Change the suffix.")
     rows = (map(_plain, row) for row in zip(*columns.values(), strict=True))
     with atomic(path) as scratch:
         if delimiter := _DELIMITERS.get(Path(path).suffix.lower()):
