@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -22,6 +21,7 @@ from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder
 from droopcert.model.inverters import Inverters
+from droopcert.model.names import picked
 from droopcert.model.network import Network
 from droopcert.model.settings import DEFAULT_TAU
 from droopcert.readers.tables.switches import Configuration
@@ -182,40 +182,48 @@ def _inverters(network: Network, typed: tuple[str, ...]) -> Ints:
 
 
 def _from_arrays(network: Network, change: Change) -> Variant:
-    """With no circuit to solve, the set angles stay. A bus that loses its inverter is eliminated.
-
-    Kron reduction of bus k adds K_ik K_kj / Σ_m K_km to the coupling from i to j.
-    """
-    ends, coupling, lines = network.ends, network.coupling, list(network.line_names)
-    kept, buses = np.arange(network.n_lines) != change.branch, np.arange(network.n_buses)
+    """With no circuit to solve, the set angles stay. A bus without its inverter is reduced away."""
     left = np.flatnonzero(np.arange(network.n_inverters) != change.inverter)
     if not left.size:
         return Variant(None, Members.of(left), ())
-    pairs: list[tuple[int, int]] = []
-    added: list[tuple[complex, complex]] = []
+    ends, coupling, lines = network.ends, network.coupling, network.line_names
+    kept, buses = np.arange(network.n_lines) != change.branch, np.arange(network.n_buses)
     if change.inverter is not None:
         bus = network.inverter_buses[change.inverter]
+        ends, coupling, lines = _with_detours(network, bus)
         buses, kept = buses[buses != bus], (ends != bus).all(axis=0)
-        side, line = np.nonzero(ends == bus)
-        far, place = np.unique(ends[1 - side, line], return_inverse=True)
-        out, back = (_sums(place, coupling[end, line]) for end in (side, 1 - side))
-        if len(far) > 1 and out.any() and not abs(out.sum()) > 1e-12 * np.abs(out).max():
-            raise InputError("its bus cannot be eliminated, as the couplings there cancel")
-        for i, j in combinations(range(len(far) if out.any() else 0), 2):
-            pairs.append((far[i], far[j]))
-            added.append((back[i] * out[j] / out.sum(), back[j] * out[i] / out.sum()))
-    ends = np.hstack([ends[:, kept], np.array(pairs, dtype=np.intp).reshape(-1, 2).T])
-    lines = [name for name, stays in zip(lines, kept, strict=True) if stays]
-    names = tuple(network.names[k] for k in buses)
+    near, far = np.searchsorted(buses, ends[:, kept])
+    names = picked(network.names, buses)
     changed = Network(
-        np.searchsorted(buses, ends[0]),
-        np.searchsorted(buses, ends[1]),
-        coupling=np.hstack([coupling[:, kept], np.array(added).reshape(-1, 2).T]),
+        near,
+        far,
+        coupling=coupling[:, kept],
         stiff=np.searchsorted(buses, network.stiff),
         names=names,
-        line_names=lines + [f"{network.names[i]}–{network.names[j]}" for i, j in pairs],
+        line_names=picked(lines, kept),
     )
     return Variant(changed, Members.of(left), names)
+
+
+def _with_detours(network: Network, bus: int) -> tuple[Ints, Complexes, tuple[str, ...]]:
+    """Kron reduction of bus k adds K_ik K_kj / Σ_m K_km to the coupling from i to j."""
+    side, line = np.nonzero(network.ends == bus)
+    far, place = np.unique(network.ends[1 - side, line], return_inverse=True)
+    out, back = (_sums(place, network.coupling[end, line]) for end in (side, 1 - side))
+    if len(far) < 2 or not out.any():
+        return network.ends, network.coupling, network.line_names
+    if not abs(out.sum()) > 1e-12 * np.abs(out).max():
+        raise InputError("its bus cannot be eliminated, as the couplings there cancel")
+    pairs = np.stack(np.triu_indices(len(far), 1))
+    added, ends = back[pairs] * out[pairs[::-1]] / out.sum(), far[pairs]
+    coupling, new = network.coupling.copy(), np.ones(pairs.shape[1], dtype=bool)
+    for k in np.flatnonzero(np.isin(network.ends, far).all(axis=0)):
+        same = new & (ends == np.sort(network.ends[:, k])[:, None]).all(axis=0)
+        coupling[np.argsort(network.ends[:, k]), k] += added[:, same].sum(axis=1)
+        new &= ~same
+    names = tuple(f"{network.names[i]}–{network.names[j]}" for i, j in ends[:, new].T)
+    ends, coupling = np.hstack([network.ends, ends[:, new]]), np.hstack([coupling, added[:, new]])
+    return ends, coupling, network.line_names + names
 
 
 def _sums(group: Ints, values: Complexes) -> Complexes:

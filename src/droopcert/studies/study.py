@@ -204,16 +204,16 @@ def _run(
     """The result for the scenarios that have an operating point."""
     designer, refused = None, None
     if damping is None:
-        designer, start = Designer(network, terms), 0.5
+        designer, start, met = Designer(network, terms), 0.5, False
         batches = reporting(scenarios, progress, 0.0, start)
         for part in cover(batches, terms, designer.attempt):
-            if not part.result.certified:
+            if not (met := part.result.certified):
                 refused = part
                 break
             designer.meet(part)
         for _ in batches:  # The rest are solved all the same, so that every failure is listed.
             pass
-        damping = designer.damping if refused is None else np.full(len(terms.tau), np.nan)
+        damping = designer.damping if met else np.full(len(terms.tau), np.nan)
     tally = Tally(network, scenarios.labels, terms, damping)
     if refused is None:
         tally.run(reporting(scenarios, progress, start, 1.0))

@@ -1,0 +1,268 @@
+"""Outages, switches and setpoints, against networks that are built afresh."""
+
+import copy
+import math
+from functools import cache
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import droopcert as dc
+from droopcert.model.inverters import Inverters
+from droopcert.studies.study import study
+
+MARGIN = math.radians(70)
+METHODS = pytest.mark.parametrize("method", ["max-norm", "eip"])
+
+
+def ring(*, load=0.4):
+    net = copy.deepcopy(_ring())
+    net.load["p_mw"], net.load["q_mvar"] = load, load / 4
+    return net
+
+
+@cache
+def _ring():
+    """Grid - a - b - c - a, a spur c - d = e with a closed switch, and an open switch b = d."""
+    net = pp.create_empty_network()
+    bus = {name: pp.create_bus(net, 10, name=name) for name in ("grid", *"abcde")}
+    pp.create_ext_grid(net, bus["grid"])
+    for k, (i, j) in enumerate([("grid", "a"), "ab", "bc", "ca", "cd"]):
+        r, x = 0.9 + 0.2 * k, 0.4
+        pp.create_line_from_parameters(net, bus[i], bus[j], 1, r, x, 0, 1, name=f"{i}{j}")
+    pp.create_switch(net, bus["d"], bus["e"], "b", name="de")
+    pp.create_switch(net, bus["b"], bus["d"], "b", closed=False, name="bd")
+    for name in "abcde":
+        pp.create_load(net, bus[name], 0.0)
+    return net
+
+
+def branch(network, name):
+    return next(one for one in network.origin.feeder.branches.names if one.endswith(name))
+
+
+def row(found, end):
+    return next(k for k, label in enumerate(found.labels) if label.endswith(end))
+
+
+def table(buses, **columns):
+    return pd.DataFrame({"bus": list(buses), **columns})
+
+
+def proved(found, tmp_path):
+    dc.write_proof(tmp_path / "proof.json", found)
+    checked = dc.verify(tmp_path / "proof.json")
+    assert checked.holds, checked.reason
+    assert checked.claim.radius_deg == pytest.approx(math.degrees(found.result.radius))
+    assert checked.claim.rate == pytest.approx(found.result.rate)
+    return checked
+
+
+@METHODS
+def test_margins_are_those_of_feeders_built_afresh(method, tmp_path):
+    found = study(dc.read(ring()), MARGIN, method, outages=True)
+    assert len(found.labels) == 1 + 6 + 4
+    assert found.result.margin == pytest.approx(MARGIN)
+    assert found.margins.min() == pytest.approx(MARGIN, rel=1e-5)
+    proved(found, tmp_path)
+    damping = dict(zip("abcd", found.result.damping, strict=True))
+
+    def margin(net, buses):
+        given = table(buses, damping=[damping[bus] for bus in buses])
+        return dc.check(dc.read(net, inverters=given), method=method, rate=1.0).margin
+
+    for name in ("ab", "bc", "ca"):
+        net = ring()
+        net.line.loc[net.line.name == name, "in_service"] = False
+        assert found.margins[row(found, f"{name} out")] == pytest.approx(margin(net, "abcd"), 1e-5)
+    for bus in "abcd":
+        expected = margin(ring(), "abcd".replace(bus, ""))
+        assert found.margins[row(found, f"inverter {bus} out")] == pytest.approx(expected, 1e-5)
+
+
+def test_an_island_is_studied_as_islanded_and_its_losses_are_reported():
+    found = study(dc.read(ring()), damping=30.0, rate=1.0, outages=True)
+    net = ring()
+    pp.runpp(net, numba=False)
+    cut, dark = row(found, "grida out"), row(found, "de out")
+    assert found.lost_supply[cut] == pytest.approx(-net.res_line.p_to_mw[0])
+    assert found.lost_load[cut] == 0
+    assert found.lost_load[dark] == pytest.approx(0.4)
+    assert found.lost_supply[0] == found.lost_load[0] == 0
+
+    # The same island: its own grid at bus a, at the voltage that it had, and then taken away.
+    net.ext_grid.loc[0, ["bus", "vm_pu"]] = 1, net.res_bus.vm_pu[1]
+    net.line.loc[0, "in_service"] = net.bus.loc[0, "in_service"] = False
+    alone = dc.check(dc.read(net, islanded=True), damping=30.0, rate=1.0)
+    assert found.margins[cut] == pytest.approx(alone.margin, rel=1e-6)
+
+
+def test_losing_one_of_two_parallel_lines_raises_a_need():
+    def lines(*rows):
+        return dc.read(pd.DataFrame(rows, columns=["name", "from", "to", "g", "b"]))
+
+    lossy, inductive = ("lossy", "a", "b", 4.0, 1.0), ("inductive", "a", "b", 0.0, 9.0)
+    found = study(lines(lossy, inductive), MARGIN, outages=True)
+    assert dc.design(lines(lossy, inductive), MARGIN).need.max() == 0
+    assert found.result.damping == pytest.approx(dc.design(lines(lossy), MARGIN).damping)
+    assert found.result.damping.min() > 3
+    assert found.binding == ("inductive out",) * 2
+    refused = study(lines(lossy, inductive), MARGIN, damping=1.1, outages=True)
+    assert refused.verdict == "not certified"
+    assert 'in scenario "inductive out"' in refused.reason
+
+
+@METHODS
+def test_arrays_lose_lines_and_inverters_as_a_line_table_does(method, tmp_path):
+    i, j, g, b = [0, 1, 2, 0, 2], [1, 2, 0, 3, 4], [3.0, 2, 4, 1, 2], [1.0, 2, 1, 3, 1]
+    angle = np.array([0.0, 0.05, -0.04, 0.02, 0.03])
+    arrays = dc.Network(i, j, g, b, angle[i] - angle[j], stiff=[3])
+    buses = table(range(5), angle_deg=np.degrees(angle), stiff=np.arange(5) == 3)
+    read = dc.read(pd.DataFrame({"from": i, "to": j, "g": g, "b": b}), buses=buses)
+    one, other = (study(net, MARGIN, method, outages=True) for net in (arrays, read))
+    assert one.result.damping == pytest.approx(other.result.damping, rel=1e-6)
+    assert one.margins == pytest.approx(other.margins, rel=1e-5)
+    proved(one, tmp_path)
+
+
+@METHODS
+def test_a_switch_that_joins_two_inverters_adds_their_settings(method, tmp_path):
+    network = dc.read(ring())
+    tie = pd.DataFrame(
+        {"configuration": ["tie"], "branch": branch(network, "bd"), "state": "closed"}
+    )
+    found = study(network, MARGIN, method, switches=tie)
+    assert list(found.labels) == ["intact", "tie"]
+    proved(found, tmp_path)
+    net = ring()
+    net.switch["closed"] = True
+    joined = dc.read(net, inverters=table("abcd", damping=found.result.damping, tau=1))
+    assert joined.n_inverters == 3
+    assert found.margins[1] == pytest.approx(dc.check(joined, method=method, rate=1.0).margin, 1e-5)
+    both = study(network, MARGIN, method, switches=tie, outages=True)
+    assert len(both.labels) == 11 + 12
+    proved(both, tmp_path)
+
+
+def test_a_switch_that_parts_two_rows_leaves_each_its_own_settings(tmp_path):
+    net = ring()
+    pp.create_line_from_parameters(net, 5, 1, 1, 1.5, 0.2, 0, 1, name="ea")
+    given = table("abcde", damping=[400, 400, 400, 400, 2.0], tau=[1, 1, 1, 1, 0.5])
+    network = dc.read(net, inverters=given)
+    apart = pd.DataFrame(
+        {"configuration": ["apart"], "branch": branch(network, "de"), "state": "open"}
+    )
+    found = study(network, rate=1.0, switches=apart)
+    net.switch.loc[0, "closed"] = False
+    expected = dc.check(dc.read(net, inverters=given), rate=1.0).margin
+    assert found.result.margin == pytest.approx(expected, rel=1e-6)
+    assert expected < found.margins[0] / 2
+    proved(found, tmp_path)
+    proved(study(network, MARGIN, switches=apart), tmp_path)
+
+
+def test_an_inverter_takes_its_generation_with_it():
+    net = ring()
+    pp.create_sgen(net, 2, 1.5)
+    found = study(dc.read(net), damping=30.0, rate=1.0, outages=True)
+    out = row(found, "inverter b out")
+    assert found.lost_supply[out] == pytest.approx(1.5)
+    alone = dc.check(dc.read(ring(), inverters=table("acd")), damping=30.0, rate=1.0)
+    assert found.margins[out] == pytest.approx(alone.margin, rel=1e-6)
+
+
+def test_two_inverters_at_one_bus_go_out_one_at_a_time(tmp_path):
+    rating, tau = np.array([0.5, 0.9, 0.7, 0.8]), np.array([1.0, 2, 3, 4])
+    given = Inverters.at(tuple("bbbd"), rating=rating, impedance=np.full(4, 0.2 + 0.1j), tau=tau)
+    found = study(dc.read(ring(), inverters=given), radius=1.0, outages=True)
+    proved(found, tmp_path)
+    left = dc.read(ring(), inverters=given.take(np.arange(1, 4)))
+    expected = dc.check(left, found.result.damping[1:], rate=1.0).margin
+    assert found.margins[row(found, "inverter b out")] == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_last_inverter_may_go_out(tmp_path):
+    found = study(dc.read(ring(), islanded=True, inverters=table("a")), radius=1.0, outages=True)
+    assert found.lost_load[-1] == pytest.approx(2.0)
+    proved(found, tmp_path)
+
+
+def test_an_outage_with_no_power_flow_is_listed_and_withholds_the_verdict(tmp_path):
+    network = dc.read(ring(load=2.0))
+    found = study(network, MARGIN, outages=True)
+    assert found.verdict == "not certified"
+    assert found.result.radius == found.result.rate == 0
+    assert "ca out" in found.reason
+    assert [k for k, *_ in found.failures] == np.flatnonzero(np.isnan(found.margins)).tolist()
+    assert "does not converge" in found.to_frame().failure[row(found, "ca out")]
+    assert dc.check(network, found.result.damping, margin=MARGIN).certified
+    with pytest.raises(dc.InputError, match="not certified"):
+        dc.write_proof(tmp_path / "proof.json", found)
+    night = pd.DataFrame({"time": [1, 2], "load": [0.3, 1.0]})
+    failed = [one.label for one in study(network, MARGIN, outages=True, profile=night).failures]
+    assert failed == [f"{one.label}, 2" for one in found.failures]
+
+
+@METHODS
+def test_the_swing_and_the_tables_limits_hold_in_every_outage(method, tmp_path):
+    given = table(
+        "abcd",
+        damping=[None, 900.0, None, None],
+        fixed=[False, True, False, False],
+        min_damping=[800.0, None, None, None],
+        swing_kw=[500, 500, 2000, 500],
+        tau=[1.0, 2.0, 0.5, 4.0],
+    )
+    found = study(dc.read(ring(), inverters=given), MARGIN, method, outages=True)
+    plan = found.result
+    assert plan.damping[:2].tolist() == [pytest.approx(800), 900]
+    assert plan.set_by[:2].tolist() == ["minimum", "fixed"]
+    assert (1000 * plan.swing >= given.swing_kw).all()
+    assert (np.array(proved(found, tmp_path).claim.swing_kw) >= given.swing_kw).all()
+    assert found.result.network.inverters.fixed[1]
+
+    capped = dc.read(ring(), inverters=table("abcd", max_damping=5.0))
+    unmet = study(capped, MARGIN, method, outages=True)
+    assert 'in scenario "intact", the upper bound is too low' in unmet.reason
+    assert np.isnan(unmet.result.damping).all()
+
+
+def test_setpoints_turn_the_couplings(tmp_path):
+    angles = np.radians([[0, 5, -8], [10, -3, 2], [1, 1, 20]])
+    given = pd.DataFrame(np.degrees(angles), columns=list("012")).assign(time=[0, 1, 2])
+    i, j, g, b = [0, 1], [1, 2], [2.0, 3.0], [1.0, 1.5]
+    each = [dc.design(dc.Network(i, j, g, b, x[i] - x[j]), MARGIN).damping for x in angles]
+    lines = pd.DataFrame({"from": i, "to": j, "g": g, "b": b})
+    turned = dc.read(lines, buses=table("012", angle_deg=[3, 0, 7]))
+    for network in dc.Network(i, j, g, b, [0.1, 0.2]), dc.read(lines), turned:
+        found = study(network, MARGIN, setpoints=given)
+        assert found.result.damping == pytest.approx(np.max(each, axis=0))
+        assert found.binding == tuple(map(str, np.argmax(each, axis=0)))
+    proved(study(turned, MARGIN, setpoints=given, outages=True), tmp_path)
+    with pytest.raises(dc.InputError, match="no angle for bus 1"):
+        study(dc.Network(i, j, g, b, 0.1), MARGIN, setpoints=given.drop(columns="1"))
+
+
+def test_setpoints_keep_the_magnitudes_of_each_step():
+    day = pd.DataFrame({"time": ["day", "night"], "load": [2.0, 0.5]})
+    angles = {"a": [0, 4], "b": [3, -2], "c": [-5, 0], "d": [1, 6]}
+    given = pd.DataFrame({"time": [1, 2], **angles})
+    found = study(dc.read(ring()), damping=40.0, rate=1.0, profile=day, setpoints=given)
+    assert list(found.labels) == ["day, 1", "day, 2", "night, 1", "night, 2"]
+    assert found.times is None
+    for k, load in enumerate(day.load):
+        for step in range(2):
+            buses = table(["grid", *angles], angle_deg=[0, *(x[step] for x in angles.values())])
+            alone = dc.check(dc.read(ring(load=0.4 * load), buses=buses), damping=40.0, rate=1.0)
+            assert found.margins[2 * k + step] == pytest.approx(alone.margin, rel=1e-6)
+
+
+def test_an_unstable_setpoint_is_named_with_its_eigenvalue():
+    given = pd.DataFrame({"time": ["calm", "steep"], "0": [0, 60], "1": 0})
+    found = study(dc.Network([0], [1], 2.0, 1.0), damping=0.1, tau=[10, 1], setpoints=given)
+    assert found.verdict == "unstable"
+    assert '"steep"' in found.reason
+    assert found.result.eigenvalue.real == pytest.approx(0.8864, abs=1e-4)
+    assert found.margins[0] > 0 == found.margins[1]
