@@ -22,6 +22,8 @@ DIGITS = 10
 
 
 class Verdict(StrEnum):
+    """Failing to prove is not disproving: "unstable" needs an eigenvalue as evidence."""
+
     CERTIFIED = "certified"
     NOT_CERTIFIED = "not certified"
     UNSTABLE = "unstable"

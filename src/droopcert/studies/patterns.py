@@ -26,7 +26,9 @@ class Patterns:
         self._ends, self._coupling = network.end_inverters, network.coupling
         # All stiff buses are the one node n, which no pattern moves.
         strength = np.abs(network.coupling).sum(axis=0)
-        graph = sparse.csr_array((strength, tuple(self._ends)), shape=(n + 1, n + 1))
+        graph = sparse.csr_array(
+            (strength, tuple(self._ends.astype(np.int32))), shape=(n + 1, n + 1)
+        )
         self._graph = graph + graph.T
         self._graph.eliminate_zeros()
         self._tree = sparse.coo_array(csgraph.minimum_spanning_tree(-self._graph))

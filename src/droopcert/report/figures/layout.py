@@ -40,7 +40,8 @@ def layout(network: Network) -> Layout:
         ends = np.unique(pairs[:, pairs[0] < pairs[1]], axis=1)
         site[holder[holder >= 0]] = bus[holder >= 0]
         points, roots = circuit.coordinates, np.r_[site[roots], bus[circuit.source_nodes]]
-    graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(points),) * 2)
+    place = tuple(ends.astype(np.int32))  # As older releases of csgraph demand.
+    graph = sparse.csr_array((np.ones(ends.shape[1]), place), shape=(len(points),) * 2)
 
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
     if len(known) >= KNOWN * len(points) and np.ptp(points[known], axis=0).any():
