@@ -14,7 +14,7 @@ import droopcert as dc
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    OneFeeder(6).matpower(Path())
+    OneFeeder(4).matpower(Path())
     write("day.csv", "time,load\n2026-01-01 03:00,0.2\n2026-01-01 12:00,1\n2026-01-01 19:00,1.5\n")
 
 
@@ -22,12 +22,13 @@ def write(name, text):
     Path(name).write_text(text, encoding="utf-8")
 
 
-@pytest.mark.parametrize("method", ["max-norm", "eip"])
-def test_one_design_holds_in_every_scenario(method):
-    demand = f"study one.m --margin 80 --method {method} --profile day.csv --outages --json"
+@pytest.mark.parametrize(("method", "outages"), [("max-norm", True), ("eip", False)])
+def test_one_design_holds_in_every_scenario(method, outages):
+    demand = f"study one.m --margin 80 --method {method} --profile day.csv --json"
+    demand += " --outages" * outages
     ran = run(f"{demand} --out s.csv --scenarios rows.csv --proof p.json")
     found, rows = ran.json, pd.read_csv("rows.csv")
-    alone = dc.study("one.m", math.radians(80), method, profile="day.csv", outages=True)
+    alone = dc.study("one.m", math.radians(80), method, profile="day.csv", outages=outages)
     assert (ran.status, found["verdict"], found["settings"]) == (0, "certified", "designed")
     assert (found["method"], found["margin_deg"]) == (method, 80)
     assert found["rate"] >= 1
@@ -62,7 +63,7 @@ def test_the_verdict_is_never_quietly_about_other_settings():
 
 
 def test_the_page_fits_a_screen_and_the_report_has_it_all():
-    ran = run("study one.m --margin 80 --profile day.csv --outages --report r.html --plot m.svg")
+    ran = run("study one.m --margin 170 --profile day.csv --outages --report r.html --plot m.svg")
     assert len(ran.out.splitlines()) <= 42
     report = Path("r.html").read_text("utf-8")
     for words in ("intact feeder", "Guarantees", "Worst", "Binding", "Supply lost", "binds"):

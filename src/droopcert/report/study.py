@@ -92,7 +92,7 @@ def _scenarios(study: Study, most: int) -> Section:
     for title, (lines, total) in groups.items() if len(labels) > 1 or failures else ():
         rows += [("" if k else title, line) for k, line in enumerate(lines)]
         if total > most:
-            rows[-1] = (rows[-1][0], f"{rows[-1][1]}; and {total - most:,} more")
+            rows[-1] = (rows[-1][0], f"{rows[-1][1]}; and {counted(total - most, 'more scenario')}")
     for title, lost in (("Supply lost", study.lost_supply), ("Load dark", study.lost_load)):
         if cases := int((lost > 0).sum()):
             k = int(np.nanargmax(lost))

@@ -1,6 +1,7 @@
 """A fleet's tasks on Dask. Each carries its files, so workers need no shared disk."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -54,7 +55,8 @@ class Cluster:
         except (InputError, InternalError):
             raise
         except Exception as error:
-            raise InternalError(f"the cluster failed: {type(error).__name__}: {error}") from None
+            cause = str(error).partition("\n")[0]
+            raise InternalError(f"the cluster failed ({type(error).__name__}): {cause}") from None
         return outcome
 
 
@@ -69,16 +71,32 @@ class _Parcel:
         """On a worker: lay the files out as they were, so that redirects lead where they did."""
         if (own := version("droopcert")) != self._version:
             raise InternalError(f"a worker has droopcert {own}. Install {self._version} there.")
-        with tempfile.TemporaryDirectory(prefix="droopcert-") as root, Pool(1) as pool:
+        with (
+            tempfile.TemporaryDirectory(prefix="droopcert-") as root,
+            ThreadPoolExecutor(1) as thread,
+            Pool(1) as pool,
+        ):
             moved = {name: Path(root, *parts) for name, parts in self._places.items()}
             for name, path in moved.items():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(self._contents[name])
-            outcome = pool.call(perform, self._task.moved(moved))
+            running = thread.submit(pool.call, perform, self._task.moved(moved))
+            while not wait([running], 0.5).done:
+                if _abandoned():
+                    raise InternalError("the run was stopped")
+        outcome = running.result()
         said = {"reason": outcome.row.reason, "warnings": outcome.row.warnings}
         for name, path in moved.items():
             said = {key: text.replace(str(path), name) for key, text in said.items()}
         return replace(outcome, row=replace(outcome.row, **said))  # type: ignore[arg-type]
+
+
+def _abandoned() -> bool:
+    """Has the client gone? Dask then marks a running task, but leaves it to stop itself."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    return bool(worker.state.tasks[worker.get_current_task()].state == "cancelled")
 
 
 def _parts(path: Path) -> _Parts:
