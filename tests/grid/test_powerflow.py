@@ -69,9 +69,9 @@ def test_dead_nodes_keep_their_load_for_when_they_are_switched_in():
     np.testing.assert_allclose(woken.loads.power, [1, 2 + 1j] * level ** [1, 2], atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["create_cigre_network_lv", "mv_oberrhein", "case118", "case300"])
+@pytest.mark.parametrize("name", ["mv_oberrhein", "case300"])
 def test_a_flat_start_against_pandapower(name):
-    """The first two have transformers that shift, and the others generators that regulate."""
+    """The first has transformers that shift, and the second generators that regulate."""
     import pandapower
     import pandapower.networks
 

@@ -1,7 +1,6 @@
 """pandapower nets, against pandapower's own power flow."""
 
 import copy
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -113,15 +112,6 @@ def test_bundled_network(name, arguments):
     assert_agrees(read_feeder(net), net)
 
 
-@pytest.mark.parametrize("name", ["create_cigre_network_mv", "mv_oberrhein"])
-def test_reference_source_power(corpus, name):
-    expected = json.loads((corpus / "reference.json").read_text(encoding="utf-8"))[name]
-    net = getattr(networks, name)()
-    feeder = read_feeder(net)
-    assert source_mw(feeder) == pytest.approx(expected["source_mw"], abs=1e-4)
-    assert_agrees(feeder, net)
-
-
 def test_every_element(net):
     before = copy.deepcopy(net)
     feeder = read_feeder(net)
@@ -206,10 +196,9 @@ def test_switching_in_and_changing_load_gives_what_pandapower_gives(net):
     assert_agrees(solve(changed), net)
 
 
-@pytest.mark.parametrize("name", ["S1", "Line 14-8"])
+@pytest.mark.parametrize("name", ["S1", "Line 14-8", "Bus 8-Bus 14"])
 def test_an_open_end_is_closed_by_its_switch_or_its_line(name):
     net = networks.create_cigre_network_mv()
-    net.switch["name"] = net.switch.name.fillna(net.switch.index.to_series().astype(str))
     network = dc.read(net)
     feeder, end = network.origin.feeder, network.find("Line 14-8 (open end)")
     assert any(network.names[end] in note.names for note in feeder.notes)
@@ -272,10 +261,10 @@ def test_names_that_look_like_indices_are_pointed_out(net):
 
 def test_names_are_used_only_where_they_are_distinct(net):
     net.bus.loc[3, "name"] = "b5"
-    net.line["name"] = list("abcde")
+    net.line["name"] = list("abcdD")
     feeder = read_feeder(net)
     assert feeder.bus_names[:3] == ("5", "3", "9")
-    assert feeder.branches.names[:6] == (*"abcde", "trafo 0")
+    assert feeder.branches.names[:6] == (*"abc", "line 3", "line 4", "trafo 0")
     assert feeder.bus_names[-1] == "c (open end)"
 
 

@@ -15,7 +15,7 @@ ITERATIONS = 500
 CONTROL_ITERATIONS = 200
 MAX_STEPS = 1_100_000
 
-_CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
+_CONTROLS_STATIC = 0  # Off is -1, and the timed modes are above.
 _HUNTING = 485
 _SHAPED = ("Load", "Generator", "PVSystem", "Storage", "StorageController", "Vsource", "Isource")
 

@@ -1,11 +1,12 @@
 """The passive elements of a pandapower net, as its balanced power flow models them."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
-from droopcert.model.names import picked
+from droopcert.model.names import folded, picked
 from droopcert.readers.balanced import Elements, is_ideal, pi, shunts
 from droopcert.readers.pandapower.net import BRANCHES, Net, Table, are_distinct
 from droopcert.readers.pandapower.transformers import transformer_matrices
@@ -54,7 +55,15 @@ def wiring(net: Net) -> Wiring:
 
 
 def _names(net: Net) -> dict[str, list[str]]:
-    names = {kind: net[kind].own_names or net[kind].labels for kind in BRANCHES}
+    """Each by its name if no other has it, and otherwise as in "line 5"."""
+    uses = Counter(folded(name) for kind in BRANCHES for name in net[kind].given_names)
+    names = {
+        kind: [
+            name if name and uses[folded(name)] == 1 else label
+            for name, label in zip(net[kind].given_names, net[kind].labels, strict=True)
+        ]
+        for kind in BRANCHES
+    }
     if are_distinct([name for kind in BRANCHES for name in names[kind]]):
         return names
     return {kind: net[kind].labels for kind in BRANCHES}

@@ -49,8 +49,8 @@ def to_feeder(net: Net) -> Feeder:
 
 
 def _bus_names(net: Net) -> tuple[list[str], list[Note]]:
-    names, indices = net["bus"].own_names, [str(index) for index in net["bus"].frame.index]
-    if not names or not are_distinct(names + net["xward"].labels):
+    names, indices = net["bus"].given_names, [str(index) for index in net["bus"].frame.index]
+    if not all(names) or not are_distinct(names + net["xward"].labels):
         text = "A pandapower net. Buses go by index, since not all have a name of their own."
         return indices, [Note("read", text)]
     taken = set(indices)

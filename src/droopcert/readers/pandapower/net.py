@@ -152,12 +152,11 @@ class Table:
         return [f"{self.kind} {index}" for index in self.frame.index.tolist()]
 
     @cached_property
-    def own_names(self) -> list[str] | None:
-        """The `name` column, if it tells every row from every other."""
-        if "name" not in self.frame or self.frame["name"].isna().any():
-            return None
-        names = [str(name).strip() for name in self.frame["name"].tolist()]
-        return names if all(names) and are_distinct(names) else None
+    def given_names(self) -> list[str]:
+        """The `name` column, with "" where it has none."""
+        if "name" not in self.frame:
+            return [""] * len(self)
+        return ["" if pd.isna(name) else str(name).strip() for name in self.frame["name"].tolist()]
 
     @cached_property
     def live(self) -> Bools:
@@ -178,7 +177,10 @@ class Table:
         """NaN where there is no number."""
         if column not in self.frame:
             return np.full(len(self), np.nan)
-        return pd.to_numeric(self.frame[column], errors="coerce").to_numpy(float, na_value=np.nan)
+        cells = self.frame[column]
+        if cells.dtype.kind not in "biuf":
+            cells = pd.to_numeric(cells, errors="coerce")
+        return cells.to_numpy(float, na_value=np.nan, copy=True)
 
     def __getitem__(self, column: str) -> Floats:
         """Finite numbers. A load that is out of service needs none, and gets zero."""
