@@ -69,7 +69,7 @@ def positive(name: str, values: ArrayLike, size: int, per: str, *, zero: bool = 
     return array
 
 
-def _unspread(array: _Array, size: int) -> _Array:
+def _unspread(array: NDArray[Any], size: int) -> NDArray[Any]:
     """The one number behind a scalar that was spread over `size` items, or else the array."""
     return array[0, ...] if size and (array.shape, array.strides) == ((size,), (0,)) else array
 
