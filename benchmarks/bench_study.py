@@ -59,6 +59,7 @@ def study_year():
             f"{work}, over power-grid-model's power flows alone",
             time / min(times.values()),
             "× the time",
+            at_most=3,
             detail=", ".join(f"{name} {took:.1f} s" for name, took in times.items()),
         )
     yield Row("A process that makes both studies, at its peak", memory, "MB", at_most=1000)

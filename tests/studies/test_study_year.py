@@ -43,7 +43,6 @@ def test_one_design_holds_all_year(tmp_path):
             largest[k] = max(largest[k], dc.design(network, MARGIN, plan.method).norm)
     assert np.allclose(dc.read(net).coupling, network.coupling, rtol=1e-6)
     norms = np.array([found.result.norm for found in studies])
-    print(norms / largest)
     assert (largest <= norms).all()
     assert (norms <= 1.05 * largest).all()
 

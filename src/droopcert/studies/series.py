@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -178,15 +177,22 @@ def _own(feeder: Feeder, source: Any, width: int) -> Profile:
 
 
 def _load_shapes(feeder: Feeder, path: Path, width: int) -> Profile:
-    solutions = Replay(
-        partial(opendss.load_shape_steps, path, batch=width),
-        lambda steps: steps.voltage.nbytes + steps.power.nbytes + steps.admittance.nbytes,
-    )
-    labels: list[str] = []
-    for steps in solutions:
-        _require_same(feeder, steps.base)
-        labels += (f"hour {hour:.10g}" for hour in steps.hour.tolist())
-    return Profile(feeder, tuple(labels), solutions=solutions)
+    labels: tuple[str, ...] = ()
+
+    def stream() -> "Iterator[Solutions]":
+        count = 0
+        for steps in opendss.load_shape_steps(path, batch=width):
+            _require_same(feeder, steps.base)
+            count += len(steps)
+            if labels and count > len(labels):
+                break
+            yield steps
+        if labels and count != len(labels):
+            raise InputError(f"{path}: its load shapes changed during the study. Run it again.")
+
+    solutions = Replay(stream, lambda s: s.voltage.nbytes + s.power.nbytes + s.admittance.nbytes)
+    labels = tuple(f"hour {hour:.10g}" for steps in solutions for hour in steps.hour.tolist())
+    return Profile(feeder, labels, solutions=solutions)
 
 
 def _require_same(feeder: Feeder, other: Feeder) -> None:
