@@ -102,8 +102,8 @@ def _ratings(result: Result) -> Ratings:
         return Ratings(Status.NOT_CHECKED, reason)
     output = network.origin.output if network.origin else network.power[network.inverter_buses]
     headroom = rating - np.abs(output)
-    radii = _radius_within(network, headroom)
-    overloaded = (headroom < 0).any()
+    radii = _radius_within(network, np.maximum(headroom, 0))
+    overloaded = (headroom < -1e-5 * rating).any()
     first = int(np.nanargmin(headroom / rating if overloaded else radii))
     bus, radius = network.inverter_name(first), min(float(radii[first]), np.pi)
     size, degrees = f"{1000 * rating[first]:,.6g} kVA", f"{degrees_down(radius, 3):g}°"

@@ -13,7 +13,7 @@ import numpy as np
 from droopcert.model.errors import InputError
 from droopcert.model.files import PathLike, atomic, require_writable
 from droopcert.model.region import Ellipsoid
-from droopcert.model.result import Result
+from droopcert.model.result import Result, require_result
 from droopcert.model.rounding import degrees_down, round_down
 from droopcert.proof.document import COUPLING, ENVELOPE, FORMAT, METHODS, VERSION
 from droopcert.proof.envelope import Envelope
@@ -93,8 +93,7 @@ def _require_readable(path: PathLike, size: int) -> None:
 
 def _require_provable(path: PathLike, scenario: Scenario) -> None:
     result, envelope = scenario.result, scenario.envelope
-    if not isinstance(result, Result):
-        raise InputError(f"expected a Result, got {type(result).__name__}; see droopcert.check")
+    require_result(result)
     origin = result.network.origin
     if origin and origin.feeder.files:
         require_writable(path, origin.feeder.files)

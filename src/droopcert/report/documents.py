@@ -60,7 +60,7 @@ def of_findings(found: Findings) -> dict[str, Any]:
         "methods": [headline(each) for each in (result, *found.others)],
         "largest": found.largest and headline(found.largest),
         "modes": found.modes and _of_modes(found.modes),
-        "stress": found.escape and _of_escape(found.escape, result),
+        "stress": found.escape and _of_escape(found.escape),
         "notes": notes_document(result.network),
     }
 
@@ -89,18 +89,14 @@ def _of_modes(modes: Modes) -> dict[str, Any]:
     return {"stability": modes.stability, "reason": modes.reason, "modes": records(columns)}
 
 
-def _of_escape(escape: Escape, result: Result) -> dict[str, Any]:
-    start = None
-    if escape.start is not None:
-        angles = np.degrees(escape.start).tolist()
-        start = records({"bus": result.network.inverter_names, "angle_deg": angles})
+def _of_escape(escape: Escape) -> dict[str, Any]:
     return {
         "radius_deg": degrees_down(escape.radius),
         "escape_deg": math.degrees(escape.bound),
         "ratio": escape.ratio,
         "trials": escape.trials,
         "until": escape.until,
-        "start": start,
+        "start": records(escape.columns()),
     }
 
 

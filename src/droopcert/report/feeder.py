@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from droopcert.certificates.max_norm import free_margin
-from droopcert.grid.joining import join
-from droopcert.model.errors import listed
-from droopcert.model.feeder import Feeder, Note
+from droopcert.grid.notes import voltage_range
+from droopcert.model.errors import counted, listed
+from droopcert.model.feeder import Note
 from droopcert.model.network import Network
 from droopcert.model.origin import Origin
 from droopcert.model.rounding import degrees_down
-from droopcert.report.page import Page, Section, angle, counted, number, records
+from droopcert.report.page import Page, Section, angle, number, records
 
 _TOPICS = ("warning", "read", "joined", "left out", "assumed")
 _SHOWN = 5
@@ -49,7 +49,7 @@ def notes_document(network: Network, more: tuple[Note, ...] = ()) -> list[dict[s
 
 def page(network: Network, full: bool) -> Page:
     origin = _origin(network)
-    source, (low, high) = origin.source_power, _voltage_range(origin.circuit)
+    source, (low, high) = origin.source_power, voltage_range(origin)
     lost = ", before islanding" if origin.islanded and source else ""
     facts = [
         ("Source", f"{number(source.real)} MW and {number(source.imag)} Mvar{lost}"),
@@ -72,7 +72,7 @@ def page(network: Network, full: bool) -> Page:
 
 def document(network: Network) -> dict[str, Any]:
     origin = _origin(network)
-    low, high = _voltage_range(origin.circuit)
+    low, high = voltage_range(origin)
     return {
         "feeder": origin.feeder.name,
         "buses": network.n_buses,
@@ -93,12 +93,6 @@ def document(network: Network) -> dict[str, Any]:
 def _origin(network: Network) -> Origin:
     assert network.origin is not None, "pages are made of networks that were read"
     return network.origin
-
-
-def _voltage_range(circuit: Feeder) -> tuple[float, float]:
-    live = join(circuit).phase & (circuit.voltage != 0) & (circuit.nominal > 0)
-    level = np.abs(circuit.voltage[live]) / circuit.nominal[live]
-    return (level.min(), level.max()) if live.any() else (np.nan, np.nan)
 
 
 def _resistive(network: Network) -> dict[str, list[Any]]:

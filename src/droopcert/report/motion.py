@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from droopcert.dynamics.run import Run
+from droopcert.model.errors import counted
 from droopcert.model.result import Result
 from droopcert.report import certificate, documents, feeder
-from droopcert.report.page import Page, Picture, Section, angle, counted, number, records, sentence
+from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
 
 
 def covered(run: Run, result: Result) -> bool:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from droopcert.model.errors import counted
 from droopcert.proof.verify import Verification
-from droopcert.report.page import Page, Section, counted, down
+from droopcert.report.page import Page, Section, down
 
 _SCOPE = (
     "It is a claim about the couplings in the file, with instantaneous lines, no current limit "

@@ -7,6 +7,7 @@ there. No trial trusts the certificate, so the search is also a test of it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,11 @@ from droopcert.dynamics.run import Outcome, Run
 from droopcert.dynamics.simulation import simulate
 from droopcert.dynamics.stage import IntegrationError, Stage
 from droopcert.dynamics.starts import generator
-from droopcert.model.arrays import Floats, Immutable
+from droopcert.model.arrays import Floats
 from droopcert.model.errors import InputError, InternalError
 from droopcert.model.result import Result, require_result
 from droopcert.model.rounding import degrees_down, round_down, round_up
+from droopcert.model.view import Viewable
 from droopcert.studies.patterns import Patterns
 
 TRIAL_TOLERANCE = 1e-4
@@ -32,7 +34,7 @@ INSIDE = 0.9999
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Escape(Immutable):
+class Escape(Viewable):
     """What the search found. The true radius lies between `radius` and `bound`."""
 
     radius: float
@@ -48,6 +50,13 @@ class Escape(Immutable):
             return f"<no escape up to 180° in {self.trials} trials; {certified}>"
         ratio = round_down(self.radius / self.bound, 3)
         return f"<escape at {math.degrees(self.bound):.4g}°; {certified}, ratio {ratio:g}>"
+
+    def columns(self) -> dict[str, Any]:
+        """The escaping start, as `simulate` reads it. Empty if none was found."""
+        if self.run is None:
+            return {"bus": [], "angle_deg": []}
+        angles = np.degrees(self.run.deviation[0]).tolist()
+        return {"bus": list(self.run.network.inverter_names), "angle_deg": angles}
 
     @property
     def found(self) -> bool:

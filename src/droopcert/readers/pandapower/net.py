@@ -110,12 +110,12 @@ class Net:
             for kind in ("sgen", "gen"):
                 net[kind] = net[kind].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
         self.pandapower.convert_format(net)
-        for part in "iz":
-            # pandapower 3.1.1 still has one share for both P and Q.
-            if (share := net["load"].get(f"const_{part}_percent")) is not None:
-                for axis in "pq":
-                    column = f"const_{part}_{axis}_percent"
-                    net["load"][column] = net["load"].get(column, share)
+        load = net["load"]
+        for part, axis in ("ip", "iq", "zp", "zq"):
+            # Older nets have one share for both P and Q, and SimBench's leave theirs blank.
+            column = f"const_{part}_{axis}_percent"
+            if (share := load.get(column, load.get(f"const_{part}_percent"))) is not None:
+                load[column] = share.mask(share.isna(), 0.0)
         return net
 
     def coordinates(self) -> Floats:
