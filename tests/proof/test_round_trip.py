@@ -119,7 +119,7 @@ def test_a_refused_write_keeps_the_old_file(tmp_path, monkeypatch):
     for result, message in [
         (dc.check(network, 1e-3, radius=3), "not certified"),
         (replace(good, method="lure"), "lure has no proof file"),
-        (network, "expected a Result"),
+        (network, "expected a result"),
         (good, "that verify reads"),
     ]:
         with pytest.raises(dc.InputError, match=message):
