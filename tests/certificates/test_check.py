@@ -4,6 +4,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from random_networks import ordinary
 from scipy import linalg
@@ -137,6 +138,22 @@ def test_eip_names_the_lines_that_it_cannot_treat():
 def test_a_line_between_stiff_buses_limits_nothing():
     net = dc.Network([0, 1], [1, 2], g=1, b=[-1, 1], stiff=[0, 1])
     assert dc.design(net, radius=0.1, method="eip").margin == pytest.approx(0.1)
+
+
+def test_a_result_is_true_only_if_certified():
+    assert dc.check(LINE, 1)
+    assert not dc.check(LINE, 1e-3, margin=3)
+
+
+def test_values_labelled_by_bus_are_matched_by_name():
+    net = dc.Network([0, 1], [1, 2], g=1, b=1, names=["1", "2", "3"])
+    labelled = pd.Series([3.0, 2.0, 1.0], index=["3", "2", "1"])
+    assert dc.check(net, labelled, labelled.to_dict()).damping.tolist() == [1, 2, 3]
+    assert dc.design(net, 0.1, rate=0, min_damping=labelled).damping.tolist() == [1, 2, 3]
+    with pytest.raises(dc.InputError, match="each inverter once"):
+        dc.check(net, labelled.iloc[:2])
+    with pytest.raises(dc.InputError, match="a name or a number"):
+        dc.design(net, 0.1, fixed={1: 5.0})
 
 
 def test_eip_does_not_average_away_unequal_ends():

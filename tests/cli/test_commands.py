@@ -119,6 +119,30 @@ def test_simulate_writes_trajectories():
     assert corner["peak_deg"] == pytest.approx(corner["certificate"]["radius_deg"])
 
 
+def test_options_that_replace_a_column_are_written_with_the_settings():
+    write("list.csv", "bus,swing_kw,max_damping\n" + "".join(f"{k},900,0.1\n" for k in range(1, 6)))
+    options = "--swing-kw 500 --max-damping 9 --voltage-damping 5 --voltage-tau 2"
+    run(f"design five-bus --inverters list.csv --radius 20 {options} --out s.csv")
+    row = pd.read_csv("s.csv").iloc[0]
+    assert (row.swing_kw, row.max_damping, row.voltage_damping, row.voltage_tau) == (500, 9, 5, 2)
+    assert run("check five-bus --inverters s.csv --radius 20").status == 0
+
+
+@pytest.mark.parametrize(("kick", "status"), [(-60, "failed"), (-2, "passed")])
+def test_simulate_holds_the_ratings_against_its_own_peak(kick, status):
+    write("line.csv", "from,to,g,b\na,b,10,1\n")
+    write("rated.csv", "bus,damping,rating_kva\na,0.1,3000\nb,0.1,3000\n")
+    found = run(f"simulate line.csv --inverters rated.csv --kick b={kick} --json").json
+    assert found["validity"]["ratings"]["status"] == status
+
+
+def test_a_usage_error_is_a_document_too():
+    ran = run("check five-bus --damping x --json")
+    assert ran.status == 2
+    assert "--damping" in ran.json["error"]
+    assert run("--version").out.startswith("droopcert 0.")
+
+
 def test_pareto():
     run("pareto five-bus --margins 10:30:10 --rate 0 --out front.csv --plot front.svg")
     front = pd.read_csv("front.csv")

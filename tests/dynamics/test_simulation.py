@@ -223,3 +223,10 @@ def test_a_series_is_read_by_its_labels():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         simulate(TIED, 1.0, **options)
+
+
+def test_a_large_kick_does_not_hide_a_slow_escape_elsewhere():
+    net = Network([0, 2], [1, 3], g=[0, 1], b=1, angle=[0, 0.792], stiff=[0])
+    settings = {"damping": [1, 0.005, 0.005], "tau": [1, 1000, 30], "start": [3, 0.047, -0.051]}
+    assert simulate(net, **settings).outcome == "still moving"
+    assert simulate(net, **settings, until=1e7).outcome == "settled elsewhere"

@@ -132,3 +132,10 @@ def test_an_input_is_not_overwritten(tmp_path):
     lines.write_text("from,to,r,x\na,b,1,1\n", encoding="utf-8")
     with pytest.raises(dc.InputError, match="this is an input"):
         dc.write_proof(lines, dc.check(dc.read(lines), 1.0))
+
+
+def test_a_path_that_is_none_is_bad_input():
+    with pytest.raises(dc.InputError, match="path"):
+        dc.verify(None)
+    with pytest.raises(dc.InputError, match="path"):
+        dc.write_proof(dc.check(dc.read("five-bus"), 1), "proof.json")

@@ -57,7 +57,7 @@ def test_a_reduced_network_stands_on_its_feeder():
         bus = whole.find(name.split(".")[0])
         assert np.array_equal(place.buses[reduced.find(name)], whole.coordinates[bus])
     ax = drawn(dc.design(reduced, 0.5, "eip"))
-    assert title(ax).startswith("Not certified by eip: line 88.1–90.2")
+    assert title(ax).startswith("Not certified by eip: this method cannot treat")
     assert len(labelled(ax, "inverters: no damping found").get_offsets()) == 10
 
 
@@ -173,7 +173,7 @@ REPELLING = dc.Network([0], [1], g=2, b=1, angle=math.radians(60))
     ("make", "heading"),
     [
         (lambda: dc.check(LONE, 1), "Certified"),
-        (lambda: dc.check(REPELLING, 0.1, [10, 1]), "Unstable by max-norm"),
+        (lambda: dc.check(REPELLING, 0.1, [10, 1]), "Unstable: the set point"),
         (lambda: dc.design(FIVE, 1.3, rate=0), "Certified"),
         (lambda: dc.simulate(LONE, 1), "Returned"),
         (lambda: dc.modes(REPELLING, 0.1, [10, 1]), "Unstable"),

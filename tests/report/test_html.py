@@ -84,7 +84,7 @@ def test_every_report_keeps_names_as_text(tmp_path, odd_feeder, line):
     text = report.read_text(encoding="utf-8")
     assert MARKUP not in text
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', text))
-    assert f"droopcert {line}" in text
+    assert f"droopcert {line}" in re.sub("</?span>", "", text)
 
 
 def test_the_verdict_and_its_limits_come_first(tmp_path):

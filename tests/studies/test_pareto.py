@@ -68,7 +68,7 @@ def test_an_infeasible_point_keeps_its_reason():
 
 def test_a_sweep_with_no_point_says_why():
     front = pareto(dc.Network([0], [1], g=1.0, b=-1.0), methods="eip")
-    assert "by eip, line 0–1 has b ≤ 0" in front.reason
+    assert "by eip, this method cannot treat a line with b ≤ 0: 0–1" in front.reason
     assert front.reason in repr(front)
 
 

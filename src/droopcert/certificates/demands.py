@@ -11,7 +11,7 @@ from droopcert.certificates.method import Demand
 from droopcert.model.arrays import Floats, positive, scalar
 from droopcert.model.errors import InputError
 from droopcert.model.network import Network
-from droopcert.model.settings import require_network, tabled, tau_of
+from droopcert.model.settings import require_network, setting, tau_of
 
 
 def demand_of(
@@ -45,8 +45,7 @@ def demand_of(
 
 def swing_of(network: Network, swing: ArrayLike | None) -> Floats:
     """The swing demanded, or else the table's."""
-    swing = tabled(network, "swing", 0.0) if swing is None else swing
-    return positive("swing", swing, network.n_inverters, "inverter", zero=True)
+    return setting(network, "swing", swing, 0.0, zero=True)
 
 
 def with_swing(demand: Demand, swing: Floats, radius: float) -> Demand:

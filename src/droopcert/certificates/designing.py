@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,11 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from droopcert.certificates.checking import refused
 from droopcert.certificates.demands import demand_of, swing_of, with_swing
 from droopcert.certificates.method import DESIGNS, Demand, Limits, Refusal, load
-from droopcert.model.arrays import Floats, numbers, positive, require, scalar
+from droopcert.model.arrays import Floats, numbers, require, scalar
 from droopcert.model.errors import InputError, InternalError
 from droopcert.model.network import Network
 from droopcert.model.result import Design, Result
-from droopcert.model.settings import tabled
+from droopcert.model.settings import by_bus, setting, tabled, with_columns
 
 FLOOR = 1e-9
 """The damping where nothing demands any."""
@@ -60,8 +62,18 @@ def design(
     if not (result.swing >= swings).all():
         raise InternalError("the design misses the swing that it was made for")
     objective = float(np.linalg.norm(limits.cost * result.damping, limits.norm))
+    given = {
+        "swing": (swing, swings),
+        "cost": (cost, limits.cost),
+        "min_damping": (min_damping, limits.low),
+        "max_damping": (max_damping, np.where(np.isinf(limits.high), np.nan, limits.high)),
+        "fixed": (fixed, limits.low == limits.high),
+    }
+    kept: dict[str, Any] = {
+        name: used for name, (asked, used) in given.items() if asked is not None
+    }
     return Design(
-        **vars(result),
+        **vars(replace(result, network=with_columns(network, **kept))),
         objective=objective,
         gap=max(0.0, 1 - bound / objective),
         set_by=_causes(plain, demand, limits, result),
@@ -78,19 +90,17 @@ def _limits(
 ) -> Limits:
     if np.ndim(norm) or norm not in (1, 2, math.inf):
         raise InputError(f"norm is {norm!r}; it must be 1, 2 or infinity")
-    size = network.n_inverters
-    cost = tabled(network, "cost", 1.0) if cost is None else cost
-    low = tabled(network, "min_damping", 0.0) if low is None else low
+    low = setting(network, "min_damping", low, 0.0, zero=True)
     high = tabled(network, "max_damping", math.inf) if high is None else high
-    low = positive("min_damping", low, size, "inverter", zero=True)
-    high = numbers("max_damping", high, size, "inverter", infinite=True)
+    high = by_bus(network, "max_damping", high)
+    high = numbers("max_damping", high, network.n_inverters, "inverter", infinite=True)
     require("max_damping", high, high > 0, "above zero")
     if (held := _fixed(network, fixed)) is not None:
         low, high = (np.where(np.isnan(held), bound, held) for bound in (low, high))
     if (crossed := np.flatnonzero(low > high)).size:
         bus = network.inverter_name(int(crossed[0]))
         raise InputError(f"min_damping is above max_damping at bus {bus}")
-    return Limits(positive("cost", cost, size, "inverter"), float(norm), low, high, FLOOR)
+    return Limits(setting(network, "cost", cost, 1.0), float(norm), low, high, FLOOR)
 
 
 def _fixed(network: Network, fixed: Mapping[str | int, float] | None) -> Floats | None:
@@ -107,6 +117,8 @@ def _fixed(network: Network, fixed: Mapping[str | int, float] | None) -> Floats 
     held = np.full(network.n_inverters, np.nan)
     for key, damping in fixed.items():
         bus = network.find(key) if isinstance(key, str) else key
+        if not isinstance(key, str) and str(key) in network.names and network.find(str(key)) != key:
+            raise InputError(f"fixed[{key}] could be a name or a number; give the bus's name")
         place = np.flatnonzero(network.inverter_buses == bus)
         if not place.size:
             raise InputError(f"fixed names bus {key!r}, which is not an inverter")

@@ -80,18 +80,18 @@ def level_of(network: Network, margins: Floats, shape: Floats) -> float:
 
 
 def require_usable(network: Network) -> None:
-    _refuse(network, ~(network.b > 0), "has b ≤ 0, which this method cannot treat")
+    _refuse(network, ~(network.b > 0), "this method cannot treat a line with b ≤ 0")
     _refuse(
         network,
         network.mismatch > MISMATCH,
-        f"has ends that differ by over {MISMATCH:.1%}, which this method cannot treat",
+        f"this method cannot treat a line whose ends differ by over {MISMATCH:.1%}",
     )
 
 
 def require_room(demand: Demand, margins: Floats) -> Floats:
     """The weights, if every line has one."""
     weight = weights(demand.network, margins, demand.drift)
-    cause = "would pass 90°, with its set angle, the drift and half the margin it needs"
+    cause = "a line's set angle, the drift and half of its margin would pass 90°"
     _refuse(demand.network, ~np.isfinite(weight), cause)
     return weight
 
@@ -99,7 +99,7 @@ def require_room(demand: Demand, margins: Floats) -> Floats:
 def _refuse(network: Network, bad: Bools, cause: str) -> None:
     if bad.any() and (bad := bad & _moving(network)).any():
         lines = line_names(network, np.flatnonzero(bad)[:NAMED])
-        raise Refusal(f"line {listed(lines, int(bad.sum()))} {cause}", lines=lines)
+        raise Refusal(f"{cause}: {listed(lines, int(bad.sum()))}", lines=lines)
 
 
 def _moving(network: Network) -> Bools:

@@ -167,7 +167,7 @@ def _certify(
         buses, first = bus_names(network, worst), worst[0]
         raise Refusal(
             f"the {held} is too low at bus {listed(buses, int(short.sum()), len(buses))}: "
-            f"bus {buses[0]} has {damping[first]:.6g} MW/rad and needs more than "
+            f"bus {buses[0]} is held to {damping[first]:.6g} MW/rad and needs more than "
             f"{round_up(need[first] + reserve[first], 6):g}",
             buses,
             _pushing(demand, ends, radius, worst),

@@ -4,6 +4,7 @@ import io
 import json
 import sys
 import traceback
+from typing import Annotated
 
 import typer
 
@@ -35,6 +36,23 @@ for command in (
     app.command()(command)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"droopcert {version('droopcert')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     for stream in (sys.stdout, sys.stderr):
@@ -42,12 +60,15 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="replace")
     try:
-        app(arguments, prog_name="droopcert", obj=arguments)
+        alone = "--json" not in arguments  # Otherwise a usage error needs its document too.
+        sys.exit(app(arguments, prog_name="droopcert", obj=arguments, standalone_mode=alone))
     except InputError as error:
         _stop(arguments, str(error), BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except Exception as error:
+        if isinstance(error, typer.BadParameter.__mro__[1]):  # Typer does not export UsageError.
+            _stop(arguments, error.format_message(), BAD_INPUT)  # type: ignore[attr-defined]
         # Python's own exit status would read as "not certified".
         if not isinstance(error, InternalError):
             traceback.print_exc()

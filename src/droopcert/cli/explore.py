@@ -1,6 +1,7 @@
 """The commands `info`, `simulate` and `pareto`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -74,6 +75,7 @@ def simulate(
     job = Job(context)
     network = job.read()
     from droopcert.cli.terminal import progress
+    from droopcert.dynamics.validity import for_run
     from droopcert.readers.tables.write import write_table
     from droopcert.report import motion
 
@@ -97,6 +99,7 @@ def simulate(
             voltage_tau=voltage_tau,
             progress=done,
         )
+    found = replace(found, validity=for_run(found.validity, run))
     job.write("out", lambda path: write_table(path, run.columns()))
     job.finish(partial(motion.page, run, found), partial(motion.document, run, found), run.failed)
 
@@ -126,6 +129,8 @@ def pareto(
     as_json: o.Json = False,
 ) -> None:
     """Show the least damping against the margin."""
+    if line is None and (margin is not None or alphas is not None):
+        raise InputError("--margin and --alphas go with --line. For all lines, give --margins.")
     sweeps: dict[str, Any] = {"methods": method} if method else {}
     if margins is not None:
         sweeps["margins"] = [o.radians(step) for step in _sweep("--margins", margins)]

@@ -25,6 +25,7 @@ _OUTPUTS = {
     "plot": (".png", ".svg", ".pdf"),
     "report": (".html", ".htm"),
 }
+_VOLTAGE = ("voltage_damping", "voltage_tau")
 _INPUTS = ("feeder", "inverters", "buses", "start", "events", "profile", "setpoints", "switches")
 
 
@@ -53,12 +54,14 @@ class Job:
 
         # The engine works while NumPy and SciPy load.
         launch(Path(self._given["feeder"]))
+        from droopcert.model.settings import setting, with_columns
         from droopcert.readers.read import read
 
         options = {k: self._given[k] for k in ("islanded", "inverters", "buses", "base_mva")}
         network = read(self._given["feeder"], **options)
         self.protect(network.origin.feeder.files if network.origin else ())
-        return network
+        names = [name for name in _VOLTAGE if self._given.get(name) is not None]
+        return with_columns(network, **{k: setting(network, k, self._given[k], 1.0) for k in names})
 
     def write(self, name: str, writer: Callable[[Path], None], unless: str = "") -> None:
         """Write the output of this option, if it was asked for, `unless` there is a reason."""

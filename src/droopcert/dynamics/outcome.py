@@ -5,12 +5,15 @@ the equilibrium nearby, which is solved for, and never with its own recent past.
 """
 
 import math
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from droopcert.dynamics.run import Outcome
-from droopcert.dynamics.stage import NEWTON_TOLERANCE, Stage
+from droopcert.dynamics.stage import NEWTON_TOLERANCE, IntegrationError, Stage
 from droopcert.model.arrays import Floats
 from droopcert.model.network import Network
 from droopcert.model.result import SETTLED
@@ -42,6 +45,8 @@ def ending(
         return Ending(Outcome.STILL_MOVING, f"it is not yet within {SETTLED:.0%} of an equilibrium")
     if stage.repels(equilibrium):
         return Ending(Outcome.STILL_MOVING, "it is balanced on an unstable equilibrium")
+    if not _closes_in(stage, state, equilibrium, noise):
+        return Ending(Outcome.STILL_MOVING, "it is near an equilibrium, but does not go on to it")
 
     settling_time = 0.0
     if (outside := np.flatnonzero(bands > 1)).size:
@@ -53,6 +58,18 @@ def ending(
     offset = f"{math.degrees(rest[far]):.4g}°" if far < n else f"{rest[far]:.4g} pu"
     reason = f"bus {network.inverter_name(far % n)} comes to rest {offset} from its set point"
     return Ending(Outcome.SETTLED_ELSEWHERE, reason, settling_time)
+
+
+def _closes_in(stage: Stage, state: Floats, equilibrium: Floats, noise: float) -> bool:
+    """Run on. The band that a large kick leaves may be wider than a slow mode's whole basin."""
+    distance = float(np.abs(state - equilibrium).max())
+    if distance <= noise:
+        return True
+    near = max(distance / 1000, noise)
+    steps = replace(stage, end=stage.begin + 1e15).steps(state, 1e-6, near / 100)
+    with suppress(IntegrationError):
+        return any(np.abs(step.state - equilibrium).max() <= near for step in islice(steps, 2000))
+    return False
 
 
 def collapse(network: Network, state: Floats) -> str:

@@ -3,8 +3,9 @@
 They are that lines are instantaneous, that inverters have no limit, and that voltage is frozen.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from droopcert.dynamics.assumption import Check, Status
 from droopcert.dynamics.equations import Equations, per_inverter
 from droopcert.dynamics.line_dynamics import LineDynamics, line_dynamics
 from droopcert.dynamics.modes import Modes, Stability, analyse, per_second
+from droopcert.dynamics.run import Run
 from droopcert.model.arrays import Floats
 from droopcert.model.network import Network
 from droopcert.model.region import Ellipsoid
 from droopcert.model.result import Result, Verdict, require_result
-from droopcert.model.rounding import degrees_down
+from droopcert.model.rounding import degrees_down, round_up
 from droopcert.model.settings import tabled, voltage_settings
 from droopcert.model.view import Viewable
 
@@ -91,6 +93,28 @@ def validity(
     else:
         lines = line_dynamics(result.network, result.damping, result.tau)
     return Validity(line_dynamics=lines, ratings=_ratings(result), voltage=voltage)
+
+
+def for_run(checks: Validity, run: Run) -> Validity:
+    """The same checks, with the ratings held against a run's peak and not against the region."""
+    ratings = checks.ratings
+    if not ratings.radius:
+        return checks
+    peak = f"the run's peak of {round_up(math.degrees(run.peak), 3):g}°"
+    limit = f"a radius of {degrees_down(ratings.radius, 3):g}°"
+    unrated = np.isnan(tabled(run.network, "rating", np.nan)).any()
+    if ratings.bus is not None and run.peak > ratings.radius:
+        status = Status.FAILED
+        reason = f"The inverter at bus {ratings.bus} may reach its rating at {limit}, below {peak}."
+    elif unrated or len(run.event_times) or run.voltage is not None:
+        status = Status.NOT_CHECKED
+        reason = (
+            f"No rating is reached within {limit}, but that does not count events, "
+            "moving voltages or inverters with no rating."
+        )
+    else:
+        status, reason = Status.PASSED, f"No rating is reached within {limit}, beyond {peak}."
+    return replace(checks, ratings=replace(ratings, status=status, reason=reason))
 
 
 def _ratings(result: Result) -> Ratings:

@@ -11,9 +11,15 @@ from droopcert.model.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a file's path, got {type(path).__name__}")
+    return Path(path)
+
+
 def require_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse an output path that cannot be written, or that is one of the `inputs`."""
-    target = Path(path)
+    target = as_path(path)
     with _explained(target):
         if target.exists():
             if not target.is_file():

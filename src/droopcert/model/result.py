@@ -13,6 +13,7 @@ from droopcert.model.errors import InputError
 from droopcert.model.network import Network
 from droopcert.model.region import Region
 from droopcert.model.rounding import degrees_down, round_down, round_up
+from droopcert.model.settings import by_bus
 from droopcert.model.view import Viewable
 
 SETTLED = 0.02
@@ -35,7 +36,7 @@ class Result(Viewable):
 
     The radius, rate and swing hold together, at every setpoint within the drift. Unless the
     verdict is "certified" they are zero, and `reason` says why. Arrays have one value per
-    inverter, in bus order.
+    inverter, in bus order. As a condition, a result is true only if it is certified.
     """
 
     network: Network
@@ -74,6 +75,9 @@ class Result(Viewable):
             )
         return f"<{self.verdict} by {self.method}: {facts}>"
 
+    def __bool__(self) -> bool:
+        return self.certified
+
     @property
     def certified(self) -> bool:
         return self.verdict is Verdict.CERTIFIED
@@ -103,6 +107,7 @@ class Result(Viewable):
 
     def ride_through(self, imbalance: ArrayLike) -> float:
         """Seconds for which, from rest, an imbalance of this many MW cannot leave the region."""
+        imbalance = by_bus(self.network, "imbalance", imbalance)
         size = positive("imbalance", imbalance, len(self.tau), "inverter", zero=True)
         if not self.certified:
             return 0.0
@@ -112,7 +117,7 @@ class Result(Viewable):
 
     def contains(self, start: ArrayLike) -> bool:
         """Is this start, one deviation per inverter, proved to return?"""
-        x = numbers("start", start, len(self.tau), "inverter")
+        x = numbers("start", by_bus(self.network, "start", start), len(self.tau), "inverter")
         return self.region is not None and bool(self.region.size(x) <= 1)
 
     def columns(self) -> dict[str, list[Any]]:

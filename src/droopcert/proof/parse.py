@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from droopcert.model.errors import InputError
-from droopcert.model.files import PathLike
+from droopcert.model.files import PathLike, as_path
 from droopcert.proof.document import (
     COUPLING,
     ENVELOPE,
@@ -32,7 +32,7 @@ class _Malformed(Exception):
 
 def read_proof(path: PathLike) -> Proof:
     try:
-        document = _decode(read_text(path))
+        document = _decode(read_text(as_path(path)))
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise _Malformed(f'it is not a proof file, which has "format": "{FORMAT}"')
         version = document.get("version")

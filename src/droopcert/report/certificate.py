@@ -13,9 +13,10 @@ import numpy as np
 from droopcert.dynamics.assumption import Status
 from droopcert.model.arrays import Floats
 from droopcert.model.result import Design, Result
+from droopcert.model.rounding import round_up
 from droopcert.model.settings import tabled
 from droopcert.report import feeder
-from droopcert.report.page import Page, Picture, Section, angle, down, number, sentence, up
+from droopcert.report.page import PRINTED, Page, Picture, Section, angle, down, number, sentence, up
 
 if TYPE_CHECKING:
     from droopcert.dynamics.modes import Modes
@@ -61,7 +62,8 @@ def page(found: Findings, full: bool) -> Page:
         settings(result, full),
         feeder.assumptions(result.network, full=full),
     ]
-    subject = f"by {result.method}: {feeder.subject(result.network)}"
+    evidence = result.method if result.eigenvalue is None else "an eigenvalue"
+    subject = f"by {evidence}: {feeder.subject(result.network)}"
     return Page(result.verdict, subject, summary(result), parts, caution(found.validity))
 
 
@@ -104,7 +106,10 @@ def guarantees(result: Result, imbalance: float | None) -> Section:
         ("Radius", f"{angle(result.radius)} at every bus; margin {angle(result.margin)} on a line"),
         ("Rate", f"{down(result.rate)} per s; within 2% after {up(result.settling_time)} s"),
         ("Swing", f"{_span(1000 * result.swing, down)} kW at each inverter, for however long"),
-        ("Ramp", f"or set angles moving at {angle(float(result.ramp.min()))} per s"),
+        (
+            "Ramp",
+            f"{angle(float(result.ramp.min()))} per s at each bus, in place of the swing",
+        ),
         ("Ride-through", f"from rest, each inverter takes {size} {ride}"),
     ]
     return Section("Guarantees", rows)
@@ -161,7 +166,13 @@ def settings(result: Result, full: bool) -> Section:
         "τ (MW·s/rad)": [down(value) for value in result.tau.tolist()],
         "swing (kW)": [down(value) for value in (1000 * result.swing).tolist()],
     } | ({"set by": causes} if causes else {})
-    return Section("Settings", list(zip(*columns.values(), strict=True)), tuple(columns), floor)
+    rows = list(zip(*columns.values(), strict=True))
+    if len(rows) <= PRINTED:
+        return Section("Settings", rows, tuple(columns), floor)
+    order = np.argsort(result.swing / result.damping, kind="stable").tolist()
+    return Section(
+        "Settings, those with the least headroom first", rows, tuple(columns), floor, order
+    )
 
 
 def _span(values: Floats, shown: Callable[[float], str]) -> str:
@@ -174,9 +185,8 @@ def _escape(escape: Escape) -> Section:
     if escape.ratio is None or escape.until is None:
         return Section("Escape search", [("Escape", f"none found up to 180°, {trials}")])
     bound = f"a start within {up(math.degrees(escape.bound))}° settles elsewhere ({trials})"
-    replay = (
-        f"write it with --escape FILE.csv; simulate --start FILE.csv --until {up(escape.until)}"
-    )
+    replay = "write it with --escape FILE.csv; "
+        f"simulate --start FILE.csv --until {round_up(escape.until, 4):g}"
     ratio = f"the certified radius is {down(escape.ratio)} of that"
     return Section("Escape search", [("Escape", bound), ("Ratio", ratio), ("Replay", replay)])
 

@@ -58,7 +58,7 @@ def of_findings(found: Findings) -> dict[str, Any]:
         "ride_through_time": round_down(held, DIGITS),
         "validity": of_validity(found.validity),
         "methods": [headline(each) for each in (result, *found.others)],
-        "largest": found.largest and headline(found.largest),
+        "largest": None if found.largest is None else headline(found.largest),
         "modes": found.modes and _of_modes(found.modes),
         "stress": found.escape and _of_escape(found.escape),
         "notes": notes_document(result.network),

@@ -7,7 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from droopcert.model.files import PathLike, atomic
 from droopcert.report import figures
-from droopcert.report.page import TONES, Page, Picture
+from droopcert.report.page import PRINTED, TONES, Page, Picture
 
 
 def write_report(path: PathLike, page: Page, command: str) -> None:
@@ -21,7 +21,7 @@ def write_report(path: PathLike, page: Page, command: str) -> None:
     environment.filters["png"] = _png
     environment.tests["picture"] = lambda part: isinstance(part, Picture)
     text = environment.get_template("report.html").render(
-        page=page, tones=TONES, command=command, version=version("droopcert")
+        page=page, tones=TONES, printed=PRINTED, command=command, version=version("droopcert")
     )
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="replace")

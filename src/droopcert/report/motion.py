@@ -37,8 +37,10 @@ def page(run: Run, found: certificate.Findings, full: bool) -> Page:
         facts.append(("Voltages", f"{run.voltage.min():.4f} to {run.voltage.max():.4f} pu"))
     proof = f"{result.verdict}: {result.reason}"
     if result.certified:
-        covers = "covers" if covered(run, result) else "does not cover"
-        proof = f"a radius of {angle(result.radius)} is proved, which {covers} this run"
+        scope = "this start is within it" if covered(run, result) else "this start is outside it"
+        if len(run.event_times) or run.voltage is not None:
+            scope = "it speaks of starts alone, with no events and frozen voltages"
+        proof = f"a radius of {angle(result.radius)} is proved; {scope}"
     parts: list[Section | Picture] = [
         certificate.checks(found.validity),
         Section("The run", [*facts, ("Certificate", proof)]),

@@ -7,6 +7,8 @@ from typing import Any
 
 from droopcert.model.rounding import degrees_down, round_down, round_up
 
+PRINTED = 150
+"""The most rows of a table that a report puts on paper."""
 TONES = {
     "certified": "good",
     "passed": "good",
@@ -34,6 +36,8 @@ class Section:
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
     footnote: str = ""
+    order: Sequence[int] = ()
+    """The order of the rows in a report, if it is not their own."""
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from droopcert.dynamics.validity import Validity
 from droopcert.model.errors import InputError
 from droopcert.model.files import PathLike, atomic
 from droopcert.model.result import Result
-from droopcert.report.figures import feeder_map, motion, regions, sweeps
+from droopcert.report.figures import feeder_map, fleet, motion, regions, sweeps
 from droopcert.report.figures.style import SIZE
 from droopcert.studies.escape import Escape
+from droopcert.studies.fleet import Fleet
 from droopcert.studies.pareto import Front
 from droopcert.studies.study import Study
 
@@ -33,6 +34,7 @@ _KINDS: dict[type, dict[str, Callable[..., None]]] = {
     Validity: {"checks": motion.checks},
     Front: {"front": sweeps.front},
     Study: {"margins": sweeps.margins},
+    Fleet: {"feeders": fleet.feeders},
 }
 """The first kind is the default."""
 

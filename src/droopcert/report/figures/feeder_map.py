@@ -34,10 +34,10 @@ def draw(ax: Axes, result: Result, *, color: str | None = None) -> None:
     _inverters(ax, result, place.buses[network.inverter_buses], color, size)
     if len(network.stiff):
         x, y = place.buses[network.stiff].T
-        ax.scatter(x, y, 45, style.INK, marker="s", zorder=2.5, label="grid")
+        ax.scatter(x, y, 45, style.INK, marker="s", zorder=2.5 if size > 10 else 3.5, label="grid")
     _limits(ax, result, place, size)
 
-    title = f"{result.verdict.capitalize()} by {result.method}"
+    title = result.verdict.capitalize() + f" by {result.method}" * (result.eigenvalue is None)
     if result.certified:
         title += f": radius {angle(result.radius)}, margin {angle(result.margin)}"
     else:

@@ -34,7 +34,7 @@ def front(ax: Axes, found: Front) -> None:
         ax.plot([], [], " ", label="0: any positive damping will do")
     for panel, values in ((ax, norm), (lower, radius)):
         above = values[values > 0]
-        if len(above) and above.max() > 20 * above.min():
+        if len(above) and above.max() > 50 * above.min():
             if (values == 0).any():
                 panel.set_yscale("symlog", linthresh=style.decade(above.min()), linscale=0.5)
                 panel.set_ylim(-0.1 * style.decade(above.min()), 2 * above.max())
