@@ -2,10 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import opendss_scripts as scripts
+import pandas as pd
 import pytest
 from grid_circuits import FOUR_WIRE, LINE, balanced, chain, ieee123, note, rated, table
 
-from droopcert.grid.changes import switched
+import droopcert as dc
+from droopcert.grid.changes import reconfigured, switched
 from droopcert.grid.powerflow import PowerFlowError, solve
 from droopcert.grid.reduction import reduce
 
@@ -98,13 +100,40 @@ def test_each_island_shares_its_own_import_and_one_without_inverters_is_dark():
     assert note(network, "0.7 MW of load is lost").names == ("x", "y")
 
 
-def test_given_voltages_imply_the_loads_that_are_shared():
-    given = replace(balanced(chain("abcde")), voltage=feeder().voltage, prescribed=True)
-    implied, known = (reduce(f, table("c", "e"), islanded=True) for f in (given, feeder()))
-    # The loads at the inverters' own buses are unknown, so only their changes can be compared.
-    change = implied.power - reduce(given, table("c", "e")).power[1:]
-    np.testing.assert_allclose(change, known.origin.output, atol=1e-9)
-    np.testing.assert_allclose(implied.coupling, known.coupling, atol=1e-9)
+def given():
+    return replace(balanced(chain("abcde")), voltage=feeder().voltage, prescribed=True)
+
+
+@pytest.mark.parametrize("impedance", [0, 0.1j])
+def test_given_angles_stay_and_no_import_is_left_behind(impedance):
+    rows = table("c", "e", rating=5, impedance=impedance)
+    network, on_grid = reduce(given(), rows, islanded=True), reduce(given(), rows)
+    voltage, held = network.origin.circuit.voltage, network.origin.holder >= 0
+    np.testing.assert_array_equal(voltage[held], on_grid.origin.circuit.voltage[held])
+    assert voltage[0] == pytest.approx(voltage[1])  # Nothing flows in from the grid's bus.
+    event = reconfigured(on_grid, islanded=True)
+    np.testing.assert_allclose(network.coupling, event.coupling, rtol=1e-8)
+    np.testing.assert_allclose(network.power, event.power[1:], atol=1e-8)
+    assert note(network, "keep their given angles").topic == "assumed"
+
+
+def test_given_angles_stay_in_a_part_that_is_cut_off():
+    cut = reduce(switched(given(), opened=[0]), table("c", "e"))
+    np.testing.assert_array_equal(cut.origin.circuit.voltage[[2, 4]], feeder().voltage[[2, 4]])
+
+
+def test_an_unstable_given_angle_is_not_solved_away():
+    lines = pd.DataFrame({"from": ["S", "1"], "to": ["1", "2"], "g": [1, 2], "b": [10, 1]})
+    buses = pd.DataFrame({"bus": ["S", "1", "2"], "angle_deg": [70, 60, 0], "stiff": [1, 0, 0]})
+    rows = pd.DataFrame({"bus": ["1", "2"], "damping": 0.1, "tau": [10, 1]})
+    network = dc.read(lines, buses=buses, inverters=rows, islanded=True)
+    assert np.degrees(network.angle) == pytest.approx([60])
+    assert not dc.check(network).certified
+
+
+def test_phases_without_an_inverter_are_named_as_the_cause_of_low_voltages():
+    network = reduce(ieee123(), table("88"), islanded=True)
+    assert "Add inverters on phase 2 and 3" in note(network, "voltages run from").text
 
 
 def test_a_flat_table_has_no_import_to_share():

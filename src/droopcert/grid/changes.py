@@ -7,6 +7,7 @@ import numpy as np
 
 from droopcert.grid.circuit import (
     Currents,
+    as_impedances,
     conductors,
     largest,
     leg_currents,
@@ -173,9 +174,7 @@ def _with_impedances(origin: Origin) -> Feeder:
     )
     drawn = -(voltage * current.conj())[implied, 0]
     loads = more_loads(some_loads(loads, own), np.flatnonzero(implied), drawn)
-    legs = len(loads.node)
-    loads = replace(loads, exponent=np.full(legs, 2.0), regulates=np.zeros(legs, dtype=bool))
-    return replace(circuit, loads=loads)
+    return replace(circuit, loads=as_impedances(loads))
 
 
 def _require_same_buses(network: Network, origin: Origin, changed: Feeder, holder: Ints) -> None:

@@ -1,5 +1,6 @@
 """What follows from a feeder's wiring alone: paths, currents and the legs of its loads."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -144,6 +145,11 @@ def more_loads(loads: Loads, nodes: Ints, power: Complexes) -> Loads:
         regulates=np.pad(loads.regulates, (0, len(nodes))),
         rating=np.concatenate([loads.rating, np.full(len(nodes), np.nan)]),
     )
+
+
+def as_impedances(loads: Loads) -> Loads:
+    legs = len(loads.node)
+    return replace(loads, exponent=np.full(legs, 2.0), regulates=np.zeros(legs, dtype=bool))
 
 
 def touched(feeder: Feeder, branches: Bools) -> Bools:

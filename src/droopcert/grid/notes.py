@@ -117,6 +117,11 @@ def _islands(operation: Operation, origin: Origin) -> Iterator[Note]:
     feeder, rating = operation.feeder, operation.placement.inverters.rating
     if not operation.shared.any():
         how = "The inverter where it entered takes it over, and the operating point stays."
+    elif feeder.prescribed:
+        how = (
+            "The inverters keep their given angles, so it is not shared by rating: each delivers "
+            "what those angles make flow, and buses without an inverter settle to them."
+        )
     else:
         by = "by rating" if (rating > 0).any() else "equally"
         if 0 < (rating > 0).sum() < len(rating):
@@ -144,11 +149,18 @@ def _voltages(operation: Operation, origin: Origin) -> Iterator[Note]:
     if (odd := (level < low - 1e-9) | (level > high + 1e-9)).any():
         worst = circuit.node_bus[nodes[odd][np.argsort(-np.abs(level[odd] - 1), kind="stable")]]
         buses = tuple(dict.fromkeys(picked(circuit.bus_names, worst)))
+        advice = "Check the loads and the voltage bases."
+        before = per_unit(operation.feeder)[nodes[odd]]
+        if operation.shared.any() and ((low <= before) & (before <= high)).any():
+            phase = operation.feeder.node_phase
+            bare = np.setdiff1d(phase[nodes[odd]], phase[operation.placement.claimed])
+            where = f"on phase {' and '.join(map(str, bare))}" if bare.size else "near them"
+            advice = f"The lost supply held them up. Add inverters {where}."
         yield Note(
             "warning",
             f"The operating point is implausible: voltages run from {level.min():.3f} to "
             f"{level.max():.3f} pu, with {counted(len(buses), 'bus', 'buses')} outside {low} to "
-            f"{high}. Check the loads and the voltage bases.",
+            f"{high}. {advice}",
             buses,
         )
 

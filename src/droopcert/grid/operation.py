@@ -2,7 +2,8 @@
 
 An inverter takes over the model's own generators at its nodes, and any lost supply that entered
 there. That moves no voltage. Supply that entered elsewhere is shared among the inverters of its
-island, whose set angles are then solved again at unchanged magnitudes.
+island, whose set angles are then solved again at unchanged magnitudes. Set angles that were given
+are never solved again.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.grid.circuit import (
+    as_impedances,
     components,
     conductors,
     coupled,
@@ -96,7 +98,19 @@ class Operation:
         lost *= self.shared[:, None]
         if not np.abs(lost).max(initial=0) > _NOTHING:
             return self._behind(voltage, taken), kept, found
+        if self.circuit.prescribed:
+            return self._hold(self._behind(voltage, taken), kept)
         return self._share(voltage, kept, taken, lost)
+
+    def _hold(self, start: Complexes, power: Complexes) -> tuple[Complexes, Complexes, Bools]:
+        """Only the passive nodes move, each with the impedance that its given voltage implies."""
+        passive = np.flatnonzero((self.placement.holder == PASSIVE) & self._live & ~self._entry)
+        implied = -injected(self.circuit, start, power)[passive]
+        loads = as_impedances(more_loads(self.circuit.loads, passive, implied[:, 0]))
+        held = np.flatnonzero(self.holder != PASSIVE)
+        flow = PowerFlow(replace(self.circuit, loads=loads, source_nodes=held))
+        voltage, drawn, found = flow.settle(start, np.vstack([power, implied]), start.real[:0])
+        return voltage, drawn[: len(power)], found
 
     def _behind(self, voltage: Complexes, delivered: Complexes) -> Complexes:
         """`voltage`, and after it the inner voltages that deliver this power at their terminals."""
@@ -133,16 +147,8 @@ class Operation:
         shortfall = summing(island[: len(lost)], len(island)) @ lost
         start = self._behind(voltage, taken + part[:, None] * shortfall[of_bus[inner]])
 
-        loads, legs = circuit.loads, len(power)
-        if circuit.prescribed:
-            # Given voltages imply what each node draws.
-            passive = np.flatnonzero((placement.holder == PASSIVE) & self._live & ~self._entry)
-            loads = more_loads(loads, passive, -before[passive, 0])
-            power = np.vstack([power, -before[passive]])
         still = np.flatnonzero((holder != PASSIVE) & (rotors.of_node < 0))
-        flow = PowerFlow(replace(circuit, loads=loads, source_nodes=still), rotors)
-        voltage, power, found = flow.settle(start, power, target)
-        return voltage, power[:legs], found
+        return PowerFlow(replace(circuit, source_nodes=still), rotors).settle(start, power, target)
 
     def _islands(self) -> Ints:
         """The island of each node of the circuit, and after them of each network bus."""

@@ -12,7 +12,7 @@ from droopcert.model.arrays import Bools, Floats, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import GROUND, Feeder
 from droopcert.model.inverters import Inverters
-from droopcert.model.names import picked
+from droopcert.model.names import PARALLEL, picked
 from droopcert.model.origin import PASSIVE
 
 
@@ -205,13 +205,10 @@ def _inverter_names(
     order = np.argsort(unit[sites.row], kind="stable")
     starts = np.searchsorted(unit[sites.row[order]], np.arange(len(first) + 1))
     for k in np.flatnonzero(count > 1):
-        name = merged_name(feeder, joining, sites, order[starts[k] : starts[k + 1]])
-        if name is None:
-            raise InputError(
-                f"{table.places[first[k]]}: the inverter at {names[k]} shares only some phases "
-                "with another on a joined bus. Give one of them a coupling impedance."
-            )
-        names[k] = name
+        pairs = order[starts[k] : starts[k + 1]]
+        # Rows that share one node turn together on all of theirs, which may be at several buses.
+        typed = dict.fromkeys(picked(table.bus, sites.row[pairs]))
+        names[k] = merged_name(feeder, joining, sites, pairs) or PARALLEL.join(typed)
     return names
 
 

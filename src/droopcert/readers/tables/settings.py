@@ -1,5 +1,8 @@
 """A result's settings, as an inverter table that reads back as the same network and demands."""
 
+import os
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -8,25 +11,34 @@ from droopcert.model.arrays import Floats
 from droopcert.model.errors import InputError, listed
 from droopcert.model.files import PathLike, require_writable
 from droopcert.model.inverters import Inverters
+from droopcert.model.names import PARALLEL
+from droopcert.model.network import Network
 from droopcert.model.result import DIGITS, Result
 from droopcert.model.rounding import round_down, round_up
 from droopcert.readers.tables.write import write_table
 
+_ADDITIVE = ("damping", "tau", "rating", "min_damping", "max_damping", "swing",
+             "voltage_damping", "voltage_tau")  # fmt: skip
+
 
 def write_settings(path: PathLike, result: Result) -> None:
     """Write each inverter's damping, gain and τ, and all else that its table said of it."""
+    if not isinstance(result, Result) or not isinstance(path, str | os.PathLike):
+        found = f"{type(path).__name__} and {type(result).__name__}"
+        raise InputError(f"write_settings takes a path and then a Result; got {found}")
     network = result.network
     require_writable(path, network.origin.feeder.files if network.origin else ())
     if (unmet := np.flatnonzero(np.isnan(result.damping))).size:
         buses = listed(map(network.inverter_name, unmet.tolist()), unmet.size)
         raise InputError(f"{path}: not written, since no damping meets the demand at bus {buses}.")
     table = network.inverters or Inverters.at(network.inverter_names)
-    damping = _rounded(result.damping, table)
+    table = _rows(network, replace(table, damping=result.damping, tau=result.tau))
+    damping = _rounded(table.damping, table)
     columns: dict[str, Any] = {
         "bus": table.bus,
         "damping": damping,
         "gain": [round_down(1 / value, DIGITS) for value in damping.tolist()],
-        "tau": result.tau,
+        "tau": table.tau,
     }
     coupled = table.impedance != 0
     further = {
@@ -44,6 +56,20 @@ def write_settings(path: PathLike, result: Result) -> None:
         columns["fixed"] = table.fixed
     columns |= {name: values for name, values in further.items() if np.isfinite(values).any()}
     write_table(path, columns)
+
+
+def _rows(network: Network, table: Inverters) -> Inverters:
+    """An inverter such as "b + c", which no one bus stands for, is an equal part at each."""
+    typed: dict[int | None, list[str]] = {}
+    if network.origin and network.origin.table:
+        for name in dict.fromkeys(network.origin.table.bus):
+            typed.setdefault(network.aliases.get(name), []).append(name)
+    sums = {PARALLEL.join(names): names for names in typed.values()}
+    parts = [sums.get(name, [name]) for name in table.bus]
+    count = np.array(list(map(len, parts)))
+    shared: dict[str, Any] = {name: getattr(table, name) / count for name in _ADDITIVE}
+    rows = replace(table, **shared).take(np.repeat(np.arange(len(count)), count))
+    return replace(rows, bus=tuple(chain(*parts)))
 
 
 def _rounded(damping: Floats, table: Inverters) -> Floats:
