@@ -54,6 +54,7 @@ def test_expression(expression, value):
         ("if 0\n for k = 1:2\n mpc.bus(k, end) = f(k);\n end\nend", 6),
         ("if 0, mpc.bus = 1; elseif 2, mpc.bus = 2; else mpc.bus = 3; end", 2),
         ("if 0\nelse\n if 1, mpc.bus = 3; end\nend\nend", 3),
+        ("Zb = 2; k = 1; clear Zb k % done\nclearvars Zb;", 6),
         ("return\nmpc.bus = 0;", 6),
         ("end\nfunction other\nmpc.bus = 0;", 6),
     ],
@@ -105,6 +106,12 @@ def test_a_script_and_another_name_for_the_case():
         "convert_units(1)",
         "load other.mat",
         "clear mpc",
+        "clear",
+        "clear all",
+        "clear k mpc",
+        "clear m*",
+        "clearvars -except k",
+        "k = 2; clear k; mpc.bus = k;",
         "x = evalc('mpc.bus = 0');",
         "x = {1; mpc.bus = 0;",
         "end, mpc.bus = 0;",
@@ -114,6 +121,11 @@ def test_a_script_and_another_name_for_the_case():
 def test_what_is_not_understood_is_refused_by_line(statement):
     with pytest.raises(InputError, match=r"small\.m, line 3: "):
         bus(statement)
+
+
+def test_a_deletion_is_called_one():
+    with pytest.raises(InputError, match="deleting rows or columns"):
+        bus("mpc.bus(2, :) = [];")
 
 
 def test_a_short_row_is_named():

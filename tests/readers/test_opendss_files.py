@@ -201,3 +201,13 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "LARGEST_FILE", 10)
     with pytest.raises(InputError, match="over the limit"):
         files.read_text(tmp_path / "0.dss")
+
+
+def test_a_file_that_a_skipped_save_would_have_written(tmp_path):
+    with pytest.raises(InputError, match=r'saved/Master.dss.*"Save" was skipped'):
+        read(tmp_path, CLEAN + "Save circuit dir=saved\nClear\nCompile saved/Master.dss")
+
+
+def test_options_of_other_modes_are_not_called_reports(tmp_path):
+    feeder = read(tmp_path, CLEAN + "Set number=2 stepsize=1h")
+    assert noted(feeder, "left out", "not change the snapshot") == ("set number", "set stepsize")

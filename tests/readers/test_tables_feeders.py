@@ -29,6 +29,7 @@ def tables(tmp_path):
         (LINES, 1),
         ("from,to,r,x\na,b,3,4\nb,c,6,8\n", 10),
         ("From Bus,To Bus,R (%),X (%)\na,b,30,40\nb,c,60,80\n", 1),
+        ("from,to,r_pu,x_pu,kv\na,b,0.3,0.4,12\nb,c,0.6,0.8,12\n", 1),
         ("from,to,g,b\na,b,1.2,1.6\nb,c,0.6,0.8\n", 1),
         ("from,to,g_pu,b_pu\na,b,0.012,0.016\nb,c,0.006,0.008\n", 100),
         ("from,to,r_ohm,x_ohm,kv\na,b,30,40,10\nb,c,0.096,0.128,0.4\n", 1),
@@ -67,6 +68,35 @@ def test_names_that_look_alike(tables):
     assert ("b", "B") in [note.names for note in network.origin.notes if note.topic == "warning"]
 
 
+def test_a_bus_may_start_with_a_comment_mark(tables):
+    assert tables("from,to,r,x\n#1,#2,1,1\n#2,c,1,1\n").names == ("#1", "#2", "c")
+
+
+def test_a_sheet_is_a_warning_unless_it_is_read(tmp_path):
+    path = tmp_path / "book.xlsx"
+    sheets = {
+        "lines": {"from": ["a"], "to": ["b"], "g": [2], "b": [1]},
+        "Buses": {"bus": ["a", "b"], "angle_deg": [6, 0]},
+        "inverters": {"bus": ["a", "b"]},
+        "bases": {"mva": [100]},
+        "about": {"author": ["us"]},
+        "profiles": {"time": [1], "load": [1]},
+    }
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        for title, columns in sheets.items():
+            pd.DataFrame(columns).to_excel(writer, sheet_name=title, index=False)
+        writer.sheets["bases"].sheet_state = "hidden"
+
+    def named(topic, **options):
+        notes = read(path, **options).origin.notes
+        return [n.text.split("'")[1] for n in notes if n.topic == topic and "sheet '" in n.text]
+
+    assert named("warning") == ["Buses", "inverters", "bases"]
+    assert named("warning", inverters=path) == ["Buses", "bases"]
+    assert named("warning", inverters=path, buses=path) == ["bases"]
+    assert named("assumed", inverters=path) == ["profiles"]
+
+
 def test_line_names_are_distinct():
     frame = pd.DataFrame({"from": "a", "to": "b", "r": 1, "x": 1, "name": [None, "tie", None]})
     assert read_feeder(frame).branches.names == ("a-b", "tie", "a-b (2)")
@@ -95,6 +125,15 @@ def test_a_bus_table(tables):
         ("from,to,r_ohm,x_ohm\na,b,1,1\n", None, "the column kv is missing"),
         ("from,to,r_ohm,x_ohm,kv\na,b,1,1,0\n", None, "column kv.*above zero"),
         ("from,to,r (ohm/km),x (ohm/km),kv\na,b,1,1,1\n", None, "not known"),
+        ("from,to,g,b,angle_deg\na,b,1,1,60\n", None, "column angle_deg: .*bus table"),
+        ("from,to,g,b,θ\na,b,1,1,60\n", None, "column θ: .*bus table"),
+        ("from,to,r,x,baseMVA\na,b,1,1,100\n", None, "column baseMVA: .*--base-mva"),
+        ("from,to,r,x,Length (ft)\na,b,1,1,100\n", None, "column Length .*whole line"),
+        ("from,to,r,x,units\na,b,1,1,ohm\n", None, "column units"),
+        ("from,to,r,x,kv\na,b,1,1,12\n", None, "column kv: .*r_pu and x_pu"),
+        ("from,to,g_pu,B,kv\na,b,1,1,12\n", None, "column kv: .*g_pu and b_pu"),
+        (LINES + "#c,d,1,1\n#c,e,1,1\n", None, "row 4, column from: found '#c'.*comment"),
+        (LINES + "% c,a,1,1\n", None, "row 4, column from: .*comment"),
         ("from,to,r,x,tap\na,b,1,1,1.05\n", None, "column tap"),
         ("from,to,r,x,name\na,b,1,1,L\nb,c,1,1,L\n", None, "row 3, column name: 'L' repeats row 2"),
         (LINES, "bus,angle_deg\na,0\nb,0\n", "buses.csv: there is no row for bus c"),

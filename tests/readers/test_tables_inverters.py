@@ -64,7 +64,9 @@ def test_only_fixed_inverters_need_settings(load):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("bus,damping\na,1\na,2\n", "row 3, column bus: 'a' repeats row 2"),
+        ("bus,damping\na,1\na,2\n", "row 3, column bus: 'a' repeats row 2.* ' #2' after"),
+        ("bus,gain,T\na,1,5\n", "column T: .*time_constant"),
+        ("bus,damping,base_mva\na,1,5\n", "column base_mva"),
         ("bus,damping\na,1\nb,-2\n", "row 3, column damping: found '-2'; it must be above zero"),
         ("bus,damping\na,1\nb,\n", "row 3, column damping: the value is missing"),
         ("bus,gain\na,1\nb,\n", "row 3, column gain: the value is missing"),
@@ -193,3 +195,13 @@ def test_what_is_not_written(tmp_path):
     plan = design(read("five-bus", inverters=tmp_path / "a.csv"), margin=0.5)
     with pytest.raises(InputError, match="this is an input"):
         write_settings(tmp_path / "a.csv", plan)
+
+
+def test_a_second_inverter_at_a_bus():
+    given = pd.DataFrame({"bus": ["1", "1 #2"], "rating_kva": [500, 900], "x_pu": 0.1})
+    assert read("five-bus", inverters=given).inverter_names == ("1", "1 #2")
+
+
+def test_swapped_arguments_are_refused(tmp_path):
+    with pytest.raises(InputError, match="a path and then a Result"):
+        write_settings(check(ring(damping=[1.0, 1.0, 1.0])), tmp_path / "a.csv")

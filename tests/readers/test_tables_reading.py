@@ -128,7 +128,7 @@ def test_files_as_people_save_them(load, text):
         ('bus,power_kw\na,"1,234"\n', "row 2, column power_kw: '1,234' is ambiguous"),
         ("bus;power_kw\na;1,234\n", "ambiguous"),
         ("bus;power_kw\na;1.234\n", "ambiguous"),
-        ("bus\tpower_kw\na\t1.234\n", "ambiguous"),
+        ("bus\tpower_kw\tnote\na\t1.234\t0,5\n", "ambiguous"),
         ("bus;power_kw;damping\na;1.234;0,5\n", "'1.234' is ambiguous"),
         ("bus;power_kw\na;1,234\nb;0.5\nc;0,5\n", "'1,234' is ambiguous"),
         ("bus;power_kw\n88,1;1,234 kW\n", "ambiguous"),
@@ -170,6 +170,25 @@ def test_unrelated_columns_are_noted(load):
     assert table.notes[0].names == ("operator", "old damping")
 
 
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("bus,operator,scale\na,b,\nc,d,2 %\n", "the numbers under 'scale' were not read"),
+        ("Base: 100 MVA\nbus,damping\na,1\n", "'Base: 100 MVA' stands above the header"),
+        ("note,bus\n,a\n# old,b\n", "row 3 was read as data"),
+        (",bus\n0,a\n//1,b\n", "row 3 was read as data"),
+        ("From the database\nbus,operator\na,b\n#2,c\n", None),
+    ],
+)
+def test_what_could_change_the_meaning_unseen_is_a_warning(load, text, warning):
+    found = [note.text for note in load(text).notes if note.topic == "warning"]
+    assert [warning in text for text in found] == [True] * bool(warning)
+
+
+def test_tabs_and_no_comma_mean_decimal_points(load):
+    assert load("bus\tpower_kw\na\t1.203\n").numbers("power_kw") == 1.203
+
+
 def test_flags(load):
     table = load("bus,fixed\na,TRUE\nb,no\nc,\nd,1\n")
     assert table.flags("fixed", default=False).tolist() == [True, False, False, True]
@@ -193,7 +212,8 @@ def test_workbook_with_a_title_and_other_sheets(tmp_path):
     table = read_table(patched(path, (rb'ref="A1:C6"', b'ref="A1:B4"')), COLUMNS, "loads")
     assert_clean(table)
     assert table.place(0).endswith("sheet data, row 4")
-    assert table.notes[0].names == ("about",)
+    assert [note.topic for note in table.notes] == ["left out", "read"]
+    assert table.notes[0].names[0].endswith("sheet about")
 
 
 def test_several_sheets_that_would_do(tmp_path):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from droopcert import InputError
+from droopcert.readers.read import read_feeder
 from droopcert.readers.tables.profiles import read_profile, read_setpoints
 from droopcert.readers.tables.switches import read_configurations
 
@@ -133,6 +134,13 @@ def test_configurations(saved):
     ]
     (one,) = read_configurations(saved("config,switch,open\na,sw1,yes\n"), ["sw1"]).each
     assert one.closed.tolist() == [False]
+
+
+def test_a_configuration_may_name_a_line_by_its_buses(saved):
+    feeder = read_feeder("ieee123")
+    table = saved("config,line,state\na,18-13,open\n")
+    (one,) = read_configurations(table, feeder.branch_lookup).each
+    assert feeder.branches.names[one.branches[0]] == "Line.l13"
 
 
 @pytest.mark.parametrize(

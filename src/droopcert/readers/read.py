@@ -16,7 +16,7 @@ from droopcert.model.feeder import Feeder, Note
 from droopcert.model.inverters import Inverters
 from droopcert.model.network import Network
 from droopcert.readers.limits import require_file
-from droopcert.readers.tables.sheets import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_frame
+from droopcert.readers.tables.sheets import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_frame, reconciled
 
 if TYPE_CHECKING:
     from droopcert.readers.tables.table import Source
@@ -65,6 +65,7 @@ def read(
         feeder = read_feeder(source, buses=buses, base_mva=base_mva)
         require_one_row_each(table, feeder.bus_names)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
+    feeder = replace(feeder, notes=reconciled(feeder.notes))
     return reduce(feeder, table, islanded=bool(islanded))
 
 

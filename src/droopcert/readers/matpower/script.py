@@ -21,6 +21,8 @@ _NEW_STRUCT = re.compile(r"struct\b(?:\(\))?")
 _PIECE = re.compile(
     r"""[%#].*|\.\.\..*\n?|(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+"|[A-Za-z]\w*|[\d \t]+|.|\n"""
 )
+_WORDS = re.compile(r"(?:[A-Za-z]\w*+[ \t]*+)*+")
+_EVERYTHING = {"all", "classes", "global", "java", "variables"}
 _HARMLESS = {"clc", "close", "disp", "format", "fprintf", "warning"}
 _REACHING = {"assignin", "eval", "evalc", "evalin", "feval", "run"}
 _OPENERS = {"if", "for", "parfor", "while", "switch", "try", "do", "unwind_protect"}
@@ -102,17 +104,25 @@ class _Script(Evaluator):
                 self._set_constants(list(constants), constants)
         elif word in _OPENERS:
             raise NotUnderstood(f"{word} blocks are not run")
-        elif word and self.peek() != "=" and self._is_harmless(word):
+        elif word in ("clear", "clearvars") and self.peek() != "=":
+            self._clear()
+        elif word in _HARMLESS and word not in self.values and self.peek() != "=":
             self._pass_statement()
         elif word:
             self._assignment(word, start)
         else:
             self._outputs(start)
 
-    def _is_harmless(self, word: str) -> bool:
-        if word == "clear":
-            return not self.values
-        return word in _HARMLESS and word not in self.values
+    def _clear(self) -> None:
+        if not self.values:
+            self._pass_statement()
+            return
+        names = self.match(_WORDS).split()
+        self._end_statement()
+        if not names or _EVERYTHING.intersection(names) or any(map(self._is_needed, names)):
+            raise NotUnderstood("only other variables than the case may be cleared, by name")
+        for name in names:
+            self._forget(name)
 
     def _condition(self) -> bool:
         value = self.expression()
@@ -180,6 +190,8 @@ class _Script(Evaluator):
         self.expect("=")
         value = self.expression()
         self._end_statement()
+        if not value.size:
+            raise NotUnderstood("deleting rows or columns is not run; a status of 0 takes one out")
         shape = (place[0].size, place[1].size)
         if value.size != 1 and value.shape != shape and not (1 in shape and value.T.shape == shape):
             raise NotUnderstood("the two sides differ in size")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from droopcert.grid.circuit import components, leg_currents, reached
+from droopcert.grid.circuit import components, conductors, leg_currents, reached
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.errors import InputError, placed
 from droopcert.model.feeder import Branches, Feeder, Note
@@ -143,13 +143,19 @@ def require_balance(feeder: Feeder) -> None:
 def _warn(feeder: Feeder, least_kv: Floats, remarks: Remarks) -> None:
     loads = feeder.loads
     dead = (feeder.voltage[loads.node] == 0) & (_across(feeder) == 0)
-    first: dict[str, int] = {}
+    at: dict[str, list[int]] = {}
     for leg in np.flatnonzero(dead).tolist():
-        first.setdefault(loads.names[leg], int(loads.node[leg]))
-    for name, node in first.items():
-        place = f"{feeder.bus_names[feeder.node_bus[node]]}.{feeder.node_phase[node]}"
-        text = "Loads or generators have no path to a source. Check their bus names and phases."
-        remarks.add("warning", text, f"{name} at {place}")
+        at.setdefault(loads.names[leg], []).append(int(loads.node[leg]))
+    if at:
+        closed = replace(feeder.branches, closed=np.ones_like(feeder.branches.closed))
+        wired = reached(conductors(replace(feeder, branches=closed)), feeder.source_nodes)
+    for name, nodes in at.items():
+        place = [feeder.bus_names[feeder.node_bus[nodes[0]]], *map(str, feeder.node_phase[nodes])]
+        cause = "Check their bus names and phases, and any open conductor."
+        if wired[nodes].all():
+            cause = "They lie behind an open branch."
+        text = f"Loads or generators have no path to a source. {cause}"
+        remarks.add("warning", text, f"{name} at {'.'.join(place)}")
     # Below its Vminpu a load is an impedance, so at 95% of that it has lost a tenth of its power.
     for leg in np.flatnonzero(~dead & (np.abs(_across(feeder)) < 0.95 * least_kv)).tolist():
         text = "Loads are far below their Vminpu and draw less than their rating. Check their kV."

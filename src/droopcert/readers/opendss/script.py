@@ -274,7 +274,10 @@ class Script:
     def _find(self, name: str, suffix: str = "") -> Path:
         path = locate(self._folder, name, suffix)
         if path is None:
-            raise InputError(f'there is no file "{name}" in {self._folder}. Check its name.')
+            cure = "Check its name."
+            if self._saved:
+                cure = '"Save" was skipped, as no file is written. Run the script in OpenDSS first.'
+            raise InputError(f'there is no file "{name}" in {self._folder}. {cure}')
         return path
 
     def _copy(self, form: str, name: str) -> str:
@@ -287,7 +290,8 @@ class Script:
         return copy.name
 
     def _skip(self, what: str) -> None:
-        self._remarks.add("left out", "Reports, plots and file output were not run.", what)
+        text = "Commands and options that do not change the snapshot were not run."
+        self._remarks.add("left out", text, what)
 
     def _note(self, topic: str, text: str) -> None:
         self._remarks.add(topic, text, f"{self._open[-1].name}, line {self._line}")

@@ -23,6 +23,7 @@ _NUMBER = re.compile(
 )
 AMBIGUOUS = re.compile(r"[+\-−–]?(?![0０])\d{1,3}(?P<mark>[.,])\d{3}(?![\d.,]|[eE][+-]?\d)")
 """The start of a number whose one mark could stand before decimals or between thousands."""
+COMMENT_MARKS = ("#", "%", "!", "//")
 
 _YES = {"1", "1.0", "1,0", "yes", "y", "true", "t", "on", "x", "ja", "wahr", "oui", "vrai", "sí"}
 _NO = {"0", "0.0", "0,0", "no", "n", "false", "f", "off", "nein", "falsch", "non", "faux"}

@@ -40,21 +40,22 @@ _COLUMNS = (
     Column("ramp_per_s_deg"),
     Column("set_by", text=True),
 )
+_REFUSED = {
+    "phase phases conductor conductors": "conductors stand in the bus, as in 88.1. Remove it",
+    "service enabled status count quantity": "each row is one inverter in service. Remove it",
+    "t tf inertia droop mp kp": "it could mean several settings. Call it damping (d), tau (τ), "
+    "gain (m = 1/d) or time_constant (T = τ/d), or remove it",
+    "base basemva mvabase sbase": "settings are in MW, and impedances on the rating. Remove it",
+}
+_SECOND = "Keep one, or put ' #2' after the bus for a second inverter there."
 
 
 def read_inverters(source: Source) -> tuple[Inverters, tuple[Note, ...]]:
     """The inverters, and notes on what in the table was not read."""
     table = read_table(source, _COLUMNS, "inverters")
-    table.require_without(
-        {"phase", "phases", "conductor", "conductors"},
-        "this column is not read. Put the conductors in the bus, as in 88.1, and remove it.",
-    )
-    table.require_without(
-        {"service", "enabled", "status", "count", "quantity"},
-        "this column is not read, since each row is one inverter in service. Remove it.",
-    )
+    table.require_without(_REFUSED)
     buses = table.text("bus")
-    table.require_distinct("bus", buses)
+    table.require_distinct("bus", buses, _SECOND)
     fixed = table.flags("fixed", default=False)
     damping, tau = _settings(table, fixed)
     rating = _positive(table, "rating_kva") / 1000
@@ -93,7 +94,7 @@ def require_one_row_each(inverters: Inverters, bus_names: Sequence[str]) -> None
         if (earlier := first.setdefault(folded(name), name)) != name:
             known = known or set(bus_names)
             if not all(known & {one, one.partition(".")[0]} for one in (name, earlier)):
-                raise InputError(f"{place}: {name!r} repeats {earlier!r}. Keep one.")
+                raise InputError(f"{place}: {name!r} repeats {earlier!r}. {_SECOND}")
 
 
 def _positive(table: Table, column: str, *, zero: bool = False) -> Floats:

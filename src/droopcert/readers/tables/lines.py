@@ -14,7 +14,8 @@ from droopcert.model.feeder import Feeder, Note
 from droopcert.model.names import Names, folded
 from droopcert.readers import balanced
 from droopcert.readers.tables.buses import bus_table, prescribe
-from droopcert.readers.tables.columns import PER_UNIT
+from droopcert.readers.tables.cells import COMMENT_MARKS
+from droopcert.readers.tables.columns import PER_UNIT, key
 from droopcert.readers.tables.switches import STATE, closed_rows
 from droopcert.readers.tables.table import Column, Source, Table, read_table
 
@@ -33,6 +34,16 @@ _COLUMNS = (
     *STATE,
 )
 _FORMS = (("r", "x"), ("g", "b"), ("r_ohm", "x_ohm"))
+_REFUSED = {
+    "tap shift parallel": "each row is one plain line. Remove it",
+    "angle theta θ delta δ deg rad": "set angles belong to buses. Give them in a bus table",
+    "base basemva mvabase sbase zbase": "a table has one base. Remove it, and give the option "
+    "base_mva (--base-mva) for values in per unit",
+    "length len km mi miles kft ft feet": "impedances are those of the whole line. Multiply any "
+    "that are per length, and remove it",
+    "unit units": "units stand in the headers, as in r_ohm. Remove it",
+}
+"""Words in the header of a column that would change what a row means, and why it is not read."""
 _SWITCH = 1e9
 """MW/rad. A line that is stronger still, as one of no impedance is, becomes a switch of this."""
 
@@ -40,10 +51,7 @@ _SWITCH = 1e9
 def read_lines(source: Source, *, buses: Source | None = None, base_mva: float = 1.0) -> Feeder:
     """The feeder of a line table. Without a table of `buses` it is flat and has no grid."""
     table = read_table(source, _COLUMNS, "lines")
-    table.require_without(
-        {"tap", "shift", "parallel"},
-        "this column is not read, since each row is one plain line. Remove it.",
-    )
+    table.require_without(_REFUSED)
     admittance, switch, units = _admittance(table, base_mva)
     names, ends = _buses(table)
     table.require("to", ends[0] != ends[1], "another bus than the one the line comes from")
@@ -95,6 +103,10 @@ def _admittance(table: Table, base_mva: float) -> tuple[Complexes, Bools, str]:
         kv = table.numbers("kv")
         table.require("kv", kv >= 1 / LARGEST, "above zero")
         base, units = kv**2, "in ohms"
+    elif "kv" in table and any(key(table.header(column)) == column for column in forms[0]):
+        one, other = forms[0]
+        cause = f"beside it, {one} and {other} may not be per unit. Call them {one}_pu and "
+        raise table.error(None, "kv", f"{cause}{other}_pu, or give r_ohm and x_ohm.")
     if "g" in table:
         admittance = base * (real - 1j * imaginary)
         switch = np.abs(admittance) > _SWITCH
@@ -109,6 +121,10 @@ def _buses(table: Table) -> tuple[list[str], Ints]:
     """The names, by number if all are numbers and else as they appear, and each line's ends."""
     near, far = table.text("from"), table.text("to")
     names = list(dict.fromkeys(chain.from_iterable(zip(near, far, strict=True))))
+    if marked := {name for name in names if name.startswith(COMMENT_MARKS)} - set(far):
+        plain = [a not in marked or b[0] == a[0] for a, b in zip(near, far, strict=True)]
+        what = "a bus, not a comment. Remove the row or, if that is a bus, swap the line's ends"
+        table.require("from", plain, what)
     if all(name.isdecimal() and len(name) < 20 for name in names):
         names.sort(key=int)
     # An é may be saved as one character or as two. That is one bus, under its first spelling.
@@ -141,6 +157,6 @@ def _lookalikes(names: list[str]) -> list[Note]:
     if len(set(plain)) == len(plain):
         return []
     count = Counter(plain)
-    alike = tuple(name for name, key in zip(names, plain, strict=True) if count[key] > 1)
+    alike = tuple(name for name, bare in zip(names, plain, strict=True) if count[bare] > 1)
     text = "Buses whose names differ only in case, spaces or zeros were read as different buses."
     return [Note("warning", text, alike)]

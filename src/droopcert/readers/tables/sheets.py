@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 from droopcert.model.errors import InputError, listed, shown
 from droopcert.model.feeder import Note
 from droopcert.readers.limits import require_file, require_workbook
-from droopcert.readers.tables.cells import Unusable, as_text
+from droopcert.readers.tables.cells import Unusable, as_text, parse_number
 from droopcert.readers.tables.columns import Headers, key
 from droopcert.readers.text import decoded
 
@@ -35,6 +35,10 @@ HEADER_WITHIN = 100
 Row = tuple[int, Sequence[Any]]
 """A row's number, as its user sees it, and its cells."""
 
+_OF_NETWORK = ("lines", "buses", "inverters")
+_OF_STUDIES = ("profiles", "setpoints", "configurations", "events", "starts")
+_FROM_SHEET = "come from one sheet of several."
+_UNITS = re.compile(r"mva\b|(?:\b|_|[sz])base|ohm|Ω|per (?:km|mile)", re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _UNSAVED = Unusable(
     "this formula has no saved value. Open the workbook in a spreadsheet program and save it."
@@ -50,6 +54,8 @@ class Sheet:
     delimiter: str = ""
     """Empty unless this is a text file, whose cells are all strings."""
     notes: tuple[Note, ...] = ()
+    points: bool = True
+    """Unless its numbers show otherwise, a point is the decimal mark."""
 
 
 def is_frame(source: object) -> TypeGuard[DataFrame]:
@@ -130,8 +136,19 @@ def _delimited(path: Path, headers: Headers, kind: str) -> Sheet:
     delimiter = max(found, key=lambda mark: (headers.fit(found[mark][1]), len(found[mark][1])))
     number, header = found[delimiter]
     western = f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8."
-    notes = (Note("assumed", western),) if assumed else ()
-    return Sheet(str(path), header, rows(delimiter, number), delimiter, notes)
+    notes: tuple[Note, ...] = (Note("assumed", western),) if assumed else ()
+    notes += _title(path, heads[delimiter], number)
+    points = delimiter == "," or (delimiter == "\t" and "," not in text)
+    return Sheet(str(path), header, rows(delimiter, number), delimiter, notes, points)
+
+
+def _title(name: object, head: Iterable[Row], header: int) -> tuple[Note, ...]:
+    """A base or a unit that is stated above the header does not reach the numbers."""
+    texts = (" ".join(map(as_text, cells)).strip() for number, cells in head if number < header)
+    return tuple(
+        Note("warning", f"In {name}, {shown(text)} stands above the header and was not read.")
+        for text in filter(_UNITS.search, texts)
+    )
 
 
 def _frame(frame: DataFrame, headers: Headers, kind: str) -> Sheet:
@@ -190,11 +207,12 @@ def _workbook(path: Path, headers: Headers, kind: str, stack: ExitStack) -> Shee
                 yield number, values
 
     with _undamaged(path):
-        titles = [sheet.title for sheet in book(False).worksheets if sheet.sheet_state == "visible"]
-    heads = {title: list(islice(rows(title), HEADER_WITHIN)) for title in titles}
-    found = {title: row for title, head in heads.items() if (row := _header(head, headers))}
+        states = {sheet.title: sheet.sheet_state for sheet in book(False).worksheets}
+    titles = [title for title, state in states.items() if state == "visible"]
+    heads = {title: list(islice(rows(title), HEADER_WITHIN)) for title in states}
+    found = {title: row for title in titles if (row := _header(heads[title], headers))}
     if not found:
-        raise _no_header(path, chain(*heads.values()), headers, kind)
+        raise _no_header(path, chain(*map(heads.__getitem__, titles)), headers, kind)
     chosen = [title for title in found if key(title) == key(kind)] or list(found)
     if len(chosen) > 1:
         raise InputError(
@@ -204,9 +222,29 @@ def _workbook(path: Path, headers: Headers, kind: str, stack: ExitStack) -> Shee
     title = chosen[0]
     number, header = found[title]
     name = f"{path}, sheet {title}" if len(titles) > 1 else str(path)
-    others = tuple(other for other in titles if other != title and heads[other])
-    notes = (Note("left out", f"Sheets of {path} that were not read as {kind}.", others),)
-    return Sheet(name, header, islice(rows(title), number, None), notes=notes if others else ())
+    notes = _title(name, heads[title], number)
+    if len(filled := [other for other, head in heads.items() if head]) > 1:
+        for other in filled:
+            numeric = any(parse_number(as_text(cell)) for _, row in heads[other] for cell in row)
+            if other == title:
+                topic, text = "read", f"The {kind} {_FROM_SHEET}"
+            elif key(other) in _OF_STUDIES:  # Whether one will read it is not known here.
+                topic, text = "assumed", f"The sheet {shown(other)} is read only by its own option."
+            elif other in found or (kind in _OF_NETWORK and (numeric or key(other) in _OF_NETWORK)):
+                topic, text = "warning", f"The sheet {shown(other)} of {path} was not read."
+                if key(other) in _OF_NETWORK[1:]:
+                    text += f" To use it, give this workbook as the {key(other)} too."
+            else:
+                topic, text = "left out", f"A sheet was not read as {kind}."
+            if topic != "assumed" or kind in _OF_NETWORK:
+                notes += (Note(topic, text, (f"{path.resolve()}, sheet {other}",)),)
+    return Sheet(name, header, islice(rows(title), number, None), notes=notes)
+
+
+def reconciled(notes: Sequence[Note]) -> tuple[Note, ...]:
+    """The notes of several tables, each once, and none on a sheet that another table came from."""
+    read = {note.names for note in notes if note.text.endswith(_FROM_SHEET)}
+    return tuple(dict.fromkeys(n for n in notes if n.topic == "read" or n.names not in read))
 
 
 def _value(cell: Any) -> Any:

@@ -47,11 +47,15 @@ def closed_rows(table: Table) -> Bools:
     return ~table.flags("open", default=False)
 
 
-def read_configurations(source: Source, branch_names: Sequence[str]) -> Configurations:
-    """Rows of `configuration`, `branch` and `state`, in the order that each first appears."""
+def read_configurations(source: Source, known: LineNames | Sequence[str]) -> Configurations:
+    """Rows of `configuration`, `branch` and `state`, in the order that each first appears.
+
+    Given a feeder's `branch_lookup`, a branch also answers to its two buses.
+    """
     table = read_table(source, _COLUMNS, "configurations")
     names = table.text("configuration")
-    branches = table.positions("branch", LineNames(branch_names, "branch"))
+    lookup = known if isinstance(known, LineNames) else LineNames(known, "branch")
+    branches = table.positions("branch", lookup)
     table.require_distinct("branch", zip(map(folded, names), branches.tolist(), strict=True))
     closed = closed_rows(table)
     rows: dict[str, list[int]] = {}

@@ -22,11 +22,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.model.arrays import LARGEST, Bools, Floats, Ints
-from droopcert.model.errors import InputError, shown
+from droopcert.model.errors import InputError, listed, shown
 from droopcert.model.feeder import Note
 from droopcert.model.names import Names
 from droopcert.readers.tables import cells
-from droopcert.readers.tables.cells import AMBIGUOUS, FLAGS, Unusable
+from droopcert.readers.tables.cells import AMBIGUOUS, COMMENT_MARKS, FLAGS, Unusable
 from droopcert.readers.tables.columns import Column, Headers, key, without_unit, words
 from droopcert.readers.tables.sheets import Sheet, is_frame, open_sheet
 
@@ -65,10 +65,10 @@ class Table:
     unread: tuple[str, ...]
     """The headers of the columns that were not read."""
     notes: tuple[Note, ...]
-    """What was not read, and any encoding that was assumed."""
+    """What was not read, what may have been misread, and any encoding that was assumed."""
     _fields: Mapping[str, _Field]
     _row_numbers: Ints
-    _delimiter: str
+    _points: bool
 
     def __len__(self) -> int:
         return len(self._row_numbers)
@@ -81,7 +81,11 @@ class Table:
         place = self.name if row is None else f"{self.name}, row {self._row_numbers[row]}"
         if column is None:
             return place
-        return f"{place}, column {self._fields[column].header if column in self else column}"
+        return f"{place}, column {self.header(column)}"
+
+    def header(self, column: str) -> str:
+        """As typed."""
+        return self._fields[column].header if column in self else column
 
     def error(self, row: int | None, column: str | None, cause: str) -> InputError:
         """A refusal that names its place."""
@@ -101,19 +105,21 @@ class Table:
             found = f"found {shown(cell)}" if cell else "the value is missing"
             raise self.error(row, column, f"{found}; it must be {what}.")
 
-    def require_distinct(self, column: str, keys: Iterable[Hashable]) -> None:
+    def require_distinct(self, column: str, keys: Iterable[Hashable], cure: str = "") -> None:
         """Refuse the first row whose key an earlier row has."""
         first: dict[Hashable, int] = {}
         for row, value in enumerate(keys):
             if first.setdefault(value, row) != row:
                 cell, earlier = self.text(column)[row], self._row_numbers[first[value]]
-                raise self.error(row, column, f"{shown(cell)} repeats row {earlier}. Keep one.")
+                cause = f"{shown(cell)} repeats row {earlier}. {cure or 'Keep one.'}"
+                raise self.error(row, column, cause)
 
-    def require_without(self, topics: set[str], cause: str) -> None:
-        """Refuse an unread column on one of these topics, which would change what a row means."""
+    def require_without(self, refused: Mapping[str, str]) -> None:
+        """Refuse an unread column whose header has one of a key's words, for that key's cause."""
         for header in self.unread:
-            if topics.intersection(words(header)):
-                raise self.error(None, header, cause)
+            for topics, cause in refused.items():
+                if set(topics.split()).intersection(words(header)):
+                    raise self.error(None, header, f"this column is not read, since {cause}.")
 
     def text(self, column: str, *, optional: bool = False) -> list[str]:
         """Each cell as typed. If `optional`, cells may be empty and the column may be absent."""
@@ -195,7 +201,7 @@ class Table:
 
         if shows(","):
             return {",": not shows("."), ".": False}
-        return {",": False, ".": self._delimiter in ("", ",") or shows(".")}
+        return {",": False, ".": self._points or shows(".")}
 
 
 def _quantity(text: str, field: _Field) -> tuple[float, float]:
@@ -218,8 +224,8 @@ def read_table(
 
     `kind` is a plural, such as "inverters". It serves in messages, and picks the sheet of that name
     where several would do. Columns beyond those expected are kept as numbers if `others`, which
-    may be a function of the names of the columns found. If not, they are listed in the notes, or
-    refused where they could be misspellings.
+    may be a function of the names of the columns found. If not, they are listed in the notes, with
+    a warning if they hold numbers, or refused where they could be misspellings.
     """
     if isinstance(source, str | os.PathLike):
         source = Path(source)
@@ -231,7 +237,7 @@ def read_table(
         if callable(others):
             others = others({column.name for column in headers.among(typed)})
         found = _match(sheet.name, typed, headers, columns, others)
-        joined, numbers = _gather(sheet, typed, found)
+        joined, numbers, warnings = _gather(sheet, typed, found)
     if not numbers.size:
         raise InputError(f"{sheet.name}: there are no rows below the header. Add the {kind}.")
     unread = tuple(text for k, text in enumerate(typed) if text and k not in found)
@@ -241,10 +247,10 @@ def read_table(
         (str(source),) if isinstance(source, Path) else (),
         tuple(field.header for field in found.values() if field.column not in columns),
         unread,
-        (*sheet.notes, left_out) if unread else sheet.notes,
+        (*sheet.notes, *[left_out] * bool(unread), *warnings),
         {f.column.name: _Field(f.column, f.header, f.factor, joined[k]) for k, f in found.items()},
         numbers,
-        sheet.delimiter,
+        sheet.points,
     )
 
 
@@ -288,8 +294,10 @@ def _require_unrelated(name: str, header: str, absent: list[Column]) -> None:
 
 def _gather(
     sheet: Sheet, typed: list[str], found: Mapping[int, _Field]
-) -> tuple[dict[int, str], Ints]:
-    """The joined cells of each column that was found, and the numbers of the rows with any."""
+) -> tuple[dict[int, str], Ints, list[Note]]:
+    """The joined cells of each column found, the numbers of the rows with any, and warnings."""
+    numeric: dict[str, None] = {}
+    marked: list[int] = []
     parts: dict[int, list[str]] = {position: [] for position in found}
     row_numbers = [np.empty(0, dtype=np.intp)]
     strip = str.strip if sheet.delimiter else lambda cell: cells.as_text(cell).strip()
@@ -299,13 +307,25 @@ def _gather(
         row_numbers.append(np.array(numbers, dtype=np.intp))
         columns = list(zip_longest(*rows, fillvalue=""))
         columns += [("",) * len(rows)] * (len(typed) - len(columns))
+        if any(map("".join(map(str, columns[0])).__contains__, COMMENT_MARKS)):
+            marked += (k for k, row in chunk if strip(row[0]).startswith(COMMENT_MARKS))
         for position, column in enumerate(columns):
             if position in found:
                 parts[position].append(_join(sheet, found[position], column, numbers))
-            # An unnamed first column is the row index that pandas and R write.
-            elif position and not any(typed[position : position + 1]):
+            elif any(typed[position : position + 1]):
+                if any(map(cells.parse_number, map(strip, column))):
+                    numeric[typed[position]] = None
+            elif position:  # An unnamed first column is the row index that pandas and R write.
                 _require_empty(sheet, column, numbers)
-    return {k: _END.join(part) for k, part in parts.items()}, np.concatenate(row_numbers)
+    every, texts = np.concatenate(row_numbers), []
+    if numeric:
+        texts.append(f"the numbers under {', '.join(map(shown, numeric))} were not read.")
+    # A bus must be one of the feeder's, so a mark before it is either refused or part of its name.
+    if 0 < len(marked) < len(every) and not (0 in found and found[0].column.name == "bus"):
+        where = listed(map(str, marked), len(marked))
+        texts.append(f"row {where} was read as data, since a table has no comments.")
+    warnings = [Note("warning", f"In {sheet.name}, {text}") for text in texts]
+    return {k: _END.join(part) for k, part in parts.items()}, every, warnings
 
 
 def _join(sheet: Sheet, field: _Field, column: Sequence[Any], numbers: Sequence[int]) -> str:
