@@ -185,8 +185,8 @@ def _escape(escape: Escape) -> Section:
     if escape.ratio is None or escape.until is None:
         return Section("Escape search", [("Escape", f"none found up to 180°, {trials}")])
     bound = f"a start within {up(math.degrees(escape.bound))}° settles elsewhere ({trials})"
-    replay = "write it with --escape FILE.csv; "
-        f"simulate --start FILE.csv --until {round_up(escape.until, 4):g}"
+    until = round_up(escape.until, 4)
+    replay = f"write it with --escape FILE.csv; simulate --start FILE.csv --until {until:g}"
     ratio = f"the certified radius is {down(escape.ratio)} of that"
     return Section("Escape search", [("Escape", bound), ("Ratio", ratio), ("Replay", replay)])
 
