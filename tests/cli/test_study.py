@@ -64,13 +64,26 @@ def test_the_verdict_is_never_quietly_about_other_settings():
 
 def test_the_page_fits_a_screen_and_the_report_has_it_all():
     ran = run("study one.m --margin 170 --profile day.csv --outages --report r.html --plot m.svg")
-    assert len(ran.out.splitlines()) <= 42
+    assert len(ran.out.splitlines()) <= 36
     report = Path("r.html").read_text("utf-8")
     for words in ("intact feeder", "Guarantees", "Worst", "Binding", "Supply lost", "binds"):
         assert words in ran.text
         assert words in report
     assert report.index("The margin in each scenario") < report.index("Map")
     assert Path("m.svg").stat().st_size
+
+
+@pytest.mark.parametrize("size", [12, 13])
+def test_the_page_fits_a_screen_with_many_inverters_and_notes(size):
+    OneFeeder(14).matpower(Path())
+    rows = "".join(f"{bus},{100 * bus}\n" for bus in range(2, size + 2))
+    write("units.csv", f"bus,rating_kva\n{rows}")
+    write("sun.csv", "time,load,generation\nnoon,0.1,2\n")
+    line = "study one.m --islanded --inverters units.csv --profile sun.csv --outages --out s.csv"
+    ran = run(f"{line} --margin 170 --tau 0.01")
+    assert len(ran.out.splitlines()) <= 36
+    assert "no generation" in ran.text
+    assert ("more; --out writes them all" in ran.text) == (size == 12)
 
 
 def test_a_failed_power_flow_is_listed_and_nothing_is_certified():
@@ -95,7 +108,11 @@ def test_exit_status():
     write("line.csv", "from,to,g,b\na,b,2,1\n")
     write("angles.csv", "time,a,b\n1,0,0\n2,60,0\n")
     write("units.csv", "bus,damping,tau\na,0.1,10\nb,0.1,1\n")
-    assert run("study line.csv --setpoints angles.csv --inverters units.csv").status == 3
+    line = "study line.csv --setpoints angles.csv --inverters units.csv"
+    write("steep.csv", "bus,angle_deg\na,60\nb,0\n")
+    for more in ("", "--buses steep.csv"):
+        ran = run(f"{line} {more}")
+        assert (ran.status, "unstable even with instantaneous" in ran.text) == (3, bool(more))
     line = "study one.m --margin 60 --tau 0.001"
     assert (run(line).status, run(f"{line} --strict").status) == (0, 1)
 

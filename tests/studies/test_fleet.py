@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
@@ -16,12 +17,14 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
+from matplotlib.figure import Figure
 from one_feeder import OneFeeder
 
 import droopcert as dc
 
 fleets = import_module("droopcert.studies.fleet")
 OPTIONS = {"margin": math.radians(100), "islanded": True, "profile": "day.csv"}
+PATIENCE = 300  # Seconds. Only a test that fails waits so long.
 FEEDERS = ["*/model/Master.dss", "one.m"]
 
 # Loaded by every Python that has its folder on the path. It acts when a file is opened.
@@ -44,10 +47,10 @@ def opened(event, arguments):
         if name.endswith("edited.csv") and arguments[1] == "r":
             os.write(os.open(name, os.O_WRONLY | os.O_APPEND), b"\\n")
         if name.endswith("endless.csv"):
-            time.sleep(100)
-        if name.endswith("one.m") and "STUCK" in os.environ:
-            open(os.environ["STUCK"], "w").close()
-            time.sleep(100)
+            time.sleep(3600)
+        if name.endswith("one.m") and os.path.exists(trap := os.environ.get("TRAP", "")):
+            os.rename(trap, f"{trap}-sprung-{os.getpid()}")
+            time.sleep(3600)
 
 sys.addaudithook(opened)
 """
@@ -64,11 +67,22 @@ def contents(folder):
 
 
 def until(condition):
-    for _ in range(1200):
-        if found := condition():
-            return found
-        time.sleep(0.05)
-    pytest.fail("waited a minute in vain")
+    end = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < end, "waited in vain"
+        time.sleep(0.1)
+    return found
+
+
+def trapped(folder):
+    """The process that is the first to open one.m after the file "trap" was made. It hangs."""
+    (sprung,) = until(lambda: list(folder.glob("trap-sprung-*")))
+    return psutil.Process(int(sprung.name.rpartition("-")[2]))
+
+
+def assert_same_files(found, local):
+    for row in found.rows:
+        assert contents(found.folder / row.name) == contents(local.folder / row.name)
 
 
 @pytest.fixture(scope="module")
@@ -183,6 +197,10 @@ def test_a_bad_feeder_is_a_row_with_its_cause(hook, tmp_path, monkeypatch):
         assert (found.folder / row.name / "settings.csv").exists() == (verdict == "certified")
     assert found.rows[5].settings == "checked"
     assert not found.certified
+    ax = found.plot(Figure().add_subplot())
+    assert [text.get_text() for text in ax.texts][-3:-1] == ["not certified", "bad input"]
+    assert [bar.get_width() for bar in ax.patches] == [0] * 6 + [pytest.approx(9 * math.sqrt(2))]
+    assert ax.get_yticklabels()[-1].get_text() == "good.csv"
 
 
 @pytest.mark.parametrize(
@@ -217,12 +235,15 @@ def test_a_stopped_run_leaves_no_process_and_resumes(local, hook, tmp_path, how)
         "import signal, droopcert\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"droopcert.fleet({feeders!r}, {str(results)!r}, workers=1, **{OPTIONS!r})",
     )
-    own = {"PYTHONPATH": hook, "STUCK": str(tmp_path / "stuck"), "TMPDIR": str(tmp_path)}
-    with psutil.Popen([sys.executable, script], env=os.environ | own) as run:
-        until(lambda: (tmp_path / "stuck").exists() and any(results.glob("*/record.json")))
+    own = {"PYTHONPATH": hook, "TRAP": str(tmp_path / "trap"), "TMPDIR": str(tmp_path)}
+    write(own["TRAP"], "")
+    with psutil.Popen([sys.executable, script], env=os.environ | own) as run, ExitStack() as stack:
+        stack.callback(lambda: run.poll() is None and run.kill())
+        trapped(tmp_path)
+        until(lambda: any(results.glob("*/record.json")))
         children = run.children(recursive=True)
         run.kill() if how == "kill" else run.send_signal(signal.SIGINT)
-        assert run.wait(30)
+        assert run.wait(PATIENCE)
     assert children
     until(lambda: not any(map(alive, children)))
     assert len(list(results.rglob("record.json"))) == 1
@@ -231,8 +252,7 @@ def test_a_stopped_run_leaves_no_process_and_resumes(local, hook, tmp_path, how)
         return
     resumed = dc.fleet(feeders, results, workers=1, **OPTIONS)
     assert (resumed.rows, resumed.reused) == (local.rows[::3], (feeders[0],))
-    for row in resumed.rows:
-        assert contents(results / row.name) == contents(local.folder / row.name)
+    assert_same_files(resumed, local)
 
 
 def alive(process):
@@ -242,10 +262,14 @@ def alive(process):
 
 
 @pytest.fixture
-def cluster(hook, tmp_path):
+def cluster(hook, tmp_path, monkeypatch):
     """A scheduler's address and its two workers, which log the files that they open."""
     own = {"PYTHONPATH": hook, "OPENED": str(tmp_path / "opened"), "TMPDIR": str(tmp_path)}
-    own["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "3s"  # How long a dead worker is tried.
+    own["TRAP"] = str(tmp_path / "trap")
+    # The workers' own timers would only burn processor time.
+    own["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+    own["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
+    monkeypatch.setattr("droopcert.studies.fleet_cluster.PATIENCE", PATIENCE)
     shared = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file s"
     worker = "worker --no-nanny --nthreads 1"
     with ExitStack() as stack:
@@ -257,8 +281,9 @@ def cluster(hook, tmp_path):
             stack.callback(process.kill)
         until(lambda: (tmp_path / "s").exists() and (tmp_path / "s").read_bytes().endswith(b"}"))
         address = json.loads((tmp_path / "s").read_bytes())["address"]
-        with import_module("distributed").Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
+        distributed = import_module("distributed")
+        with distributed.Client(address, timeout=PATIENCE, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=PATIENCE)
         yield address, started[1:]
 
 
@@ -268,17 +293,25 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
     def remote(feeders, folder, **changes):
         return dc.fleet(feeders, tmp_path / folder, scheduler=address, **OPTIONS | changes)
 
+    def kill_the_trapped_worker():
+        parents = {parent.pid for parent in trapped(tmp_path).parents()}
+        (worker,) = (worker for worker in workers if worker.pid in parents)
+        worker.kill()
+        worker.wait()
+
     with monkeypatch.context() as patch:
         patch.setattr(fleets, "perform", None)  # Nothing can be studied here.
-        assert remote([local.rows[0].feeder, "one.m"], "whole").rows == local.rows[::3]
+        whole = remote(local.rows[1].feeder, "whole")
+        assert whole.rows == local.rows[1:2]
+        assert_same_files(whole, local)
 
-        def kill_a_busy_worker(_):
-            if all(worker.poll() is None for worker in workers):
-                until(lambda: [w for w in workers if psutil.Process(w.pid).children()])[0].kill()
-                until(lambda: any(worker.poll() for worker in workers))
-
-        assert remote(FEEDERS, "wounded", progress=kill_a_busy_worker).rows == local.rows
-        assert contents(tmp_path / "wounded") == contents("local")
+        write(tmp_path / "trap", "")
+        with ThreadPoolExecutor(1) as thread:
+            killed = thread.submit(kill_the_trapped_worker)
+            wounded = remote([local.rows[0].feeder, "one.m"], "wounded")
+        killed.result()
+        assert wounded.rows == local.rows[::3]
+        assert_same_files(wounded, local)
         assert sum(worker.poll() is None for worker in workers) == 1
 
         (shaped,) = remote("a/model/Master.dss", "shaped", profile="model").rows

@@ -163,6 +163,35 @@ def test_a_switch_that_parts_two_rows_leaves_each_its_own_settings(tmp_path):
     proved(study(network, MARGIN, switches=apart), tmp_path)
 
 
+def test_joined_inverters_go_out_one_at_a_time(tmp_path):
+    given = table("abcde", damping=[400, 400, 400, 400, 2.0], tau=[1, 1, 1, 1, 0.5])
+    network = dc.read(ring(), inverters=given)
+    alone = dc.check(dc.read(ring(), inverters=given.drop(3)), rate=1.0)
+    found = study(network, 1.01 * alone.margin, design=False, rate=1.0, outages=True)
+    assert found.margins[row(found, "inverter d out")] == pytest.approx(alone.margin, rel=1e-5)
+    assert found.margins[row(found, "inverter e out")] > 2 * alone.margin
+    assert not found.certified
+    assert any("only their sums" in note.text for note in found.notes)
+    for method in "max-norm", "eip":
+        proved(study(network, MARGIN, method, outages=True), tmp_path)
+
+
+@pytest.mark.parametrize("profile", [None, pd.DataFrame({"time": [0], "load": [1.0]})])
+def test_an_island_loses_only_what_the_outage_takes(profile):
+    def losses(buses, ends, **columns):
+        network = dc.read(ring(load=0.04), islanded=True, inverters=table(buses, **columns))
+        found = study(network, damping=30.0, rate=1.0, outages=True, profile=profile)
+        end = " out" if profile is None else " out, 0"
+        return [found.lost_supply[row(found, name + end)] for name in ends]
+
+    # Five loads of 40 kW. Bus a makes 50 kW and bus d makes 150, of which 70 cross the line cd.
+    ends = "grida", "ab", "cd", "inverter a", "inverter d"
+    shared = losses("ad", ends, rating_kva=[100, 300])
+    assert shared == pytest.approx([0, 0, 0.07, 0.05, 0.15], rel=0.02)
+    taken_over = losses(["grid", "d"], [*ends[:3], "inverter grid", "inverter d"])
+    assert taken_over == pytest.approx([0.2, 0, 0.08, 0.2, 0], rel=0.02)
+
+
 def test_an_inverter_takes_its_generation_with_it():
     net = ring()
     pp.create_sgen(net, 2, 1.5)
@@ -266,3 +295,9 @@ def test_an_unstable_setpoint_is_named_with_its_eigenvalue():
     assert '"steep"' in found.reason
     assert found.result.eigenvalue.real == pytest.approx(0.8864, abs=1e-4)
     assert found.margins[0] > 0 == found.margins[1]
+
+
+def test_a_scenario_that_is_left_out_cannot_pass_unnoticed(monkeypatch):
+    monkeypatch.setattr("droopcert.studies.scenarios.Scenarios._variant", lambda *_: None)
+    with pytest.raises(dc.InternalError, match='"intact" was left out'):
+        study("five-bus", MARGIN, outages=True)

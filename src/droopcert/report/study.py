@@ -1,56 +1,82 @@
 """A study, and a fleet of them, in words."""
 
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from textwrap import shorten, wrap
 from typing import Any
 
 import numpy as np
 
 from droopcert.dynamics.validity import Validity
-from droopcert.model.errors import listed
+from droopcert.model.errors import counted, listed
 from droopcert.model.result import Design
 from droopcert.model.settings import tabled
 from droopcert.report import certificate, documents, feeder
-from droopcert.report.page import (
-    Page,
-    Picture,
-    Section,
-    angle,
-    counted,
-    down,
-    number,
-    records,
-    sentence,
-    up,
-)
-from droopcert.studies.fleet import SUMMARY, Fleet
+from droopcert.report.page import Page, Picture, Section, angle, down, number, records, sentence, up
+from droopcert.studies.fleet import SUMMARY, Fleet, census
 from droopcert.studies.fleet_task import Row
 from droopcert.studies.study import Study
 
 _FEW, _MANY, _FEEDERS = 2, 100, 12
 """Scenarios listed on the terminal, and in a report; feeders listed on the terminal."""
+_HEIGHT, _WIDTH, _LABEL = 35, 100, 17
+"""The terminal page, which leaves a line for the files written; and its column of labels."""
 _VERDICTS = ("error", "bad input", "unstable", "not certified", "certified")
 
 
 def page(study: Study, validity: Validity, full: bool) -> Page:
+    """On the terminal, what does not fit gives way: details, then inverters, then notes."""
     result, count = study.result, len(study.labels)
-    settings = certificate.settings(result, full)
+    guarantees, settings = certificate.guarantees(result, None), certificate.settings(result, full)
+    scenarios = _scenarios(study, _MANY if full else _FEW)
+    notes = feeder.assumptions(result.network, full=full, more=study.notes)
     if settings.header and count > 1:
         rows = [(*row, name or "–") for row, name in zip(settings.rows, study.binding, strict=True)]
-        settings = Section(settings.title, rows, (*settings.header, "binds"), settings.footnote)
-    parts: list[Section | Picture] = [
-        certificate.checks(validity, ", for the intact feeder"),
-        certificate.guarantees(result, None),
-        Picture("The margin in each scenario", study),
-        _scenarios(study, _MANY if full else _FEW),
-        *([certificate.limits(result)] if full or count == 1 else []),
-        settings,
-        Picture("Map", result),
-        feeder.assumptions(result.network, full=full, more=study.notes),
-    ]
-    subject = f"by {result.method}: {feeder.subject(result.network)}"
-    summary = f"{_done(study)}\n{certificate.summary(result)}"
-    return Page(result.verdict, subject, summary, parts, certificate.caution(validity))
+        settings = replace(settings, rows=rows, header=(*settings.header, "binds"))
+
+    def whole() -> Page:
+        parts: list[Section | Picture] = [
+            certificate.checks(validity, ", for the intact feeder"),
+            guarantees,
+            Picture("The margin in each scenario", study),
+            scenarios,
+            *([certificate.limits(result)] if full or count == 1 else []),
+            settings,
+            Picture("Map", result),
+            notes,
+        ]
+        subject = f"by {result.method}: {feeder.subject(result.network)}"
+        summary = f"{_done(study)}\n{certificate.summary(result)}"
+        return Page(result.verdict, subject, summary, parts, certificate.caution(validity))
+
+    def too_long() -> bool:
+        return not full and _height(whole()) > _HEIGHT
+
+    if too_long():
+        guarantees, scenarios = replace(guarantees, rows=guarantees.rows[:3]), _scenarios(study, 1)
+    while too_long() and settings.header and len(settings.rows) > 1:
+        more = f"And {len(result.tau) - len(settings.rows) + 1:,} more; --out writes them all."
+        settings = replace(settings, rows=settings.rows[:-1], footnote=more)
+    for lines in (3, 2, 1):
+        if too_long():
+            brief = [(topic, shorten(text, lines * 75)) for topic, text in notes.rows]
+            notes = replace(notes, rows=brief)
+    return whole()
+
+
+def _height(page: Page) -> int:
+    """The lines that the terminal takes, where a row's last cell has the room that is left."""
+    head = f"{page.verdict} {page.subject}", *page.summary.splitlines(), page.caution
+    height = sum(len(wrap(text, _WIDTH)) for text in head)
+    for part in page.parts:
+        if isinstance(part, Section) and part.rows:
+            *columns, last = zip(*filter(None, [part.header, *part.rows]), strict=True)
+            widths = [max(map(len, column)) + 2 for column in columns]
+            used = sum(widths) + 2 if part.header else _LABEL + sum(widths[1:])
+            room = max(_WIDTH - used, 10)
+            height += 1 + bool(part.footnote)
+            height += sum(len(wrap(text, room, break_on_hyphens=False)) or 1 for text in last)
+    return height
 
 
 def _done(study: Study) -> str:
@@ -77,16 +103,12 @@ def _worst(study: Study, most: int) -> list[int]:
 def _scenarios(study: Study, most: int) -> Section:
     labels, failures = study.labels, study.failures
     binding = Counter(filter(None, study.binding)).most_common()
+    worst = [f"{labels[k]}: margin {angle(study.margins[k])}" for k in _worst(study, most)]
+    binds = [f"{name}: {counted(count, 'inverter')}" for name, count in binding[:most]]
     groups = {
         "Failed": ([f"{each.label}: {each.cause}" for each in failures[:most]], len(failures)),
-        "Worst": (
-            [f"{labels[k]}: margin {angle(study.margins[k])}" for k in _worst(study, most)],
-            0,
-        ),
-        "Binding": (
-            [f"{name}: {counted(count, 'inverter')}" for name, count in binding[:most]],
-            len(binding),
-        ),
+        "Worst": (worst, 0),
+        "Binding": (binds, len(binding)),
     }
     rows = []
     for title, (lines, total) in groups.items() if len(labels) > 1 or failures else ():
@@ -129,12 +151,12 @@ def fleet_page(fleet: Fleet, method: str, full: bool) -> Page:
     notes += [("warning", f"{row.feeder}: {row.warnings}") for row in rows if row.warnings]
     shown = notes if full else notes[: 3 * _FEW]
     unsaid = len(notes) - len(shown)
-    parts = [
+    parts: list[Section | Picture] = [
         Section("", [*map(_cells, rows)], header, f"And {hidden:,} more." if hidden else ""),
         Section("Causes and warnings", shown, footnote=f"And {unsaid:,} more." if unsaid else ""),
+        Picture("The damping of each feeder", fleet),
     ]
-    counts = Counter(row.verdict for row in fleet.rows).most_common()
-    summary = sentence(", ".join(f"{count:,} {verdict}" for verdict, count in counts))
+    summary = sentence(census(fleet))
     if fleet.reused:
         summary += f" {len(fleet.reused):,} unchanged, and not redone."
     summary += f"\nThe results are in {fleet.folder}; {SUMMARY} there has every row."
@@ -145,13 +167,10 @@ def fleet_page(fleet: Fleet, method: str, full: bool) -> Page:
 
 
 def _cells(row: Row) -> tuple[str, ...]:
-    figures = ["–", "–", "–"]
+    figures = "–", "–", "–"
     if row.verdict == "certified":
-        figures = [
-            f"{down(row.margin_deg or 0)}°",
-            f"{down(row.radius_deg or 0)}°",
-            up(row.norm or 0),
-        ]
+        margin, radius = down(row.margin_deg or 0), down(row.radius_deg or 0)
+        figures = f"{margin}°", f"{radius}°", up(row.norm or 0)
     scenarios = "–" if row.scenarios is None else f"{row.scenarios:,}"
     return row.feeder, row.verdict, row.settings or "–", scenarios, *figures
 

@@ -50,9 +50,7 @@ class Terms:
         if self.least_radius < math.inf:
             radius = load(self.method, DESIGNS).radius_of(self.demand(network, members))
             swing *= max(radius / self.least_radius, 1) * (1 + 1e-11)
-        asked = {
-            name: getattr(self, name) for name in ("method", "margin", "radius", "rate", "drift")
-        }
+        asked = {key: vars(self)[key] for key in ("method", "margin", "radius", "rate", "drift")}
         return asked | {"tau": members.total(self.tau, TAU), "swing": swing}
 
 
@@ -149,13 +147,25 @@ class Designer:
     def attempt(self, network: Network, members: Members, low: Floats | None = None) -> Design:
         return design(
             network,
-            cost=members.total(self.cost) / members.total(np.ones(len(self.cost))),
+            cost=members.total(self.cost) / members.count,
             min_damping=members.total(self.damping if low is None else low),
             max_damping=members.total(self.high),
             **self.terms.options(network, members),
         )
 
-    def meet(self, part: Part) -> None:
+    def run(self, batches: Iterator[Batch]) -> tuple[Floats, Part | None]:
+        """The damping for them all; or NaN, and the part that cannot be met."""
+        damping = np.full(len(self.damping), np.nan)
+        for part in cover(batches, self.terms, self.attempt):
+            if not part.result.certified:
+                for _ in batches:  # The rest are solved all the same, to list every failure.
+                    pass
+                return damping * np.nan, part
+            self._meet(part)
+            damping = self.damping
+        return damping, None
+
+    def _meet(self, part: Part) -> None:
         """Where inverters are added up, those that have room share the rise."""
         plan, members = part.result, part.members
         assert isinstance(plan, Design)

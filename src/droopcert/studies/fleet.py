@@ -1,7 +1,5 @@
 """One study for each of many feeders, in parallel, with results that outlast the run."""
 
-from __future__ import annotations
-
 import glob
 import hashlib
 import json
@@ -14,7 +12,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from droopcert.model.errors import InputError, InternalError
 from droopcert.model.files import PathLike, atomic, require_writable
@@ -25,6 +23,7 @@ from droopcert.readers.tables.write import write_table
 from droopcert.studies.fleet_cluster import Cluster
 from droopcert.studies.fleet_pool import Pool, cores
 from droopcert.studies.fleet_task import (
+    CHANGED,
     OUTPUTS,
     Outcome,
     Row,
@@ -33,9 +32,6 @@ from droopcert.studies.fleet_task import (
     perform,
     plain_options,
 )
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 RECORD, SUMMARY = "record.json", "summary.csv"
 _PLACEHOLDER = re.compile(r"({folder}|{stem}|{name})")
@@ -53,22 +49,15 @@ class Fleet(Viewable):
     """Every file that was read."""
 
     def __repr__(self) -> str:
-        counts = Counter(row.verdict for row in self.rows).most_common()
-        return f"<fleet: {', '.join(f'{count:,} {verdict}' for verdict, count in counts)}>"
+        return f"<fleet: {census(self)}>"
 
     @property
     def certified(self) -> bool:
         return all(row.verdict == "certified" for row in self.rows)
 
     def columns(self) -> dict[str, list[Any]]:
-        """The table of `to_frame`, as lists."""
-        return {f.name: [getattr(row, f.name) for row in self.rows] for f in fields(Row)}
-
-    def to_frame(self) -> DataFrame:
         """One row per feeder, rounded to the safe side."""
-        from pandas import DataFrame
-
-        return DataFrame(self.columns())
+        return {f.name: [getattr(row, f.name) for row in self.rows] for f in fields(Row)}
 
 
 def fleet(
@@ -120,6 +109,12 @@ def fleet(
     found = Fleet(folder, ordered, kept, tuple(sorted(files)))
     write_table(folder / SUMMARY, found.columns())
     return found
+
+
+def census(found: Fleet) -> str:
+    """As in "3 certified, 1 bad input"."""
+    counts = Counter(row.verdict for row in found.rows).most_common()
+    return ", ".join(f"{count:,} {verdict}" for verdict, count in counts)
 
 
 def expand(feeders: PathLike | Iterable[PathLike]) -> list[str]:
@@ -192,7 +187,7 @@ def _answer(
                 outcome = cluster.perform(task)
         outcome = outcome or pool.call(perform, task)
         if _key(task) != key:
-            raise InputError("its files changed while it was studied. Run it again.")
+            raise InputError(CHANGED)
         return task, key, Outcome(replace(outcome.row, feeder=task.feeder), outcome.outputs)
     except (InputError, InternalError, OSError) as error:
         verdict = "error" if isinstance(error, InternalError) else "bad input"

@@ -14,8 +14,6 @@ from droopcert.studies.fleet_task import Outcome, Task, perform
 PATIENCE = 5.0
 """Seconds to wait for the scheduler, and then for its first worker."""
 
-_Parts = tuple[str, ...]
-
 
 class Cluster:
     """A connection to a scheduler, for one `with` block."""
@@ -47,9 +45,7 @@ class Cluster:
         self._client.close()
 
     def perform(self, task: Task) -> Outcome:
-        places = {name: _parts(Path(name)) for name in task.files}
-        contents = {name: Path(name).read_bytes() for name in task.files}
-        parcel = _Parcel(task, places, contents)
+        parcel = _Parcel(task)
         try:
             outcome: Outcome = self._client.submit(parcel.perform, pure=False).result()
         except (InputError, InternalError):
@@ -63,9 +59,10 @@ class Cluster:
 class _Parcel:
     """A task and its files. Dask would search the fields of a dataclass for its own keys."""
 
-    def __init__(self, task: Task, places: dict[str, _Parts], contents: dict[str, bytes]) -> None:
-        self._task, self._places, self._contents = task, places, contents
-        self._version = version("droopcert")
+    def __init__(self, task: Task) -> None:
+        self._task, self._version = task, version("droopcert")
+        self._places = {name: _parts(Path(name)) for name in task.files}
+        self._contents = {name: Path(name).read_bytes() for name in task.files}
 
     def perform(self) -> Outcome:
         """On a worker: lay the files out as they were, so that redirects lead where they did."""
@@ -99,7 +96,7 @@ def _abandoned() -> bool:
     return bool(worker.state.tasks[worker.get_current_task()].state == "cancelled")
 
 
-def _parts(path: Path) -> _Parts:
+def _parts(path: Path) -> tuple[str, ...]:
     """A place that any system can make below a folder of its own."""
     anchor, *rest = (path.parent.resolve() / path.name).parts
     return "".join(filter(str.isalnum, anchor)), *rest

@@ -22,6 +22,7 @@ SCENARIOS = ("profile", "setpoints", "switches", "outages")
 TABLES = ("inverters", "buses", "profile", "setpoints", "switches")
 READING = ("islanded", "inverters", "buses", "base_mva")
 _DEMANDS = ("margin", "method", "tau", "radius", "rate", "swing", "drift", "damping", "design")
+CHANGED = "its files changed while it was studied. Run it again."
 _WORDS = {"inverters": "der", "profile": "model"}
 
 
@@ -114,6 +115,7 @@ def usual_study(network: Network, *, writes: bool = False, **options: Any) -> St
 
     from droopcert.model.settings import tabled
     from droopcert.readers import pandapower
+    from droopcert.studies.series import net_file
     from droopcert.studies.study import study
 
     complete = not np.isnan(tabled(network, "damping", np.nan)).any()
@@ -121,13 +123,9 @@ def usual_study(network: Network, *, writes: bool = False, **options: Any) -> St
         options["design"] = False
     assert network.origin is not None
     feeder = network.origin.feeder
-    if not feeder.prescribed and all(options.get(key) in (None, False) for key in SCENARIOS):
-        path = Path(feeder.name)
-        is_net = path.suffix.lower() == ".json" or (
-            path.suffix.lower() == ".xlsx" and pandapower.is_workbook(path)
-        )
-        if is_net and pandapower.own_profiles(path) is not None:
-            options["profile"] = "model"
+    plain = not feeder.prescribed and all(options.get(key) in (None, False) for key in SCENARIOS)
+    if plain and (path := net_file(feeder)) and pandapower.own_profiles(path) is not None:
+        options["profile"] = "model"
     return study(network, **options)
 
 
@@ -135,12 +133,12 @@ def perform(task: Task) -> Outcome:
     import numpy as np
 
     from droopcert.dynamics.assumption import Status
-    from droopcert.dynamics.validity import validity
     from droopcert.model.result import DIGITS, Design
     from droopcert.model.rounding import degrees_down, round_down, round_up
     from droopcert.proof.write import write_scenarios
     from droopcert.readers.read import read
     from droopcert.readers.tables.settings import write_settings
+    from droopcert.studies.study import intact_validity
 
     options = dict(task.options)
     network = read(task.feeder, **{key: options.pop(key) for key in READING if key in options})
@@ -149,7 +147,7 @@ def perform(task: Task) -> Outcome:
         {Path(name).resolve() for name in names} for names in (task.model, found.files, task.files)
     )
     if not model <= touched <= known:
-        raise InputError("its files changed while it was studied. Run it again.")
+        raise InputError(CHANGED)
     assert network.origin is not None
     result, outputs = found.result, {}
     warnings = [note.text for note in network.origin.notes + found.notes if note.topic == "warning"]
@@ -161,7 +159,7 @@ def perform(task: Task) -> Outcome:
             else:
                 warnings.append("The scenarios are too many for a proof file.")
             outputs = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
-    failed = (check.name for check in validity(result) if check.status is Status.FAILED)
+    failed = (check.name for check in intact_validity(found) if check.status is Status.FAILED)
     ranked = len(found.labels) > 1 and not np.isnan(result.norm)
     row = Row(
         task.feeder,

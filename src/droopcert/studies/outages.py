@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from droopcert.grid.changes import switched
+from droopcert.grid.circuit import conductors, injected, reached
 from droopcert.grid.operation import Operation
 from droopcert.grid.placement import shares
 from droopcert.grid.powerflow import solve
@@ -23,11 +24,13 @@ from droopcert.model.feeder import Feeder
 from droopcert.model.inverters import Inverters
 from droopcert.model.names import picked
 from droopcert.model.network import Network
-from droopcert.model.settings import DEFAULT_TAU
+from droopcert.model.settings import DEFAULT_TAU, tabled
 from droopcert.readers.tables.switches import Configuration
 
 DAMPING, TAU, SWING = range(3)
 _LINES = ("line", "switch", "transformer")
+_NOTHING = 1e-6
+"""MW. A loss below this is the rounding of none."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,14 @@ class Change:
     configuration: Configuration | None = None
     branch: int | None = None
     inverter: int | None = None
+    """A row of the inverter table. Rows that a closed switch joins go out one at a time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Members:
     """What a variant's inverters are made of. Each entry puts a part of a `base` one `here`.
 
-    A switch that closes adds two inverters up. One that opens parts rows of the table that were.
+    A switch that closes adds two inverters up. One that opens, or an outage, parts rows that were.
     """
 
     here: Ints
@@ -59,6 +63,11 @@ class Members:
     def total(self, values: Floats, kind: int = DAMPING) -> Floats:
         """A setting of the base inverters, as the variant's have it."""
         return np.asarray(np.bincount(self.here, self.share[kind] * values[self.base]), float)
+
+    @cached_property
+    def count(self) -> Floats:
+        """How many base inverters each of the variant's is, by damping."""
+        return np.asarray(np.bincount(self.here, self.share[DAMPING]), float)
 
     @cached_property
     def whole(self) -> Bools:
@@ -79,18 +88,22 @@ class Variant:
     tripped: Bools | None = None
     """The legs of the generators that went out with their inverter."""
 
+    @cached_property
+    def operation(self) -> Operation:
+        assert self.network is not None
+        origin = self.network.origin
+        assert origin is not None
+        return Operation(origin.feeder, origin.table, origin.islanded)
+
 
 class Variants:
     """Makes any variant of one network."""
 
     def __init__(self, network: Network) -> None:
         self.base, self._origin = network, network.origin
-        self.intact = Variant(
-            network,
-            Members.of(np.arange(network.n_inverters)),
-            network.names,
-            None if network.origin is None else network.origin.feeder,
-        )
+        feeder = None if network.origin is None else network.origin.feeder
+        members = Members.of(np.arange(network.n_inverters))
+        self.intact = Variant(network, members, network.names, feeder)
 
     def changes(self, configurations: tuple[Configuration, ...], outages: bool) -> Iterator[Change]:
         """The feeder as read and then each configuration, intact and with each outage."""
@@ -100,7 +113,14 @@ class Variants:
                 continue
             within = "" if one is None else f"{one.name}, "
             names, lines = self.base.line_names, np.ones(self.base.n_lines, dtype=bool)
+            inverters = dict(enumerate(self.base.inverter_names))
             if self._origin is not None:
+                table, owner = self._rows
+                joined = np.bincount(owner)[owner] > 1
+                inverters = {
+                    k: table.bus[k] if joined[k] else inverters[owner[k]]
+                    for k in np.argsort(owner, kind="stable").tolist()
+                }
                 branches = self._origin.feeder.branches
                 names, lines = branches.names, branches.closed.copy()
                 if one is not None:
@@ -108,7 +128,7 @@ class Variants:
                 lines &= np.isin(branches.kind, _LINES)
             for k in np.flatnonzero(lines).tolist():
                 yield Change(f"{within}{names[k]} out", one, branch=k)
-            for k, name in enumerate(self.base.inverter_names):
+            for k, name in inverters.items():
                 yield Change(f"{within}inverter {name} out", one, inverter=k)
 
     def make(self, change: Change, feeder: Feeder | None) -> Variant:
@@ -122,8 +142,8 @@ class Variants:
             feeder = switched(feeder, opened=opened.tolist(), closed=closed.tolist())
         if change.branch is not None:
             feeder = switched(feeder, opened=[change.branch])
-        (table, owner), islanded, tripped = self._rows, self._origin.islanded, None
-        rows = np.flatnonzero(owner != change.inverter)
+        table, islanded, tripped = self._rows[0], self._origin.islanded, None
+        rows = np.flatnonzero(np.arange(len(table.bus)) != change.inverter)
         left = table.take(rows)
         if change.inverter is not None and feeder.loads.generator.any():
             tripped = Operation(feeder, table, islanded).taken
@@ -138,6 +158,40 @@ class Variants:
             return Variant(None, Members.of(rows), (), feeder, tripped)
         network = reduce(feeder, left, islanded=islanded)
         return Variant(network, *self._members(network, rows), feeder, tripped)
+
+    def lost(self, variant: Variant, voltage: Complexes, power: Complexes) -> Floats:
+        """MW of supply lost and of load left dark, at each column of the feeder's solutions."""
+        feeder, network, lost = variant.feeder, variant.network, np.zeros((2, voltage.shape[1]))
+        assert feeder is not None
+        assert self._origin is not None
+        islanded = self._origin.islanded
+        if not (islanded or feeder.cut_nodes.size):
+            return lost
+        fed = injected(feeder, voltage, power).real
+        lost[0] = fed[feeder.cut_nodes].sum(axis=0)
+        if islanded:
+            whole = lost[0] + fed[feeder.source_nodes].sum(axis=0)
+            beyond, gone = self._carried(variant)
+            lost[0] = np.abs(lost[0] - beyond * whole) + gone * whole
+        dark = True if network is None else variant.operation.dark
+        lost[1] = (dark & ~feeder.loads.generator) @ power.real
+        return np.where(np.abs(lost) < _NOTHING, 0.0, lost)
+
+    def _carried(self, variant: Variant) -> tuple[float, float]:
+        """The parts of the removed import that inverters beyond the cuts, and now out, carried.
+
+        The first part never crossed the cuts, so it is not lost.
+        """
+        if variant.network is None:
+            return 0.0, 1.0
+        origin, rating = variant.network.origin, tabled(self.base, "rating", np.nan)
+        assert origin is not None
+        if not self.intact.operation.shared.any():  # One inverter took it all over.
+            uncut = np.delete(variant.operation.shared, origin.feeder.cut_nodes)
+            return 0.0, float(uncut.any())
+        carried = variant.members.total(shares(np.zeros(len(rating), dtype=np.intp), rating))
+        beyond = origin.holder[reached(conductors(origin.circuit), origin.feeder.cut_nodes)]
+        return carried[np.isin(variant.network.inverter_buses, beyond)].sum(), 1 - carried.sum()
 
     @cached_property
     def _rows(self) -> tuple[Inverters, Ints]:
@@ -165,7 +219,7 @@ class Variants:
             [np.bincount(entry, shares(owner, of)[rows]) for of in (table.damping, tau, swing)],
             dtype=float,
         )
-        share[:, np.bincount(base)[base] == 1] = 1.0
+        share[:, np.bincount(entry) == np.bincount(owner)[base]] = 1.0
         members, names = Members(here, base, share), np.array(network.names, dtype=object)
         whole, buses = members.whole, network.inverter_buses
         names[buses[here[whole]]] = np.array(self.base.inverter_names, dtype=object)[base[whole]]

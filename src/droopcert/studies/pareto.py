@@ -1,13 +1,11 @@
 """`pareto`: the least damping against the margin, method by method."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,14 +15,11 @@ from droopcert.certificates.demands import demand_of
 from droopcert.certificates.designing import design
 from droopcert.certificates.method import DESIGNS, load
 from droopcert.model.arrays import Bools, Floats, positive, require, scalar
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError
 from droopcert.model.network import Network
 from droopcert.model.result import DIGITS, Verdict
 from droopcert.model.rounding import degrees_down, round_up
 from droopcert.model.view import Viewable
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 MARGINS = np.radians(np.arange(5, 121, 5))
 ALPHAS = np.arange(1, 21) / 10
@@ -75,7 +70,7 @@ class Front(Viewable):
         return f"no demand of the sweep can be met: {'; '.join(causes)}"
 
     def columns(self) -> dict[str, list[Any]]:
-        """The table of `to_frame`, as lists."""
+        """One row per design, rounded to the safe side."""
         verdicts = [Verdict.CERTIFIED if met else Verdict.NOT_CERTIFIED for met in self.certified]
         return {
             "method": list(self.methods),
@@ -87,12 +82,6 @@ class Front(Viewable):
             "verdict": [str(verdict) for verdict in verdicts],
             "reason": list(self.reasons),
         }
-
-    def to_frame(self) -> DataFrame:
-        """One row per design, rounded to the safe side."""
-        from pandas import DataFrame
-
-        return DataFrame(self.columns())
 
 
 def pareto(
@@ -172,22 +161,12 @@ def pareto(
 
 
 def find_line(network: Network, line: str | int) -> int:
-    """A line by its number from 0, or its name, for which "L1" will do for "Line.l1"."""
+    """A line by its number from 0, or by any name that `Network.find_line` takes."""
     if isinstance(line, Integral) and not isinstance(line, bool) and 0 <= line < network.n_lines:
         return int(line)
     if not isinstance(line, str):
         raise InputError(f"line is {line!r}; give a name, or a number below {network.n_lines}")
-    names, asked = network.line_names, line.casefold().replace("–", "-")
-    found = [k for k, name in enumerate(names) if name == line] or [
-        k
-        for k, name in enumerate(names)
-        for element in name.casefold().replace("–", "-").split(" + ")
-        if asked in (element, element.removeprefix("line."))
-    ]
-    if len(set(found)) != 1:
-        count = "several lines are" if found else "no line is"
-        raise InputError(f"{count} named {line!r}; there are {listed(names, len(names))}")
-    return found[0]
+    return network.find_line(line)
 
 
 def _sweep(name: str, given: ArrayLike | None, default: Floats, most: float) -> Floats:

@@ -7,14 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
-from numpy.typing import NDArray
 
-from droopcert.grid.circuit import injected
-from droopcert.grid.operation import Operation
 from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.grid.profiles import Steps
 from droopcert.model.arrays import Complexes, Floats, Ints
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, InternalError
 from droopcert.model.feeder import Feeder, Note
 from droopcert.model.network import Network
 from droopcert.readers.tables.switches import Configurations, read_configurations
@@ -26,6 +23,8 @@ MOST = 50_000_000
 _BATCH = 200_000
 """A batch has about this many lines, or nodes, in all its steps."""
 _NO_SOLUTION = "the power flow does not converge"
+
+Progress = Callable[[float], object] | None
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Batch:
 
 
 class Scenarios:
-    """Iterate, as often as needed, for batches. The first pass fills the rows of what was lost."""
+    """Gives its `batches` as often as needed. The first pass fills `lost` and `failures`."""
 
     def __init__(
         self, network: Network, profile: Any, setpoints: Any, outages: bool, switches: Any
@@ -83,7 +82,7 @@ class Scenarios:
         if switches is not None:
             if origin is None:
                 raise InputError("a network made from arrays has no switches; read it from a file")
-            configurations = read_configurations(switches, origin.feeder.branches.names)
+            configurations = read_configurations(switches, origin.feeder.branch_lookup)
         self._changes = tuple(self._variants.changes(configurations.each, outages))
 
         series = [one for one in (self._profile, self._setpoints) if one is not None]
@@ -95,9 +94,7 @@ class Scenarios:
         self.labels = Labels(tuple(factors) if plain else (names, *factors))
         if (count := len(self.labels)) > MOST:
             raise InputError(f"that is {count:,} scenarios; a study takes at most {MOST:,}")
-        self.times: NDArray[Any] | None = None
-        if plain and len(series) == 1:
-            self.times = times_of(factors[0])
+        self.times = times_of(factors[0]) if plain and len(series) == 1 else None
         self.notes = configurations.notes + tuple(note for one in series for note in one.notes)
         self.files = configurations.files + tuple(file for one in series for file in one.files)
         if origin is not None:
@@ -108,10 +105,20 @@ class Scenarios:
         self.lost = np.zeros((2, count))
         """MW of supply, and of load."""
         self.failures: dict[int, str] = {}
+        self._seen = np.zeros(count, dtype=bool)
         self._batches = Replay(self._stream, lambda b: b.coupling.nbytes + 300 * b.network.n_lines)
 
-    def __iter__(self) -> Iterator[Batch]:
-        return iter(self._batches)
+    def batches(self, progress: Progress, start: float, stop: float) -> Iterator[Batch]:
+        """One pass, which takes `progress` from one fraction to another."""
+        done = 0
+        for batch in self._batches:
+            yield batch
+            self._seen[batch.rows], done = True, done + len(batch.rows)
+            if progress is not None:
+                progress(start + (stop - start) * done / len(self._seen))
+        self._seen[list(self.failures)] = True
+        if not self._seen.all():
+            raise InternalError(f'scenario "{self.labels[int(self._seen.argmin())]}" was left out')
 
     def _assumed(self) -> tuple[Note, ...]:
         origin = self._base.origin
@@ -120,6 +127,11 @@ class Scenarios:
             texts = ["There is no power flow, so the set angles stay as they are after switching."]
         if origin is not None and origin.table is None and self._base.aliases:
             texts.append("Where a joined bus is split, its inverter stays at the bus of its name.")
+        if origin is not None and origin.table and len(origin.table.bus) > self._base.n_inverters:
+            texts.append(
+                "Joined inverters divide their settings as the table does, or else equally. "
+                "Written settings have only their sums."
+            )
         if self._profile is not None and self._profile.solutions is not None:
             texts.append("After switching, taps and capacitors stay as in the snapshot.")
         return tuple(Note("assumed", text) for text in texts)
@@ -150,12 +162,11 @@ class Scenarios:
     def _solved(self, change: Change, variant: Variant, steps: Ints) -> Iterator[Batch]:
         """Each step of the profile, or else the variant's own operating point."""
         network, feeder, profile = variant.network, variant.feeder, self._profile
+        self._seen[self._rows(steps)] |= network is None  # Nothing is left to certify.
         if profile is None or feeder is None:
-            if feeder is not None:
+            if feeder is not None and self._feeder is not None:
                 self._lose(variant, steps, feeder.voltage[None], feeder.loads.power[None])
-                before = self._variants.intact.feeder
-                if before is not None and variant.tripped is not None:
-                    self.lost[0, self._rows(steps)] -= before.loads.power.real @ variant.tripped
+                self._trip(variant, steps, self._feeder.loads.power[None])
             if network is not None:
                 voltage = None if network.origin is None else network.origin.circuit.voltage[None]
                 yield from self._turned(change, variant, steps, network.coupling[None], voltage)
@@ -167,15 +178,13 @@ class Scenarios:
             known = np.isfinite(block.sum(axis=1))
             power = np.where(known[:, None], block * ratio, feeder.loads.power)
             if variant.tripped is not None:
-                generated = -power.real @ variant.tripped
                 power[:, variant.tripped] = 0
             voltage, solved = flow.steps(power.T)
             with np.errstate(invalid="ignore"):
                 power = flow.drawn(voltage, power.T).T
             voltage[:, ~(known & solved)] = np.nan
             yield from self._reduced(change, variant, stepping, some, voltage.T, power)
-            if variant.tripped is not None:
-                self.lost[0, self._rows(some)] += generated[:, None]
+            self._trip(variant, some, block)
 
     def _from_engine(self, change: Change) -> Iterator[Batch]:
         """Steps with the same taps, capacitors and fuses share one reduction."""
@@ -220,7 +229,7 @@ class Scenarios:
             voltage, power = voltage[found], power[found]
         if steps.size:
             if self._setpoints is not None:
-                voltage = _operation(variant).set_points(voltage.T, power.T)[0].T
+                voltage = variant.operation.set_points(voltage.T, power.T)[0].T
             yield from self._turned(change, variant, steps, coupling, voltage)
 
     def _turned(
@@ -240,10 +249,8 @@ class Scenarios:
             return
         column = np.full(self._base.n_buses, -1)
         column[table.buses] = np.arange(len(table.buses))
-        grids = set(network.stiff.tolist()), self._base.stiff.tolist()
-        stiff = [
-            (k, j) for k in grids[0] for j in grids[1] if network.names[k] == self._base.names[j]
-        ]
+        grid = {self._base.names[k]: k for k in self._base.stiff.tolist()}
+        stiff = [(k, grid[network.names[k]]) for k in network.stiff if network.names[k] in grid]
         here, base = np.array(stiff, dtype=np.intp).reshape(-1, 2).T
         here = np.r_[here, network.inverter_buses[members.here]]
         given = column[np.r_[base, self._base.inverter_buses[members.base]]]
@@ -276,37 +283,13 @@ class Scenarios:
         self.failures |= dict.fromkeys(self._rows(steps).ravel().tolist(), cause)
 
     def _lose(self, variant: Variant, steps: Ints, voltage: Complexes, power: Complexes) -> None:
-        """Record what entered the parts that are now cut off, and what is left dark."""
-        feeder, origin, lost = variant.feeder, self._base.origin, np.zeros((2, len(steps)))
-        assert feeder is not None
-        assert origin is not None
-        if feeder.cut_nodes.size:
-            lost[0] = injected(feeder, voltage.T, power.T)[feeder.cut_nodes].real.sum(axis=0)
-        if variant.network is None:
-            dark = np.full(len(feeder.loads.node), origin.islanded)
-            lost[1] = power.real @ (dark & ~feeder.loads.generator)
-        elif feeder.cut_nodes.size or origin.islanded:
-            lost[1] = power.real @ (_operation(variant).dark & ~feeder.loads.generator)
+        lost = self._variants.lost(variant, voltage.T, power.T)
         self.lost[:, self._rows(steps)] = lost[:, :, None]
 
-
-def reporting(
-    batches: Scenarios, progress: Callable[[float], object] | None, start: float, stop: float
-) -> Iterator[Batch]:
-    """One pass, which takes `progress` from one fraction to another."""
-    done = 0
-    for batch in batches:
-        yield batch
-        done += len(batch.rows)
-        if progress is not None:
-            progress(start + (stop - start) * done / len(batches.labels))
-
-
-def _operation(variant: Variant) -> Operation:
-    assert variant.network is not None
-    assert variant.network.origin is not None
-    origin = variant.network.origin
-    return Operation(origin.feeder, origin.table, origin.islanded)
+    def _trip(self, variant: Variant, steps: Ints, power: Complexes) -> None:
+        """Add what the generators that went out with an inverter had made of this `power`."""
+        if variant.tripped is not None:
+            self.lost[0, self._rows(steps)] -= (power.real @ variant.tripped)[:, None]
 
 
 def _set_angles(network: Network, voltage: Complexes | None) -> Floats:

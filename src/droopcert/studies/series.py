@@ -116,9 +116,11 @@ def _scaled(feeder: Feeder, table: Multipliers) -> Profile:
         if (factors[:, k] != 1).any() and not loads.power[loads.generator == k].any()
     )
     column = loads.generator.astype(np.intp)
-    return Profile(
-        feeder, table.labels, lambda a, b: factors[a:b, column] * loads.power, None, notes
-    )
+
+    def power(start: int, stop: int) -> Complexes:
+        return np.asarray(factors[start:stop, column] * loads.power)
+
+    return Profile(feeder, table.labels, power, notes=notes)
 
 
 def _by_bus(feeder: Feeder, table: Powers) -> Profile:
@@ -156,24 +158,27 @@ def _by_bus(feeder: Feeder, table: Powers) -> Profile:
         return drawn
 
     constant = replace(loads, exponent=loads.exponent * ~named[at])
-    return Profile(replace(feeder, loads=constant), table.labels, power, None, tuple(notes))
+    return Profile(replace(feeder, loads=constant), table.labels, power, notes=tuple(notes))
 
 
 def _own(feeder: Feeder, source: Any, width: int) -> Profile:
-    path = Path(feeder.name)
-    suffix = path.suffix.lower()
     if isinstance(source, str):
         if feeder.name == "pandapower net":
             raise InputError("a network does not keep the live net it came from; give profile=net")
-        if suffix == ".json" or (suffix == ".xlsx" and pandapower.is_workbook(path)):
-            source = path
-        elif suffix == ".dss":
-            return _load_shapes(feeder, path, width)
-    own = None if isinstance(source, str) else pandapower.own_profiles(source)
+        if feeder.name.lower().endswith(".dss"):
+            return _load_shapes(feeder, Path(feeder.name), width)
+        source = net_file(feeder)
+    own = None if source is None else pandapower.own_profiles(source)
     if own is None:
         raise InputError(f"{feeder.name} has no profiles of its own. Give a table of them.")
     _require_same(feeder, pandapower.read_feeder(source))
     return Profile(feeder, own.labels, own.power)
+
+
+def net_file(feeder: Feeder) -> Path | None:
+    """The pandapower file that the feeder was read from, if any."""
+    path = Path(feeder.name)
+    return path if path.suffix.lower() == ".json" or pandapower.is_workbook(path) else None
 
 
 def _load_shapes(feeder: Feeder, path: Path, width: int) -> Profile:

@@ -1,17 +1,17 @@
 """`study`: one set of settings for every step of a profile and every outage."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from droopcert.certificates.checking import check
 from droopcert.certificates.demands import demand_of, swing_of
 from droopcert.certificates.method import DESIGNS, TINY, load
+from droopcert.dynamics.validity import Validity, validity
 from droopcert.model.arrays import Floats, scalar
 from droopcert.model.errors import InputError, listed
 from droopcert.model.feeder import Note
@@ -22,18 +22,12 @@ from droopcert.model.settings import damping_of
 from droopcert.model.view import Viewable
 from droopcert.proof.write import Scenario
 from droopcert.readers.read import read
-from droopcert.studies.covering import Designer, Part, Terms, checking, cover
-from droopcert.studies.outages import Members
-from droopcert.studies.scenarios import Scenarios, reporting
+from droopcert.studies.covering import Designer, Terms, checking, cover
+from droopcert.studies.scenarios import Progress, Scenarios
 from droopcert.studies.tally import Tally
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 EXACT = 500
 """Up to this many scenarios, none is folded into an envelope."""
-
-Progress = Callable[[float], object] | None
 
 
 class Failure(NamedTuple):
@@ -84,7 +78,7 @@ class Study(Viewable):
         return self.result.certified
 
     def columns(self) -> dict[str, list[Any]]:
-        """The table of `to_frame`, as lists."""
+        """One row per scenario. `result.columns()` has the inverters."""
         causes = [""] * len(self.labels)
         for failure in self.failures:
             causes[failure.scenario] = failure.cause
@@ -95,12 +89,6 @@ class Study(Viewable):
             "lost_load_mw": self.lost_load.tolist(),
             "failure": causes,
         }
-
-    def to_frame(self) -> DataFrame:
-        """One row per scenario. `result.to_frame()` has the inverters."""
-        from pandas import DataFrame
-
-        return DataFrame(self.columns())
 
 
 def study(
@@ -139,30 +127,39 @@ def study(
     designs = _designs(design, damping, sized, outages)
     load(method, DESIGNS)
     margin = None if margin is None else scalar("margin", margin)
-    asked = demand_of(
-        network, tau, margin, radius, None, designs * 1.0 if rate is None else rate, drift
-    )
+    kept = float(designs) if rate is None else rate
+    asked = demand_of(network, tau, margin, radius, None, kept, drift)
     swings, given = swing_of(network, swing), None if designs else damping_of(network, damping)
     scenarios = Scenarios(network, profile, setpoints, outages, switches)
-    exact = scenarios.steps == 1 or len(scenarios.labels) <= EXACT
-    radius = None if radius is None else asked.radius
     terms = Terms(
-        method, asked.tau, swings, margin, radius, float(asked.rate[0]), asked.drift, exact
+        method=method,
+        tau=asked.tau,
+        swing=swings,
+        margin=margin,
+        radius=None if radius is None else asked.radius,
+        rate=float(asked.rate[0]),
+        drift=asked.drift,
+        exact=scenarios.steps == 1 or len(scenarios.labels) <= EXACT,
     )
-
     if given is not None and not sized:
         terms = _largest(scenarios, terms, given, rate is None, progress)
-    start = 0.0 if sized else 0.5
-    result, tally = _run(network, scenarios, terms, given, progress, start)
+    result, tally = _run(network, scenarios, terms, given, progress)
     if result.certified and not (result.swing >= swings).all():
         # Some scenario has a smaller radius than the others, whose swing shrinks with it.
-        terms = replace(terms, least_radius=result.radius)
-        result, tally = _run(network, scenarios, terms, given, None, 1.0)
+        result, tally = _run(network, scenarios, replace(terms, least_radius=result.radius), given)
     if result.certified and not (result.swing >= swings).all():
         result = _withdrawn(result, "no one radius gives the swing in every scenario")
     if progress is not None:
         progress(1.0)
     return _finished(scenarios, result, tally)
+
+
+def intact_validity(found: Study) -> Validity:
+    """The checks of the network as read, which may be stable where a scenario is not."""
+    result = found.result
+    if result.verdict is Verdict.UNSTABLE and _as_read(result).verdict is not Verdict.UNSTABLE:
+        result = replace(result, verdict=Verdict.NOT_CERTIFIED)
+    return validity(result)
 
 
 def _designs(design: bool | None, damping: object, sized: bool, outages: bool) -> bool:
@@ -182,9 +179,8 @@ def _largest(
     """The largest margin that holds everywhere, by default at half of the least small rate."""
 
     def least(terms: Terms, figure: str, start: float) -> float:
-        parts = cover(
-            reporting(scenarios, progress, start, start + 0.25), terms, checking(terms, damping)
-        )
+        batches = scenarios.batches(progress, start, start + 0.25)
+        parts = cover(batches, terms, checking(terms, damping))
         return min((float(getattr(part.result, figure)) for part in parts), default=0.0)
 
     if halve:
@@ -198,53 +194,26 @@ def _run(
     scenarios: Scenarios,
     terms: Terms,
     damping: Floats | None,
-    progress: Progress,
-    start: float,
+    progress: Progress = None,
 ) -> tuple[Result, Tally]:
     """The result for the scenarios that have an operating point."""
     designer, refused = None, None
     if damping is None:
-        designer, start, met = Designer(network, terms), 0.5, False
-        batches = reporting(scenarios, progress, 0.0, start)
-        for part in cover(batches, terms, designer.attempt):
-            if not (met := part.result.certified):
-                refused = part
-                break
-            designer.meet(part)
-        for _ in batches:  # The rest are solved all the same, so that every failure is listed.
-            pass
-        damping = designer.damping if met else np.full(len(terms.tau), np.nan)
+        designer = Designer(network, terms)
+        damping, refused = designer.run(scenarios.batches(progress, 0.0, 0.5))
     tally = Tally(network, scenarios.labels, terms, damping)
     if refused is None:
-        tally.run(reporting(scenarios, progress, start, 1.0))
-        refused = tally.refused
+        refused = tally.run(scenarios.batches(progress, 0.5, 1.0))
     else:
         tally.margins[:] = 0.0
-    fields = {"network": network, "method": terms.method, "damping": damping, "tau": terms.tau}
-    if refused is None and tally.worst is not None:
-        claim = tally.claim()
-    else:
-        claim = {"verdict": Verdict.NOT_CERTIFIED, "swing": np.zeros(len(damping))}
-        claim |= {} if refused is None else _refusal(network, scenarios, refused)
-    fields |= claim | {"drift": terms.drift}
+    result = tally.result(refused)
     if designer is None:
-        return Result(**fields), tally  # type: ignore[arg-type]
+        return result, tally
     if np.isnan(damping).any():
-        return Design(**fields, set_by=np.full(len(damping), "")), tally  # type: ignore[arg-type]
+        return Design(**vars(result), set_by=np.full(len(damping), "")), tally
     objective = float(np.linalg.norm(designer.cost * damping))
     gap = max(0.0, 1 - _lower_bound(designer, tally) / objective)
-    return Design(**fields, objective=objective, gap=gap, set_by=designer.set_by), tally  # type: ignore[arg-type]
-
-
-def _refusal(network: Network, scenarios: Scenarios, part: Part) -> dict[str, Any]:
-    result, known = part.result, set(network.names)
-    return {
-        "verdict": result.verdict,
-        "reason": f'in scenario "{scenarios.labels[int(part.rows[0])]}", {result.reason}',
-        "eigenvalue": result.eigenvalue,
-        "limiting_buses": tuple(bus for bus in result.limiting_buses if bus in known),
-        "limiting_lines": result.limiting_lines,
-    }
+    return Design(**vars(result), objective=objective, gap=gap, set_by=designer.set_by), tally
 
 
 def _lower_bound(designer: Designer, tally: Tally) -> float:
@@ -278,7 +247,7 @@ def _withdrawn(result: Result, reason: str) -> Result:
 def _finished(scenarios: Scenarios, result: Result, tally: Tally) -> Study:
     labels, notes, lost = scenarios.labels, scenarios.notes, scenarios.lost
     failures = tuple(Failure(k, labels[k], why) for k, why in sorted(scenarios.failures.items()))
-    if result.certified and not _holds_as_read(result):
+    if result.certified and not _as_read(result).certified:
         text = "The feeder's own operating point is not a scenario, and the claim fails there."
         notes += (Note("warning", text),)
     if failures:
@@ -302,10 +271,7 @@ def _finished(scenarios: Scenarios, result: Result, tally: Tally) -> Study:
     )
 
 
-def _holds_as_read(result: Result) -> bool:
-    tau, none = result.tau, np.zeros(len(result.tau))
-    rate = result.rate * (1 - 1e-6)
-    terms = Terms(result.method, tau, none, result.margin, None, rate, result.drift, True)
-    return checking(terms, result.damping)(
-        result.network, Members.of(np.arange(len(tau)))
-    ).certified
+def _as_read(result: Result) -> Result:
+    """The same claim, checked at the feeder's own operating point."""
+    settings = result.network, result.damping, result.tau, result.method, result.margin or TINY
+    return check(*settings, rate=result.rate * (1 - 1e-6), swing=0.0, drift=result.drift)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from droopcert.proof.envelope import Envelope
 from droopcert.proof.write import Scenario
 from droopcert.studies.covering import Part, Terms, checking, cover
 from droopcert.studies.margins import eip_needs, max_norm_needs
-from droopcert.studies.outages import DAMPING, SWING, Members
+from droopcert.studies.outages import SWING, Members
 from droopcert.studies.scenarios import Batch
 
 PROVED_LINES = 2_000_000
@@ -26,6 +25,8 @@ PROVED_LINES = 2_000_000
 
 
 class Tally:
+    """Each scenario's margin, each inverter's binding scenario, and the claim common to all."""
+
     def __init__(self, network: Network, labels: Sequence[str], terms: Terms, damping: Floats):
         self.network, self._labels, self.terms, self.damping = network, labels, terms, damping
         # A scenario with no inverter left keeps π, as `check` says of a network with no line.
@@ -36,20 +37,22 @@ class Tally:
         self.regrouped = False
         """Some scenario adds inverters up, or parts them."""
         self.worst: tuple[int, Network, Members] | None = None
-        self.refused: Part | None = None
+        """The scenario with the least margin."""
         self.cases: dict[str, Scenario] = {}
         self._lines = 0
         self._tightest: Result | None = None
         self._radius = self._margin = self._rate = self._level = math.inf
         self._need, self._swing = np.zeros(len(damping)), np.full(len(damping), math.inf)
 
-    def run(self, batches: Iterable[Batch]) -> None:
-        attempt = checking(self.terms, self.damping)
+    def run(self, batches: Iterable[Batch]) -> Part | None:
+        """The worst of the parts that are refused, if any is."""
+        attempt, refused = checking(self.terms, self.damping), None
         for part in cover(map(self._measured, batches), self.terms, attempt):
             if part.result.certified:
                 self._add(part)
-            elif self.refused is None or self._badness(part) > self._badness(self.refused):
-                self.refused = part
+            else:
+                refused = max(refused or part, part, key=self._badness)
+        return refused
 
     def _badness(self, part: Part) -> tuple[bool, float]:
         return part.result.verdict is Verdict.UNSTABLE, -self.margins[part.rows[0]]
@@ -71,10 +74,8 @@ class Tally:
             margins = self._eip_margins(batch, allowed, need)
         self.margins[batch.rows] = margins
 
-        most = (need.max(axis=1) / members.total(np.ones(len(self.damping))))[members.here]
-        order = np.argsort(
-            most, kind="stable"
-        )  # Of several parts of one inverter, the last counts.
+        most = (need.max(axis=1) / members.count)[members.here]
+        order = np.argsort(most, kind="stable")  # Of an inverter's parts, the last counts.
         order = order[most[order] > self.demanding[members.base[order]] * (1 + 1e-9)]
         self.demanding[members.base[order]] = most[order]
         self.binding[members.base[order]] = batch.rows[need.argmax(axis=1)[members.here[order]]]
@@ -110,8 +111,8 @@ class Tally:
         if isinstance(result.region, Ellipsoid):
             self._level = min(self._level, result.region.level)
         assert result.need is not None
-        here, base, ones = members.here, members.base, np.ones(len(self.damping))
-        np.maximum.at(self._need, base, (result.need / members.total(ones, DAMPING))[here])
+        here, base = members.here, members.base
+        np.maximum.at(self._need, base, (result.need / members.count)[here])
         # Inverters that are added up divide their swing as they divide the demand for it.
         claim = self.terms.swing + 1e-30
         swing = (result.swing / result.radius / members.total(claim, SWING))[here] * claim[base]
@@ -127,21 +128,42 @@ class Tally:
         if self._lines > PROVED_LINES:
             self.cases.clear()
 
-    def claim(self) -> dict[str, Any]:
-        """The fields of a result that hold in every part."""
-        terms, radius, tightest = self.terms, self._radius, self._tightest
-        assert tightest is not None
-        swing = self._rate * terms.tau if terms.method == "eip" else self._swing
+    def result(self, refused: Part | None) -> Result:
+        """On the network as read: what holds in every part, or why nothing does."""
+        terms, radius, by_eip = self.terms, self._radius, self.terms.method == "eip"
+        nothing = Result(
+            network=self.network,
+            method=terms.method,
+            verdict=Verdict.NOT_CERTIFIED,
+            damping=self.damping,
+            tau=terms.tau,
+            drift=terms.drift,
+            swing=np.zeros(len(self.damping)),
+        )
+        if refused is not None:
+            its, known = refused.result, set(self.network.names)
+            return replace(
+                nothing,
+                verdict=its.verdict,
+                reason=f'in scenario "{self._labels[int(refused.rows[0])]}", {its.reason}',
+                eigenvalue=its.eigenvalue,
+                limiting_buses=tuple(bus for bus in its.limiting_buses if bus in known),
+                limiting_lines=its.limiting_lines,
+            )
+        if self._tightest is None:
+            return nothing
+        swing = self._rate * terms.tau * (1 - 2e-12) if by_eip else self._swing * (1 - 1e-15)
         used = (self._need + terms.rate * terms.tau) / self.damping
         limiting = leading(np.where(used > 0.999 * used.max(), self._need, 0))
-        return {
-            "verdict": Verdict.CERTIFIED,
-            "radius": radius,
-            "margin": self._margin,
-            "rate": self._rate,
-            "swing": swing * radius * (1 - 2e-12 if terms.method == "eip" else 1 - 1e-15),
-            "region": Ellipsoid(terms.tau, self._level) if terms.method == "eip" else Box(radius),
-            "need": self._need,
-            "limiting_buses": bus_names(self.network, limiting),
-            "limiting_lines": tightest.limiting_lines,
-        }
+        return replace(
+            nothing,
+            verdict=Verdict.CERTIFIED,
+            radius=radius,
+            margin=self._margin,
+            rate=self._rate,
+            swing=swing * radius,
+            region=Ellipsoid(terms.tau, self._level) if by_eip else Box(radius),
+            need=self._need,
+            limiting_buses=bus_names(self.network, limiting),
+            limiting_lines=self._tightest.limiting_lines,
+        )
