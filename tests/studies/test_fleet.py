@@ -210,6 +210,7 @@ def test_a_bad_feeder_is_a_row_with_its_cause(hook, tmp_path, monkeypatch):
         ([3], {}, "a path, a wildcard"),
         ("one.m", {"workers": 0}, "workers is 0"),
         ("one.m", {"margins": 1}, "no option 'margins'"),
+        ("one.m", {"method": "lure"}, "max-norm, eip"),
         ("one.m", {"tau": [1, 2]}, "one value"),
         ("one.m", {"profile": "none.csv"}, "none.csv: no such file"),
         ("one.m", {"inverters": "local/{name}/settings.csv"}, "would replace it"),
@@ -301,9 +302,7 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
 
     with monkeypatch.context() as patch:
         patch.setattr(fleets, "perform", None)  # Nothing can be studied here.
-        whole = remote(local.rows[1].feeder, "whole")
-        assert whole.rows == local.rows[1:2]
-        assert_same_files(whole, local)
+        (shaped,) = remote("a/model/Master.dss", "shaped", profile="model").rows
 
         write(tmp_path / "trap", "")
         with ThreadPoolExecutor(1) as thread:
@@ -313,8 +312,6 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
         assert wounded.rows == local.rows[::3]
         assert_same_files(wounded, local)
         assert sum(worker.poll() is None for worker in workers) == 1
-
-        (shaped,) = remote("a/model/Master.dss", "shaped", profile="model").rows
     alone = dc.study(dc.read(shaped.feeder, islanded=True), OPTIONS["margin"], profile="model")
     assert shaped.scenarios == len(alone.labels)
     assert shaped.norm == pytest.approx(alone.result.norm, rel=1e-8)

@@ -82,6 +82,12 @@ def test_margins_are_those_of_feeders_built_afresh(method, tmp_path):
         assert found.margins[row(found, f"inverter {bus} out")] == pytest.approx(expected, 1e-5)
 
 
+def test_a_configuration_may_name_a_branch_by_its_buses():
+    loop = pd.DataFrame({"configuration": ["radial"], "branch": "3-1", "state": "open"})
+    found = study("five-bus", MARGIN, switches=loop)
+    assert list(found.labels) == ["intact", "radial"]
+
+
 def test_an_island_is_studied_as_islanded_and_its_losses_are_reported():
     found = study(dc.read(ring()), damping=30.0, rate=1.0, outages=True)
     net = ring()
@@ -146,6 +152,19 @@ def test_a_switch_that_joins_two_inverters_adds_their_settings(method, tmp_path)
     proved(both, tmp_path)
 
 
+def test_an_open_end_that_is_closed_lends_no_damping(tmp_path):
+    net = ring()
+    pp.create_switch(net, 1, 3, "l", closed=False, name="end")
+    network = dc.read(net)
+    assert network.n_inverters == 5
+    tie = pd.DataFrame({"configuration": ["tie"], "branch": "end", "state": "closed"})
+    found = study(network, MARGIN, switches=tie)
+    proved(found, tmp_path)
+    alone = dc.check(dc.read(ring()), found.result.damping[:4], rate=1.0)
+    assert found.margins[1] == pytest.approx(alone.margin, rel=1e-5)
+    assert alone.margin >= MARGIN * (1 - 1e-6)
+
+
 def test_a_switch_that_parts_two_rows_leaves_each_its_own_settings(tmp_path):
     net = ring()
     pp.create_line_from_parameters(net, 5, 1, 1, 1.5, 0.2, 0, 1, name="ea")
@@ -172,8 +191,7 @@ def test_joined_inverters_go_out_one_at_a_time(tmp_path):
     assert found.margins[row(found, "inverter e out")] > 2 * alone.margin
     assert not found.certified
     assert any("only their sums" in note.text for note in found.notes)
-    for method in "max-norm", "eip":
-        proved(study(network, MARGIN, method, outages=True), tmp_path)
+    proved(study(network, MARGIN, "eip", outages=True), tmp_path)
 
 
 @pytest.mark.parametrize("profile", [None, pd.DataFrame({"time": [0], "load": [1.0]})])

@@ -81,9 +81,7 @@ def study(
     from droopcert.studies.fleet_task import READING, SCENARIOS
 
     given, found = context.params, expand(feeders)
-    options = {
-        key: given[key] for key in ("method", "rate", "damping", "tau", "design", *SCENARIOS)
-    }
+    options = {k: given[k] for k in ("method", "rate", "damping", "tau", "design", *SCENARIOS)}
     options |= {key: o.radians(given[key]) for key in ("margin", "radius", "drift")}
     options["swing"] = o.megawatts(swing_kw)
     if len(feeders) == 1 and found == feeders and (results, workers, scheduler) == (None,) * 3:
@@ -100,7 +98,6 @@ def study(
 def _one(job: Job, options: dict[str, Any], writes: bool, strict: bool) -> None:
     network = job.read()
     from droopcert.cli.terminal import progress
-    from droopcert.proof.write import write_scenarios
     from droopcert.readers.tables.write import write_table
     from droopcert.report.study import document, page
     from droopcert.studies.fleet_task import usual_study
@@ -113,7 +110,7 @@ def _one(job: Job, options: dict[str, Any], writes: bool, strict: bool) -> None:
     job.write("out", lambda path: dc.write_settings(path, found.result), unless)
     job.write("scenarios", lambda path: write_table(path, found.columns()))
     unless = unless or ("" if found.cases else "the scenarios are too many for one proof")
-    job.write("proof", lambda path: write_scenarios(path, found.cases), unless)
+    job.write("proof", lambda path: dc.write_proof(path, found), unless)
     status = _STATUS.get(found.verdict, strict and validity.failed)
     job.finish(partial(page, found, validity), partial(document, found, validity), status)
 

@@ -1,21 +1,29 @@
-"""The study of one feeder, from its files to its row. Heavy modules load only when it runs."""
-
-from __future__ import annotations
+"""The study of one feeder, from its files to its row."""
 
 import os
 import tempfile
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+import numpy as np
+
+from droopcert.certificates.method import DESIGNS, load
+from droopcert.dynamics.assumption import Status
 from droopcert.model.errors import InputError
+from droopcert.model.network import Network
+from droopcert.model.result import DIGITS, Design
+from droopcert.model.rounding import degrees_down, round_down, round_up
+from droopcert.model.settings import tabled
+from droopcert.proof.write import write_proof
+from droopcert.readers import pandapower
 from droopcert.readers.opendss import find_master
 from droopcert.readers.opendss.process import Child
-
-if TYPE_CHECKING:
-    from droopcert.model.network import Network
-    from droopcert.studies.study import Study
+from droopcert.readers.read import read
+from droopcert.readers.tables.settings import write_settings
+from droopcert.studies.series import net_file
+from droopcert.studies.study import Study, intact_validity, study
 
 OUTPUTS = SETTINGS, PROOF = "settings.csv", "proof.json"
 SCENARIOS = ("profile", "setpoints", "switches", "outages")
@@ -93,6 +101,7 @@ def plain_options(given: dict[str, Any]) -> dict[str, Any]:
             options[key] = value if isinstance(value, bool) else float(value)
         elif value is not None:
             raise InputError(f"in a fleet, {key} is {'a path' if key in TABLES else 'one value'}")
+    load(options.get("method", DESIGNS[0]), DESIGNS)
     return options
 
 
@@ -111,13 +120,6 @@ def usual_study(network: Network, *, writes: bool = False, **options: Any) -> St
     A table that gives every damping is checked, unless the caller `writes` new settings. With no
     scenario given, a SimBench net is studied over its own year.
     """
-    import numpy as np
-
-    from droopcert.model.settings import tabled
-    from droopcert.readers import pandapower
-    from droopcert.studies.series import net_file
-    from droopcert.studies.study import study
-
     complete = not np.isnan(tabled(network, "damping", np.nan)).any()
     if options.get("design") is None and complete and not writes:
         options["design"] = False
@@ -130,16 +132,6 @@ def usual_study(network: Network, *, writes: bool = False, **options: Any) -> St
 
 
 def perform(task: Task) -> Outcome:
-    import numpy as np
-
-    from droopcert.dynamics.assumption import Status
-    from droopcert.model.result import DIGITS, Design
-    from droopcert.model.rounding import degrees_down, round_down, round_up
-    from droopcert.proof.write import write_scenarios
-    from droopcert.readers.read import read
-    from droopcert.readers.tables.settings import write_settings
-    from droopcert.studies.study import intact_validity
-
     options = dict(task.options)
     network = read(task.feeder, **{key: options.pop(key) for key in READING if key in options})
     found = usual_study(network, **options)
@@ -155,7 +147,7 @@ def perform(task: Task) -> Outcome:
         with tempfile.TemporaryDirectory() as scratch:
             write_settings(Path(scratch, SETTINGS), result)
             if found.cases:
-                write_scenarios(Path(scratch, PROOF), found.cases)
+                write_proof(Path(scratch, PROOF), found)
             else:
                 warnings.append("The scenarios are too many for a proof file.")
             outputs = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}

@@ -24,6 +24,7 @@ from droopcert.model.feeder import Feeder
 from droopcert.model.inverters import Inverters
 from droopcert.model.names import picked
 from droopcert.model.network import Network
+from droopcert.model.origin import PASSIVE
 from droopcert.model.settings import DEFAULT_TAU, tabled
 from droopcert.readers.tables.switches import Configuration
 
@@ -143,7 +144,7 @@ class Variants:
         if change.branch is not None:
             feeder = switched(feeder, opened=[change.branch])
         table, islanded, tripped = self._rows[0], self._origin.islanded, None
-        rows = np.flatnonzero(np.arange(len(table.bus)) != change.inverter)
+        rows = np.flatnonzero(self._kept(feeder) & (np.arange(len(table.bus)) != change.inverter))
         left = table.take(rows)
         if change.inverter is not None and feeder.loads.generator.any():
             tripped = Operation(feeder, table, islanded).taken
@@ -207,6 +208,14 @@ class Variants:
             )
             network = reduce(origin.feeder, table, islanded=origin.islanded)
         return table, _inverters(network, table.bus)
+
+    def _kept(self, feeder: Feeder) -> Bools:
+        """The rows that remain. An open end that is closed is no bus, so its inverter gives way."""
+        assert self._origin is not None
+        closed = (switch for _, switch in feeder.end_switches if feeder.branches.closed[switch])
+        pairs = (self._origin.holder[feeder.nodes_of(switch)] for switch in closed)
+        gone = [end for met, end in pairs if met not in (PASSIVE, end)]
+        return ~np.isin(self.base.inverter_buses[self._rows[1]], gone)
 
     def _members(self, network: Network, rows: Ints) -> tuple[Members, tuple[str, ...]]:
         (table, owner), size = self._rows, self.base.n_inverters

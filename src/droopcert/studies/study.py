@@ -232,16 +232,9 @@ def _withdrawn(result: Result, reason: str) -> Result:
     """The same settings, with no claim."""
     if not result.certified:
         return replace(result, reason=f"{result.reason}; {reason}".removeprefix("; "))
-    nothing: dict[str, Any] = {"radius": 0.0, "margin": 0.0, "rate": 0.0, "region": None}
-    return replace(
-        result,
-        verdict=Verdict.NOT_CERTIFIED,
-        reason=reason,
-        swing=np.zeros(len(result.tau)),
-        limiting_buses=(),
-        limiting_lines=(),
-        **nothing,
-    )
+    nothing: dict[str, Any] = dict.fromkeys(("radius", "margin", "rate"), 0.0)
+    nothing |= {"swing": 0 * result.tau, "region": None, "limiting_buses": (), "limiting_lines": ()}
+    return replace(result, verdict=Verdict.NOT_CERTIFIED, reason=reason, **nothing)
 
 
 def _finished(scenarios: Scenarios, result: Result, tally: Tally) -> Study:
