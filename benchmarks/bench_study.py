@@ -13,13 +13,12 @@ from bench_grid import _power_grid_model
 from harness import Row, benchmark, peak_mb, seconds
 
 import droopcert as dc
-from droopcert.studies.study import study
 
 METHODS = ("max-norm", "eip")
 
 
 def _year(network, net, method):
-    found = study(network, math.radians(60), method, profile=net)
+    found = dc.study(network, math.radians(60), method, profile=net)
     assert found.certified, found.reason
     return found
 

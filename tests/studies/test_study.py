@@ -101,6 +101,8 @@ def test_an_envelope_covers_every_step(method, network, afresh, tmp_path):
             MARGIN <= margin <= dc.check(one, plan.damping, method=method, rate=1.0).margin + 1e-6
         )
     assert (plan.swing >= 0.2).all()
+    dc.write_settings(tmp_path / "settings.csv", plan)
+    assert (pd.read_csv(tmp_path / "settings.csv").swing_kw == 200).all()
 
 
 @METHODS

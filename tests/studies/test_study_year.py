@@ -10,15 +10,23 @@ import simbench
 
 import droopcert as dc
 from droopcert.grid.reduction import reduce
-from droopcert.studies.study import study
+from droopcert.studies import study as module
 
 MARGIN = math.radians(60)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
-def test_one_design_holds_all_year(tmp_path):
+def test_one_design_holds_all_year(tmp_path, monkeypatch):
     net = simbench.get_simbench_net("1-MV-rural--2-sw")
-    studies = [study(net, MARGIN, method, profile="model") for method in ("max-norm", "eip")]
+    # The second method gets the first one's scenarios, so that the year is solved once.
+    made, make = [], module.Scenarios
+
+    def once(*given):
+        made[:] = made or [make(*given)]
+        return made[0]
+
+    monkeypatch.setattr(module, "Scenarios", once)
+    studies = [dc.study(net, MARGIN, method, profile="model") for method in ("max-norm", "eip")]
     for found in studies:
         assert len(found.labels) == 35_136
         assert found.times[-1] == np.datetime64("2016-12-31T23:45")
@@ -29,6 +37,7 @@ def test_one_design_holds_all_year(tmp_path):
     values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     feeder = studies[0].result.network.origin.feeder
     del net["profiles"]
+    net.load[net.load.filter(like="const_").columns] = 0.0  # Old SimBench leaves them empty.
     largest = np.zeros(2)
     for step in np.random.default_rng(0).choice(35_136, 200, replace=False):
         for (kind, column), table in values.items():

@@ -19,6 +19,7 @@ from droopcert.model.files import PathLike, atomic, require_writable
 from droopcert.model.view import Viewable
 from droopcert.readers.bundled import NAMES
 from droopcert.readers.limits import require_file
+from droopcert.readers.opendss import find_master
 from droopcert.readers.tables.write import write_table
 from droopcert.studies.fleet_cluster import Cluster
 from droopcert.studies.fleet_pool import Pool, cores
@@ -28,9 +29,9 @@ from droopcert.studies.fleet_task import (
     Outcome,
     Row,
     Task,
-    model_files,
     perform,
     plain_options,
+    script_files,
 )
 
 RECORD, SUMMARY = "record.json", "summary.csv"
@@ -173,8 +174,7 @@ def _answer(
     """The task with its files, the key to save under (None if saved already), and the outcome."""
     try:
         if task.feeder.lower() not in NAMES:
-            # Asked afresh each time, since a new file or link can change where a redirect leads.
-            task = replace(task, model=pool.call(model_files, task.feeder))
+            task = replace(task, model=_model_files(task.feeder, pool))
         key = _key(task)
         if row := _load(folder / task.name, key):
             return task, None, Outcome(row, {})
@@ -193,6 +193,12 @@ def _answer(
         verdict = "error" if isinstance(error, InternalError) else "bad input"
         # No inputs have the empty key, so a failure is always tried again.
         return task, "", Outcome(Row(task.feeder, verdict, reason=str(error), name=task.name), {})
+
+
+def _model_files(feeder: str, pool: Pool) -> tuple[str, ...]:
+    """A script is asked each time, since a new file or link can change where a redirect leads."""
+    path = find_master(Path(feeder)) if Path(feeder).is_dir() else Path(feeder)
+    return pool.call(script_files, path) if path.suffix.lower() == ".dss" else (feeder,)
 
 
 def _key(task: Task) -> str:

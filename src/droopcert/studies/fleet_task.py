@@ -18,7 +18,6 @@ from droopcert.model.rounding import degrees_down, round_down, round_up
 from droopcert.model.settings import tabled
 from droopcert.proof.write import write_proof
 from droopcert.readers import pandapower
-from droopcert.readers.opendss import find_master
 from droopcert.readers.opendss.process import Child
 from droopcert.readers.read import read
 from droopcert.readers.tables.settings import write_settings
@@ -105,11 +104,8 @@ def plain_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def model_files(feeder: str) -> tuple[str, ...]:
-    """The files that reading this feeder touches. Only running a script tells."""
-    path = find_master(Path(feeder)) if Path(feeder).is_dir() else Path(feeder)
-    if path.suffix.lower() != ".dss":
-        return (feeder,)
+def script_files(path: Path) -> tuple[str, ...]:
+    """The files that an OpenDSS script reads. Only running it tells."""
     with Child(path) as child:
         return tuple(child.receive().files)
 

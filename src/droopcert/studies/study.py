@@ -18,7 +18,7 @@ from droopcert.model.feeder import Note
 from droopcert.model.network import Network
 from droopcert.model.result import DIGITS, Design, Result, Verdict
 from droopcert.model.rounding import degrees_down
-from droopcert.model.settings import damping_of
+from droopcert.model.settings import damping_of, with_columns
 from droopcert.model.view import Viewable
 from droopcert.proof.write import Scenario
 from droopcert.readers.read import read
@@ -130,6 +130,8 @@ def study(
     kept = float(designs) if rate is None else rate
     asked = demand_of(network, tau, margin, radius, None, kept, drift)
     swings, given = swing_of(network, swing), None if designs else damping_of(network, damping)
+    if designs and swing is not None:
+        network = with_columns(network, swing=swings)  # So that the written settings keep it.
     scenarios = Scenarios(network, profile, setpoints, outages, switches)
     terms = Terms(
         method=method,
