@@ -82,7 +82,7 @@ def test_the_page_fits_a_screen_with_many_inverters_and_notes():
     ran = run(f"{line} --margin 170 --tau 0.01")
     assert len(ran.out.splitlines()) <= 36
     assert "no generation" in ran.text
-    assert "more; --out writes them all" in ran.text
+    assert "more; --json has them all" in ran.text
 
 
 def test_a_failed_power_flow_is_listed_and_nothing_is_certified():

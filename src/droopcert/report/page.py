@@ -80,10 +80,6 @@ def angle(radians: float) -> str:
     return f"{number(degrees_down(radians, 4))}°"
 
 
-def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
 def sentence(clause: str) -> str:
     return clause and f"{clause[0].upper()}{clause[1:]}."
 

@@ -55,7 +55,7 @@ def page(study: Study, validity: Validity, full: bool) -> Page:
     if too_long():
         guarantees, scenarios = replace(guarantees, rows=guarantees.rows[:3]), _scenarios(study, 1)
     while too_long() and settings.header and len(settings.rows) > 1:
-        more = f"And {len(result.tau) - len(settings.rows) + 1:,} more; --out writes them all."
+        more = f"And {len(result.tau) - len(settings.rows) + 1:,} more; --json has them all."
         settings = replace(settings, rows=settings.rows[:-1], footnote=more)
     for lines in (3, 2, 1):
         if too_long():

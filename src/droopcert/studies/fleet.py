@@ -52,6 +52,9 @@ class Fleet(Viewable):
     def __repr__(self) -> str:
         return f"<fleet: {census(self)}>"
 
+    def __bool__(self) -> bool:
+        return self.certified
+
     @property
     def certified(self) -> bool:
         return all(row.verdict == "certified" for row in self.rows)

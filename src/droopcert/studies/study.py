@@ -65,6 +65,9 @@ class Study(Viewable):
     def __repr__(self) -> str:
         return f"<{len(self.labels):,} scenarios, {repr(self.result)[1:]}"
 
+    def __bool__(self) -> bool:
+        return self.certified
+
     @property
     def verdict(self) -> Verdict:
         return self.result.verdict

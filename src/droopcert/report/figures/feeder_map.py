@@ -10,11 +10,11 @@ from matplotlib.patheffects import withStroke
 
 from droopcert.certificates.designing import FLOOR
 from droopcert.model.arrays import Floats
-from droopcert.model.errors import InputError, listed
+from droopcert.model.errors import InputError, counted, listed
 from droopcert.model.result import Result
 from droopcert.report.figures import style
 from droopcert.report.figures.layout import Layout, layout
-from droopcert.report.page import angle, counted, up
+from droopcert.report.page import angle, up
 
 MANY = 20_000
 """With more buses than this, SVG and PDF hold the map as an image."""

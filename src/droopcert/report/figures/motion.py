@@ -13,12 +13,12 @@ from droopcert.dynamics.run import Run
 from droopcert.dynamics.starts import inverter_at
 from droopcert.dynamics.validity import Validity
 from droopcert.model.arrays import Floats
-from droopcert.model.errors import InputError
+from droopcert.model.errors import InputError, counted
 from droopcert.model.region import Box, Region
 from droopcert.model.result import Result
 from droopcert.report.figures import style
 from droopcert.report.figures.regions import same_system
-from droopcert.report.page import counted, down, number
+from droopcert.report.page import down, number
 from droopcert.studies.escape import Escape
 
 NAMED, DRAWN = 4, 150
