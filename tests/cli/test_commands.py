@@ -110,6 +110,14 @@ def test_an_escape_can_be_replayed():
     assert replay.json["outcome"] == "settled elsewhere"
 
 
+def test_simulate_warns_of_numbers_that_it_did_not_read():
+    Path("start.csv").write_text("bus,angle_deg,volts\n3,5,1.02\n", encoding="utf-8")
+    Path("events.csv").write_text("time,event,bus,power_kw,ohm\n1,power,3,5,2\n", encoding="utf-8")
+    ran = run("simulate five-bus --damping 2 --start start.csv --events events.csv")
+    assert "under 'volts' were not read" in ran.text
+    assert "under 'ohm' were not read" in ran.text
+
+
 def test_simulate_writes_trajectories():
     ran = run("simulate five-bus --damping 2 --kick 3=20 --kick 1=-5 --out t.csv --json")
     assert (ran.json["outcome"], ran.json["peak_deg"]) == ("returned", pytest.approx(20))

@@ -195,7 +195,7 @@ def test_a_run_is_immutable_and_has_a_table():
 def test_a_start_reads_back(tmp_path, suffix):
     path, start = tmp_path / f"start{suffix}", corner(CHAIN, math.radians(41), seed=3)
     write_start(path, CHAIN, start)
-    np.testing.assert_array_equal(read_start(path, CHAIN), start)
+    np.testing.assert_array_equal(read_start(path, CHAIN)[0], start)
     np.testing.assert_array_equal(simulate(CHAIN, 1.0, start=path, until=0.01).deviation[0], start)
 
 

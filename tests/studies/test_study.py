@@ -152,6 +152,11 @@ def test_a_step_with_no_power_flow_keeps_the_settings_and_not_the_verdict(networ
     assert not study(network, damping=5.0, profile=heavy[1:]).certified
 
 
+def test_a_study_is_true_only_if_certified(network):
+    assert study(network, 0.5)
+    assert not study(network, 3.0, damping=1e-6)
+
+
 def test_a_claim_that_fails_for_the_feeder_as_read_is_flagged(network):
     found = study(network, MARGIN, profile=pd.DataFrame({"time": [0], "load": [0.1]}))
     assert any("own operating point" in note.text for note in found.notes)

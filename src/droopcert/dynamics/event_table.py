@@ -3,6 +3,7 @@
 import numpy as np
 
 from droopcert.dynamics.events import RAMPING, TARGETS, Event
+from droopcert.model.feeder import Note
 from droopcert.readers.tables.columns import DEGREES, KVAR, KW, SECONDS
 from droopcert.readers.tables.table import Column, Source, read_table
 
@@ -18,7 +19,7 @@ COLUMNS = [
 ]
 
 
-def read_events(source: Source) -> list[Event]:
+def read_events(source: Source) -> tuple[list[Event], tuple[Note, ...]]:
     """A cell that its row's event does not use must be empty, so that none is quietly ignored."""
     table = read_table(source, COLUMNS, "events")
     kind = np.array([text.casefold() for text in table.text("event")])
@@ -51,7 +52,8 @@ def read_events(source: Source) -> list[Event]:
 
     angle, power, reactive, duration = np.nan_to_num([angle, power, reactive, duration])
     value = np.radians(angle) + (power + 1j * reactive) / 1000
-    return [
+    events = [
         Event(time[k], str(kind[k]), bus or line, value[k], duration[k], table.place(k))
         for k, (bus, line) in enumerate(zip(names["bus"], names["line"], strict=True))
     ]
+    return events, table.notes

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from droopcert.model.arrays import numbers, scalar
 from droopcert.model.errors import InputError, placed
+from droopcert.model.feeder import Note
 from droopcert.readers.tables.sheets import is_table
 
 if TYPE_CHECKING:
@@ -47,14 +48,15 @@ class Event(NamedTuple):
     """Where it was given, for messages."""
 
 
-def checked_events(events: Any, until: float) -> list[Event]:
-    """A caller's events in order of time, for a run that ends at `until`."""
+def checked_events(events: Any, until: float) -> tuple[list[Event], tuple[Note, ...]]:
+    """A caller's events in order of time, for a run that ends at `until`; and a table's notes."""
+    notes: tuple[Note, ...] = ()
     if events is None:
-        return []
+        return [], notes
     if is_table(events):
         from droopcert.dynamics.event_table import read_events
 
-        events = read_events(events)
+        events, notes = read_events(events)
     if not isinstance(events, Iterable):
         raise InputError("events must be a table, or a list of (time, kind, bus or line, ...)")
     checked = [_checked(given, f"events[{k}]") for k, given in enumerate(events)]
@@ -70,7 +72,7 @@ def checked_events(events: Any, until: float) -> list[Event]:
             )
         if event.kind == "profile":
             profiles[event.at] = event
-    return checked
+    return checked, notes
 
 
 def _checked(given: Any, place: str) -> Event:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from droopcert.model.arrays import Floats
+from droopcert.model.feeder import Note
 from droopcert.model.network import Network
 from droopcert.model.view import Viewable
 
@@ -40,6 +41,8 @@ class Run(Viewable):
     """The integrator gave up. The arrays hold what it had computed."""
     settling_time: float
     """The time from which the run stays within 2% of its end. Infinite unless it has settled."""
+    notes: tuple[Note, ...] = ()
+    """What the tables of the start and the events held that was not read."""
 
     def __repr__(self) -> str:
         facts = f"peak {math.degrees(self.peak):.4g}° at bus {self.peak_bus}"

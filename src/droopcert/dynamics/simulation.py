@@ -57,7 +57,7 @@ def simulate(
     """
     require_network(network)
     settings = [damping_of(network, damping), tau_of(network, tau)]
-    state = start_angles(network, start)
+    state, start_notes = start_angles(network, start)
     if voltage_droop or voltage_damping is not None or voltage_tau is not None:
         settings += voltage_settings(network, voltage_damping, voltage_tau)
         state = np.concatenate([state, np.zeros_like(state)])
@@ -65,7 +65,8 @@ def simulate(
     scalar("max_steps", max_steps)
     if not 1e-13 <= tolerance <= 1e-2:
         raise InputError(f"tolerance is {tolerance:g}; it must be between 1e-13 and 0.01")
-    timeline = Timeline(network, settings, checked_events(events, until), until)
+    timed, event_notes = checked_events(events, until)
+    timeline = Timeline(network, settings, timed, until)
 
     size = min(float(np.abs(state).max()), 1.0) or EVENT_SIZE
     recorder = Recorder(len(state), until)
@@ -108,4 +109,5 @@ def simulate(
         reason=end.reason,
         failed=failed,
         settling_time=end.settling_time,
+        notes=start_notes + event_notes,
     )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from droopcert.model.arrays import Floats, numbers, scalar
 from droopcert.model.errors import InputError, placed
+from droopcert.model.feeder import Note
 from droopcert.model.files import PathLike
 from droopcert.model.network import Network
 from droopcert.readers.tables.sheets import is_table
@@ -21,16 +22,15 @@ if TYPE_CHECKING:
     Start: TypeAlias = ArrayLike | Mapping[str, float] | PathLike | DataFrame
 
 
-def start_angles(network: Network, start: Any) -> Floats:
-    """One checked deviation per inverter. Buses that a mapping or table leaves out are at zero."""
+def start_angles(network: Network, start: Any) -> tuple[Floats, tuple[Note, ...]]:
+    """One checked deviation per inverter, zero where none is named; and a table's notes."""
     if is_table(start):
         return read_start(start, network)
     if hasattr(start, "items"):
         given = [("start", str(bus), angle) for bus, angle in start.items()]
-        return _named(network, given)
-    return np.array(
-        numbers("start", 0 if start is None else start, network.n_inverters, "inverter")
-    )
+        return _named(network, given), ()
+    angles = numbers("start", 0 if start is None else start, network.n_inverters, "inverter")
+    return np.array(angles), ()
 
 
 def corner(network: Network, radius: float, seed: int = 0) -> Floats:
@@ -39,7 +39,7 @@ def corner(network: Network, radius: float, seed: int = 0) -> Floats:
     return scalar("radius", radius, zero=True) * signs
 
 
-def read_start(source: PathLike | DataFrame, network: Network) -> Floats:
+def read_start(source: PathLike | DataFrame, network: Network) -> tuple[Floats, tuple[Note, ...]]:
     """The start in a table with the columns `bus` and `angle_deg`."""
     from droopcert.readers.tables.columns import DEGREES
     from droopcert.readers.tables.table import Column, read_table
@@ -51,7 +51,7 @@ def read_start(source: PathLike | DataFrame, network: Network) -> Floats:
     table = read_table(source, columns, "starts")
     places = [table.place(row, "bus") for row in range(len(table))]
     angles = np.radians(table.numbers("angle_deg")).tolist()
-    return _named(network, list(zip(places, table.text("bus"), angles, strict=True)))
+    return _named(network, list(zip(places, table.text("bus"), angles, strict=True))), table.notes
 
 
 def write_start(path: PathLike, network: Network, start: ArrayLike) -> None:
@@ -59,7 +59,7 @@ def write_start(path: PathLike, network: Network, start: ArrayLike) -> None:
     from droopcert.readers.tables.write import write_table
 
     # Fifteen digits undo the trip through radians: 41° is written as 41.
-    angles = [float(f"{angle:.15g}") for angle in np.degrees(start_angles(network, start))]
+    angles = [float(f"{angle:.15g}") for angle in np.degrees(start_angles(network, start)[0])]
     write_table(path, {"bus": network.inverter_names, "angle_deg": angles})
 
 

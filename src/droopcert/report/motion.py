@@ -48,7 +48,7 @@ def page(run: Run, found: certificate.Findings, full: bool) -> Page:
         *([certificate.guarantees(result, found.imbalance)] if full else []),
         Picture("Map", result),
         certificate.settings(result, full),
-        feeder.assumptions(run.network, full=full),
+        feeder.assumptions(run.network, full=full, more=run.notes),
     ]
     summary = sentence(run.reason)
     caution = certificate.caution(found.validity)
@@ -76,5 +76,5 @@ def document(run: Run, found: certificate.Findings) -> dict[str, Any]:
         "certificate": documents.headline(found.result) | {"covers": covered(run, found.result)},
         "validity": documents.of_validity(found.validity),
         "inverters": records(columns),
-        "notes": feeder.notes_document(run.network),
+        "notes": feeder.notes_document(run.network, run.notes),
     }
