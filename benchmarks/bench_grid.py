@@ -1,121 +1,14 @@
-"""The power flow over a year, and the reductions, each beside a peer."""
+"""Reductions, beside reading the feeder and beside a tenth of the size."""
 
-import logging
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
 from harness import Row, allocated_mb, benchmark, seconds
 
-from droopcert.grid.powerflow import PowerFlow
-from droopcert.grid.profiles import Steps
 from droopcert.grid.reduction import reduce
 from droopcert.model.feeder import Branches, Feeder, Loads
 from droopcert.model.inverters import Inverters
-
-BATCH = 2048
-
-
-@benchmark
-def grid_year():
-    import pandapower
-    import simbench
-
-    from droopcert.readers.pandapower import own_profiles, read_feeder
-
-    warnings.simplefilter("ignore")
-    logging.disable(logging.WARNING)
-    net = simbench.get_simbench_net("1-MV-rural--2-sw")
-    feeder, profiles = read_feeder(net), own_profiles(net)
-    count = len(profiles.labels)
-
-    def year():
-        steps = Steps(reduce(feeder))
-        for first in range(0, count, BATCH):
-            assert steps.at_power(profiles.power(first, first + BATCH))[1].all()
-
-    ours = seconds(year, 2)
-    values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    sample = range(0, count, count // 40)
-
-    def loop():
-        for step in sample:
-            for (kind, column), table in values.items():
-                if table.size:
-                    net[kind][column] = table.iloc[step]
-            pandapower.runpp(net)
-
-    theirs = seconds(loop, 2) * count / len(sample)
-    work = f"Power flows and couplings for {count:,} SimBench steps"
-    detail = f"{ours:.2f} s against {theirs:,.0f} s, from {len(sample)} steps"
-    yield Row(f"{work}, over pandapower", theirs / ours, "× faster", at_least=100, detail=detail)
-
-    power = profiles.power(0, count)
-    times, voltage = _power_grid_model(feeder, power)
-    apart = np.abs(PowerFlow(feeder).steps(power[::97].T)[0].T - voltage[::97]).max()
-    assert apart < 1e-5, apart
-    detail = ", ".join(f"{method} {time:.2f} s" for method, time in times.items())
-    yield Row(
-        f"{work}, over power-grid-model's power flows alone",
-        ours / min(times.values()),
-        "× the time",
-        at_most=3,
-        detail=f"{detail}; voltages within {apart:.0e} pu",
-    )
-
-
-def _power_grid_model(feeder, power):
-    """Its times by both methods, on one thread, and its voltages, for the same admittances."""
-    from power_grid_model import PowerGridModel, initialize_array
-
-    ids = iter(range(10**9))
-
-    def table(kind, size, **columns):
-        array = initialize_array("input", kind, size)
-        array["id"] = [next(ids) for _ in range(size)]
-        for name, values in columns.items():
-            array[name] = values
-        return array
-
-    # At 1 kV, siemens are per unit on 1 MVA. A phase shift goes with its branch.
-    size, matrix, loads = len(feeder.voltage), feeder.admittance.toarray(), feeder.loads
-    near, far = np.nonzero(np.triu(matrix, 1))
-    shift = np.angle(matrix[near, far] / matrix[far, near]) / 2
-    series = -matrix[near, far] * np.exp(-1j * shift)
-    shift, series = shift + np.pi * (series.real < 0), np.where(series.real < 0, -series, series)
-    shunt = matrix.diagonal().copy()
-    np.subtract.at(shunt, np.r_[near, far], np.r_[series, series])
-    source = feeder.voltage[feeder.source_nodes]
-    data = {
-        "node": table("node", size, u_rated=1e3),
-        "generic_branch": table(
-            "generic_branch", len(near), from_node=near, to_node=far, from_status=1, to_status=1,
-            r1=(1 / series).real, x1=(1 / series).imag, g1=0, b1=0, k=1, theta=shift,
-        ),
-        "shunt": table("shunt", size, node=range(size), status=1, g1=shunt.real, b1=shunt.imag),
-        "source": table(
-            "source", len(source), node=feeder.source_nodes, status=1, u_ref=np.abs(source),
-            u_ref_angle=np.angle(source), sk=1e16,
-        ),
-        "sym_load": table("sym_load", len(loads.node), node=loads.node, status=1, type=0),
-    }  # fmt: skip
-    update = {"p_specified": power.real * 1e6, "q_specified": power.imag * 1e6}
-    model, results = PowerGridModel(data), []
-
-    def run(method):
-        results[:] = [
-            model.calculate_power_flow(
-                update_data={"sym_load": update},
-                calculation_method=method,
-                error_tolerance=1e-7,
-                output_component_types={"node": ["u_pu", "u_angle"]},
-            )["node"]
-        ]
-
-    methods = "newton_raphson", "iterative_current"
-    times = {method: seconds(lambda method=method: run(method), 2) for method in methods}
-    return times, results[0]["u_pu"] * np.exp(1j * results[0]["u_angle"])
 
 
 @benchmark

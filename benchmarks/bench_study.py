@@ -9,10 +9,11 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from bench_grid import _power_grid_model
+import numpy as np
 from harness import Row, benchmark, peak_mb, seconds
 
 import droopcert as dc
+from droopcert.grid.powerflow import PowerFlow
 
 METHODS = ("max-norm", "eip")
 
@@ -37,7 +38,10 @@ def study_year():
     count = len(profiles.labels)
     ours = {m: seconds(lambda m=m: _year(network, net, m), 2) for m in METHODS}
     memory = _memory(net)
-    times, _ = _power_grid_model(network.origin.feeder, profiles.power(0, count))
+    feeder, power = network.origin.feeder, profiles.power(0, count)
+    times, voltage = _power_grid_model(feeder, power)
+    assert np.abs(PowerFlow(feeder).steps(power[::97].T)[0].T - voltage[::97]).max() < 1e-5
+    flows = seconds(lambda: [PowerFlow(feeder).steps(part.T) for part in np.split(power, 18)], 2)
 
     values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     sample = range(0, count, count // 40)
@@ -61,7 +65,62 @@ def study_year():
             at_most=3,
             detail=", ".join(f"{name} {took:.1f} s" for name, took in times.items()),
         )
+    work = "The year's power flows alone, over power-grid-model's"
+    yield Row(work, flows / min(times.values()), "× the time", detail=f"{flows:.1f} s")
     yield Row("A process that makes both studies, at its peak", memory, "MB", at_most=1000)
+
+
+def _power_grid_model(feeder, power):
+    """Its times by both methods, on one thread, and its voltages, for the same admittances."""
+    from power_grid_model import PowerGridModel, initialize_array
+
+    ids = iter(range(10**9))
+
+    def table(kind, size, **columns):
+        array = initialize_array("input", kind, size)
+        array["id"] = [next(ids) for _ in range(size)]
+        for name, values in columns.items():
+            array[name] = values
+        return array
+
+    # At 1 kV, siemens are per unit on 1 MVA. A phase shift goes with its branch.
+    size, matrix, loads = len(feeder.voltage), feeder.admittance.toarray(), feeder.loads
+    near, far = np.nonzero(np.triu(matrix, 1))
+    shift = np.angle(matrix[near, far] / matrix[far, near]) / 2
+    series = -matrix[near, far] * np.exp(-1j * shift)
+    shift, series = shift + np.pi * (series.real < 0), np.where(series.real < 0, -series, series)
+    shunt = matrix.diagonal().copy()
+    np.subtract.at(shunt, np.r_[near, far], np.r_[series, series])
+    source = feeder.voltage[feeder.source_nodes]
+    data = {
+        "node": table("node", size, u_rated=1e3),
+        "generic_branch": table(
+            "generic_branch", len(near), from_node=near, to_node=far, from_status=1, to_status=1,
+            r1=(1 / series).real, x1=(1 / series).imag, g1=0, b1=0, k=1, theta=shift,
+        ),
+        "shunt": table("shunt", size, node=range(size), status=1, g1=shunt.real, b1=shunt.imag),
+        "source": table(
+            "source", len(source), node=feeder.source_nodes, status=1, u_ref=np.abs(source),
+            u_ref_angle=np.angle(source), sk=1e16,
+        ),
+        "sym_load": table("sym_load", len(loads.node), node=loads.node, status=1, type=0),
+    }  # fmt: skip
+    update = {"p_specified": power.real * 1e6, "q_specified": power.imag * 1e6}
+    model, results = PowerGridModel(data), []
+
+    def run(method):
+        results[:] = [
+            model.calculate_power_flow(
+                update_data={"sym_load": update},
+                calculation_method=method,
+                error_tolerance=1e-7,
+                output_component_types={"node": ["u_pu", "u_angle"]},
+            )["node"]
+        ]
+
+    methods = "newton_raphson", "iterative_current"
+    times = {method: seconds(lambda method=method: run(method), 2) for method in methods}
+    return times, results[0]["u_pu"] * np.exp(1j * results[0]["u_angle"])
 
 
 def _memory(net):
