@@ -18,10 +18,12 @@ MILLION = 1_000_000
 
 
 @cache
-def feeder(buses):
+def feeder(buses, local=False):
+    """If `local`, each bus hangs on one of the hundred before it, so that products run quicker."""
     rng = np.random.default_rng(0)
     near, ties = np.arange(1, buses), rng.integers(0, buses, buses // 50)
-    far = np.append(rng.integers(0, near), (ties + rng.integers(1, buses, len(ties))) % buses)
+    parent = rng.integers(np.maximum(near - 100, 0) * local, near)
+    far = np.append(parent, (ties + rng.integers(1, buses, len(ties))) % buses)
     b = 10 ** rng.uniform(-0.5, 0.5, len(far))
     g, angle = b * rng.uniform(0.3, 2.5, len(far)), rng.uniform(-0.05, 0.05, len(far))
     return dc.Network(np.append(near, ties), far, g, b, angle)
@@ -75,8 +77,10 @@ def beside(work, peer, net, target, repeats, **options):
     import cvxpy  # noqa: F401  Its import is not timed.
 
     norms = []
-    theirs = seconds(lambda: norms.append(peer(net, **options)), repeats)
-    ours = seconds(partial(eip, net, **options), 20)
+    works = lambda: norms.append(peer(net, **options)), partial(eip, net, **options)
+    # In turns, so that a slow moment of the machine cannot take all the short runs.
+    turns = [(seconds(works[0], 1), seconds(works[1], 20)) for _ in range(repeats)]
+    theirs, ours = np.min(turns, axis=0)
     assert math.isclose(eip(net, **options).norm, norms[0], rel_tol=1e-5)
     detail = f"{1000 * ours:.3g} ms beside {theirs:.3g} s"
     return Row(work, theirs / ours, "× faster", at_least=target, detail=detail)
@@ -90,7 +94,7 @@ def eip_beside_sdp():
 @benchmark
 def eip_beside_cone():
     net = feeder(10_000)
-    yield beside("`eip` design, 10,000 buses, beside the cone program", cone, net, 100, 3)
+    yield beside("`eip` design, 10,000 buses, beside the cone program", cone, net, 100, 5)
     free = eip(net).damping
     kind = np.random.default_rng(1).integers(0, 16, len(free))
     bounds = {
@@ -101,40 +105,43 @@ def eip_beside_cone():
     capped = np.isfinite(bounds["max_damping"])
     bounds["max_damping"][net.from_bus[capped[net.ends].all(axis=0)]] = np.inf
     held = np.isin(eip(net, **bounds).set_by, ["minimum", "maximum"]).mean()
-    yield beside(f"The same, {held:.0%} of buses at a bound", cone, net, 10, 3, **bounds)
+    yield beside(f"The same, {held:.0%} of buses at a bound", cone, net, 10, 5, **bounds)
 
 
-def products(name, work, target):
-    q, v = q_matrix(feeder(MILLION)), np.ones(MILLION)
-    product, ours = seconds(lambda: q @ v, 20), seconds(work, 3)
-    detail = f"{ours:.3g} s; one product {1000 * product:.3g} ms"
-    return Row(
-        f"{name}, a million buses", ours / product, "products", at_most=target, detail=detail
-    )
+def products(name, make, target):
+    """The worse of the two numberings. `make` gives the work on a network."""
+    times = []
+    for local in (False, True):
+        net = feeder(MILLION, local)
+        work = make(net)
+        assert work().certified
+        times.append((seconds(work, 3), seconds(partial(q_matrix(net).dot, np.ones(MILLION)), 20)))
+    detail = "; locally numbered, ".join(f"{a:.2f} s beside {1000 * b:.0f} ms" for a, b in times)
+    worst = max(ours / product for ours, product in times)
+    return Row(f"{name}, a million buses", worst, "products", at_most=target, detail=detail)
 
 
 @benchmark
 def million_eip_design():
-    net = feeder(MILLION)
-    assert eip(net).certified
+    assert eip(feeder(MILLION)).certified
     memory = peak_mb()
-    yield products("`eip` design", partial(eip, net), 60)
+    yield products("`eip` design", lambda net: partial(eip, net), 60)
     yield Row("The same, memory of the whole process", memory, "MB", at_most=1000)
 
 
 @benchmark
 def million_eip_check():
-    net = feeder(MILLION)
-    check = partial(dc.check, net, 1.01 * eip(net).damping, method="eip", margin=MARGIN)
-    assert check().certified
+    def check(net):
+        return partial(dc.check, net, 1.01 * eip(net).damping, method="eip", margin=MARGIN)
+
     yield products("`eip` check with 1% of slack", check, 300)
 
 
 @benchmark
 def million_max_norm():
-    net = feeder(MILLION)
-    yield products("`max-norm` design", partial(dc.design, net, WIDE), 30)
-    yield products("`max-norm` check for the largest margin", partial(dc.check, net, 1.0), 150)
+    yield products("`max-norm` design", lambda net: partial(dc.design, net, WIDE), 30)
+    work = "`max-norm` check for the largest margin"
+    yield products(work, lambda net: partial(dc.check, net, 1.0), 150)
 
 
 @benchmark

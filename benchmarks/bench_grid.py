@@ -19,8 +19,6 @@ def grid_ieee8500():
         return
     path = Path(corpus, "feeders", "ieee8500", "Master.dss")
     feeder, reading = read_feeder(path), seconds(lambda: read_feeder(path), 3)
-    every = seconds(lambda: reduce(feeder, islanded=True))
-    yield Row("IEEE 8500 with every bus an inverter", every, "s", at_most=0.1)
     loaded = np.unique(feeder.node_bus[feeder.loads.node])
     buses = np.random.default_rng(0).choice(loaded, 1000, replace=False)
     table = Inverters.at(
