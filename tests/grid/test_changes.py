@@ -16,7 +16,7 @@ from grid_circuits import (
 )
 
 from droopcert.grid.changes import find_branches, reconfigured, switched
-from droopcert.grid.powerflow import solve
+from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.grid.profiles import Steps
 from droopcert.grid.reduction import reduce
 from droopcert.model.errors import InputError
@@ -153,20 +153,27 @@ def test_events_that_would_change_the_buses_are_refused():
         reconfigured(network, absent=["a"])
 
 
+def at_power(network, power):
+    flow = PowerFlow(network.origin.feeder)
+    voltage, _ = flow.steps(power.T.astype(complex))
+    with np.errstate(invalid="ignore"):
+        return Steps(network).couplings(voltage.T, flow.drawn(voltage, power.T).T)
+
+
 def assert_steps_are_single_reductions(feeder, given, islanded):
     power = feeder.loads.power * np.random.default_rng(0).uniform(
         0, 1.3, (4, len(feeder.loads.node))
     )
     network = reduce(feeder, given, islanded=islanded)
     steps = Steps(network)
-    coupling, solved = steps.at_power(power)
+    coupling, solved = at_power(network, power)
     assert solved.all()
     for step in (0, 3):
         alone = solve(replace(feeder, loads=replace(feeder.loads, power=power[step])))
         expected = reduce(alone, given, islanded=islanded)
         np.testing.assert_array_equal(expected.ends, network.ends)
         np.testing.assert_allclose(coupling[step], expected.coupling, rtol=1e-6, atol=1e-9)
-        again, _ = steps.at_voltage(alone.voltage[None], alone.loads.power[None])
+        again, _ = steps.couplings(alone.voltage[None], alone.loads.power[None])
         np.testing.assert_allclose(again[0], expected.coupling, rtol=1e-6, atol=1e-9)
 
 
@@ -187,10 +194,10 @@ def test_steps_with_an_outage_a_generator_and_neutrals(tmp_path):
 
 def test_a_step_without_a_solution_is_flagged():
     feeder = solve(balanced([("a", "b", LINE), ("b", "c", -2j)], {"b": 0.2}))
-    steps = Steps(reduce(feeder, table("c"), islanded=True))
+    network = reduce(feeder, table("c"), islanded=True)
     # The first fails only without the grid, and the third with it too.
-    assert steps.at_power(np.array([[3], [0.5], [50]]))[1].tolist() == [False, True, False]
-    coupling, solved = Steps(reduce(feeder)).at_power(np.array([[50], [1]]))
+    assert at_power(network, np.array([[3], [0.5], [50]]))[1].tolist() == [False, True, False]
+    coupling, solved = at_power(reduce(feeder), np.array([[50], [1]]))
     assert solved.tolist() == [False, True]
     assert np.isnan(coupling[0]).all()
 

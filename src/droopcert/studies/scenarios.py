@@ -222,7 +222,7 @@ class Scenarios:
         self._lose(variant, steps, voltage, power)
         if stepping is None or not steps.size:
             return
-        coupling, found = stepping.at_voltage(voltage, power)
+        coupling, found = stepping.couplings(voltage, power)
         if not found.all():
             self._fail(steps[~found], "the inverters cannot carry the load of an island")
             steps, coupling = steps[found], coupling[found]
