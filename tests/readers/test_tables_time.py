@@ -148,6 +148,7 @@ def test_a_configuration_may_name_a_line_by_its_buses(saved):
     [
         ("a,sw9,open", "branch: no branch is named 'sw9'"),
         ("A,SW1,closed", "branch: 'SW1' repeats row 2"),
+        ("a.,sw1,open", "configuration: 'a.' is nearly 'a'"),
         ("b,sw1,ajar", "state: found 'ajar'; it must be open or closed"),
         ("b,sw1,", "state: the value is missing"),
     ],

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from droopcert.model.arrays import Bools, Immutable, Ints
+from droopcert.model.errors import shown
 from droopcert.model.feeder import Note
 from droopcert.model.names import LineNames, folded
 from droopcert.readers.tables.cells import FLAGS
@@ -61,5 +62,11 @@ def read_configurations(source: Source, known: LineNames | Sequence[str]) -> Con
     rows: dict[str, list[int]] = {}
     for row, name in enumerate(names):
         rows.setdefault(folded(name), []).append(row)
+    # A stray mark would make two configurations of one, and the one that was meant goes unstudied.
+    spelt: dict[str, int] = {}
+    for name, (row, *_) in rows.items():
+        if (first := spelt.setdefault(name.rstrip(".,;: "), row)) != row:
+            cause = f"{shown(names[row])} is nearly {shown(names[first])}."
+            raise table.error(row, "configuration", f"{cause} Spell them alike, or rename one.")
     each = (Configuration(names[own[0]], branches[own], closed[own]) for own in rows.values())
     return Configurations(tuple(each), table.notes, table.files)
