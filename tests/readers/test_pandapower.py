@@ -340,4 +340,5 @@ def test_simbench_year(tmp_path):
 
     for (kind, column), table in values.items():
         net[kind][column] = table.loc[17_000]
+    net.load[net.load.filter(like="const_").columns] = 0.0  # Old SimBench leaves them empty.
     assert_agrees(solve(replace(feeder, loads=replace(feeder.loads, power=power[17_000]))), net)
