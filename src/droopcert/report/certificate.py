@@ -130,7 +130,8 @@ def limits(result: Result, largest: Result | None = None) -> Section:
 def methods(results: tuple[Result, ...], full: bool) -> Section:
     rows, notes = [], []
     for result in results:
-        figures = [angle(result.radius), angle(result.margin), down(result.rate), up(result.norm)]
+        figures = [angle(result.radius), angle(result.margin), down(result.rate)]
+        figures.append(number(result.norm))
         rows.append((result.method, result.verdict, *(figures if result.certified else "––––")))
         failure = "" if result.certified or result is results[0] else f" Here {result.reason}."
         notes.append(f"{result.method} proves {PROMISES[result.method]}.{failure}")

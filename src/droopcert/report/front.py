@@ -5,7 +5,7 @@ from typing import Any
 
 from droopcert.dynamics.validity import Validity
 from droopcert.report import certificate, documents, feeder
-from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence, up
+from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
 from droopcert.studies.pareto import Front
 
 
@@ -20,7 +20,7 @@ def page(front: Front, validity: Validity | None, full: bool) -> Page:
         row = [] if front.alpha is None else [number(front.alpha[step])]
         row.append(angle(front.margin[step]))
         for k in range(step, len(front.methods), steps):
-            row += [up(front.norm[k]), angle(front.radius[k])] if front.certified[k] else "––"
+            row += [number(front.norm[k]), angle(front.radius[k])] if front.certified[k] else "––"
         rows.append(row)
     unmet = {
         name: why for name, why in zip(front.methods[::-1], front.reasons[::-1], strict=True) if why

@@ -12,13 +12,13 @@ from droopcert.model.errors import counted, listed
 from droopcert.model.result import Design
 from droopcert.model.settings import tabled
 from droopcert.report import certificate, documents, feeder
-from droopcert.report.page import Page, Picture, Section, angle, down, number, records, sentence, up
+from droopcert.report.page import Page, Picture, Section, angle, down, number, records, sentence
 from droopcert.studies.fleet import SUMMARY, Fleet, census
 from droopcert.studies.fleet_task import Row
 from droopcert.studies.study import Study
 
-_FEW, _MANY, _FEEDERS = 2, 100, 12
-"""Scenarios listed on the terminal, and in a report; feeders listed on the terminal."""
+_FEW, _MANY, _FEEDERS = 2, 10, 12
+"""Scenarios of each kind on the terminal, and in a report; feeders on the terminal."""
 _HEIGHT, _WIDTH, _LABEL = 35, 100, 17
 """The terminal page, which leaves a line for the files written; and its column of labels."""
 _VERDICTS = ("error", "bad input", "unstable", "not certified", "certified")
@@ -125,7 +125,7 @@ def _scenarios(study: Study, most: int) -> Section:
 
 def document(study: Study, validity: Validity) -> dict[str, Any]:
     result, columns = study.result, study.columns()
-    worst = _worst(study, 10)
+    worst = _worst(study, _MANY)
     return documents.of_result(result) | {
         "inverters": records(result.columns() | {"binding": [b or None for b in study.binding]}),
         "settings": "designed" if isinstance(result, Design) else "checked",
@@ -170,7 +170,7 @@ def _cells(row: Row) -> tuple[str, ...]:
     figures = "–", "–", "–"
     if row.verdict == "certified":
         margin, radius = down(row.margin_deg or 0), down(row.radius_deg or 0)
-        figures = f"{margin}°", f"{radius}°", up(row.norm or 0)
+        figures = f"{margin}°", f"{radius}°", number(row.norm or 0)
     scenarios = "–" if row.scenarios is None else f"{row.scenarios:,}"
     return row.feeder, row.verdict, row.settings or "–", scenarios, *figures
 

@@ -4,14 +4,14 @@ from matplotlib.axes import Axes
 
 from droopcert.report.figures import style
 from droopcert.report.figures.sweeps import LISTED
-from droopcert.report.page import down, up
+from droopcert.report.page import down, number
 from droopcert.studies.fleet import Fleet, census
 
 
 def feeders(ax: Axes, fleet: Fleet) -> None:
     """Those that are not certified come first, and then those with the most damping."""
     bars = [
-        (row.norm or 0, f"{up(row.norm or 0)}, at {down(row.margin_deg or 0)}°", row.feeder)
+        (row.norm or 0, f"{number(row.norm or 0)}, at {down(row.margin_deg or 0)}°", row.feeder)
         if row.verdict == "certified"
         else (0, row.verdict, row.feeder)
         for row in fleet.rows
