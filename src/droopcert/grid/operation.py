@@ -48,9 +48,11 @@ class Operation:
         self.feeder, nodes = feeder, len(feeder.node_bus)
         self._entry = marked(nodes, feeder.cut_nodes)
         apart = replace(feeder, cut_nodes=feeder.cut_nodes[:0])
+        imports = np.zeros(nodes, dtype=bool)
         if islanded:
             sources = feeder.branches.closed & (feeder.branches.kind == "source")
-            self._entry |= touched(feeder, sources) | marked(nodes, feeder.source_nodes)
+            imports = touched(feeder, sources) | marked(nodes, feeder.source_nodes)
+            self._entry |= imports
             apart = without_grid(apart)
         self.joining = join(apart)
         self.placement = placement = place(apart, self.joining, table)
@@ -70,7 +72,10 @@ class Operation:
         self.taken = feeder.loads.generator & legs_within(apart, placement.claimed)
         """The legs of the generators that inverters stand for."""
         self.shared = self._entry & ~placement.claimed
-        """The nodes whose lost supply no inverter is there to take over."""
+        """The nodes whose lost supply no inverter takes over."""
+        if islanded and not (feeder.prescribed or (imports & placement.claimed).any()):
+            # What a cut stands for is then a part of the import, which all were sharing already.
+            self.shared = self._entry
 
         loads = some_loads(apart.loads, ~self.taken) if self.taken.any() else apart.loads
         circuit = replace(apart, voltage=np.where(self._live, apart.voltage, 0), loads=loads)
@@ -92,8 +97,8 @@ class Operation:
         generated = (
             -voltage * leg_currents(self._apart, voltage, power * self.taken[:, None]).conj()
         )
-        junction = self.joining.junction
-        taken = (summing(junction, len(junction)) @ (lost + generated))[junction[terminal]]
+        junction, own = self.joining.junction, lost * ~self.shared[:, None]
+        taken = (summing(junction, len(junction)) @ (own + generated))[junction[terminal]]
         taken *= self.placement.portion[:, None]
         lost *= self.shared[:, None]
         if not np.abs(lost).max(initial=0) > _NOTHING:
@@ -140,6 +145,7 @@ class Operation:
         rotors = Rotors(rotor[holder], share, reference)
 
         before = injected(circuit, self._behind(voltage, taken), power)
+        before[: len(lost)] -= lost
         target = summing(rotors.of_node, len(buses)) @ before.real
         # An inner voltage is set for its share, so that its impedance does not sag the terminals.
         inner = placement.inner_holder
