@@ -103,6 +103,17 @@ def test_a_demand_that_cannot_be_met_has_a_page_too():
     assert run(f"{line} --json").json["worst"] == []
 
 
+def test_an_overload_in_one_scenario_fails_the_ratings():
+    write("two.csv", "from,to,g,b\na,b,0,2\n")
+    write("rated.csv", "bus,rating_kva\na,500\nb,900\n")
+    write("angles.csv", "time,a,b\n1,5,0\n2,20,0\n")
+    ran = run("study two.csv --inverters rated.csv --margin 1 --setpoints angles.csv --json")
+    assert ran.json["verdict"] == "certified"
+    ratings = ran.json["validity"]["ratings"]
+    assert (ratings["status"], ratings["bus"]) == ("failed", "a")
+    assert ratings["reason"].startswith('In scenario "2"')
+
+
 def test_exit_status():
     write("line.csv", "from,to,g,b\na,b,2,1\n")
     write("angles.csv", "time,a,b\n1,0,0\n2,60,0\n")

@@ -157,7 +157,7 @@ def at_power(network, power):
     flow = PowerFlow(network.origin.feeder)
     voltage, _ = flow.steps(power.T.astype(complex))
     with np.errstate(invalid="ignore"):
-        return Steps(network).couplings(voltage.T, flow.drawn(voltage, power.T).T)
+        return Steps(network).at(voltage.T, flow.drawn(voltage, power.T).T)[::2]
 
 
 def assert_steps_are_single_reductions(feeder, given, islanded):
@@ -173,8 +173,10 @@ def assert_steps_are_single_reductions(feeder, given, islanded):
         expected = reduce(alone, given, islanded=islanded)
         np.testing.assert_array_equal(expected.ends, network.ends)
         np.testing.assert_allclose(coupling[step], expected.coupling, rtol=1e-6, atol=1e-9)
-        again, _ = steps.couplings(alone.voltage[None], alone.loads.power[None])
+        again, output, _ = steps.at(alone.voltage[None], alone.loads.power[None])
         np.testing.assert_allclose(again[0], expected.coupling, rtol=1e-6, atol=1e-9)
+        if not np.isnan(expected.inverters.rating).all():
+            np.testing.assert_allclose(output[0], expected.origin.output, atol=1e-7)
 
 
 @pytest.mark.parametrize("islanded", [False, True])

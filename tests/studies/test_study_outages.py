@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import droopcert as dc
+from droopcert.grid.changes import switched
+from droopcert.grid.reduction import reduce
 from droopcert.model.inverters import Inverters
 from droopcert.studies.study import study
 
@@ -319,3 +321,44 @@ def test_a_scenario_that_is_left_out_cannot_pass_unnoticed(monkeypatch):
     monkeypatch.setattr("droopcert.studies.scenarios.Scenarios._variant", lambda *_: None)
     with pytest.raises(dc.InternalError, match='"intact" was left out'):
         study("five-bus", MARGIN, outages=True)
+
+
+def test_an_outage_that_overloads_an_inverter_is_named():
+    network = dc.read(ring(), inverters=table("bd", rating_kva=[5000, 700]))
+    assert dc.validity(dc.design(network, radius=1e-4)).ratings.status == "passed"
+    found = study(network, radius=1e-4, outages=True)
+    assert found.certified
+    # With the spur cut off, its inverter alone feeds d and e.
+    assert found.overload.bus == "d"
+    assert 'cd out", the inverter at bus d delivers 824.6' in found.overload.reason
+    assert study(network, radius=1e-4).overload is None
+
+
+def test_ratings_follow_a_profile_and_setpoints():
+    given = table("bd", rating_kva=3000, x_pu=0.1)
+    network = dc.read(ring(), inverters=given, islanded=True)
+    steps = pd.DataFrame({"time": ["night", "peak", "noon"], "load": [0.5, 1.25, 1.0]})
+    peak = dc.validity(dc.design(dc.read(ring(load=0.5), inverters=given, islanded=True), 1.0))
+    found = study(network, 1.0, profile=steps).overload
+    assert found.reason.startswith('In scenario "peak"')
+    assert (found.bus, found.radius) == (peak.ratings.bus, pytest.approx(peak.ratings.radius))
+    assert study(network, radius=0.99 * found.radius, profile=steps).overload is None
+
+    # A lossless line of 2 MW/rad at the angle θ takes 4 sin(θ/2) MVA from each end.
+    lines = pd.DataFrame({"from": ["a"], "to": ["b"], "g": 0.0, "b": 2.0})
+    network = dc.read(lines, inverters=table("ab", rating_kva=[500, 900]))
+    angles = pd.DataFrame({"time": [1, 2], "a": [5, 20], "b": [0, 0]})
+    found = study(network, 0.01, setpoints=angles).overload
+    assert f"bus a delivers {4000 * math.sin(math.radians(10)):.6g} kVA" in found.reason
+
+
+@pytest.mark.parametrize("x_pu", [0.0, 0.1])
+def test_the_parts_of_an_island_share_their_load_by_rating(x_pu):
+    net = ring(load=0.004)
+    net.line.loc[net.line.name == "ca", "in_service"] = False
+    network = dc.read(net, inverters=table("bd", rating_kva=[1000, 3000], x_pu=x_pu), islanded=True)
+    origin = network.origin
+    cut = switched(origin.feeder, opened=[branch(network, "ab")])
+    output = reduce(cut, origin.table, islanded=True).origin.output.real
+    assert output[1] == pytest.approx(3 * output[0])
+    assert output.sum() == pytest.approx(4 * 0.004, rel=0.02)

@@ -101,12 +101,12 @@ def _one(job: Job, options: dict[str, Any], writes: bool, strict: bool) -> None:
     from droopcert.readers.tables.write import write_table
     from droopcert.report.study import document, page
     from droopcert.studies.fleet_task import usual_study
-    from droopcert.studies.study import intact_validity
+    from droopcert.studies.study import study_validity
 
     with progress("Studying") as done:
         found = usual_study(network, writes=writes, progress=done, **options)
     job.protect(found.files)
-    validity, unless = intact_validity(found), "" if found.certified else "nothing is certified"
+    validity, unless = study_validity(found), "" if found.certified else "nothing is certified"
     job.write("out", lambda path: dc.write_settings(path, found.result), unless)
     job.write("scenarios", lambda path: write_table(path, found.columns()))
     unless = unless or ("" if found.cases else "the scenarios are too many for one proof")

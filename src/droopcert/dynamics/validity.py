@@ -17,7 +17,6 @@ from droopcert.dynamics.line_dynamics import LineDynamics, line_dynamics
 from droopcert.dynamics.modes import Modes, Stability, analyse, per_second
 from droopcert.dynamics.run import Run
 from droopcert.model.arrays import Floats
-from droopcert.model.network import Network
 from droopcert.model.region import Ellipsoid
 from droopcert.model.result import Result, Verdict, require_result
 from droopcert.model.rounding import degrees_down, round_up
@@ -92,7 +91,7 @@ def validity(
         lines = LineDynamics(Status.NOT_CHECKED, "It is unstable even with instantaneous lines.")
     else:
         lines = line_dynamics(result.network, result.damping, result.tau)
-    return Validity(line_dynamics=lines, ratings=_ratings(result), voltage=voltage)
+    return Validity(line_dynamics=lines, ratings=check_ratings(result), voltage=voltage)
 
 
 def for_run(checks: Validity, run: Run) -> Validity:
@@ -117,7 +116,7 @@ def for_run(checks: Validity, run: Run) -> Validity:
     return replace(checks, ratings=replace(ratings, status=status, reason=reason))
 
 
-def _ratings(result: Result) -> Ratings:
+def check_ratings(result: Result) -> Ratings:
     network = result.network
     rating = tabled(network, "rating", np.nan)
     unrated = int(np.isnan(rating).sum())
@@ -126,7 +125,11 @@ def _ratings(result: Result) -> Ratings:
         return Ratings(Status.NOT_CHECKED, reason)
     output = network.origin.output if network.origin else network.power[network.inverter_buses]
     headroom = rating - np.abs(output)
-    radii = _radius_within(network, np.maximum(headroom, 0))
+    to_stiff = network.end_inverters[::-1] == network.n_inverters
+    free, stiff = (
+        per_inverter(network, np.abs(network.coupling) * k) for k in (~to_stiff, to_stiff)
+    )
+    radii = radius_within(free, stiff, np.maximum(headroom, 0))
     overloaded = (headroom < -1e-5 * rating).any()
     first = int(np.nanargmin(headroom / rating if overloaded else radii))
     bus, radius = network.inverter_name(first), min(float(radii[first]), np.pi)
@@ -167,14 +170,12 @@ def _beyond_the_box(result: Result) -> Floats:
     return per_inverter(network, np.abs(network.coupling) * np.minimum(across, 2))
 
 
-def _radius_within(network: Network, headroom: Floats) -> Floats:
+def radius_within(free: Floats, stiff: Floats, headroom: Floats) -> Floats:
     """The largest r at which each inverter's complex power moves by no more than its headroom.
 
     A line's moves by |K| |e^(jΔ) − 1| ≤ |K| min(2, κr), where κ is 2, or 1 if the far end is stiff.
+    `free` and `stiff` are each inverter's sums of |K| over those two kinds of line.
     """
-    to_stiff = network.end_inverters[::-1] == network.n_inverters
-    free = per_inverter(network, np.abs(network.coupling) * ~to_stiff)
-    stiff = per_inverter(network, np.abs(network.coupling) * to_stiff)
     # The bound is concave: the least of (2 free + stiff) r, 2 free + stiff r and 2 (free + stiff).
     with np.errstate(divide="ignore", invalid="ignore"):
         radius = np.fmax(headroom / (2 * free + stiff), (headroom - 2 * free) / stiff)

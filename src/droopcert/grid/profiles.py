@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from droopcert.grid.circuit import injected, summing
 from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction
 from droopcert.grid.operation import Operation
 from droopcert.model.arrays import Bools, Complexes
 from droopcert.model.network import Network
+from droopcert.model.settings import tabled
 
 _BLOCK = 30_000
 """Steps are reduced in blocks of about this many node voltages."""
@@ -22,16 +24,20 @@ class Steps:
         self._operation = operation = Operation(origin.feeder, origin.table, origin.islanded)
         joining = operation.joining if operation.placement.every_bus else join(origin.circuit)
         self._reduction = Reduction(origin.circuit, joining, origin.holder, network.n_buses)
+        self._inverters = summing(origin.holder, network.n_buses)[network.inverter_buses]
+        self._rated = not np.isnan(tabled(network, "rating", np.nan)).all()
 
-    def couplings(self, voltage: Complexes, power: Complexes) -> tuple[Complexes, Bools]:
-        """The couplings, of shape (steps, 2, lines), and which steps have any. The rest are NaN.
+    def at(self, voltage: Complexes, power: Complexes) -> tuple[Complexes, Complexes, Bools]:
+        """Each step's couplings, each inverter's output, and which steps have an operating point.
 
         A row of `voltage` is a solution of the network's feeder, at which its legs draw that row
-        of `power`.
+        of `power`. Couplings have the shape (steps, 2, lines), and are NaN with no operating
+        point. Outputs serve to test ratings, and stay zero where no inverter has one.
         """
         solved = np.isfinite(voltage).all(axis=1) & ((voltage != 0) == self._live).all(axis=1)
         shape = len(solved), *self._reduction.ends.shape
         coupling, good = np.full(shape, np.nan, dtype=complex), np.zeros(len(solved), dtype=bool)
+        output = np.zeros((len(solved), self._inverters.shape[0]), dtype=complex)
         steps, width = np.flatnonzero(solved), max(_BLOCK // len(self._live), 1)
         for first in range(0, len(steps), width):
             block = steps[first : first + width]
@@ -43,4 +49,7 @@ class Steps:
             if block.size:
                 coupling[block] = self._reduction.couplings(set_voltage, drawn).transpose(2, 0, 1)
                 good[block] = True
-        return coupling, good
+                if self._rated:
+                    fed = injected(self._operation.circuit, set_voltage, drawn)
+                    output[block] = (self._inverters @ fed).T
+        return coupling, output, good

@@ -22,7 +22,7 @@ from droopcert.readers.opendss.process import Child
 from droopcert.readers.read import read
 from droopcert.readers.tables.settings import write_settings
 from droopcert.studies.series import net_file
-from droopcert.studies.study import Study, intact_validity, study
+from droopcert.studies.study import Study, study, study_validity
 
 OUTPUTS = SETTINGS, PROOF = "settings.csv", "proof.json"
 SCENARIOS = ("profile", "setpoints", "switches", "outages")
@@ -147,7 +147,7 @@ def perform(task: Task) -> Outcome:
             else:
                 warnings.append("The scenarios are too many for a proof file.")
             outputs = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
-    failed = (check.name for check in intact_validity(found) if check.status is Status.FAILED)
+    failed = (check.name for check in study_validity(found) if check.status is Status.FAILED)
     ranked = len(found.labels) > 1 and not np.isnan(result.norm)
     row = Row(
         task.feeder,

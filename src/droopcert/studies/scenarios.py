@@ -8,6 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from droopcert.grid.circuit import summing
 from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.grid.profiles import Steps
 from droopcert.model.arrays import Complexes, Floats, Ints
@@ -17,6 +18,7 @@ from droopcert.model.network import Network
 from droopcert.readers.tables.switches import Configurations, read_configurations
 from droopcert.studies.outages import Change, Members, Variant, Variants
 from droopcert.studies.series import Replay, load_ratio, profile_of, setpoints_of, times_of
+from droopcert.studies.strain import Strain
 
 MOST = 50_000_000
 """Scenarios. Their rows alone take over a gigabyte."""
@@ -67,7 +69,7 @@ class Batch:
 
 
 class Scenarios:
-    """Gives its `batches` as often as needed. The first pass fills `lost` and `failures`."""
+    """Gives its `batches` as often as needed. The first pass fills `lost`, `failures`, `strain`."""
 
     def __init__(
         self, network: Network, profile: Any, setpoints: Any, outages: bool, switches: Any
@@ -105,6 +107,7 @@ class Scenarios:
         self.lost = np.zeros((2, count))
         """MW of supply, and of load."""
         self.failures: dict[int, str] = {}
+        self.strain = Strain()
         self._seen = np.zeros(count, dtype=bool)
         self._batches = Replay(self._stream, lambda b: b.coupling.nbytes + 300 * b.network.n_lines)
 
@@ -168,8 +171,11 @@ class Scenarios:
                 self._lose(variant, steps, feeder.voltage[None], feeder.loads.power[None])
                 self._trip(variant, steps, self._feeder.loads.power[None])
             if network is not None:
-                voltage = None if network.origin is None else network.origin.circuit.voltage[None]
-                yield from self._turned(change, variant, steps, network.coupling[None], voltage)
+                voltage, output = None, network.power[network.inverter_buses]
+                if network.origin is not None:
+                    voltage, output = network.origin.circuit.voltage[None], network.origin.output
+                point = network.coupling[None], output[None], voltage
+                yield from self._turned(change, variant, steps, *point)
             return
         flow, stepping = PowerFlow(feeder), None if network is None else Steps(network)
         ratio = load_ratio(feeder, profile.feeder.voltage, feeder.voltage)
@@ -222,15 +228,15 @@ class Scenarios:
         self._lose(variant, steps, voltage, power)
         if stepping is None or not steps.size:
             return
-        coupling, found = stepping.couplings(voltage, power)
+        coupling, output, found = stepping.at(voltage, power)
         if not found.all():
             self._fail(steps[~found], "the inverters cannot carry the load of an island")
-            steps, coupling = steps[found], coupling[found]
+            steps, coupling, output = steps[found], coupling[found], output[found]
             voltage, power = voltage[found], power[found]
         if steps.size:
             if self._setpoints is not None:
                 voltage = variant.operation.set_points(voltage.T, power.T)[0].T
-            yield from self._turned(change, variant, steps, coupling, voltage)
+            yield from self._turned(change, variant, steps, coupling, output, voltage)
 
     def _turned(
         self,
@@ -238,6 +244,7 @@ class Scenarios:
         variant: Variant,
         steps: Ints,
         coupling: Complexes,
+        output: Complexes,
         voltage: Complexes | None,
     ) -> Iterator[Batch]:
         """Each of these operating points, with its buses turned to each row of setpoints."""
@@ -245,6 +252,7 @@ class Scenarios:
         assert network is not None
         bare = _bare(network, variant.names, network.coupling)
         if table is None:
+            self.strain.add(network, steps, coupling, output)
             yield Batch(change, bare, members, steps, coupling)
             return
         column = np.full(self._base.n_buses, -1)
@@ -257,6 +265,9 @@ class Scenarios:
         here, given = here[given >= 0], given[given >= 0]
         _, first, same = np.unique(here, return_index=True, return_inverse=True)
         present = _set_angles(network, voltage)
+        # An inverter delivers a constant, less the couplings of its ends.
+        add = summing(network.end_inverters.ravel(), network.n_inverters + 1)[:-1]
+        constant = output + (add @ coupling.reshape(len(steps), -1).T).T
         if voltage is None:
             coupling = coupling * np.exp(1j * np.stack([-network.angle, network.angle]))
         rows = self._rows(steps).ravel()
@@ -272,7 +283,10 @@ class Scenarios:
             ends = turn[:, network.ends]
             turned = coupling[step] * ends * ends[:, ::-1].conj()
             if agree.any():
-                yield Batch(change, bare, members, rows[chosen[agree]], turned[agree])
+                kept, turned = rows[chosen[agree]], turned[agree]
+                output = constant[step[agree]] - (add @ turned.reshape(len(kept), -1).T).T
+                self.strain.add(network, kept, turned, output)
+                yield Batch(change, bare, members, kept, turned)
 
     def _rows(self, steps: Ints) -> Ints:
         """The scenarios of these operating points, of shape (steps, setpoints)."""

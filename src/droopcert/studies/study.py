@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from droopcert.certificates.checking import check
 from droopcert.certificates.demands import demand_of, swing_of
 from droopcert.certificates.method import DESIGNS, TINY, load
-from droopcert.dynamics.validity import Validity, validity
+from droopcert.dynamics.validity import Ratings, Validity, validity
 from droopcert.model.arrays import Floats, scalar
 from droopcert.model.errors import InputError, listed
 from droopcert.model.feeder import Note
@@ -57,6 +57,8 @@ class Study(Viewable):
     failures: tuple[Failure, ...]
     binding: tuple[str, ...]
     """For each inverter, the scenario whose lines ask most of it. Empty if none asks anything."""
+    overload: Ratings | None
+    """The check of ratings in the scenario with the least room, if it fails."""
     notes: tuple[Note, ...]
     files: tuple[str, ...]
     cases: tuple[Scenario, ...]
@@ -159,12 +161,16 @@ def study(
     return _finished(scenarios, result, tally)
 
 
-def intact_validity(found: Study) -> Validity:
-    """The checks of the network as read, which may be stable where a scenario is not."""
+def study_validity(found: Study) -> Validity:
+    """The checks of the network as read, and the ratings of any scenario that fails them.
+
+    The network as read may be stable where a scenario is not.
+    """
     result = found.result
     if result.verdict is Verdict.UNSTABLE and _as_read(result).verdict is not Verdict.UNSTABLE:
         result = replace(result, verdict=Verdict.NOT_CERTIFIED)
-    return validity(result)
+    checks = validity(result)
+    return replace(checks, ratings=found.overload or checks.ratings)
 
 
 def _designs(design: bool | None, damping: object, sized: bool, outages: bool) -> bool:
@@ -263,6 +269,7 @@ def _finished(scenarios: Scenarios, result: Result, tally: Tally) -> Study:
         lost_load=lost[1],
         failures=failures,
         binding=tuple("" if k < 0 else labels[k] for k in tally.binding.tolist()),
+        overload=scenarios.strain.failure(result, labels),
         notes=notes,
         files=scenarios.files,
         cases=tuple(tally.cases.values()) if result.certified else (),

@@ -1,0 +1,59 @@
+"""The scenario in which a rated inverter has the least room."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from droopcert.dynamics.assumption import Status
+from droopcert.dynamics.validity import Ratings, check_ratings, radius_within
+from droopcert.grid.circuit import summing
+from droopcert.model.arrays import Complexes, Ints
+from droopcert.model.network import Network
+from droopcert.model.result import Result
+from droopcert.model.settings import tabled
+
+
+class Strain:
+    def __init__(self) -> None:
+        self._room = math.inf
+        self._worst: tuple[int, Network] | None = None
+
+    def add(self, network: Network, rows: Ints, coupling: Complexes, output: Complexes) -> None:
+        """Take in scenarios of one network, each a row of `coupling` and of inverters' `output`."""
+        rating = tabled(network, "rating", np.nan)
+        if np.isnan(rating).all():
+            return
+        size, count = np.abs(coupling).reshape(len(rows), -1).T, network.n_inverters
+        near, far = network.end_inverters.ravel(), network.end_inverters[::-1].ravel()
+        free, stiff = (
+            (summing(np.where((near < count) & ends, near, -1), count) @ size).T
+            for ends in (far < count, far == count)
+        )
+        headroom = rating - np.abs(output)
+        # An overload at rest is negative, and so comes before every radius.
+        room = np.where(headroom < 0, headroom / rating, radius_within(free, stiff, headroom))
+        least = np.nanmin(room, axis=1)
+        if least[step := int(least.argmin())] < self._room:
+            power = np.zeros(network.n_buses, dtype=complex)
+            power[network.inverter_buses] = output[step]
+            there = Network(
+                network.from_bus,
+                network.to_bus,
+                stiff=network.stiff,
+                coupling=coupling[step],
+                names=network.names,
+                power=power,
+                inverters=network.inverters,
+            )
+            self._room, self._worst = least[step], (int(rows[step]), there)
+
+    def failure(self, result: Result, labels: Sequence[str]) -> Ratings | None:
+        """The check of ratings in that scenario, if it fails."""
+        if self._worst is None:
+            return None
+        row, network = self._worst
+        found = check_ratings(replace(result, network=network, region=None))
+        reason = f'In scenario "{labels[row]}", t{found.reason[1:]}'
+        return replace(found, reason=reason) if found.status is Status.FAILED else None
