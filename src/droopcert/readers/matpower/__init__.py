@@ -3,13 +3,12 @@
 from pathlib import Path
 
 from droopcert.model.feeder import Feeder
-from droopcert.readers.limits import require_file
 from droopcert.readers.matpower.case import to_feeder
 from droopcert.readers.matpower.matfile import read_fields
 from droopcert.readers.matpower.script import evaluate
 from droopcert.readers.text import read_text
 
-__all__ = ["read_feeder", "require_file"]
+__all__ = ["read_feeder"]
 
 
 def read_feeder(path: Path) -> Feeder:
