@@ -238,6 +238,7 @@ calcvoltagebases
 
 
 def test_a_models_own_load_shapes_are_solved_by_its_engine(tmp_path):
+    from droopcert.grid.changes import switched
     from droopcert.grid.reduction import reduce
     from droopcert.readers.opendss import load_shape_steps
 
@@ -251,7 +252,13 @@ def test_a_models_own_load_shapes_are_solved_by_its_engine(tmp_path):
     for k in range(3):
         alone = dc.check(reduce(steps.feeder(k)), found.result.damping, rate=1.0)
         assert found.margins[k] == pytest.approx(alone.margin, rel=1e-6)
-    # After switching, the shape acts as a multiplier would.
+        # An island starts from the voltage that the regulator had given it in that hour.
+        island = reduce(switched(steps.feeder(k), opened=["Transformer.t"]))
+        alone = dc.check(island, found.result.damping, rate=1.0)
+        assert found.labels[12 + k] == f"Transformer.t out, hour {k + 1}"
+        assert found.margins[12 + k] == pytest.approx(alone.margin, rel=1e-6)
+    # After other switching, the shape acts as a multiplier would.
     shape = pd.DataFrame({"time": [1, 2, 3], "load": [0.2, 1.4, 0.7]})
     scaled = study(network, damping=found.result.damping, rate=1.0, profile=shape, outages=True)
-    assert found.margins[3:] == pytest.approx(scaled.margins[3:], rel=1e-4)
+    others = np.r_[3:12, 15 : len(found.labels)]
+    assert found.margins[others] == pytest.approx(scaled.margins[others], rel=1e-4)

@@ -94,9 +94,17 @@ class PowerFlow:
         power = self.drawn(voltage[:, None], loads.power[:, None])[:, 0]
         return replace(self.feeder, voltage=voltage, loads=replace(loads, power=power))
 
-    def steps(self, power: Complexes) -> tuple[Complexes, Bools]:
-        """The solutions at these leg powers, and which of them converged. The others are NaN."""
+    def steps(self, power: Complexes, before: Complexes | None = None) -> tuple[Complexes, Bools]:
+        """The solutions at these leg powers, and which of them converged. The others are NaN.
+
+        Sources and cuts keep the voltages that they have in `before`, or else the feeder's.
+        """
         loads, equations, count = self.feeder.loads, self.equations, power.shape[1]
+        held = np.r_[self.feeder.source_nodes, self.feeder.cut_nodes]
+        usual = self._start[held, None]
+        given = np.broadcast_to(usual if before is None else before[held], (len(held), count))
+        known = (np.isfinite(given) & ((given != 0) | (usual == 0))).all(axis=0)
+        given = np.where(known, given, usual)
         voltage = np.full((len(self.live), count), np.nan, dtype=complex)
         converged = np.zeros(count, dtype=bool)
         solver = None
@@ -111,12 +119,16 @@ class PowerFlow:
                 block = slice(first, first + width)
                 demand = equations.demand(power[:, block])
                 start = np.repeat(base, demand.shape[1], axis=1)
+                start[held] = given[:, block]
                 target = np.zeros((len(self._rotors.share), demand.shape[1]))
                 voltage[:, block], converged[block] = equations.chord(solver, start, demand, target)
         for step in np.flatnonzero(~converged):
-            if (found := self.search(power[:, step])) is not None:
+            flat = self._start.copy()
+            flat[held] = given[:, step]
+            if (found := self.search(power[:, step], flat)) is not None:
                 voltage[:, step], converged[step] = found, True
-        return voltage, converged
+        voltage[:, ~known] = np.nan
+        return voltage, converged & known
 
     def settle(
         self, start: Complexes, power: Complexes, target: Floats
@@ -182,19 +194,21 @@ class PowerFlow:
         drop: Floats = np.abs(self._across @ idle) * scale
         return drop
 
-    def search(self, power: Complexes) -> Complexes | None:
+    def search(self, power: Complexes, given: Complexes | None = None) -> Complexes | None:
         """Newton's method at one step's leg powers, from each of three starts in turn.
 
         With loads as impedances, the first has every transformer's shift and lies on the upper side
         of the nose curve. A meshed system with large generators may need one of the others.
+        Held nodes keep their `given` voltages, or else the feeder's.
         """
+        given = self._start if given is None else given
         equations, nodes = self.equations, self._regulated
         demand, target = equations.demand(power[:, None]), np.zeros((len(self._rotors.share), 1))
         for scale in (1.0, None, 0.0):
             start = (
-                self._start.copy()
+                given.copy()
                 if scale is None
-                else equations.linear(self._start, scale * power, self._rated, self._unheld)
+                else equations.linear(given, scale * power, self._rated, self._unheld)
             )
             if start is None:
                 continue

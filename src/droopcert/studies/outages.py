@@ -88,6 +88,8 @@ class Variant:
     feeder: Feeder | None = None
     tripped: Bools | None = None
     """The legs of the generators that went out with their inverter."""
+    configured: Feeder | None = None
+    """The feeder between a configuration and the outage of a branch, if it has both."""
 
     @cached_property
     def operation(self) -> Operation:
@@ -141,6 +143,7 @@ class Variants:
         if (one := change.configuration) is not None:
             opened, closed = one.branches[~one.closed], one.branches[one.closed]
             feeder = switched(feeder, opened=opened.tolist(), closed=closed.tolist())
+        configured = None if one is None or change.branch is None else feeder
         if change.branch is not None:
             feeder = switched(feeder, opened=[change.branch])
         table, islanded, tripped = self._rows[0], self._origin.islanded, None
@@ -156,9 +159,9 @@ class Variants:
                 loads = replace(loads, power=power, regulates=regulates)
                 feeder = solve(replace(feeder, loads=loads))
         if not rows.size:
-            return Variant(None, Members.of(rows), (), feeder, tripped)
+            return Variant(None, Members.of(rows), (), feeder, tripped, configured)
         network = reduce(feeder, left, islanded=islanded)
-        return Variant(network, *self._members(network, rows), feeder, tripped)
+        return Variant(network, *self._members(network, rows), feeder, tripped, configured)
 
     def lost(self, variant: Variant, voltage: Complexes, power: Complexes) -> Floats:
         """MW of supply lost and of load left dark, at each column of the feeder's solutions."""
@@ -177,6 +180,24 @@ class Variants:
         dark = True if network is None else variant.operation.dark
         lost[1] = (dark & ~feeder.loads.generator) @ power.real
         return np.where(np.abs(lost) < _NOTHING, 0.0, lost)
+
+    def misdivided(self, damping: Floats, parted: Bools) -> str:
+        """Why this designed damping cannot be divided among the rows of the `parted` inverters."""
+        if not parted.any():
+            return ""
+        table, owner = self._rows
+        part = shares(owner, table.damping) * damping[owner]
+        low = np.where(table.fixed, table.damping, table.min_damping)
+        high = np.where(table.fixed, table.damping, table.max_damping)
+        wrong = parted[owner] & ((part < low * (1 - 1e-12)) | (part > high * (1 + 1e-12)))
+        if not wrong.any():
+            return ""
+        row = int(wrong.argmax())
+        return (
+            f"a scenario parts the inverter at bus {table.bus[row]} from those joined to it, and "
+            f"its share of their damping, {part[row]:.4g} MW/rad, breaks its fixed value or bound. "
+            "Give them coupling impedances, so that each is designed for itself"
+        )
 
     def _carried(self, variant: Variant) -> tuple[float, float]:
         """The parts of the removed import that inverters beyond the cuts, and now out, carried.

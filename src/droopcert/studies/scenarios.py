@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import repeat
 from typing import Any, overload
 
 import numpy as np
@@ -74,18 +76,20 @@ class Scenarios:
     def __init__(
         self, network: Network, profile: Any, setpoints: Any, outages: bool, switches: Any
     ) -> None:
-        self._base, self._variants, origin = network, Variants(network), network.origin
+        self._base, self.variants, origin = network, Variants(network), network.origin
         nodes = 1 if origin is None else len(origin.feeder.node_bus)
         self._width = max(_BATCH // max(network.n_lines, nodes), 1)
         self._profile = None if profile is None else profile_of(network, profile, self._width)
-        self._feeder = (self._profile or self._variants.intact).feeder
+        self._feeder = (self._profile or self.variants.intact).feeder
+        if self._profile is not None:
+            self._intact = Replay(partial(self._profile.voltages, self._width), lambda v: v.nbytes)
         self._setpoints = None if setpoints is None else setpoints_of(network, setpoints)
         configurations = Configurations((), (), ())
         if switches is not None:
             if origin is None:
                 raise InputError("a network made from arrays has no switches; read it from a file")
             configurations = read_configurations(switches, origin.feeder.branch_lookup)
-        self._changes = tuple(self._variants.changes(configurations.each, outages))
+        self._changes = tuple(self.variants.changes(configurations.each, outages))
 
         series = [one for one in (self._profile, self._setpoints) if one is not None]
         factors = [one.labels for one in series]
@@ -151,14 +155,14 @@ class Scenarios:
 
     def _variant(self, change: Change, steps: Ints, feeder: Feeder | None) -> Variant | None:
         try:
-            return self._variants.make(change, feeder)
+            return self.variants.make(change, feeder)
         except InputError as error:
             cause = str(error).rstrip(".")
         if self._profile is not None and feeder is self._profile.feeder:
             # An outage that fails at the feeder's own load may still carry that of some steps.
             light = replace(feeder, loads=replace(feeder.loads, power=feeder.loads.power / 10))
             with suppress(InputError):
-                return self._variants.make(change, solve(light))
+                return self.variants.make(change, solve(light))
         self._fail(steps, cause)
         return None
 
@@ -179,18 +183,33 @@ class Scenarios:
             return
         flow, stepping = PowerFlow(feeder), None if network is None else Steps(network)
         ratio = load_ratio(feeder, profile.feeder.voltage, feeder.voltage)
-        for block in profile.blocks(self._width):
+        for before, block in zip(self._before(variant), profile.blocks(self._width), strict=False):
             some, steps = steps[: len(block)], steps[len(block) :]
             known = np.isfinite(block.sum(axis=1))
             power = np.where(known[:, None], block * ratio, feeder.loads.power)
             if variant.tripped is not None:
                 power[:, variant.tripped] = 0
-            voltage, solved = flow.steps(power.T)
+            voltage, solved = flow.steps(power.T, before)
             with np.errstate(invalid="ignore"):
                 power = flow.drawn(voltage, power.T).T
             voltage[:, ~(known & solved)] = np.nan
             yield from self._reduced(change, variant, stepping, some, voltage.T, power)
             self._trip(variant, some, block)
+
+    def _before(self, variant: Variant) -> Iterator[Complexes | None]:
+        """For each block of steps, the voltages that sources and cuts keep: a column per step."""
+        profile, feeder, between = self._profile, variant.feeder, variant.configured
+        assert profile is not None
+        assert feeder is not None
+        if profile.solutions is None and not feeder.cut_nodes.size:
+            yield from repeat(None)
+        elif between is None or not feeder.cut_nodes.size:
+            yield from (voltage.T for voltage in self._intact)
+        else:
+            flow = PowerFlow(between)
+            ratio = load_ratio(between, profile.feeder.voltage, between.voltage)
+            for block, voltage in zip(profile.blocks(self._width), self._intact, strict=True):
+                yield flow.steps(np.nan_to_num(block * ratio).T, voltage.T)[0]
 
     def _from_engine(self, change: Change) -> Iterator[Batch]:
         """Steps with the same taps, capacitors and fuses share one reduction."""
@@ -297,7 +316,7 @@ class Scenarios:
         self.failures |= dict.fromkeys(self._rows(steps).ravel().tolist(), cause)
 
     def _lose(self, variant: Variant, steps: Ints, voltage: Complexes, power: Complexes) -> None:
-        lost = self._variants.lost(variant, voltage.T, power.T)
+        lost = self.variants.lost(variant, voltage.T, power.T)
         self.lost[:, self._rows(steps)] = lost[:, :, None]
 
     def _trip(self, variant: Variant, steps: Ints, power: Complexes) -> None:

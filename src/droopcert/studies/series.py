@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from droopcert.grid.circuit import incidence, marked, more_loads
 from droopcert.grid.joining import join
-from droopcert.grid.powerflow import solve
+from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.model.arrays import Complexes, Floats
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder, Note
@@ -75,6 +75,13 @@ class Profile:
             yield from (self.power(k, k + width) for k in range(0, len(self.labels), width))
         for steps in self.solutions or ():
             yield steps.power * load_ratio(self.feeder, steps.voltage, self.feeder.voltage)
+
+    def voltages(self, width: int) -> Iterator[Complexes]:
+        """For each of the `blocks`, the solutions of `feeder`, with shape (steps, nodes)."""
+        if self.solutions is None:
+            flow = PowerFlow(self.feeder)
+            yield from (flow.steps(block.T)[0].T for block in self.blocks(width))
+        yield from (steps.voltage for steps in self.solutions or ())
 
 
 def load_ratio(feeder: Feeder, before: Complexes, after: Complexes) -> Floats:
@@ -157,7 +164,9 @@ def _by_bus(feeder: Feeder, table: Powers) -> Profile:
         drawn[:, legs] = (p + 1j * np.where(np.isnan(q), p * tangent, q))[:, column] * share
         return drawn
 
-    constant = replace(loads, exponent=loads.exponent * ~named[at])
+    constant = replace(
+        loads, exponent=loads.exponent * ~named[at], regulates=loads.regulates & ~named[at]
+    )
     return Profile(replace(feeder, loads=constant), table.labels, power, notes=tuple(notes))
 
 
@@ -187,6 +196,11 @@ def _load_shapes(feeder: Feeder, path: Path, width: int) -> Profile:
     def stream() -> "Iterator[Solutions]":
         count = 0
         for steps in opendss.load_shape_steps(path, batch=width):
+            if not np.array_equal(feeder.source_nodes, steps.base.source_nodes):
+                raise InputError(
+                    f"{path}: OpenDSS solves its load shapes, and knows nothing of the stiff buses "
+                    "in the bus table. Make each a Vsource, or give a profile table."
+                )
             _require_same(feeder, steps.base)
             count += len(steps)
             if labels and count > len(labels):

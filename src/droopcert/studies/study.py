@@ -156,6 +156,8 @@ def study(
         result, tally = _run(network, scenarios, replace(terms, least_radius=result.radius), given)
     if result.certified and not (result.swing >= swings).all():
         result = _withdrawn(result, "no one radius gives the swing in every scenario")
+    if designs and (cause := scenarios.variants.misdivided(result.damping, tally.parted)):
+        result = _withdrawn(result, cause)
     if progress is not None:
         progress(1.0)
     return _finished(scenarios, result, tally)

@@ -17,7 +17,7 @@ from droopcert.proof.envelope import Envelope
 from droopcert.proof.write import Scenario
 from droopcert.studies.covering import Part, Terms, checking, cover
 from droopcert.studies.margins import eip_needs, max_norm_needs
-from droopcert.studies.outages import SWING, Members
+from droopcert.studies.outages import DAMPING, SWING, Members
 from droopcert.studies.scenarios import Batch
 
 PROVED_LINES = 2_000_000
@@ -36,6 +36,8 @@ class Tally:
         self.binding = np.full(len(damping), -1)
         self.regrouped = False
         """Some scenario adds inverters up, or parts them."""
+        self.parted = np.zeros(len(damping), dtype=bool)
+        """The inverters whose joined rows some scenario parts."""
         self.worst: tuple[int, Network, Members] | None = None
         """The scenario with the least margin."""
         self.cases: dict[str, Scenario] = {}
@@ -80,6 +82,7 @@ class Tally:
         self.demanding[members.base[order]] = most[order]
         self.binding[members.base[order]] = batch.rows[need.argmax(axis=1)[members.here[order]]]
         self.regrouped |= not members.whole.all()
+        self.parted[members.base[members.share[DAMPING] != 1]] = True
         order = np.argsort(margins, kind="stable")
         if self.worst is None or margins[order[0]] < self.margins[self.worst[0]]:
             self.worst = int(batch.rows[order[0]]), batch.at(int(order[0])), members

@@ -11,7 +11,7 @@ from droopcert.model.errors import InputError, placed
 from droopcert.model.feeder import Branches, Feeder, Note
 from droopcert.readers.opendss.branches import Source, build, end_shunts, nodes_of, open_spare_ties
 from droopcert.readers.opendss.legs import Legs
-from droopcert.readers.opendss.messages import Remarks, Snapshot, State
+from droopcert.readers.opendss.messages import Element, Remarks, Snapshot, State
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +85,7 @@ def _assemble(name: str, snapshot: Snapshot) -> Circuit:
     _warn(feeder, np.array(snapshot.devices.least_kv)[legs.device], remarks)
     notes = [Note(*key, tuple(names)) for key, names in remarks.names.items()]
     feeder = replace(feeder, notes=(_summary(snapshot), *notes))
+    feeder = replace(feeder, unclosable=_unclosable(feeder, elements))
     ties = (a.name for a, b in zip(elements, snapshot.elements, strict=True) if a is not b)
     return Circuit(feeder, sources, legs, place, frozenset(ties))
 
@@ -138,6 +139,27 @@ def require_balance(feeder: Feeder) -> None:
             f"OpenDSS's solution is out of balance by {1000 * mismatch[worst]:.3g} kVA at node "
             f"{node}. Check the elements connected there."
         )
+
+
+def _unclosable(feeder: Feeder, elements: list[Element]) -> tuple[tuple[int, str], ...]:
+    """The engine gives no power for a dead load, and the feeder keeps one matrix for a branch."""
+    branches, loads = feeder.branches, feeder.loads
+    causes = {
+        k: "some of its conductors are open. Close them in the script."
+        for k, element in enumerate(elements)
+        if element.whole and branches.closed[k]
+    }
+    if (dead := np.flatnonzero(feeder.voltage[loads.node] == 0)).size:
+        part = conductors(feeder)
+        leg = np.full(len(part), -1)
+        leg[part[loads.node[dead]]] = dead
+        beyond = leg[part[branches.row]]
+        for entry in np.flatnonzero((beyond >= 0) & ~branches.closed[branches.owner]):
+            causes[int(branches.owner[entry])] = (
+                f"it leads to {loads.names[beyond[entry]]}, which is dead, so its power is "
+                "unknown. Close the branch in the script, and open it here instead."
+            )
+    return tuple(causes.items())
 
 
 def _warn(feeder: Feeder, least_kv: Floats, remarks: Remarks) -> None:

@@ -126,7 +126,8 @@ def _schedule() -> tuple[str, float, int]:
     ]
     # Giving a load a daily shape makes that its yearly one too.
     mode = "yearly" if any(yearly and yearly != daily for yearly, daily in used) else "daily"
-    names = {yearly if mode == "yearly" else daily for yearly, daily in used} - {""}
+    # In yearly mode, PV and storage with no yearly shape follow their daily one.
+    names = {(yearly or daily) if mode == "yearly" else daily for yearly, daily in used} - {""}
     if not names:
         raise InputError("nothing in it has a yearly or daily load shape. Give a profile table.")
     interval, span = math.inf, 0.0

@@ -1,0 +1,132 @@
+"""A scenario is the feeder that one would write for it, or else it is refused."""
+
+import math
+
+import numpy as np
+import opendss_scripts as scripts
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import droopcert as dc
+
+RADIUS = math.radians(30)
+WIRE = "r1=2 x1=1 r0=2 x0=1 c1=0 c0=0"
+TIED = {"tie": "closed"}
+
+
+def script(extra="", *, load=1.0):
+    """Grid - a - b - c, with a second line b - c that is disabled."""
+    return f"""Clear
+New Circuit.c basekv=12.47 pu=1.03 bus1=s MVAsc3=2000 MVAsc1=2000
+New Loadshape.flat npts=2 interval=1 mult=[1 1]
+New Line.sa s a r1=3 x1=3 r0=3 x0=3 c1=0 c0=0
+New Line.ab a b r1=.1 x1=.1 r0=.1 x0=.1 c1=0 c0=0
+New Line.bc b c {WIRE}
+New Line.tie b c {WIRE} enabled=no
+New Load.a bus1=a kv=12.47 kw={3000 * load} pf=.95 vminpu=.5 vmaxpu=1.5
+New Load.c bus1=c kv=12.47 kw={100 * load} pf=.95 vminpu=.5 vmaxpu=1.5
+{extra}
+Set voltagebases=[12.47]
+CalcVoltageBases
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, buses=None):
+        path = scripts.write(tmp_path / f"{len(list(tmp_path.iterdir()))}.dss", text)
+        return dc.read(path, inverters=pd.DataFrame({"bus": ["b", "c"]}), buses=buses)
+
+    return read
+
+
+def switches(states):
+    return pd.DataFrame({"configuration": "on", "branch": states.keys(), "state": states.values()})
+
+
+@pytest.mark.parametrize("states", [TIED, TIED | {"ab": "open"}])
+def test_an_island_starts_from_its_own_steps_voltage(read, states):
+    asked = {"damping": 15.0, "rate": 1.0, "switches": switches(states), "outages": True}
+    steps = pd.DataFrame({"time": [1, 2], "load": [0.2, 1.0]})
+    found = dc.study(read(script()), profile=steps, **asked).margins.reshape(-1, 2)
+    for k, load in enumerate(steps.load):
+        alone = dc.study(read(script(load=load)), **asked)
+        np.testing.assert_allclose(found[:, k], alone.margins, rtol=1e-5)
+
+
+def test_a_sources_shape_holds_after_switching(read):
+    shaped = "New Loadshape.v npts=2 interval=1 mult=[1 1.06]\nEdit Vsource.source pu=1 daily=v"
+    found = dc.study(read(script(shaped)), radius=RADIUS, profile="model", switches=switches(TIED))
+    high = read(script("Edit Vsource.source pu=1.06\nEnable Line.tie"))
+    expected = dc.design(high, radius=RADIUS).damping
+    assert found.result.damping[0] == pytest.approx(expected[0], rel=1e-5)
+
+
+def test_a_daily_shape_sets_the_interval_of_a_year(read):
+    pv = """Edit Load.a yearly=flat
+New Loadshape.sun npts=8 minterval=15 mult=[.1 1 .3 .1 .1 1 .3 .2]
+New PVSystem.p bus1=c kv=12.47 kva=3000 pmpp=3000 %cutin=0 %cutout=0 {}=sun"""
+    daily, yearly = (
+        dc.study(read(script(pv.format(kind))), radius=RADIUS, profile="model")
+        for kind in ("daily", "yearly")
+    )
+    assert len(daily.labels) == 8
+    np.testing.assert_allclose(daily.result.damping, yearly.result.damping)
+
+
+@pytest.mark.parametrize(
+    ("extra", "cause"),
+    [
+        ("New Generator.far bus1=d kv=12.47 kw=2000\nOpen Line.spur 1", "Generator.far"),
+        ("New Load.far bus1=d kv=12.47 kw=50\nDisable Line.spur", "Load.far"),
+        ("Open Line.spur 1 2", "some of its conductors are open"),
+    ],
+)
+def test_what_the_engine_does_not_tell_is_not_closed(read, extra, cause):
+    network = read(script(f"New Line.spur c d {WIRE}\n{extra}"))
+    found = dc.study(network, radius=RADIUS, switches=switches({"spur": "closed"}))
+    assert not found.certified
+    assert cause in found.failures[0].cause
+    assert dc.study(network, radius=RADIUS, switches=switches(TIED)).certified
+    with pytest.raises(dc.InputError, match=f"{cause}|already closed"):
+        dc.simulate(network, 1.0, events=[(1, "close", "spur")])
+
+
+def test_load_shapes_are_refused_beside_stiff_buses(read):
+    stiff = pd.DataFrame({"bus": ["a"], "stiff": ["yes"]})
+    with pytest.raises(dc.InputError, match="knows nothing of the stiff buses"):
+        dc.study(read(script("Edit Load.a daily=flat"), stiff), radius=RADIUS, profile="model")
+
+
+def test_a_power_by_bus_replaces_a_generator_that_holds_its_voltage():
+    def network(create, *values):
+        net = pp.create_empty_network()
+        pp.create_buses(net, 4, 20.0, name=list("sabc"))
+        pp.create_ext_grid(net, 0)
+        pp.create_lines_from_parameters(net, [0, 1, 2], [1, 2, 3], 5, 0.5, 0.35, 0, 1)
+        create(net, 3, *values)
+        return dc.read(net, inverters=pd.DataFrame({"bus": ["a", "b"]}))
+
+    steps = pd.DataFrame({"time": [1], "c": [-2000], "c (kvar)": [-1000]})
+    found = dc.study(network(pp.create_gen, 0.5, 1.0), radius=0.7, profile=steps)
+    expected = dc.design(network(pp.create_sgen, 2.0, 1.0), radius=0.7)
+    np.testing.assert_allclose(found.result.damping, expected.damping, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("columns", "certified"),
+    [
+        ({"damping": [None, None, 0.5, None], "fixed": [False, False, True, False]}, False),
+        ({"max_damping": [None, None, 0.5, None]}, False),
+        ({"max_damping": [None, None, 50, None]}, True),
+    ],
+)
+def test_joined_inverters_keep_their_bounds_when_parted(columns, certified):
+    ends = {"from": list("abac"), "to": list("bcdd")}
+    lines = pd.DataFrame(ends | {"r": [1, 0, 1, 0.1], "x": [1, 0, 1, 0.05]})
+    network = dc.read(lines, inverters=pd.DataFrame({"bus": list("abcd")} | columns))
+    assert dc.study(network, radius=RADIUS).certified
+    found = dc.study(network, radius=RADIUS, switches=switches({"b-c": "open"}))
+    assert found.certified == certified
+    assert certified or "parts the inverter at bus c" in found.reason
