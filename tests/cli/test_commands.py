@@ -118,6 +118,22 @@ def test_simulate_warns_of_numbers_that_it_did_not_read():
     assert "under 'ohm' were not read" in ran.text
 
 
+def test_a_fixed_inverter_reads_back_beside_a_bound_for_all():
+    Path("line.csv").write_text("from,to,r,x\na,b,0.2,1\n", encoding="utf-8")
+    Path("i.csv").write_text("bus,damping,fixed,min_damping\na,3,yes,10\nb,3,no,10\n", "utf-8")
+    run("design line.csv --inverters i.csv --margin 30 --max-damping 100 --out s.csv")
+    found = run("check line.csv --inverters s.csv --json").json
+    assert [row["damping"] for row in found["inverters"]] == [3, 10]
+
+
+def test_pareto_checks_a_design_of_its_front():
+    Path("line.csv").write_text("from,to,r,x\na,b,1,1\nb,c,1,1\n", encoding="utf-8")
+    Path("i.csv").write_text("bus,rating_kva\na,300\nb,300\nc,300\n", encoding="utf-8")
+    sweep = "--line a-b --alphas 0.05,0.1 --margin 60 --method max-norm --json"
+    ratings = run(f"pareto line.csv --inverters i.csv {sweep}").json["validity"]["ratings"]
+    assert ratings["reason"].endswith("inside the certified 30°.")
+
+
 def test_simulate_writes_trajectories():
     ran = run("simulate five-bus --damping 2 --kick 3=20 --kick 1=-5 --out t.csv --json")
     assert (ran.json["outcome"], ran.json["peak_deg"]) == ("returned", pytest.approx(20))

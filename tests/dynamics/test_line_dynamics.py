@@ -1,6 +1,7 @@
 """Line dynamics, against an R-L model that is written out here and differentiated numerically."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import droopcert as dc
@@ -171,3 +172,16 @@ def test_the_rule_alone_passes_only_near_flat_angles(degrees, status):
     buses = np.arange(300)
     net = dc.Network(buses, buses + 1, g=1, b=1, angle=np.radians(degrees))
     assert check(net, 1.0, 2 * local_rule(net)).status == status
+
+
+@pytest.mark.parametrize("other", [0.06 + 0.04j, 0.0075 + 0.06j, 0.004 + 0.12j])
+def test_parallel_branches_keep_their_own_currents(other):
+    z = np.array([0.002 + 0.06j, other])
+    summed = read(pd.DataFrame({"from": "a", "to": "b", "r": z.real, "x": z.imag}))
+    apart = dc.Network([0, 0], [1, 1], (1 / z).real, -(1 / z).imag)
+    np.testing.assert_allclose(local_rule(summed), local_rule(apart))
+    ones = np.ones(2)
+    found, expected = line_dynamics(summed, ones, ones), rl_eigenvalues(apart, ones, ones)
+    assert found.status == "failed"
+    assert found.eigenvalue.real == pytest.approx(expected.real.max(), rel=1e-4)
+    assert rl_eigenvalues(apart, ones, found.tau).real.max() < 0

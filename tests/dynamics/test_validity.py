@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -157,3 +158,26 @@ def test_only_a_result_is_taken():
 def test_the_checks_do_not_import_pandas():
     code = "import sys, droopcert.dynamics.validity; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("solve", [dc.design, partial(dc.check, damping=100.0)])
+def test_ratings_count_the_drift_and_the_swing_demanded(solve):
+    lines = pd.DataFrame({"from": ["a"], "to": ["b"], "g": 0.0, "b": 1.0})
+    net = read(lines, inverters=pd.DataFrame({"bus": ["a", "b"], "rating_kva": 100}))
+
+    def ratings(**demand):
+        return validity(solve(net, radius=0.02, **demand)).ratings
+
+    assert (ratings(drift=0.04).status, ratings(drift=0.07).status) == ("passed", "failed")
+    assert ratings(drift=0.04).radius == pytest.approx((0.1 - 0.04) / 2)
+    assert (ratings(swing=0.09).status, ratings(swing=0.11).status) == ("passed", "failed")
+
+
+@pytest.mark.parametrize("voltage", [1.05, 1.049])
+def test_a_rounding_between_joined_buses_drives_no_power(voltage):
+    lines = pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"], "r": [0.01, 0], "x": [0.01, 0]})
+    given = {"bus": list("abc"), "angle_deg": [2, 0, 0], "voltage_pu": [1, 1.05, voltage]}
+    near, far = np.exp(1j * np.radians(2)), 1.05
+    current = (near - far) / (0.01 + 0.01j)
+    expected = [near * current.conjugate(), -far * current.conjugate()]
+    np.testing.assert_allclose(read(lines, buses=pd.DataFrame(given)).power, expected)

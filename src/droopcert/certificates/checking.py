@@ -23,7 +23,7 @@ from droopcert.model.errors import listed
 from droopcert.model.network import Network
 from droopcert.model.result import Result, Verdict
 from droopcert.model.rounding import round_down
-from droopcert.model.settings import damping_of
+from droopcert.model.settings import damping_of, with_columns
 
 _SWING_STEP = 0.999
 
@@ -53,6 +53,8 @@ def check(
     """
     demand = demand_of(network, tau, margin, radius, alpha, 0.0 if rate is None else rate, drift)
     prover, d, swings = load(method, CHECKS), damping_of(network, damping), swing_of(network, swing)
+    if swing is not None:  # So that the check of ratings, and written settings, know of it.
+        demand = replace(demand, network=with_columns(network, swing=swings))
     try:
         if rate is None and not demand.sized:
             small = prover.check(_small(demand), d)

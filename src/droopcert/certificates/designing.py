@@ -62,11 +62,16 @@ def design(
     if not (result.swing >= swings).all():
         raise InternalError("the design misses the swing that it was made for")
     objective = float(np.linalg.norm(limits.cost * result.damping, limits.norm))
+    # In `limits`, a fixed damping has replaced both of that inverter's bounds.
+    free = True if (held := _fixed(network, fixed)) is None else np.isnan(held)
     given = {
         "swing": (swing, swings),
         "cost": (cost, limits.cost),
-        "min_damping": (min_damping, limits.low),
-        "max_damping": (max_damping, np.where(np.isinf(limits.high), np.nan, limits.high)),
+        "min_damping": (min_damping, np.where(free, limits.low, np.nan)),
+        "max_damping": (
+            max_damping,
+            np.where(free & np.isfinite(limits.high), limits.high, np.nan),
+        ),
         "fixed": (fixed, limits.low == limits.high),
     }
     kept: dict[str, Any] = {

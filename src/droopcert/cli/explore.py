@@ -149,8 +149,11 @@ def pareto(
         )
     validity = None
     if met := front.certified.nonzero()[0].tolist():
-        k = max(met, key=lambda k: front.margin[k])
-        validity = dc.validity(dc.design(network, front.margin[k], front.methods[k], **settings))
+        k = max(met, key=lambda k: front.radius[k])
+        demand = [front.other_margin or front.margin[k]] * network.n_lines
+        if line is not None:
+            demand[network.find_line(line)] = front.margin[k]
+        validity = dc.validity(dc.design(network, demand, front.methods[k], **settings))
     job.write("out", lambda path: write_table(path, front.columns()))
     job.finish(partial(page, front, validity), partial(document, front, validity), not met)
 

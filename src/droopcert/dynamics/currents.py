@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from droopcert.grid.circuit import incidence
+from droopcert.grid.circuit import incidence, links, summing
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import Feeder
 from droopcert.model.network import Network
@@ -57,31 +57,61 @@ def is_reduced(origin: Origin) -> bool:
     return bool(((holder == PASSIVE) | (holder != of_bus[bus])).any())
 
 
-def series(network: Network) -> tuple[Floats, Floats, Bools]:
-    """Each line's R and X, and whether it is other than an R-L branch.
+def series(network: Network) -> tuple[Ints, Floats, Floats, Bools]:
+    """For each current of a line: that line, its R and X, and whether it is other than R-L.
 
-    Both are zero for a line that has no current to delay.
+    Both are zero where there is no current to delay.
     """
-    admittance = network.g - 1j * network.b
-    floor = NEGLIGIBLE * np.abs(admittance)
-    foreign = (network.g < -floor) | (network.b < -floor) | (network.mismatch > 0.05)
-    moves = network.end_inverters.min(axis=0) < network.n_inverters
-    foreign &= moves
-    inductive = moves & ~foreign & (network.b > floor)
+    line, admittance = _strands(network)
+    g, b, floor = admittance.real, -admittance.imag, NEGLIGIBLE * np.abs(admittance)
+    moves = (network.end_inverters.min(axis=0) < network.n_inverters)[line]
+    foreign = ((g < -floor) | (b < -floor) | (network.mismatch[line] > 0.05)) & moves
+    inductive = moves & ~foreign & (b > floor)
     impedance = np.divide(1, admittance, out=np.zeros_like(admittance), where=inductive)
-    return np.where(network.g > floor, impedance.real, 0.0), impedance.imag, foreign
+    return line, np.where(g > floor, impedance.real, 0.0), impedance.imag, foreign
+
+
+def _strands(network: Network) -> tuple[Ints, Complexes]:
+    """Lines and their g − jb. Parallel branches with unlike R/X settle apart, so each is listed."""
+    whole = np.arange(network.n_lines), network.g - 1j * network.b
+    if network.origin is None:
+        return whole
+    circuit, holder, buses = network.origin.circuit, network.origin.holder, network.n_buses
+    branches, entries = circuit.branches, links(circuit)
+    near, far = holder[branches.row[entries]], holder[branches.column[entries]]
+    across = (near != far) & (np.minimum(near, far) >= 0)
+    entries, near, far = entries[across], near[across], far[across]
+    # A reduction numbers its lines in the order of their ends.
+    place = np.minimum(near, far) * buses + np.maximum(near, far)
+    line = np.searchsorted(network.from_bus * buses + network.to_bus, place)
+    current = branches.admittance[entries] * circuit.voltage[branches.column[entries]]
+    turn = np.exp(1j * np.where(near < far, 1, -1) * network.angle[line])
+    half = -circuit.voltage[branches.row[entries]].conj() * current * turn / 2
+
+    def gathered(line: Ints, kind: Ints, values: Complexes) -> tuple[Ints, Complexes]:
+        span = kind.max(initial=0) + 1
+        keys, group = np.unique(line * span + kind, return_inverse=True)
+        return keys // span, summing(group, len(keys)) @ values
+
+    line, admittance = gathered(line, branches.owner[entries], half)
+    alike = np.round(1e3 * (np.angle(admittance) + np.pi)).astype(np.intp)
+    line, admittance = gathered(line, alike, admittance)
+    split = np.bincount(line, minlength=network.n_lines) > 1
+    return np.r_[whole[0][~split], line[split[line]]], np.r_[
+        whole[1][~split], admittance[split[line]]
+    ]
 
 
 def line_currents(network: Network) -> CurrentModel:
-    """One current for each line, whose ends' voltages are e^(±jθ/2)."""
-    resistance, reactance, foreign = series(network)
-    omega, lines = angular_frequency(network), np.flatnonzero(reactance)
-    inductance = reactance[lines] / omega
+    """The currents of `series`, in lines whose ends' voltages are e^(±jθ/2)."""
+    line, resistance, reactance, foreign = series(network)
+    omega, delayed = angular_frequency(network), np.flatnonzero(reactance)
+    lines, inductance = line[delayed], reactance[delayed] / omega
     near = np.exp(0.5j * network.angle[lines]) / np.sqrt(inductance)
     drive = np.zeros((len(lines), network.n_inverters + 1), dtype=complex)
     drive[np.arange(len(lines)), network.end_inverters[:, lines]] = near, -near.conj()
-    decay = np.diag(resistance[lines] / inductance + 1j * omega)
-    names = tuple(map(network.line_name, np.flatnonzero(foreign).tolist()))
+    decay = np.diag(resistance[delayed] / inductance + 1j * omega)
+    names = tuple(map(network.line_name, np.unique(line[foreign]).tolist()))
     return CurrentModel(np.asarray(decay), drive[:, :-1], names)
 
 

@@ -112,11 +112,11 @@ def local_rule(network: Network) -> Floats:
     negative τ across the line. Over the right half plane Re G is at most c, and the lines together
     take at most Σ κ c from an inverter, where κ is 2, or 1 if the far end is stiff.
     """
-    r, x, _ = series(network)
+    line, r, x, _ = series(network)
     with np.errstate(divide="ignore", invalid="ignore"):
         c = np.where(r < x, 1 / (2 * r), 2 * r * (x / np.hypot(r, x) ** 2) ** 2)
     to_stiff = network.end_inverters.max(axis=0) == network.n_inverters
-    taken = np.where(x > 0, c, 0.0) * np.where(to_stiff, 1, 2)
+    taken = np.bincount(line, np.where(x > 0, c, 0.0), network.n_lines) * np.where(to_stiff, 1, 2)
     return per_inverter(network, np.stack([taken, taken])) / angular_frequency(network)
 
 
@@ -134,10 +134,10 @@ class _Model:
             states = size + 2 * min(len(PROBES) * size, nodes)
             self.affordable = states <= MOST_STATES and nodes <= MOST_NODES
         else:
-            resistance, reactance, foreign = series(network)
+            line, resistance, reactance, foreign = series(network)
             self.rule = local_rule(network) * (1 + 1e-9)
-            self.lossless = np.flatnonzero((resistance == 0) & (reactance > 0)).tolist()
-            self._foreign = np.flatnonzero(foreign).tolist()
+            self.lossless = np.unique(line[(resistance == 0) & (reactance > 0)]).tolist()
+            self._foreign = np.unique(line[foreign]).tolist()
             self.affordable = size + 2 * int(np.count_nonzero(reactance)) <= MOST_STATES
         self.flat = np.abs(network.angle).max(initial=0) <= FLAT
 

@@ -129,7 +129,8 @@ def check_ratings(result: Result) -> Ratings:
     free, stiff = (
         per_inverter(network, np.abs(network.coupling) * k) for k in (~to_stiff, to_stiff)
     )
-    radii = radius_within(free, stiff, np.maximum(headroom, 0))
+    radii = radius_within(free, stiff, headroom, result.drift)
+    swing = tabled(network, "swing", 0.0)
     overloaded = (headroom < -1e-5 * rating).any()
     first = int(np.nanargmin(headroom / rating if overloaded else radii))
     bus, radius = network.inverter_name(first), min(float(radii[first]), np.pi)
@@ -138,8 +139,15 @@ def check_ratings(result: Result) -> Ratings:
         delivered = f"{1000 * abs(output[first]):,.6g} kVA"
         reason = f"The inverter at bus {bus} delivers {delivered} at rest, above its {size}."
         return Ratings(Status.FAILED, reason, radius=0.0, bus=bus)
+    if (short := np.flatnonzero(swing > np.maximum(headroom, 0))).size:
+        first = int(short[0])
+        bus, spare = network.inverter_name(first), f"{1000 * max(headroom[first], 0):,.6g} kVA"
+        asked = f"a swing of {1000 * swing[first]:,.6g} kW"
+        reason = f"The inverter at bus {bus} is asked for {asked}, and has {spare} to spare."
+        return Ratings(Status.FAILED, reason, radius=radius, bus=bus)
     limited = np.isfinite(radii[first])
     fact = f"The inverter at bus {bus} may reach its {size} at a radius of {degrees}"
+    fact += ", given the drift" if result.drift else ""
     fact = fact if limited else "No angle takes an inverter to its rating"
     certified = f"the certified {degrees_down(result.radius, 3):g}°"
     if not result.certified:
@@ -149,7 +157,7 @@ def check_ratings(result: Result) -> Ratings:
     elif unrated:
         status = Status.NOT_CHECKED
         reason = f"No rating is given for {unrated:,} of {len(rating):,} inverters. {fact}."
-    elif (beyond := _beyond_the_box(result) > headroom).any():
+    elif (beyond := _beyond_the_box(result) + (free + stiff) * result.drift > headroom).any():
         status = Status.NOT_CHECKED
         reason = (
             f"{fact}, beyond {certified}. But under {result.method} a trajectory may leave that "
@@ -170,16 +178,19 @@ def _beyond_the_box(result: Result) -> Floats:
     return per_inverter(network, np.abs(network.coupling) * np.minimum(across, 2))
 
 
-def radius_within(free: Floats, stiff: Floats, headroom: Floats) -> Floats:
+def radius_within(free: Floats, stiff: Floats, headroom: Floats, drift: float) -> Floats:
     """The largest r at which each inverter's complex power moves by no more than its headroom.
 
     A line's moves by |K| |e^(jΔ) − 1| ≤ |K| min(2, κr), where κ is 2, or 1 if the far end is stiff.
-    `free` and `stiff` are each inverter's sums of |K| over those two kinds of line.
+    `free` and `stiff` are each inverter's sums of |K| over those two kinds of line. A drift
+    moves the power by up to |K| × drift as well.
     """
+    unreachable = headroom >= 2 * (free + stiff)
+    headroom = np.maximum(headroom - (free + stiff) * drift, 0)
     # The bound is concave: the least of (2 free + stiff) r, 2 free + stiff r and 2 (free + stiff).
     with np.errstate(divide="ignore", invalid="ignore"):
         radius = np.fmax(headroom / (2 * free + stiff), (headroom - 2 * free) / stiff)
-    return np.where(headroom >= 2 * (free + stiff), np.inf, radius)
+    return np.where(unreachable, np.inf, radius)
 
 
 def _voltage(result: Result, damping: ArrayLike | None, tau: ArrayLike | None) -> Voltage:

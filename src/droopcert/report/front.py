@@ -32,7 +32,7 @@ def page(front: Front, validity: Validity | None, full: bool) -> Page:
     if front.other_margin is not None:
         swept = f"α of {front.line}, with the other lines at {angle(front.other_margin)}"
     parts: list[Section | Picture] = [
-        *([certificate.checks(validity, ", at the widest margin")] if validity else []),
+        *([certificate.checks(validity, ", at the largest radius")] if validity else []),
         Picture("The front", front),
         Section("Least damping, in MW/rad", rows, header, "\n".join(notes)),
         feeder.assumptions(front.network, full=full),
