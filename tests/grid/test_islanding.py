@@ -10,6 +10,7 @@ import droopcert as dc
 from droopcert.grid.changes import reconfigured, switched
 from droopcert.grid.powerflow import PowerFlowError, solve
 from droopcert.grid.reduction import reduce
+from droopcert.readers.tables.buses import bus_table, prescribe
 
 LOADS = {"b": 1 + 0.2j, "c": 0.5, "d": 0.3, "e": 0.6}
 
@@ -139,3 +140,12 @@ def test_phases_without_an_inverter_are_named_as_the_cause_of_low_voltages():
 def test_a_flat_table_has_no_import_to_share():
     network = reduce(balanced(chain("abc", 5.0), prescribed=True), table("b", "c"), islanded=True)
     np.testing.assert_allclose(network.coupling, 5)
+
+
+@pytest.mark.parametrize("islanded", [False, True])
+def test_a_source_that_is_not_stiff_leaves_no_import_behind(islanded):
+    no = bus_table(pd.DataFrame({"bus": ["a"], "stiff": ["no"]}))
+    found = reduce(prescribe(feeder(), no), table("c", "e"), islanded=islanded)
+    expected = reduce(feeder(), table("c", "e"), islanded=True)
+    np.testing.assert_allclose(found.coupling, expected.coupling)
+    assert found.origin.output.real.sum() > 2.4

@@ -38,3 +38,10 @@ def test_they_add_up_and_are_written_back(tmp_path, feed):
     np.testing.assert_array_equal(again.coupling, network.coupling)
     for column in ("damping", "tau", "rating"):
         np.testing.assert_allclose(*(getattr(n.inverters, column) for n in (again, network)))
+
+
+def test_a_table_of_every_bus_says_what_else_it_holds(tmp_path):
+    path = scripts.write(tmp_path / "a.dss", scripts.CLEAN + RING + JUMPER + LOAD + scripts.BASES)
+    network = dc.read(path, inverters=pd.DataFrame({"bus": ["head", "mid", "end"]}))
+    np.testing.assert_array_equal(network.coupling, dc.read(path).coupling)
+    assert [n.names for n in network.origin.notes if "partly joined" in n.text] == [("far",)]

@@ -215,3 +215,23 @@ def test_public_feeders_match_the_engine(corpus, tmp_path, master):
     own &= ~np.isin(branches.row, feeder.source_nodes)
     taken = voltage[branches.row] * np.conj(branches.admittance * voltage[branches.column])
     assert 1000 * taken[own].sum() == pytest.approx(complex(*engine.Circuit.TotalPower()), rel=1e-5)
+
+
+def test_a_switch_with_the_impedance_of_a_line_is_one(tmp_path):
+    def network(line):
+        text = HEAD + LINES + f"New Line.s end far {line}\n" + BASES
+        return reduce(read(tmp_path, text))
+
+    long = "r1=1.5 x1=.15 r0=1.5 x0=.15 c1=0 c0=0 length=2"
+    np.testing.assert_allclose(network(f"switch=yes {long}").coupling, network(long).coupling)
+    assert "far" not in network("switch=yes").names
+
+
+def test_a_bus_with_only_a_neutral_is_no_inverter(tmp_path):
+    earthed = """New Transformer.t buses=[end lv.1.2.3.4] conns=[delta wye] kvs=[12.47 .48]
+New Line.earth phases=1 bus1=lv.4 bus2=rod.4 r1=.01 x1=.01 r0=.01 x0=.01
+New Reactor.rod bus1=rod.4 phases=1 r=1 x=0
+New Load.lv bus1=lv.1 phases=1 kv=.277 kw=1
+"""
+    feeder = read(tmp_path, HEAD + LINES + earthed + BASES)
+    assert reduce(feeder).inverter_names == ("head", "mid", "end", "lv")

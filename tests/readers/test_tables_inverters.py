@@ -110,6 +110,7 @@ def test_a_stored_file_keeps_its_meaning():
     """Never write this file again: it stands for those that users keep."""
     table, notes = read_inverters(STORED)
     expected = Inverters(
+        unit=("",) * 3,
         bus=("150", "88.1", "=90"),
         places=(),
         damping=np.array([12.5, 1.319000001, 1e-9]),

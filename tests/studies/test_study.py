@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import droopcert as dc
-from droopcert.studies import scenarios, series, tally
+from droopcert.studies import scenarios, series, stepping, tally
 from droopcert.studies import study as studies
 from droopcert.studies.study import study
 
@@ -49,7 +49,7 @@ def folded(monkeypatch):
     """Envelopes, over batches of two steps that are solved again on each pass."""
     monkeypatch.setattr(studies, "EXACT", 0)
     monkeypatch.setattr(scenarios, "_BATCH", 70)
-    monkeypatch.setattr(series, "KEPT_BYTES", 0)
+    monkeypatch.setattr(stepping, "KEPT_BYTES", 0)
 
 
 def verified(found, tmp_path):

@@ -80,7 +80,8 @@ New PVSystem.p bus1=c kv=12.47 kva=3000 pmpp=3000 %cutin=0 %cutout=0 {}=sun"""
     [
         ("New Generator.far bus1=d kv=12.47 kw=2000\nOpen Line.spur 1", "Generator.far"),
         ("New Load.far bus1=d kv=12.47 kw=50\nDisable Line.spur", "Load.far"),
-        ("Open Line.spur 1 2", "some of its conductors are open"),
+        ("Open Line.spur 1 2", "only some of its conductors"),
+        ("New Load.far bus1=d kv=12.47 kw=50 conn=delta\nOpen Line.spur 1 2", "only some"),
     ],
 )
 def test_what_the_engine_does_not_tell_is_not_closed(read, extra, cause):
@@ -130,3 +131,87 @@ def test_joined_inverters_keep_their_bounds_when_parted(columns, certified):
     found = dc.study(network, radius=RADIUS, switches=switches({"b-c": "open"}))
     assert found.certified == certified
     assert certified or "parts the inverter at bus c" in found.reason
+
+
+def chain(build, *, last=True):
+    """Grid - a - b - c, and whatever `build` adds. The `last` line may be out of service."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20.0, name=list("sabc"))
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(
+        net, [0, 1, 2], [1, 2, 3], 5, 0.6, 0.35, 0, 1, name=["sa", "ab", "bc"]
+    )
+    net.line.loc[2, "in_service"] = last
+    build(net)
+    return net
+
+
+def margin(net, buses="ab", **columns):
+    network = dc.read(net, inverters=pd.DataFrame({"bus": list(buses), **columns}))
+    return lambda **scenarios: dc.study(network, damping=20.0, rate=1.0, **scenarios).margins
+
+
+def load(factor):
+    return pd.DataFrame({"time": [1], "load": [factor]})
+
+
+@pytest.mark.parametrize("profile", [None, load(1.0)])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda net: pp.create_gen(net, 3, 1.0, 1.05),
+        lambda net: pp.create_load(net, 3, 4, 1, const_z_p_percent=100, const_z_q_percent=100),
+    ],
+)
+def test_what_was_dead_comes_back_as_the_file_has_it(build, profile):
+    woken = margin(chain(build, last=False))(switches=switches({"bc": "closed"}), profile=profile)
+    assert woken[1] == pytest.approx(margin(chain(build))()[0], rel=1e-6)
+
+
+def test_a_bus_out_of_service_is_not_switched_in():
+    net = chain(lambda net: pp.create_sgen(net, 3, 6.0), last=False)
+    net.bus.loc[3, "in_service"] = False
+    found = dc.study(dc.read(net), radius=RADIUS, switches=switches({"bc": "closed"}))
+    assert "bus c is out of service" in found.failures[0].cause
+
+
+def test_a_dc_line_is_no_load():
+    def net(size):
+        return chain(
+            lambda n: (pp.create_load(n, 2, size), pp.create_dcline(n, 0, 3, 3, 0, 0, 1, 1))
+        )
+
+    assert margin(net(1.0))(profile=load(0.2)) == pytest.approx(margin(net(0.2))(), rel=1e-6)
+
+
+def test_a_generator_at_a_cut_keeps_its_own_steps_reactive_power():
+    def study(size, **more):
+        net = chain(lambda n: (pp.create_gen(n, 1, 0.5), pp.create_load(n, 2, size, size / 2)))
+        cut = switches({"sa": "open"})
+        return margin(net, "bc", rating_kva=5000, x_pu=0.1)(switches=cut, **more)
+
+    assert study(3.0, profile=load(0.2)) == pytest.approx(study(0.6), rel=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "lost"), [("der", [3.0, 0.2]), (["c", "c #2"], [2.4, 0.8])])
+def test_one_of_two_inverters_at_a_bus_takes_its_generation_along(rows, lost):
+    net = chain(lambda net: pp.create_sgens(net, [3, 3], [3.0, 0.2], sn_mva=4))
+    if rows != "der":
+        rows = pd.DataFrame({"bus": rows, "rating_kva": [6000, 2000]})
+    found = dc.study(dc.read(net, inverters=rows), radius=RADIUS, outages=True)
+    assert found.lost_supply[-2:] == pytest.approx(lost)
+
+
+def test_a_stiff_bus_keeps_its_setpoint_under_another_name():
+    def network(state):
+        lines = {"from": ["x", "grid", "a"], "to": ["grid", "a", "b"], "r": [0, 0.1, 0.1]}
+        lines |= {"x": [0, 0.03, 0.1], "state": [state, "closed", "closed"]}
+        buses = pd.DataFrame({"bus": ["grid"], "stiff": ["yes"]})
+        inverters = pd.DataFrame({"bus": ["a", "b"]})
+        return dc.read(pd.DataFrame(lines), buses=buses, inverters=inverters)
+
+    angles = pd.DataFrame({"time": [1], "grid": [15.0], "a": [0.0], "b": [0.0]})
+    asked = {"damping": 1.5, "rate": 1.0, "setpoints": angles}
+    found = dc.study(network("closed"), switches=switches({"x-grid": "open"}), **asked)
+    assert network("closed").names[0] != network("open").names[0]
+    assert found.margins[1] == pytest.approx(dc.study(network("open"), **asked).margins[0])

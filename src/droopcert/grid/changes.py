@@ -22,7 +22,7 @@ from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction
 from droopcert.grid.operation import without_grid
 from droopcert.grid.powerflow import solve
-from droopcert.grid.reduction import bus_powers, line_names
+from droopcert.grid.reduction import BusPowers, line_names
 from droopcert.model.arrays import Ints
 from droopcert.model.errors import InputError, listed
 from droopcert.model.feeder import GROUND, Feeder
@@ -131,9 +131,10 @@ def reconfigured(
     else:
         circuit = replace(changed, voltage=np.zeros_like(changed.voltage))
     circuit = replace(circuit, source_nodes=changed.source_nodes)
-    reduction = Reduction(circuit, join(circuit), holder, buses)
+    joining = join(circuit)
+    reduction = Reduction(circuit, joining, holder, buses)
     coupling = reduction.couplings(circuit.voltage[:, None], circuit.loads.power[:, None])
-    into_lines, output = bus_powers(circuit, holder, buses)
+    into_lines, output = BusPowers(circuit, joining, holder, buses).now()
     return Network(
         reduction.ends[0],
         reduction.ends[1],

@@ -39,5 +39,6 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
     return Inverters.at(
         tuple(names),
         places=tuple(f"{feeder.name}, {name}" for name, _ in units),
+        unit=tuple(name for name, _ in units),
         rating=np.where(rating > 0, rating, np.nan),
     )

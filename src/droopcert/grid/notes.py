@@ -84,6 +84,9 @@ def _inverters(operation: Operation, origin: Origin) -> Iterator[Note]:
     if merged := placement.merged:
         text = f"{counted(len(merged), 'inverter is', 'inverters are')} the sum of several rows"
         yield Note("joined", f"{text} on the same or joined nodes; their settings add up.", merged)
+    if beyond := placement.beyond:
+        text = "The table names every bus, so inverters hold all phases of partly joined buses"
+        yield Note("assumed", f"{text}, as with no table.", beyond)
     if not placement.every_bus:
         passive = int(((origin.holder == PASSIVE) & (origin.circuit.voltage != 0)).sum())
         text = f"{counted(passive, 'node')} without an inverter"
@@ -131,7 +134,7 @@ def _islands(operation: Operation, origin: Origin) -> Iterator[Note]:
         text = f"The grid is removed, with its import of {origin.source_power.real:.4g} MW."
         yield Note("assumed", f"{text} {how}")
     if feeder.cut_nodes.size:
-        text = f"Switching cuts off a supply of {origin.lost_supply:.4g} MW."
+        text = f"A supply of {origin.lost_supply:.4g} MW is cut off."
         buses = picked(feeder.bus_names, np.unique(feeder.node_bus[feeder.cut_nodes]))
         yield Note("assumed", f"{text} {how}" if operation.takes_over else text, buses)
     nodes = len(feeder.node_bus)

@@ -1,11 +1,11 @@
 """Which network bus each node of a feeder turns with."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from droopcert.grid.circuit import components, largest, marked, touched
+from droopcert.grid.circuit import components, largest, marked, reached, touched
 from droopcert.grid.joining import Joining
 from droopcert.grid.sites import Sites, added_up, locate, merged_name
 from droopcert.model.arrays import Bools, Floats, Ints
@@ -37,6 +37,8 @@ class Placement:
     """For each node of the feeder, the bus that holds it directly, or `PASSIVE`."""
     claimed: Bools
     """The nodes that an inverter is connected to, directly or through its impedance."""
+    beyond: tuple[str, ...] = ()
+    """The buses with phases that are held although no row is on them, or joined to them."""
 
     # One entry for each inner node, behind a coupling impedance.
     inner_holder: Ints = field(default_factory=_none)
@@ -68,7 +70,10 @@ def place(feeder: Feeder, joining: Joining, table: Inverters | None) -> Placemen
     named = marked(buses, leader[sites.whole & (phases[sites.bus] == phases[leader])])
     if not table.impedance.any() and (named | stiff)[live].all():
         _refuse_stiff(table, sites, stiff[leader])
-        return _every_bus(feeder, joining, live, stiff, (table, leader))
+        unnamed = joining.phase & ~stiff[joining.leader[bus]]
+        unnamed &= ~reached(joining.junction, sites.node)
+        beyond = picked(feeder.bus_names, np.unique(bus[unnamed]))
+        return replace(_every_bus(feeder, joining, live, stiff, (table, leader)), beyond=beyond)
     return _tabled(feeder, joining, table, sites)
 
 

@@ -81,7 +81,8 @@ class PowerFlow:
             self._rated[woken] = self._nominal_drop()[woken]
             self.equations = self._equations()
         magnitude = np.abs(feeder.voltage[self._regulated])
-        self._magnitude = np.where(magnitude > 0, magnitude, feeder.nominal[self._regulated])
+        wanted = feeder.nominal if feeder.set_magnitude is None else feeder.set_magnitude
+        self._magnitude = np.where(magnitude > 0, magnitude, wanted[self._regulated])
 
     @cached_property
     def operating_point(self) -> Complexes | None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from droopcert.grid.circuit import injected, summing
 from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction
 from droopcert.grid.operation import Operation
+from droopcert.grid.reduction import BusPowers
 from droopcert.model.arrays import Bools, Complexes
 from droopcert.model.network import Network
 from droopcert.model.settings import tabled
@@ -24,7 +24,8 @@ class Steps:
         self._operation = operation = Operation(origin.feeder, origin.table, origin.islanded)
         joining = operation.joining if operation.placement.every_bus else join(origin.circuit)
         self._reduction = Reduction(origin.circuit, joining, origin.holder, network.n_buses)
-        self._inverters = summing(origin.holder, network.n_buses)[network.inverter_buses]
+        self._inverters = network.inverter_buses
+        self._powers = BusPowers(origin.circuit, joining, origin.holder, network.n_buses)
         self._rated = not np.isnan(tabled(network, "rating", np.nan)).all()
 
     def at(self, voltage: Complexes, power: Complexes) -> tuple[Complexes, Complexes, Bools]:
@@ -37,7 +38,7 @@ class Steps:
         solved = np.isfinite(voltage).all(axis=1) & ((voltage != 0) == self._live).all(axis=1)
         shape = len(solved), *self._reduction.ends.shape
         coupling, good = np.full(shape, np.nan, dtype=complex), np.zeros(len(solved), dtype=bool)
-        output = np.zeros((len(solved), self._inverters.shape[0]), dtype=complex)
+        output = np.zeros((len(solved), len(self._inverters)), dtype=complex)
         steps, width = np.flatnonzero(solved), max(_BLOCK // len(self._live), 1)
         for first in range(0, len(steps), width):
             block = steps[first : first + width]
@@ -50,6 +51,5 @@ class Steps:
                 coupling[block] = self._reduction.couplings(set_voltage, drawn).transpose(2, 0, 1)
                 good[block] = True
                 if self._rated:
-                    fed = injected(self._operation.circuit, set_voltage, drawn)
-                    output[block] = (self._inverters @ fed).T
+                    output[block] = self._powers.at(set_voltage, drawn)[1][self._inverters].T
         return coupling, output, good

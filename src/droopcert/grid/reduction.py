@@ -7,7 +7,7 @@ import numpy as np
 
 from droopcert.grid import notes
 from droopcert.grid.circuit import Currents, leg_currents, marked, per_unit, summing
-from droopcert.grid.joining import join
+from droopcert.grid.joining import Joining, join
 from droopcert.grid.kron import Reduction
 from droopcert.grid.operation import Operation
 from droopcert.grid.powerflow import PowerFlowError
@@ -41,7 +41,7 @@ def reduce(feeder: Feeder, table: Inverters | None = None, *, islanded: bool = F
     joining = operation.joining if placement.every_bus else join(circuit)
     reduction = Reduction(circuit, joining, holder, len(placement.names))
     coupling = reduction.couplings(voltage, power)[..., 0]
-    into_lines, output = bus_powers(circuit, holder, len(placement.names))
+    into_lines, output = BusPowers(circuit, joining, holder, len(placement.names)).now()
     source_power, lost_supply = _supplies(feeder)
     origin = Origin(
         feeder=feeder,
@@ -74,12 +74,29 @@ def reduce(feeder: Feeder, table: Inverters | None = None, *, islanded: bool = F
     )
 
 
-def bus_powers(circuit: Feeder, holder: Ints, buses: int) -> tuple[Complexes, Complexes]:
-    """What each network bus sends into the lines; and that with the loads at its nodes."""
-    voltage, add = circuit.voltage[:, None], summing(holder, buses)
-    lines = add @ (voltage * Currents(circuit)(voltage).conj())
-    local = add @ (voltage * leg_currents(circuit, voltage, circuit.loads.power[:, None]).conj())
-    return lines[:, 0], (lines + local)[:, 0]
+class BusPowers:
+    """What each network bus sends into the lines; and that with the loads at its nodes.
+
+    A branch that joins the nodes of one bus takes no part. Given voltages need not fit it.
+    """
+
+    def __init__(self, circuit: Feeder, joining: Joining, holder: Ints, buses: int) -> None:
+        branches = circuit.branches
+        leaves = (holder[branches.row] != holder[branches.column]) | (holder[branches.row] < 0)
+        inner = joining.branches & ~marked(len(branches.names), branches.owner[leaves])
+        self._circuit, self._add = circuit, summing(holder, buses)
+        self._currents = Currents(circuit, branches.closed & ~inner)
+
+    def at(self, voltage: Complexes, power: Complexes) -> tuple[Complexes, Complexes]:
+        """Arrays have one column per step."""
+        lines = self._add @ (voltage * self._currents(voltage).conj())
+        local = self._add @ (voltage * leg_currents(self._circuit, voltage, power).conj())
+        return lines, lines + local
+
+    def now(self) -> tuple[Complexes, Complexes]:
+        """At the circuit's own operating point."""
+        lines, output = self.at(self._circuit.voltage[:, None], self._circuit.loads.power[:, None])
+        return lines[:, 0], output[:, 0]
 
 
 def line_names(reduction: Reduction, circuit: Feeder, buses: tuple[str, ...]) -> tuple[str, ...]:

@@ -112,6 +112,8 @@ class Feeder(Immutable):
     end_shunts: tuple[tuple[int, int], ...] = ()
     """Pairs of an open branch and the shunt that stands for what it still draws at one end.
     To close the branch is to open that shunt."""
+    set_magnitude: Floats | None = None
+    """At each node, the voltage that a regulating leg holds once it is switched in."""
     unclosable: tuple[tuple[int, str], ...] = ()
     """Pairs of a branch, and why the file does not tell what closing it would do."""
 

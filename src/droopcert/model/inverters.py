@@ -17,6 +17,8 @@ class Inverters(Immutable):
     inverter at one place is named "88.1 #2" in a network, and may be typed so."""
     places: tuple[str, ...]
     """Where each was given, for messages: "inverters.csv, row 4, column bus"."""
+    unit: tuple[str, ...]
+    """The model's generator that it is, or "" for one that was given in a table."""
     damping: Floats
     tau: Floats
     rating: Floats
@@ -41,6 +43,7 @@ class Inverters(Immutable):
         columns |= {
             "bus": bus,
             "places": ("inverters",) * len(bus),
+            "unit": ("",) * len(bus),
             "impedance": np.zeros(len(bus), dtype=complex),
             "fixed": np.zeros(len(bus), dtype=bool),
         }

@@ -113,7 +113,19 @@ def solved(flat: Feeder, magnitude: Floats, angle: Floats, guess: Numbers | None
     turn = np.exp(1j * np.where(held, angle, np.angle(start)))
     voltage = np.where(magnitude > 0, magnitude, np.abs(start)) * turn
     loads = replace(flat.loads, power=flat.loads.power * load_factor(flat.loads, voltage))
-    return solve(replace(flat, voltage=voltage, loads=loads, source_nodes=np.flatnonzero(held)))
+    flat = replace(flat, source_nodes=np.flatnonzero(held), set_magnitude=magnitude)
+    return solve(replace(flat, voltage=voltage, loads=loads))
+
+
+def leading_to(feeder: Feeder, out: Ints) -> tuple[tuple[int, str], ...]:
+    """As `Feeder.unclosable`: the branches at these buses, which are out of service."""
+    branches = feeder.branches
+    at = np.flatnonzero(np.isin(branches.row, out))
+    cause = "bus {} is out of service. Put it in service in the file, behind an open branch."
+    buses = picked(feeder.bus_names, branches.row[at])
+    return tuple(
+        dict(zip(branches.owner[at].tolist(), map(cause.format, buses), strict=True)).items()
+    )
 
 
 def load_factor(loads: Loads, voltage: Complexes) -> Floats:

@@ -18,6 +18,7 @@ from droopcert.grid.operation import Operation
 from droopcert.grid.placement import shares
 from droopcert.grid.powerflow import solve
 from droopcert.grid.reduction import reduce
+from droopcert.grid.sites import locate
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder
@@ -86,8 +87,8 @@ class Variant:
     names: tuple[str, ...]
     """Of its buses. An inverter has its base name exactly when it has the base settings."""
     feeder: Feeder | None = None
-    tripped: Bools | None = None
-    """The legs of the generators that went out with their inverter."""
+    tripped: Floats | None = None
+    """The part of each leg that went out with its inverter."""
     configured: Feeder | None = None
     """The feeder between a configuration and the outage of a branch, if it has both."""
 
@@ -150,18 +151,29 @@ class Variants:
         rows = np.flatnonzero(self._kept(feeder) & (np.arange(len(table.bus)) != change.inverter))
         left = table.take(rows)
         if change.inverter is not None and feeder.loads.generator.any():
-            tripped = Operation(feeder, table, islanded).taken
-            if rows.size:
-                tripped = tripped & ~Operation(feeder, left, islanded).taken
+            tripped = self._tripped(feeder, change.inverter, left)
             if tripped.any() and rows.size:
                 loads = feeder.loads
-                power, regulates = loads.power * ~tripped, loads.regulates & ~tripped
+                power, regulates = loads.power * (1 - tripped), loads.regulates & (tripped < 1)
                 loads = replace(loads, power=power, regulates=regulates)
                 feeder = solve(replace(feeder, loads=loads))
         if not rows.size:
             return Variant(None, Members.of(rows), (), feeder, tripped, configured)
         network = reduce(feeder, left, islanded=islanded)
         return Variant(network, *self._members(network, rows), feeder, tripped, configured)
+
+    def _tripped(self, feeder: Feeder, row: int, left: Inverters) -> Floats:
+        """A row's own generator; or else its share of those on its nodes, by rating."""
+        assert self._origin is not None
+        table, islanded, loads = self._rows[0], self._origin.islanded, feeder.loads
+        if unit := table.unit[row]:
+            return np.where(loads.generator & (np.array(loads.names) == unit), 1.0, 0.0)
+        whole = Operation(feeder, table, islanded)
+        kept = Operation(feeder, left, islanded).taken if left.bus else False
+        sites, junction = locate(feeder, whole.joining, table), whole.joining.junction
+        part = shares(junction[sites.node], (table.rating / np.bincount(sites.row))[sites.row])
+        own = np.bincount(junction[sites.node], part * (sites.row == row), len(junction))
+        return np.where(kept, own[junction[loads.node]], 1.0) * whole.taken
 
     def lost(self, variant: Variant, voltage: Complexes, power: Complexes) -> Floats:
         """MW of supply lost and of load left dark, at each column of the feeder's solutions."""

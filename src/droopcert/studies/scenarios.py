@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 
 from droopcert.grid.circuit import summing
-from droopcert.grid.powerflow import PowerFlow, solve
+from droopcert.grid.powerflow import solve
 from droopcert.grid.profiles import Steps
 from droopcert.model.arrays import Complexes, Floats, Ints
 from droopcert.model.errors import InputError, InternalError
@@ -19,7 +19,8 @@ from droopcert.model.feeder import Feeder, Note
 from droopcert.model.network import Network
 from droopcert.readers.tables.switches import Configurations, read_configurations
 from droopcert.studies.outages import Change, Members, Variant, Variants
-from droopcert.studies.series import Replay, load_ratio, profile_of, setpoints_of, times_of
+from droopcert.studies.series import profile_of, setpoints_of, times_of
+from droopcert.studies.stepping import Replay, Solved, Stepper
 from droopcert.studies.strain import Strain
 
 MOST = 50_000_000
@@ -74,7 +75,13 @@ class Scenarios:
     """Gives its `batches` as often as needed. The first pass fills `lost`, `failures`, `strain`."""
 
     def __init__(
-        self, network: Network, profile: Any, setpoints: Any, outages: bool, switches: Any
+        self,
+        network: Network,
+        profile: Any,
+        setpoints: Any,
+        outages: bool,
+        switches: Any,
+        drift: float = 0.0,
     ) -> None:
         self._base, self.variants, origin = network, Variants(network), network.origin
         nodes = 1 if origin is None else len(origin.feeder.node_bus)
@@ -82,7 +89,10 @@ class Scenarios:
         self._profile = None if profile is None else profile_of(network, profile, self._width)
         self._feeder = (self._profile or self.variants.intact).feeder
         if self._profile is not None:
-            self._intact = Replay(partial(self._profile.voltages, self._width), lambda v: v.nbytes)
+            self._intact = Replay(
+                partial(self._profile.solved, self._width),
+                lambda s: s.voltage.nbytes + s.power.nbytes,
+            )
         self._setpoints = None if setpoints is None else setpoints_of(network, setpoints)
         configurations = Configurations((), (), ())
         if switches is not None:
@@ -111,7 +121,7 @@ class Scenarios:
         self.lost = np.zeros((2, count))
         """MW of supply, and of load."""
         self.failures: dict[int, str] = {}
-        self.strain = Strain()
+        self.strain = Strain(drift)
         self._seen = np.zeros(count, dtype=bool)
         self._batches = Replay(self._stream, lambda b: b.coupling.nbytes + 300 * b.network.n_lines)
 
@@ -181,35 +191,24 @@ class Scenarios:
                 point = network.coupling[None], output[None], voltage
                 yield from self._turned(change, variant, steps, *point)
             return
-        flow, stepping = PowerFlow(feeder), None if network is None else Steps(network)
-        ratio = load_ratio(feeder, profile.feeder.voltage, feeder.voltage)
+        stepper = Stepper(profile, feeder, variant.tripped)
+        stepping = None if network is None else Steps(network)
         for before, block in zip(self._before(variant), profile.blocks(self._width), strict=False):
             some, steps = steps[: len(block)], steps[len(block) :]
-            known = np.isfinite(block.sum(axis=1))
-            power = np.where(known[:, None], block * ratio, feeder.loads.power)
-            if variant.tripped is not None:
-                power[:, variant.tripped] = 0
-            voltage, solved = flow.steps(power.T, before)
-            with np.errstate(invalid="ignore"):
-                power = flow.drawn(voltage, power.T).T
-            voltage[:, ~(known & solved)] = np.nan
-            yield from self._reduced(change, variant, stepping, some, voltage.T, power)
+            yield from self._reduced(change, variant, stepping, some, *stepper.solve(block, before))
             self._trip(variant, some, block)
 
-    def _before(self, variant: Variant) -> Iterator[Complexes | None]:
-        """For each block of steps, the voltages that sources and cuts keep: a column per step."""
-        profile, feeder, between = self._profile, variant.feeder, variant.configured
+    def _before(self, variant: Variant) -> Iterator[Solved | None]:
+        """For each block of steps, the solutions before the last switching, where they matter."""
+        profile, feeder = self._profile, variant.feeder
         assert profile is not None
         assert feeder is not None
         if profile.solutions is None and not feeder.cut_nodes.size:
-            yield from repeat(None)
-        elif between is None or not feeder.cut_nodes.size:
-            yield from (voltage.T for voltage in self._intact)
-        else:
-            flow = PowerFlow(between)
-            ratio = load_ratio(between, profile.feeder.voltage, between.voltage)
-            for block, voltage in zip(profile.blocks(self._width), self._intact, strict=True):
-                yield flow.steps(np.nan_to_num(block * ratio).T, voltage.T)[0]
+            return repeat(None)
+        if variant.configured is None or not feeder.cut_nodes.size:
+            return iter(self._intact)
+        between = Stepper(profile, variant.configured)
+        return map(between.solve, profile.blocks(self._width), self._intact)
 
     def _from_engine(self, change: Change) -> Iterator[Batch]:
         """Steps with the same taps, capacitors and fuses share one reduction."""
@@ -276,9 +275,12 @@ class Scenarios:
             return
         column = np.full(self._base.n_buses, -1)
         column[table.buses] = np.arange(len(table.buses))
-        grid = {self._base.names[k]: k for k in self._base.stiff.tolist()}
-        stiff = [(k, grid[network.names[k]]) for k in network.stiff if network.names[k] in grid]
-        here, base = np.array(stiff, dtype=np.intp).reshape(-1, 2).T
+        here, base = network.stiff, self._base.stiff
+        if network.origin is not None and self._base.origin is not None:
+            # Switching can rename a stiff bus, but its nodes stay.
+            sources = self._base.origin.circuit.source_nodes
+            here, base = network.origin.holder[sources], self._base.origin.holder[sources]
+            here, base = here[(here >= 0) & (base >= 0)], base[(here >= 0) & (base >= 0)]
         here = np.r_[here, network.inverter_buses[members.here]]
         given = column[np.r_[base, self._base.inverter_buses[members.base]]]
         here, given = here[given >= 0], given[given >= 0]

@@ -1,18 +1,18 @@
 """What changes with time: the power of every leg of a feeder, and the set angles of its buses."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from droopcert.grid.circuit import incidence, marked, more_loads
+from droopcert.grid.circuit import marked, more_loads
 from droopcert.grid.joining import join
-from droopcert.grid.powerflow import PowerFlow, solve
-from droopcert.model.arrays import Complexes, Floats
+from droopcert.grid.powerflow import solve
+from droopcert.model.arrays import Complexes
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import Feeder, Note
 from droopcert.model.network import Network
@@ -24,73 +24,10 @@ from droopcert.readers.tables.profiles import (
     read_profile,
     read_setpoints,
 )
+from droopcert.studies.stepping import Profile, Replay
 
 if TYPE_CHECKING:
     from droopcert.readers.opendss.steps import Steps as Solutions
-
-KEPT_BYTES = 120e6
-"""A stream that is smaller than this is computed once. A larger one is computed on each pass."""
-
-_Item = TypeVar("_Item")
-
-
-class Replay(Generic[_Item]):
-    """A stream that can be read again and again."""
-
-    def __init__(self, stream: Callable[[], Iterator[_Item]], size: Callable[[_Item], int]) -> None:
-        self._stream, self._size = stream, size
-        self._kept: list[_Item] | None = None
-
-    def __iter__(self) -> Iterator[_Item]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        kept, total = [], 0
-        for item in self._stream():
-            kept.append(item)
-            total += self._size(item)
-            if total > KEPT_BYTES:
-                kept.clear()
-            yield item
-        self._kept = kept if total <= KEPT_BYTES else None
-
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """The steps of a feeder's load and generation."""
-
-    feeder: Feeder
-    """With every leg that the steps need."""
-    labels: tuple[str, ...]
-    power: Callable[[int, int], Complexes] | None = None
-    """From one step up to another, what each leg draws at the voltage of `feeder`."""
-    solutions: "Replay[Solutions] | None" = None
-    """Or else, what an engine has solved."""
-    notes: tuple[Note, ...] = ()
-    files: tuple[str, ...] = ()
-
-    def blocks(self, width: int) -> Iterator[Complexes]:
-        """The power of consecutive steps, with shape (steps, legs). NaN where it is not known."""
-        if self.power is not None:
-            yield from (self.power(k, k + width) for k in range(0, len(self.labels), width))
-        for steps in self.solutions or ():
-            yield steps.power * load_ratio(self.feeder, steps.voltage, self.feeder.voltage)
-
-    def voltages(self, width: int) -> Iterator[Complexes]:
-        """For each of the `blocks`, the solutions of `feeder`, with shape (steps, nodes)."""
-        if self.solutions is None:
-            flow = PowerFlow(self.feeder)
-            yield from (flow.steps(block.T)[0].T for block in self.blocks(width))
-        yield from (steps.voltage for steps in self.solutions or ())
-
-
-def load_ratio(feeder: Feeder, before: Complexes, after: Complexes) -> Floats:
-    """What each leg draws at the voltages `after`, over what it draws at those `before`."""
-    loads = feeder.loads
-    across = incidence(loads.node, loads.return_node, len(feeder.node_bus))
-    old, new = np.broadcast_arrays(*(np.abs(across @ v.T).T for v in (before, after)))
-    ratio: Floats = np.divide(new, old, out=np.ones(old.shape), where=old * new > 0)
-    return ratio**loads.exponent
 
 
 def profile_of(network: Network, source: Any, width: int) -> Profile:
@@ -116,13 +53,17 @@ def _require_solved(feeder: Feeder) -> None:
 
 def _scaled(feeder: Feeder, table: Multipliers) -> Profile:
     _require_solved(feeder)
-    loads, factors = feeder.loads, np.column_stack([table.load, table.generation])
+    loads, factors = (
+        feeder.loads,
+        np.column_stack([table.load, table.generation, np.ones(len(table.load))]),
+    )
     notes = tuple(
         Note("warning", f"{feeder.name} has no {name}, so that multiplier changes nothing.")
         for k, name in enumerate(("load", "generation"))
         if (factors[:, k] != 1).any() and not loads.power[loads.generator == k].any()
     )
-    column = loads.generator.astype(np.intp)
+    # What holds a voltage and is no generator, such as a DC line, is no load either.
+    column = np.where(loads.generator, 1, 2 * loads.regulates)
 
     def power(start: int, stop: int) -> Complexes:
         return np.asarray(factors[start:stop, column] * loads.power)

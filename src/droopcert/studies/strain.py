@@ -16,8 +16,8 @@ from droopcert.model.settings import tabled
 
 
 class Strain:
-    def __init__(self) -> None:
-        self._room = math.inf
+    def __init__(self, drift: float) -> None:
+        self._drift, self._room = drift, math.inf
         self._worst: tuple[int, Network] | None = None
 
     def add(self, network: Network, rows: Ints, coupling: Complexes, output: Complexes) -> None:
@@ -32,8 +32,9 @@ class Strain:
             for ends in (far < count, far == count)
         )
         headroom = rating - np.abs(output)
-        # An overload at rest is negative, and so comes before every radius.
-        room = np.where(headroom < 0, headroom / rating, radius_within(free, stiff, headroom))
+        # An overload, at rest or by the swing, is negative, and so comes before every radius.
+        spare = (headroom - tabled(network, "swing", 0.0)) / rating
+        room = np.where(spare < 0, spare, radius_within(free, stiff, headroom, self._drift))
         least = np.nanmin(room, axis=1)
         if least[step := int(least.argmin())] < self._room:
             power = np.zeros(network.n_buses, dtype=complex)

@@ -137,7 +137,7 @@ def study(
     swings, given = swing_of(network, swing), None if designs else damping_of(network, damping)
     if designs and swing is not None:
         network = with_columns(network, swing=swings)  # So that the written settings keep it.
-    scenarios = Scenarios(network, profile, setpoints, outages, switches)
+    scenarios = Scenarios(network, profile, setpoints, outages, switches, asked.drift)
     terms = Terms(
         method=method,
         tau=asked.tau,

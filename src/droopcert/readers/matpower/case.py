@@ -109,8 +109,9 @@ def to_feeder(fields: Mapping[str, Floats | None], path: Path) -> Feeder:
         Note("assumed", "The frequency is 60 Hz, since a MATPOWER case gives none."),
         *notes,
     ]
+    unclosable = balanced.leading_to(feeder, np.flatnonzero(role == _ISOLATED))
     return balanced.solved(
-        replace(feeder, notes=tuple(notes), files=(str(path),)),
+        replace(feeder, notes=tuple(notes), files=(str(path),), unclosable=unclosable),
         magnitude,
         np.where(slack, np.radians(bus["VA"]), np.nan),
         guess=stored if np.ptp(bus["VA"]) and np.all(bus["VM"] > 0) else None,

@@ -4,13 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from droopcert.grid.circuit import largest
 from droopcert.model.arrays import Bools, Complexes, Ints
 from droopcert.model.errors import InputError
 from droopcert.model.feeder import GROUND, Branches
+from droopcert.model.names import picked
 from droopcert.readers.opendss.messages import Element, Remarks
 
 OPEN_END = " (open end)"
 """Ends the name of what an open element still draws from the side where it is connected."""
+SWITCH_OHMS = 0.01
+"""The engine gives a switch 0.0014, but a script may go on to give it any impedance."""
 
 
 def nodes_of(element: Element) -> Ints:
@@ -130,7 +134,7 @@ def build(elements: list[Element], node_bus: Ints, remarks: Remarks) -> tuple[Br
             elements[index] = element._replace(admittance=element.whole)
             elements += _open_end(element)
         else:
-            remarks.add("read", "Branches with only some conductors open.", element.name)
+            remarks.add("read", "Branches with only some conductors or steps open.", element.name)
     closed = np.append(closed, np.ones(len(elements) - len(closed), dtype=bool))
 
     nodes = np.frombuffer(b"".join(e.nodes for e in elements), np.int32).astype(np.intp) - 1
@@ -155,4 +159,9 @@ def build(elements: list[Element], node_bus: Ints, remarks: Remarks) -> tuple[Br
     series[owner[node_bus[row] != node_bus[column]]] = True
     kind[series & (kind == "shunt")] = "line"
     names = tuple(element.name for element in elements)
+    strength = largest(owner, np.abs(values[keep]), len(elements))
+    if (weak := (kind == "switch") & (strength < 1 / SWITCH_OHMS) & (strength > 0)).any():
+        text = f"Switches of over {SWITCH_OHMS:g} Ω are lines, and join no buses."
+        remarks.add("assumed", text, *picked(names, weak))
+        kind[weak] = "line"
     return Branches(names, kind, closed, owner, row, column, values[keep]), place[keep]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from droopcert.grid.circuit import components, conductors, leg_currents, reached
+from droopcert.grid.circuit import components, conductors, leg_currents, legs_within, reached
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.errors import InputError, placed
-from droopcert.model.feeder import Branches, Feeder, Note
+from droopcert.model.feeder import GROUND, Branches, Feeder, Note
 from droopcert.readers.opendss.branches import Source, build, end_shunts, nodes_of, open_spare_ties
 from droopcert.readers.opendss.legs import Legs
 from droopcert.readers.opendss.messages import Element, Remarks, Snapshot, State
@@ -73,7 +73,7 @@ def _assemble(name: str, snapshot: Snapshot) -> Circuit:
         node_bus=node_bus,
         node_phase=node_phase,
         voltage=voltage,
-        nominal=_nominal(np.array(base)[node_bus], node_phase, voltage),
+        nominal=_nominal(np.array(base)[node_bus], node_bus, node_phase, voltage),
         branches=branches,
         loads=replace(loads, power=np.where(live[loads.node], power, 0)),
         source_nodes=source_nodes,
@@ -114,8 +114,10 @@ def energised(branches: Branches, size: int, sources: Ints, node: Ints, back: In
     return reached(components(size, row, column), sources)
 
 
-def _nominal(base: Floats, phase: Ints, voltage: Complexes) -> Floats:
+def _nominal(base: Floats, bus: Ints, phase: Ints, voltage: Complexes) -> Floats:
+    """A neutral has none, unless it is alone at its bus, where nothing else shows what it is."""
     neutral = (phase > 3) & (np.abs(voltage) < base / 2)
+    neutral &= np.isin(bus, bus[~neutral])
     return np.where((base > 0) & ~neutral, base, np.nan)
 
 
@@ -145,14 +147,17 @@ def _unclosable(feeder: Feeder, elements: list[Element]) -> tuple[tuple[int, str
     """The engine gives no power for a dead load, and the feeder keeps one matrix for a branch."""
     branches, loads = feeder.branches, feeder.loads
     causes = {
-        k: "some of its conductors are open. Close them in the script."
+        k: "only some of its conductors or steps are open. Close them in the script."
         for k, element in enumerate(elements)
         if element.whole and branches.closed[k]
     }
-    if (dead := np.flatnonzero(feeder.voltage[loads.node] == 0)).size:
-        part = conductors(feeder)
+    part = conductors(feeder)
+    fed = reached(part, feeder.source_nodes)
+    if (dead := np.flatnonzero(~legs_within(feeder, fed))).size:
         leg = np.full(len(part), -1)
-        leg[part[loads.node[dead]]] = dead
+        for ends in (loads.node[dead], loads.return_node[dead]):
+            unfed = (ends != GROUND) & ~fed[ends]
+            leg[part[ends[unfed]]] = dead[unfed]
         beyond = leg[part[branches.row]]
         for entry in np.flatnonzero((beyond >= 0) & ~branches.closed[branches.owner]):
             causes[int(branches.owner[entry])] = (

@@ -143,7 +143,8 @@ def _element(handle: Handle, name: str, kind: str) -> Element:
     terminals = lib.Alt_CE_Get_NumTerminals(handle)
     admittance = FLOATS.raw(lib.Alt_CE_Get_YPrim, handle)
     touched = [t for t in range(terminals) if lib.Alt_CE_IsOpen(handle, t + 1, 0)]
-    if name.startswith("Capacitor.") and "1" not in Batch([handle]).texts("states")[0]:
+    steps = Batch([handle]).texts("states")[0] if name.startswith("Capacitor.") else "1"
+    if "1" not in steps:
         touched = wholly = list(range(terminals))
     else:
         phases = range(1, lib.Alt_CE_Get_NumPhases(handle) + 1) if touched else ()
@@ -155,7 +156,7 @@ def _element(handle: Handle, name: str, kind: str) -> Element:
         INTS.raw(lib.Alt_CE_Get_NodeRef, handle),
         admittance,
         tuple(wholly),
-        admittance if touched else b"",
+        admittance if touched or "0" in steps else b"",
         bool(lib.Alt_CE_Get_NumControllers(handle)),
     )
 

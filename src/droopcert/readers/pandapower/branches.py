@@ -24,6 +24,8 @@ class Wiring:
     beside: Ints
     """The bus that each of those would reach."""
     end_switches: tuple[tuple[int, int], ...]
+    partly_open: tuple[str, ...]
+    """The three-winding transformers with an open winding, which is eliminated."""
 
 
 def wiring(net: Net) -> Wiring:
@@ -51,7 +53,9 @@ def wiring(net: Net) -> Wiring:
     switches = ends.switches()
     pairs = enumerate(ends.branches, start=sum(len(group.names) for group in elements))
     end_switches = tuple((branch, switch) for switch, branch in pairs)
-    return Wiring([*elements, switches], ends.names, switches.ends[:, 0], end_switches)
+    windings = _attached(net["trafo3w"], three_ends)
+    partly = picked(name["trafo3w"], np.isin(windings.sum(axis=1), (1, 2)))
+    return Wiring([*elements, switches], ends.names, switches.ends[:, 0], end_switches, partly)
 
 
 def _names(net: Net) -> dict[str, list[str]]:

@@ -40,7 +40,11 @@ def prescribe(feeder: Feeder, table: Table) -> Feeder:
     if "angle_deg" in table or "voltage_pu" in table:
         feeder = _operated(feeder, table, buses)
     if "stiff" in table:
-        feeder = replace(feeder, source_nodes=_sources(feeder, table, buses))
+        # What a source delivered must go to the inverters, and not stay as a negative load.
+        held = _sources(feeder, table, buses)
+        feeder = replace(
+            feeder, source_nodes=held, cut_nodes=np.setdiff1d(feeder.source_nodes, held)
+        )
     return feeder
 
 
@@ -82,7 +86,9 @@ def _operated(feeder: Feeder, table: Table, buses: Ints) -> Feeder:
             "of the power flow, so every bus needs its own."
         )
     _require_joined_alike(table, live, change, joining.leader[buses])
-    row[buses[live]] = np.flatnonzero(live)
+    # A rounding between joined buses would drive a huge current, so it is not kept.
+    own = live & (np.abs(change / change[row[buses]] - 1) > 2 * JOINED_WITHIN)
+    row[buses[own]] = np.flatnonzero(own)
     factor = np.where(row >= 0, change[row], 1)[feeder.node_bus]
     if feeder.node_phase.any():
         _require_phase_one(feeder, table, factor, row)

@@ -71,6 +71,7 @@ def read_inverters(source: Source) -> tuple[Inverters, tuple[Note, ...]]:
     inverters = Inverters(
         bus=tuple(buses),
         places=tuple(table.place(row, "bus") for row in range(len(table))),
+        unit=("",) * len(table),
         damping=damping,
         tau=tau,
         rating=rating,

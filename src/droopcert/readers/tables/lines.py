@@ -66,6 +66,7 @@ def read_lines(source: Source, *, buses: Source | None = None, base_mva: float =
         notes.append(Note("assumed", "Every set angle is zero, since no bus table gives any."))
     if given is None or "voltage_pu" not in given:
         notes.append(Note("assumed", "Every voltage is 1 pu, since no bus table gives any."))
+    notes.append(Note("assumed", "The frequency is 60 Hz, since a line table gives none."))
     has_state = "state" in table or "open" in table
     lines = balanced.Elements(
         _line_names(table, names, ends),

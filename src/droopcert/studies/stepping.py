@@ -1,0 +1,109 @@
+"""A profile's steps, solved block by block on a feeder before and after switching."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from droopcert.grid.circuit import incidence
+from droopcert.grid.powerflow import PowerFlow
+from droopcert.model.arrays import Complexes, Floats
+from droopcert.model.feeder import Feeder, Note
+
+if TYPE_CHECKING:
+    from droopcert.readers.opendss.steps import Steps as Solutions
+
+KEPT_BYTES = 120e6
+"""A stream that is smaller than this is computed once. A larger one is computed on each pass."""
+
+_Item = TypeVar("_Item")
+
+
+class Replay(Generic[_Item]):
+    """A stream that can be read again and again."""
+
+    def __init__(self, stream: Callable[[], Iterator[_Item]], size: Callable[[_Item], int]) -> None:
+        self._stream, self._size = stream, size
+        self._kept: list[_Item] | None = None
+
+    def __iter__(self) -> Iterator[_Item]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept, total = [], 0
+        for item in self._stream():
+            kept.append(item)
+            total += self._size(item)
+            if total > KEPT_BYTES:
+                kept.clear()
+            yield item
+        self._kept = kept if total <= KEPT_BYTES else None
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The steps of a feeder's load and generation."""
+
+    feeder: Feeder
+    """With every leg that the steps need."""
+    labels: tuple[str, ...]
+    power: Callable[[int, int], Complexes] | None = None
+    """From one step up to another, what each leg draws at the voltage of `feeder`."""
+    solutions: "Replay[Solutions] | None" = None
+    """Or else, what an engine has solved."""
+    notes: tuple[Note, ...] = ()
+    files: tuple[str, ...] = ()
+
+    def blocks(self, width: int) -> Iterator[Complexes]:
+        """The power of consecutive steps, with shape (steps, legs). NaN where it is not known."""
+        if self.power is not None:
+            yield from (self.power(k, k + width) for k in range(0, len(self.labels), width))
+        for steps in self.solutions or ():
+            yield steps.power * load_ratio(self.feeder, steps.voltage, self.feeder.voltage)
+
+    def solved(self, width: int) -> Iterator["Solved"]:
+        """The solutions of `feeder` itself, for each of the `blocks`."""
+        if self.solutions is None:
+            yield from map(Stepper(self, self.feeder).solve, self.blocks(width))
+        yield from (Solved(steps.voltage, steps.power) for steps in self.solutions or ())
+
+
+class Solved(NamedTuple):
+    """A row for each step. Its voltages are NaN where there is no solution."""
+
+    voltage: Complexes
+    power: Complexes
+
+
+class Stepper:
+    """Solves a profile's steps after switching, less the `tripped` part of each leg."""
+
+    def __init__(self, profile: Profile, feeder: Feeder, tripped: Floats | None = None) -> None:
+        self._loads, self._flow = feeder.loads, PowerFlow(feeder)
+        self._left = 1.0 if tripped is None else 1 - tripped
+        self._ratio = self._left * load_ratio(feeder, profile.feeder.voltage, feeder.voltage)
+        self._at_cuts = feeder.loads.regulates & np.isin(feeder.loads.node, feeder.cut_nodes)
+
+    def solve(self, block: Complexes, before: Solved | None = None) -> Solved:
+        """Sources and cuts keep their voltage `before`, and a generator at a cut its Mvar."""
+        power = block * self._ratio
+        if before is not None:
+            power.imag[:, self._at_cuts] = (before.power.imag * self._left)[:, self._at_cuts]
+        known = np.isfinite(power.sum(axis=1))
+        power[~known] = self._loads.power
+        voltage, solved = self._flow.steps(power.T, None if before is None else before.voltage.T)
+        with np.errstate(invalid="ignore"):
+            power = self._flow.drawn(voltage, power.T).T
+        voltage[:, ~(known & solved)] = np.nan
+        return Solved(voltage.T, power)
+
+
+def load_ratio(feeder: Feeder, before: Complexes, after: Complexes) -> Floats:
+    """What each leg draws at the voltages `after`, over what it draws at those `before`."""
+    loads = feeder.loads
+    across = incidence(loads.node, loads.return_node, len(feeder.node_bus))
+    old, new = np.broadcast_arrays(*(np.abs(across @ v.T).T for v in (before, after)))
+    old = np.where(old > 0, old, feeder.nominal[loads.node])  # A dead leg's power is that at 1 pu.
+    ratio: Floats = np.divide(new, old, out=np.ones(old.shape), where=old * new > 0)
+    return ratio**loads.exponent
