@@ -142,10 +142,21 @@ def test_a_flat_table_has_no_import_to_share():
     np.testing.assert_allclose(network.coupling, 5)
 
 
-@pytest.mark.parametrize("islanded", [False, True])
-def test_a_source_that_is_not_stiff_leaves_no_import_behind(islanded):
+@pytest.mark.parametrize("buses", ["ce", "ace"])
+def test_a_source_that_is_not_stiff_leaves_no_import_behind(buses):
     no = bus_table(pd.DataFrame({"bus": ["a"], "stiff": ["no"]}))
-    found = reduce(prescribe(feeder(), no), table("c", "e"), islanded=islanded)
-    expected = reduce(feeder(), table("c", "e"), islanded=True)
+    with pytest.raises(dc.InputError, match="row 0, column stiff: this bus is a source"):
+        prescribe(feeder(), no)
+    found = reduce(prescribe(feeder(), no, islanded=True), table(*buses), islanded=True)
+    expected = reduce(feeder(), table(*buses), islanded=True)
     np.testing.assert_allclose(found.coupling, expected.coupling)
     assert found.origin.output.real.sum() > 2.4
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_a_sources_own_bus_keeps_the_angle_that_it_is_given(tmp_path, order):
+    path = scripts.write(tmp_path / "a.dss", scripts.CLEAN)
+    given = {"bus": ["Vsource.source", "head", "mid", "end"], "angle_deg": [0, -0.1, -0.1, -0.1]}
+    network = dc.read(path, buses=pd.DataFrame(given)[order])
+    first = network.origin.feeder.voltage[network.origin.feeder.node_phase == 1]
+    np.testing.assert_allclose(np.degrees(np.angle(first)), [-0.1, -0.1, -0.1, 0], atol=1e-9)

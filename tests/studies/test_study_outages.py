@@ -362,3 +362,18 @@ def test_the_parts_of_an_island_share_their_load_by_rating(x_pu):
     output = reduce(cut, origin.table, islanded=True).origin.output.real
     assert output[1] == pytest.approx(3 * output[0])
     assert output.sum() == pytest.approx(4 * 0.004, rel=0.02)
+
+
+def test_a_swing_demanded_counts_against_ratings_in_each_outage():
+    network = dc.read(ring(load=0.15), inverters=table("bd", rating_kva=[5000, 700]))
+    asked = {"damping": 1e5, "radius": 1e-4, "swing": 0.45}
+    assert study(network, **asked).overload is None
+    assert "is asked for a swing of 450 kW" in study(network, outages=True, **asked).overload.reason
+
+
+def test_an_inverter_left_alone_at_its_rating_has_room():
+    network = dc.read(
+        ring(), inverters=table("bd", rating_kva=[None, 1000 * abs(0.8 + 0.2j) - 1e-4])
+    )
+    cut = pd.DataFrame({"configuration": ["cut"], "branch": ["cd"], "state": ["open"]})
+    assert study(network, radius=1e-4, switches=cut).overload is None

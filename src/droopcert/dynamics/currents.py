@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from droopcert.grid.circuit import incidence, links, summing
+from droopcert.grid.circuit import PHASES, incidence, links, summing
 from droopcert.model.arrays import Bools, Complexes, Floats, Ints
 from droopcert.model.feeder import Feeder
 from droopcert.model.network import Network
@@ -80,6 +80,9 @@ def _strands(network: Network) -> tuple[Ints, Complexes]:
     branches, entries = circuit.branches, links(circuit)
     near, far = holder[branches.row[entries]], holder[branches.column[entries]]
     across = (near != far) & (np.minimum(near, far) >= 0)
+    # A neutral of its own carries next to nothing of a turn, and would pass for an odd branch.
+    across &= circuit.node_phase[branches.row[entries]] <= PHASES
+    across &= circuit.node_phase[branches.column[entries]] <= PHASES
     entries, near, far = entries[across], near[across], far[across]
     # A reduction numbers its lines in the order of their ends.
     place = np.minimum(near, far) * buses + np.maximum(near, far)

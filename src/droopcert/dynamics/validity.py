@@ -185,7 +185,7 @@ def radius_within(free: Floats, stiff: Floats, headroom: Floats, drift: float) -
     `free` and `stiff` are each inverter's sums of |K| over those two kinds of line. A drift
     moves the power by up to |K| × drift as well.
     """
-    unreachable = headroom >= 2 * (free + stiff)
+    unreachable = np.maximum(headroom, 0) >= 2 * (free + stiff)
     headroom = np.maximum(headroom - (free + stiff) * drift, 0)
     # The bound is concave: the least of (2 free + stiff) r, 2 free + stiff r and 2 (free + stiff).
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,26 +51,29 @@ def read(
 
     if not isinstance(islanded, bool | np.bool_):
         raise InputError(f"islanded must be True or False; got {islanded!r}")
+    whole = partial(read_feeder, source, buses=buses, base_mva=base_mva, islanded=bool(islanded))
     if inverters is None or isinstance(inverters, Inverters):
-        feeder, table = read_feeder(source, buses=buses, base_mva=base_mva), inverters
+        feeder, table = whole(), inverters
     elif isinstance(inverters, str) and inverters.lower() == "der":
         from droopcert.grid.der import der_table
 
-        feeder = read_feeder(source, buses=buses, base_mva=base_mva)
+        feeder = whole()
         table = der_table(feeder, islanded=bool(islanded))
     else:
         from droopcert.readers.tables.inverters import read_inverters, require_one_row_each
 
         table, notes = read_inverters(inverters)  # First, since a large feeder takes a while.
         files = (os.fspath(inverters),) if isinstance(inverters, str | os.PathLike) else ()
-        feeder = read_feeder(source, buses=buses, base_mva=base_mva)
+        feeder = whole()
         require_one_row_each(table, feeder.bus_names)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
     feeder = replace(feeder, notes=reconciled(feeder.notes))
     return reduce(feeder, table, islanded=bool(islanded))
 
 
-def read_feeder(source: Any, *, buses: Source | None = None, base_mva: float = 1.0) -> Feeder:
+def read_feeder(
+    source: Any, *, buses: Source | None = None, base_mva: float = 1.0, islanded: bool = False
+) -> Feeder:
     """The whole circuit and its operating point. The arguments are those of `read`."""
     base_mva = scalar("base_mva", base_mva)
     form = _format(source)
@@ -95,7 +99,7 @@ def read_feeder(source: Any, *, buses: Source | None = None, base_mva: float = 1
             raise
         note = Note("warning", "The feeder's own power flow does not converge at these loads.")
         feeder = replace(error.unloaded, notes=(*error.unloaded.notes, note))
-    return prescribe(feeder, table)
+    return prescribe(feeder, table, islanded=islanded)
 
 
 def _format(source: Any) -> str:

@@ -17,6 +17,7 @@ from droopcert.model.arrays import Complexes, Floats, Ints
 from droopcert.model.errors import InputError, InternalError
 from droopcert.model.feeder import Feeder, Note
 from droopcert.model.network import Network
+from droopcert.model.settings import tabled
 from droopcert.readers.tables.switches import Configurations, read_configurations
 from droopcert.studies.outages import Change, Members, Variant, Variants
 from droopcert.studies.series import profile_of, setpoints_of, times_of
@@ -121,7 +122,7 @@ class Scenarios:
         self.lost = np.zeros((2, count))
         """MW of supply, and of load."""
         self.failures: dict[int, str] = {}
-        self.strain = Strain(drift)
+        self.strain = Strain(drift, tabled(network, "swing", 0.0))
         self._seen = np.zeros(count, dtype=bool)
         self._batches = Replay(self._stream, lambda b: b.coupling.nbytes + 300 * b.network.n_lines)
 
@@ -270,7 +271,7 @@ class Scenarios:
         assert network is not None
         bare = _bare(network, variant.names, network.coupling)
         if table is None:
-            self.strain.add(network, steps, coupling, output)
+            self.strain.add(network, members, steps, coupling, output)
             yield Batch(change, bare, members, steps, coupling)
             return
         column = np.full(self._base.n_buses, -1)
@@ -306,7 +307,7 @@ class Scenarios:
             if agree.any():
                 kept, turned = rows[chosen[agree]], turned[agree]
                 output = constant[step[agree]] - (add @ turned.reshape(len(kept), -1).T).T
-                self.strain.add(network, kept, turned, output)
+                self.strain.add(network, members, kept, turned, output)
                 yield Batch(change, bare, members, kept, turned)
 
     def _rows(self, steps: Ints) -> Ints:

@@ -9,18 +9,21 @@ import numpy as np
 from droopcert.dynamics.assumption import Status
 from droopcert.dynamics.validity import Ratings, check_ratings, radius_within
 from droopcert.grid.circuit import summing
-from droopcert.model.arrays import Complexes, Ints
+from droopcert.model.arrays import Complexes, Floats, Ints
 from droopcert.model.network import Network
 from droopcert.model.result import Result
-from droopcert.model.settings import tabled
+from droopcert.model.settings import tabled, with_columns
+from droopcert.studies.outages import SWING, Members
 
 
 class Strain:
-    def __init__(self, drift: float) -> None:
-        self._drift, self._room = drift, math.inf
+    def __init__(self, drift: float, swing: Floats) -> None:
+        self._drift, self._swing, self._room = drift, swing, math.inf
         self._worst: tuple[int, Network] | None = None
 
-    def add(self, network: Network, rows: Ints, coupling: Complexes, output: Complexes) -> None:
+    def add(
+        self, network: Network, members: Members, rows: Ints, coupling: Complexes, output: Complexes
+    ) -> None:
         """Take in scenarios of one network, each a row of `coupling` and of inverters' `output`."""
         rating = tabled(network, "rating", np.nan)
         if np.isnan(rating).all():
@@ -33,7 +36,8 @@ class Strain:
         )
         headroom = rating - np.abs(output)
         # An overload, at rest or by the swing, is negative, and so comes before every radius.
-        spare = (headroom - tabled(network, "swing", 0.0)) / rating
+        swing = members.total(self._swing, SWING)
+        spare = (headroom - swing) / rating
         room = np.where(spare < 0, spare, radius_within(free, stiff, headroom, self._drift))
         least = np.nanmin(room, axis=1)
         if least[step := int(least.argmin())] < self._room:
@@ -46,7 +50,7 @@ class Strain:
                 coupling=coupling[step],
                 names=network.names,
                 power=power,
-                inverters=network.inverters,
+                inverters=with_columns(network, swing=swing).inverters,
             )
             self._room, self._worst = least[step], (int(rows[step]), there)
 

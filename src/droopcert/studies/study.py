@@ -135,7 +135,7 @@ def study(
     kept = float(designs) if rate is None else rate
     asked = demand_of(network, tau, margin, radius, None, kept, drift)
     swings, given = swing_of(network, swing), None if designs else damping_of(network, damping)
-    if designs and swing is not None:
+    if swing is not None:
         network = with_columns(network, swing=swings)  # So that the written settings keep it.
     scenarios = Scenarios(network, profile, setpoints, outages, switches, asked.drift)
     terms = Terms(

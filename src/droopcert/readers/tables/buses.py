@@ -30,7 +30,7 @@ def bus_table(source: Source) -> Table:
     return read_table(source, _COLUMNS, "buses")
 
 
-def prescribe(feeder: Feeder, table: Table) -> Feeder:
+def prescribe(feeder: Feeder, table: Table, *, islanded: bool = False) -> Feeder:
     """The feeder with all that a bus table gives. A column that it lacks changes nothing."""
     buses = table.positions("bus", feeder.bus_lookup)
     table.require_distinct("bus", buses.tolist())
@@ -40,11 +40,7 @@ def prescribe(feeder: Feeder, table: Table) -> Feeder:
     if "angle_deg" in table or "voltage_pu" in table:
         feeder = _operated(feeder, table, buses)
     if "stiff" in table:
-        # What a source delivered must go to the inverters, and not stay as a negative load.
-        held = _sources(feeder, table, buses)
-        feeder = replace(
-            feeder, source_nodes=held, cut_nodes=np.setdiff1d(feeder.source_nodes, held)
-        )
+        feeder = replace(feeder, source_nodes=_sources(feeder, table, buses, islanded))
     return feeder
 
 
@@ -58,11 +54,17 @@ def _coordinates(feeder: Feeder, table: Table, buses: Ints) -> Floats:
     return coordinates
 
 
-def _sources(feeder: Feeder, table: Table, buses: Ints) -> Ints:
+def _sources(feeder: Feeder, table: Table, buses: Ints, islanded: bool) -> Ints:
+    """A source stays one. Were it dropped here, its import would stay behind as a negative load."""
+    freed = ~table.flags("stiff", default=True) & np.isin(
+        buses, feeder.node_bus[feeder.source_nodes]
+    )
+    if freed.any() and not islanded:
+        cause = "this bus is a source. Remove it in the feeder's file, or island the feeder."
+        raise table.error(int(freed.argmax()), "stiff", cause)
     held = np.zeros(len(feeder.node_bus), dtype=bool)
     held[feeder.source_nodes] = True
     held |= np.isin(feeder.node_bus, buses[table.flags("stiff", default=False)])
-    held &= ~np.isin(feeder.node_bus, buses[~table.flags("stiff", default=True)])
     return np.flatnonzero(held & (feeder.voltage != 0))
 
 
@@ -75,17 +77,16 @@ def _operated(feeder: Feeder, table: Table, buses: Ints) -> Feeder:
 
     # A bus that has no row follows one that it is joined with. So do a source's own bus and
     # the open end of a line, which the table's author may not know of.
-    group = _with_added_buses(feeder, joining.leader)
-    row = np.full(len(group), -1)
-    row[group[buses[live]][::-1]] = np.flatnonzero(live)[::-1]
-    row = row[group]
+    leader, row = joining.leader, np.full(len(joining.leader), -1)
+    row[leader[buses[live]][::-1]] = np.flatnonzero(live)[::-1]
+    row = np.where(row[leader] >= 0, row[leader], row[_with_added_buses(feeder, leader)])
     if (missing := np.flatnonzero((row < 0) & (first >= 0) & ~source_buses(feeder))).size:
         names = listed((feeder.bus_names[bus] for bus in missing), missing.size)
         raise InputError(
             f"{table.name}: there is no row for bus {names}. Angles and voltages take the place "
             "of the power flow, so every bus needs its own."
         )
-    _require_joined_alike(table, live, change, joining.leader[buses])
+    _require_joined_alike(table, live, change, leader[buses])
     # A rounding between joined buses would drive a huge current, so it is not kept.
     own = live & (np.abs(change / change[row[buses]] - 1) > 2 * JOINED_WITHIN)
     row[buses[own]] = np.flatnonzero(own)
