@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from droopcert import InputError, read, simulate
+from droopcert import InputError, Network, read, simulate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DAMPING = 20.0
@@ -51,7 +51,7 @@ def output(net, angles, opened=(), released=(), load=("1", 0)):
     ("events", "opened", "released"),
     [
         ([(1, "trip", "L13")], ["line.l13"], []),
-        ([(1, "leave", "60")], [], ["60"]),
+        ([(1, "island"), (2, "leave", "60")], [], ["grid", "60"]),
         ([(1, "island")], [], ["grid"]),
         (
             [(1, "island"), (2, "trip", "13-18"), (2, "leave", "88.1")],
@@ -115,3 +115,32 @@ def test_the_example_runs_also_after_a_trip_through_pandas(tmp_path, inverters):
     run, again = (simulate(net, DAMPING, events=at / "events.csv") for at in (EXAMPLES, tmp_path))
     assert (run.outcome, len(run.event_times)) == ("settled elsewhere", 8)
     np.testing.assert_array_equal(run.deviation, again.deviation)
+
+
+@pytest.mark.parametrize("bus", ["49", "88"])
+def test_a_load_at_an_absent_inverter_is_felt_by_the_others(bus):
+    every = read("ieee123")
+    others = pd.DataFrame({"bus": [name for name in every.inverter_names if name != bus]})
+    step = (2, "power", bus, -0.05)
+    before, after = (
+        simulate(every, DAMPING, events=[(1, "leave", bus), *more]).deviation[-1]
+        for more in ([], [step])
+    )
+    expected = simulate(read("ieee123", inverters=others), DAMPING, events=[step]).deviation[-1]
+    moved = np.delete(after - before, every.inverter_names.index(bus))
+    np.testing.assert_allclose(moved, expected, atol=0.02 * np.abs(expected).max())
+
+
+def test_an_idle_inverter_leaves_no_trace():
+    net = read("ieee123", inverters=EXAMPLES / "ieee123-inverters.csv")
+    assert simulate(net, 5.0, events=[(1, "leave", "47")]).outcome == "returned"
+
+
+@pytest.mark.parametrize(
+    ("angle", "events", "message"),
+    [(0.3, [], "given no `power`"), (0.0, [(2, "power", "0", 0.1)], "cannot pass power on")],
+)
+def test_arrays_do_not_tell_all_that_an_inverter_leaves_behind(angle, events, message):
+    net = Network([0], [1], g=0.5, b=2.0, angle=angle)
+    with pytest.raises(InputError, match=message):
+        simulate(net, 1.0, events=[(1, "leave", "0"), *events])

@@ -52,7 +52,9 @@ def ending(
     if (outside := np.flatnonzero(bands > 1)).size:
         last_two = [outside[-1] + 1, outside[-1]]
         settling_time = float(np.interp(1, bands[last_two], time[last_two]))
-    if np.abs(rest).max() <= 10 * NEWTON_TOLERANCE * max(path.max(), -path.min()):
+    # Switching solves the circuit again, so an event with no effect still leaves its rounding.
+    rounding = 0.0 if stage.drive is None else 1e-9
+    if np.abs(rest).max() <= max(10 * NEWTON_TOLERANCE * max(path.max(), -path.min()), rounding):
         return Ending(Outcome.RETURNED, "it ends at the set point", settling_time)
     far = int(np.abs(rest).argmax())
     offset = f"{math.degrees(rest[far]):.4g}°" if far < n else f"{rest[far]:.4g} pu"

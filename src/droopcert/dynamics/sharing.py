@@ -12,6 +12,7 @@ from scipy import sparse
 
 from droopcert.dynamics.events import Event
 from droopcert.dynamics.starts import inverter_at
+from droopcert.dynamics.switching import Topology
 from droopcert.grid.circuit import summing
 from droopcert.grid.joining import join
 from droopcert.grid.kron import Reduction, factorised
@@ -21,15 +22,19 @@ from droopcert.model.network import Network
 from droopcert.model.origin import PASSIVE, Origin
 
 
-def power_shares(intact: Network, present: Network, events: Sequence[Event]) -> sparse.csr_array:
+def power_shares(intact: Network, state: Topology, events: Sequence[Event]) -> sparse.csr_array:
     """Shape (inverters, events): the imbalance that 1 MW at each event's bus makes."""
-    inverters = np.full(len(events), -1)
+    inverters, present = np.full(len(events), -1), state.network
     passive = _passive_nodes(intact, {event.at for event in events})
     nodes: dict[int, Ints] = {}
     for k, event in enumerate(events):
         with placed(event.place):
             if event.at not in passive:
-                inverters[k] = inverter_at(intact, event.at)
+                inverter = inverter_at(intact, event.at)
+                if state.present[inverter]:
+                    inverters[k] = inverter
+                else:
+                    nodes[k] = _released(intact, inverter)
             elif passive[event.at].size:
                 nodes[k] = passive[event.at]
             else:
@@ -48,6 +53,17 @@ def power_shares(intact: Network, present: Network, events: Sequence[Event]) -> 
     return sparse.csr_array(
         shares + _at_holders(present.origin, present.n_buses, fed)[present.inverter_buses]
     )
+
+
+def _released(network: Network, inverter: int) -> Ints:
+    """The phases that an inverter held until it left."""
+    if (origin := network.origin) is None:
+        raise InputError(
+            "this bus's inverter leaves, and a network made from arrays cannot pass power on from "
+            "it. Read the network from a file."
+        )
+    held = origin.holder == network.inverter_buses[inverter]
+    return np.flatnonzero(held & join(origin.circuit).phase)
 
 
 def _passive_nodes(network: Network, names: set[str]) -> dict[str, Ints]:

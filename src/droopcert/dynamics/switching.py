@@ -69,6 +69,13 @@ class _Switches:
             if self._present[inverter] == joins:
                 state = "has not left" if joins else "has already left"
                 raise InputError(f"the inverter at bus {event.at!r} {state} at {event.time:g} s")
+            network = self._network
+            flows = network.angle[(network.end_inverters == inverter).any(axis=0)].any()
+            if network.origin is None and flows and not network.power.any():
+                raise InputError(
+                    f"the set angles make power flow at bus {event.at!r}, but the Network was "
+                    "given no `power`. Give it, so that what leaves is known."
+                )
             self._present[inverter] = joins
 
     def topology(self) -> Topology:

@@ -36,7 +36,7 @@ class Timeline:
             with placed(event.place):
                 self._moved[k] = inverter_at(network, event.at)
         self._shares = {
-            state: power_shares(network, state.network, self._powers.first)
+            state: power_shares(network, state, self._powers.first)
             for state in dict.fromkeys(self._topologies.values())
         }
 
