@@ -94,3 +94,10 @@ def test_guarantees_in_closed_form():
     assert result.settling_time == pytest.approx(math.log(50) / result.rate)
     assert result.ride_through([10, 100]) == pytest.approx(0.04)
     assert result.ride_through(0.1) == math.inf
+
+
+def test_a_line_to_the_grid_gets_its_own_margin():
+    net = dc.Network([0, 1], [1, 2], g=[2.0, 0.0], b=1.0, stiff=[0])
+    assert dc.design(net, np.radians([100, 10])).radius == pytest.approx(np.radians(100))
+    assert dc.design(net, np.radians([10, 100])).radius == pytest.approx(np.radians(50))
+    assert dc.design(net, np.radians(100)).radius == pytest.approx(np.radians(50))

@@ -108,8 +108,12 @@ def free_margin(network: Network) -> float:
 def radius_of(demand: Demand) -> float:
     if demand.margin is None:
         return demand.radius or math.pi
-    widest = _widest(demand.network)
+    network, widest = demand.network, _widest(demand.network)
     radius = float(demand.margin.max()) / widest
+    if len(network.stiff) and np.ptp(demand.margin):
+        # Margins that differ are each line's own, and one to a stiff bus sees the radius only once.
+        to_stiff = (network.end_inverters == network.n_inverters).sum(axis=0) == 1
+        radius = float(demand.margin[to_stiff].max(initial=radius))
     if radius > math.pi:
         raise InputError(f"on this network a margin is at most {180 * widest}°")
     return radius

@@ -53,7 +53,10 @@ Tau = Annotated[
 VoltageDamping = Annotated[float | None, option("DV", "Voltage-droop damping, in Mvar/pu.")]
 VoltageTau = Annotated[float | None, option("TV", "Voltage-droop τ, in Mvar·s/pu.")]
 
-Margin = Annotated[float | None, option("DEG", "The disturbance to cover across every line.")]
+Margin = Annotated[
+    float | None,
+    option("DEG", "The disturbance to cover across a line: for max-norm, twice the radius."),
+]
 Radius = Annotated[float | None, option("DEG", "The disturbance to survive at all buses at once.")]
 Alpha = Annotated[float | None, option("A", "The paper's α on every line, in place of a margin.")]
 Swing = Annotated[float | None, option("KW", "The lasting imbalance that each inverter must take.")]

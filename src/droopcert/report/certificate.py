@@ -69,7 +69,8 @@ def page(found: Findings, full: bool) -> Page:
 
 def summary(result: Result) -> str:
     if result.certified:
-        drift = f", at any setpoint within {angle(result.drift)} of this" if result.drift else ""
+        drift = f", at any setpoint with line angles within {angle(result.drift)} of these"
+        drift *= bool(result.drift)
         return f"All buses may be disturbed by {angle(result.radius)} at once, and return{drift}."
     reason = sentence(result.reason)
     return reason if result.eigenvalue is not None else f"{reason} This does not mean unstable."
@@ -102,14 +103,16 @@ def guarantees(result: Result, imbalance: float | None) -> Section:
     imbalance, held = ride_through(result, imbalance)
     size = "its whole rating" if imbalance is None else f"{number(1000 * imbalance)} kW"
     ride = "for ever" if math.isinf(held) else f"for {down(held)} s"
+    margin = f"margin {angle(result.margin)} on a line"
+    if result.method == "max-norm" and len(result.network.stiff) and result.margin > result.radius:
+        margin += f", or {angle(result.radius)} on one to the grid"
+    settles = f"within 2% of the region after {up(result.settling_time)} s"
+    ramps = f"in place of the swing, while no line angle drifts by over {angle(result.drift)}"
     rows = [
-        ("Radius", f"{angle(result.radius)} at every bus; margin {angle(result.margin)} on a line"),
-        ("Rate", f"{down(result.rate)} per s; within 2% after {up(result.settling_time)} s"),
+        ("Radius", f"{angle(result.radius)} at every bus; {margin}"),
+        ("Rate", f"{down(result.rate)} per s; {settles}"),
         ("Swing", f"{_span(1000 * result.swing, down)} kW at each inverter, for however long"),
-        (
-            "Ramp",
-            f"{angle(float(result.ramp.min()))} per s at each bus, in place of the swing",
-        ),
+        ("Ramp", f"{angle(float(result.ramp.min()))} per s {ramps}"),
         ("Ride-through", f"from rest, each inverter takes {size} {ride}"),
     ]
     return Section("Guarantees", rows)
@@ -195,5 +198,6 @@ def _escape(escape: Escape) -> Section:
 def _modes(modes: Modes) -> Section:
     figures = zip(modes.eigenvalues.real, modes.frequency, modes.damping_ratio, strict=True)
     rows = [(*map(number, row), ", ".join(modes.buses(k))) for k, row in enumerate(figures)]
+    scope = "with voltage droop" if modes.voltage_share.any() else "of the angles alone"
     header = ("real part (1/s)", "frequency (Hz)", "damping ratio", "buses")
-    return Section(f"Modes: {modes.stability}", rows, header, modes.reason)
+    return Section(f"Modes {scope}: {modes.stability}", rows, header, modes.reason)

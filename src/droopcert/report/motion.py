@@ -26,7 +26,8 @@ def page(run: Run, found: certificate.Findings, full: bool) -> Page:
     result = found.result
     start, end = (math.degrees(np.abs(run.deviation[k]).max()) for k in (0, -1))
     settled = f"{number(run.settling_time, 3)} s" if math.isfinite(run.settling_time) else "not yet"
-    events = counted(len(run.event_times), "event")
+    events = f"events at {counted(len(run.event_times), 'time')}"
+    events = events if len(run.event_times) else "no events"
     facts = [
         ("Start", f"up to {number(start)}° from the set angles; {events}"),
         ("Peak", f"{number(math.degrees(run.peak))}° at bus {run.peak_bus}"),
