@@ -52,7 +52,8 @@ def design(
     if not plain.sized:
         raise InputError("a design needs a margin or a radius")
     prover, swings = load(method, DESIGNS), swing_of(network, swing)
-    limits = _limits(network, norm, cost, min_damping, max_damping, fixed)
+    held = _fixed(network, fixed)
+    limits = _limits(network, norm, cost, min_damping, max_damping, held)
     demand = with_swing(plain, swings, prover.radius_of(plain)) if swings.any() else plain
     try:
         result, bound = prover.design(demand, limits)
@@ -62,21 +63,18 @@ def design(
     if not (result.swing >= swings).all():
         raise InternalError("the design misses the swing that it was made for")
     objective = float(np.linalg.norm(limits.cost * result.damping, limits.norm))
-    # In `limits`, a fixed damping has replaced both of that inverter's bounds.
-    free = True if (held := _fixed(network, fixed)) is None else np.isnan(held)
-    given = {
-        "swing": (swing, swings),
-        "cost": (cost, limits.cost),
-        "min_damping": (min_damping, np.where(free, limits.low, np.nan)),
-        "max_damping": (
-            max_damping,
-            np.where(free & np.isfinite(limits.high), limits.high, np.nan),
-        ),
-        "fixed": (fixed, limits.low == limits.high),
-    }
+    given = {"swing": (swing, swings), "cost": (cost, limits.cost)}
     kept: dict[str, Any] = {
         name: used for name, (asked, used) in given.items() if asked is not None
     }
+    # In `limits`, a fixed damping has replaced both of that inverter's bounds.
+    free = True if held is None else np.isnan(held)
+    if min_damping is not None:
+        kept["min_damping"] = np.where(free, limits.low, np.nan)
+    if max_damping is not None:
+        kept["max_damping"] = np.where(free & np.isfinite(limits.high), limits.high, np.nan)
+    if fixed is not None:
+        kept["fixed"] = limits.low == limits.high
     return Design(
         **vars(replace(result, network=with_columns(network, **kept))),
         objective=objective,
@@ -91,7 +89,7 @@ def _limits(
     cost: ArrayLike | None,
     low: ArrayLike | None,
     high: ArrayLike | None,
-    fixed: Mapping[str | int, float] | None,
+    held: Floats | None,
 ) -> Limits:
     if np.ndim(norm) or norm not in (1, 2, math.inf):
         raise InputError(f"norm is {norm!r}; it must be 1, 2 or infinity")
@@ -100,7 +98,7 @@ def _limits(
     high = by_bus(network, "max_damping", high)
     high = numbers("max_damping", high, network.n_inverters, "inverter", infinite=True)
     require("max_damping", high, high > 0, "above zero")
-    if (held := _fixed(network, fixed)) is not None:
+    if held is not None:
         low, high = (np.where(np.isnan(held), bound, held) for bound in (low, high))
     if (crossed := np.flatnonzero(low > high)).size:
         bus = network.inverter_name(int(crossed[0]))

@@ -141,6 +141,7 @@ def pareto(
     from droopcert.cli.terminal import progress
     from droopcert.readers.tables.write import write_table
     from droopcert.report.front import document, page
+    from droopcert.studies.pareto import margins_at
 
     settings: dict[str, Any] = {"tau": tau, "rate": rate, "drift": o.radians(drift)}
     with progress("Designing") as done:
@@ -150,9 +151,8 @@ def pareto(
     validity = None
     if met := front.certified.nonzero()[0].tolist():
         k = max(met, key=lambda k: front.radius[k])
-        demand = [front.other_margin or front.margin[k]] * network.n_lines
-        if line is not None:
-            demand[network.find_line(line)] = front.margin[k]
+        swept = None if line is None else network.find_line(line)
+        demand = margins_at(network, swept, front.margin[k], front.other_margin)
         validity = dc.validity(dc.design(network, demand, front.methods[k], **settings))
     job.write("out", lambda path: write_table(path, front.columns()))
     job.finish(partial(page, front, validity), partial(document, front, validity), not met)

@@ -9,6 +9,7 @@ With the currents scaled to z, so that |z|²/2 is their magnetic energy, any suc
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +41,16 @@ class CurrentModel:
     """The branches that are not R-L, and were left without delay."""
 
 
+class Series(NamedTuple):
+    """An entry for each current of a line. R and X are zero where there is none to delay."""
+
+    line: Ints
+    resistance: Floats
+    reactance: Floats
+    foreign: Bools
+    """It is other than an R-L branch."""
+
+
 def angular_frequency(network: Network) -> float:
     """ω₀. A network made from arrays runs at 60 Hz."""
     return 2 * np.pi * (network.origin.feeder.frequency if network.origin else Feeder.frequency)
@@ -57,25 +68,21 @@ def is_reduced(origin: Origin) -> bool:
     return bool(((holder == PASSIVE) | (holder != of_bus[bus])).any())
 
 
-def series(network: Network) -> tuple[Ints, Floats, Floats, Bools]:
-    """For each current of a line: that line, its R and X, and whether it is other than R-L.
-
-    Both are zero where there is no current to delay.
-    """
+def series(network: Network) -> Series:
     line, admittance = _strands(network)
     g, b, floor = admittance.real, -admittance.imag, NEGLIGIBLE * np.abs(admittance)
     moves = (network.end_inverters.min(axis=0) < network.n_inverters)[line]
     foreign = ((g < -floor) | (b < -floor) | (network.mismatch[line] > 0.05)) & moves
     inductive = moves & ~foreign & (b > floor)
     impedance = np.divide(1, admittance, out=np.zeros_like(admittance), where=inductive)
-    return line, np.where(g > floor, impedance.real, 0.0), impedance.imag, foreign
+    return Series(line, np.where(g > floor, impedance.real, 0.0), impedance.imag, foreign)
 
 
 def _strands(network: Network) -> tuple[Ints, Complexes]:
     """Lines and their g − jb. Parallel branches with unlike R/X settle apart, so each is listed."""
-    whole = np.arange(network.n_lines), network.g - 1j * network.b
+    whole = network.g - 1j * network.b
     if network.origin is None:
-        return whole
+        return np.arange(network.n_lines), whole
     circuit, holder, buses = network.origin.circuit, network.origin.holder, network.n_buses
     branches, entries = circuit.branches, links(circuit)
     near, far = holder[branches.row[entries]], holder[branches.column[entries]]
@@ -100,14 +107,13 @@ def _strands(network: Network) -> tuple[Ints, Complexes]:
     alike = np.round(1e3 * (np.angle(admittance) + np.pi)).astype(np.intp)
     line, admittance = gathered(line, alike, admittance)
     split = np.bincount(line, minlength=network.n_lines) > 1
-    return np.r_[whole[0][~split], line[split[line]]], np.r_[
-        whole[1][~split], admittance[split[line]]
-    ]
+    apart, kept = split[line], np.flatnonzero(~split)
+    return np.r_[kept, line[apart]], np.r_[whole[kept], admittance[apart]]
 
 
-def line_currents(network: Network) -> CurrentModel:
-    """The currents of `series`, in lines whose ends' voltages are e^(±jθ/2)."""
-    line, resistance, reactance, foreign = series(network)
+def line_currents(network: Network, found: Series) -> CurrentModel:
+    """The currents that `series` found, in lines whose ends' voltages are e^(±jθ/2)."""
+    line, resistance, reactance, foreign = found
     omega, delayed = angular_frequency(network), np.flatnonzero(reactance)
     lines, inductance = line[delayed], reactance[delayed] / omega
     near = np.exp(0.5j * network.angle[lines]) / np.sqrt(inductance)

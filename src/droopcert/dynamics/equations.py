@@ -15,12 +15,17 @@ couplings are. Without voltage droop u = 1. A stiff bus has x = 0 and u = 1.
 """
 
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from droopcert.grid.circuit import summing
 from droopcert.model.arrays import Complexes, Floats, Ints
 from droopcert.model.network import Network
+
+_Number = TypeVar("_Number", np.float64, np.complex128)
 
 
 class Equations:
@@ -145,3 +150,9 @@ def per_inverter(network: Network, at_ends: Floats) -> Floats:
     """The sum at each inverter of a value for each end of each line, shaped as `network.ends`."""
     total = np.bincount(network.end_inverters.ravel(), at_ends.ravel(), network.n_inverters + 1)
     return np.asarray(total[:-1], dtype=np.float64)
+
+
+def per_inverter_and_step(network: Network, at_ends: NDArray[_Number]) -> NDArray[_Number]:
+    """As `per_inverter`, with a row for each step, and for complex values too."""
+    add = summing(network.end_inverters.ravel(), network.n_inverters + 1)[:-1]
+    return np.asarray(add @ at_ends.reshape(len(at_ends), -1).T).T

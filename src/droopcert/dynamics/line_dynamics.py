@@ -15,6 +15,7 @@ from droopcert.dynamics.assumption import Check, Status
 from droopcert.dynamics.currents import (
     PROBES,
     CurrentModel,
+    Series,
     angular_frequency,
     circuit_currents,
     is_reduced,
@@ -105,14 +106,14 @@ def choose_tau(
     raise InputError(f"τ cannot be chosen from the line dynamics; give it yourself. {cause}")
 
 
-def local_rule(network: Network) -> Floats:
+def local_rule(network: Network, found: Series | None = None) -> Floats:
     """The τ above which each inverter is stable with R-L lines at flat angles, at any damping.
 
     A line passes H(s) Δ, with H = X / ((R + sX/ω₀)² + X²) = H(0) − s G(s). Its lag G acts as a
     negative τ across the line. Over the right half plane Re G is at most c, and the lines together
     take at most Σ κ c from an inverter, where κ is 2, or 1 if the far end is stiff.
     """
-    line, r, x, _ = series(network)
+    line, r, x, _ = found or series(network)
     with np.errstate(divide="ignore", invalid="ignore"):
         c = np.where(r < x, 1 / (2 * r), 2 * r * (x / np.hypot(r, x) ** 2) ** 2)
     to_stiff = network.end_inverters.max(axis=0) == network.n_inverters
@@ -134,8 +135,8 @@ class _Model:
             states = size + 2 * min(len(PROBES) * size, nodes)
             self.affordable = states <= MOST_STATES and nodes <= MOST_NODES
         else:
-            line, resistance, reactance, foreign = series(network)
-            self.rule = local_rule(network) * (1 + 1e-9)
+            line, resistance, reactance, foreign = self._series = series(network)
+            self.rule = local_rule(network, self._series) * (1 + 1e-9)
             self.lossless = np.unique(line[(resistance == 0) & (reactance > 0)]).tolist()
             self._foreign = np.unique(line[foreign]).tolist()
             self.affordable = size + 2 * int(np.count_nonzero(reactance)) <= MOST_STATES
@@ -145,7 +146,7 @@ class _Model:
     def currents(self) -> CurrentModel:
         if self.reduced and self.network.origin:
             return circuit_currents(self.network, self.network.origin)
-        return line_currents(self.network)
+        return line_currents(self.network, self._series)
 
     def check(self, damping: Floats, tau: Floats) -> LineDynamics:
         solvable = self.affordable and not np.isnan(damping).any()

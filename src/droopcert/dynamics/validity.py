@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.dynamics.assumption import Check, Status
-from droopcert.dynamics.equations import Equations, per_inverter
+from droopcert.dynamics.equations import Equations, per_inverter, per_inverter_and_step
 from droopcert.dynamics.line_dynamics import LineDynamics, line_dynamics
-from droopcert.dynamics.modes import Modes, Stability, analyse, per_second
+from droopcert.dynamics.modes import Modes, Stability, analyse, per_second, strength
 from droopcert.dynamics.run import Run
-from droopcert.model.arrays import Floats
+from droopcert.model.arrays import Complexes, Floats
+from droopcert.model.network import Network
 from droopcert.model.region import Ellipsoid
 from droopcert.model.result import Result, Verdict, require_result
 from droopcert.model.rounding import degrees_down, round_up
@@ -125,11 +126,7 @@ def check_ratings(result: Result) -> Ratings:
         return Ratings(Status.NOT_CHECKED, reason)
     output = network.origin.output if network.origin else network.power[network.inverter_buses]
     headroom = rating - np.abs(output)
-    to_stiff = network.end_inverters[::-1] == network.n_inverters
-    free, stiff = (
-        per_inverter(network, np.abs(network.coupling) * k) for k in (~to_stiff, to_stiff)
-    )
-    radii = radius_within(free, stiff, headroom, result.drift)
+    (radii,) = radius_within(network, network.coupling[None], headroom, result.drift)
     swing = tabled(network, "swing", 0.0)
     overloaded = (headroom < -1e-5 * rating).any()
     first = int(np.nanargmin(headroom / rating if overloaded else radii))
@@ -157,7 +154,7 @@ def check_ratings(result: Result) -> Ratings:
     elif unrated:
         status = Status.NOT_CHECKED
         reason = f"No rating is given for {unrated:,} of {len(rating):,} inverters. {fact}."
-    elif (beyond := _beyond_the_box(result) + (free + stiff) * result.drift > headroom).any():
+    elif (beyond := _beyond_the_box(result) + strength(network) * result.drift > headroom).any():
         status = Status.NOT_CHECKED
         reason = (
             f"{fact}, beyond {certified}. But under {result.method} a trajectory may leave that "
@@ -178,13 +175,14 @@ def _beyond_the_box(result: Result) -> Floats:
     return per_inverter(network, np.abs(network.coupling) * np.minimum(across, 2))
 
 
-def radius_within(free: Floats, stiff: Floats, headroom: Floats, drift: float) -> Floats:
+def radius_within(network: Network, coupling: Complexes, headroom: Floats, drift: float) -> Floats:
     """The largest r at which each inverter's complex power moves by no more than its headroom.
 
     A line's moves by |K| |e^(jΔ) − 1| ≤ |K| min(2, κr), where κ is 2, or 1 if the far end is stiff.
-    `free` and `stiff` are each inverter's sums of |K| over those two kinds of line. A drift
-    moves the power by up to |K| × drift as well.
+    A drift moves it by up to |K| × drift as well. `coupling` and the answer have a row per step.
     """
+    size, to_stiff = np.abs(coupling), network.end_inverters[::-1] == network.n_inverters
+    free, stiff = (per_inverter_and_step(network, size * k) for k in (~to_stiff, to_stiff))
     unreachable = np.maximum(headroom, 0) >= 2 * (free + stiff)
     headroom = np.maximum(headroom - (free + stiff) * drift, 0)
     # The bound is concave: the least of (2 free + stiff) r, 2 free + stiff r and 2 (free + stiff).

@@ -60,7 +60,7 @@ def _with_switches(feeder: Feeder, opened: Named, closed: Named) -> Feeder:
     on = marked(len(branches.names), branches_to_close(feeder, closed))
     if both := picked(branches.names, off & on):
         raise InputError(f"{listed(both, len(both))} cannot be both opened and closed")
-    for branch, cause in feeder.unclosable:
+    for branch, cause in feeder.unclosable.items():
         if on[branch]:
             raise InputError(f"{branches.names[branch]} cannot be closed here: {cause}")
     for branch, shunt in feeder.end_shunts:

@@ -153,7 +153,6 @@ def _tabled(feeder: Feeder, joining: Joining, table: Inverters, sites: Sites) ->
     unique = _numbered([names[k] for k in order], marked(len(site), stiff))
     moving = picked(unique, ~marked(len(site), stiff))
     inverter = np.unique(of_row, return_inverse=True)[1]
-    weight = (table.rating / np.bincount(sites.row))[sites.row]
     inner = np.flatnonzero(~direct)
     inner = inner[np.argsort(of_row[sites.row[inner]], kind="stable")]
     return Placement(
@@ -169,7 +168,7 @@ def _tabled(feeder: Feeder, joining: Joining, table: Inverters, sites: Sites) ->
         inner_holder=of_row[sites.row[inner]],
         terminal=sites.node[inner],
         return_node=wire[sites.bus[sites.row[inner]]],
-        portion=shares(junction, weight)[inner],
+        portion=portions(table, sites, junction)[inner],
     )
 
 
@@ -191,6 +190,11 @@ def shares(group: Ints, rating: Floats) -> Floats:
     weight = np.where(rated, rating, mean[group])
     share: Floats = weight / np.bincount(group, weight)[group]
     return share
+
+
+def portions(table: Inverters, sites: Sites, junction: Ints) -> Floats:
+    """For each phase of each row, its part of the `junction` that it is on, by rating."""
+    return shares(junction, (table.rating / np.bincount(sites.row))[sites.row])
 
 
 def _refuse_stiff(table: Inverters, sites: Sites, stiff: Bools) -> None:

@@ -25,8 +25,9 @@ class Steps:
         joining = operation.joining if operation.placement.every_bus else join(origin.circuit)
         self._reduction = Reduction(origin.circuit, joining, origin.holder, network.n_buses)
         self._inverters = network.inverter_buses
-        self._powers = BusPowers(origin.circuit, joining, origin.holder, network.n_buses)
-        self._rated = not np.isnan(tabled(network, "rating", np.nan)).all()
+        self._powers = None
+        if not np.isnan(tabled(network, "rating", np.nan)).all():
+            self._powers = BusPowers(origin.circuit, joining, origin.holder, network.n_buses)
 
     def at(self, voltage: Complexes, power: Complexes) -> tuple[Complexes, Complexes, Bools]:
         """Each step's couplings, each inverter's output, and which steps have an operating point.
@@ -50,6 +51,6 @@ class Steps:
             if block.size:
                 coupling[block] = self._reduction.couplings(set_voltage, drawn).transpose(2, 0, 1)
                 good[block] = True
-                if self._rated:
+                if self._powers is not None:
                     output[block] = self._powers.at(set_voltage, drawn)[1][self._inverters].T
         return coupling, output, good

@@ -5,7 +5,7 @@ Voltages and admittances are in any units for which V conj(Y V) is in MW and Mva
 siemens, or per unit on 1 MVA. To change a feeder, make another with `dataclasses.replace`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -114,8 +114,8 @@ class Feeder(Immutable):
     To close the branch is to open that shunt."""
     set_magnitude: Floats | None = None
     """At each node, the voltage that a regulating leg holds once it is switched in."""
-    unclosable: tuple[tuple[int, str], ...] = ()
-    """Pairs of a branch, and why the file does not tell what closing it would do."""
+    unclosable: Mapping[int, str] = field(default_factory=dict)
+    """For some branches, why the file does not tell what closing them would do."""
 
     @cached_property
     def admittance(self) -> sparse.csr_array:

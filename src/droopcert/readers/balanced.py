@@ -117,15 +117,13 @@ def solved(flat: Feeder, magnitude: Floats, angle: Floats, guess: Numbers | None
     return solve(replace(flat, voltage=voltage, loads=loads))
 
 
-def leading_to(feeder: Feeder, out: Ints) -> tuple[tuple[int, str], ...]:
+def leading_to(feeder: Feeder, out: Ints) -> dict[int, str]:
     """As `Feeder.unclosable`: the branches at these buses, which are out of service."""
     branches = feeder.branches
     at = np.flatnonzero(np.isin(branches.row, out))
     cause = "bus {} is out of service. Put it in service in the file, behind an open branch."
     buses = picked(feeder.bus_names, branches.row[at])
-    return tuple(
-        dict(zip(branches.owner[at].tolist(), map(cause.format, buses), strict=True)).items()
-    )
+    return dict(zip(branches.owner[at].tolist(), map(cause.format, buses), strict=True))
 
 
 def load_factor(loads: Loads, voltage: Complexes) -> Floats:

@@ -69,8 +69,9 @@ def page(found: Findings, full: bool) -> Page:
 
 def summary(result: Result) -> str:
     if result.certified:
-        drift = f", at any setpoint with line angles within {angle(result.drift)} of these"
-        drift *= bool(result.drift)
+        drift = ""
+        if result.drift:
+            drift = f", at any setpoint with line angles within {angle(result.drift)} of these"
         return f"All buses may be disturbed by {angle(result.radius)} at once, and return{drift}."
     reason = sentence(result.reason)
     return reason if result.eigenvalue is not None else f"{reason} This does not mean unstable."

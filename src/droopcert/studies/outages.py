@@ -15,7 +15,7 @@ import numpy as np
 from droopcert.grid.changes import switched
 from droopcert.grid.circuit import conductors, injected, reached
 from droopcert.grid.operation import Operation
-from droopcert.grid.placement import shares
+from droopcert.grid.placement import portions, shares
 from droopcert.grid.powerflow import solve
 from droopcert.grid.reduction import reduce
 from droopcert.grid.sites import locate
@@ -171,7 +171,7 @@ class Variants:
         whole = Operation(feeder, table, islanded)
         kept = Operation(feeder, left, islanded).taken if left.bus else False
         sites, junction = locate(feeder, whole.joining, table), whole.joining.junction
-        part = shares(junction[sites.node], (table.rating / np.bincount(sites.row))[sites.row])
+        part = portions(table, sites, junction[sites.node])
         own = np.bincount(junction[sites.node], part * (sites.row == row), len(junction))
         return np.where(kept, own[junction[loads.node]], 1.0) * whole.taken
 

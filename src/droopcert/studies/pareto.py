@@ -101,7 +101,7 @@ def pareto(
 
     It sweeps the `margins` (rad) of all lines, by default 5° to 120°. Given a `line`, by name or
     number, it sweeps that line's `alphas`, by default 0.1 to 2, while the others keep `margin`, by
-    default 30°. The max-norm has one box for all lines, so it meets the larger of the two.
+    default 30°. The max-norm has one box for all lines, which covers each line's margin.
 
     The paper's problem has `rate=0`. `progress` is called with the fraction done.
     """
@@ -114,7 +114,7 @@ def pareto(
     if not network.n_lines:
         raise InputError("the network has no line, so there is no margin to sweep")
 
-    swept: int | slice = slice(None)
+    swept = None
     if line is None:
         if alphas is not None or margin is not None:
             raise InputError("alphas and margin are for the sweep of one line; name that line too")
@@ -129,8 +129,7 @@ def pareto(
 
     figures, reasons = np.full((3, len(names) * len(steps)), np.nan), []
     for k, (name, step) in enumerate(product(names, steps)):
-        demand = np.full(network.n_lines, margin or step)
-        demand[swept] = step
+        demand = margins_at(network, swept, step, margin)
         reason = "this α leaves the line no margin at its set angle"
         try:
             if step > 0:
@@ -147,7 +146,7 @@ def pareto(
             progress((k + 1) / figures.shape[1])
     return Front(
         network=network,
-        line=network.line_name(swept) if isinstance(swept, int) else None,
+        line=None if swept is None else network.line_name(swept),
         other_margin=margin,
         rate=float(rate),
         methods=tuple(name for name in names for _ in steps),
@@ -158,6 +157,14 @@ def pareto(
         largest=figures[2],
         reasons=tuple(reasons),
     )
+
+
+def margins_at(network: Network, line: int | None, step: float, others: float | None) -> Floats:
+    """Each line's margin at one step of a sweep: of this `line`, or else of them all."""
+    margins = np.full(network.n_lines, others or step)
+    if line is not None:
+        margins[line] = step
+    return margins
 
 
 def find_line(network: Network, line: str | int) -> int:

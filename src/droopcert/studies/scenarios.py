@@ -10,7 +10,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from droopcert.grid.circuit import summing
+from droopcert.dynamics.equations import per_inverter_and_step
 from droopcert.grid.powerflow import solve
 from droopcert.grid.profiles import Steps
 from droopcert.model.arrays import Complexes, Floats, Ints
@@ -82,7 +82,7 @@ class Scenarios:
         setpoints: Any,
         outages: bool,
         switches: Any,
-        drift: float = 0.0,
+        drift: float,
     ) -> None:
         self._base, self.variants, origin = network, Variants(network), network.origin
         nodes = 1 if origin is None else len(origin.feeder.node_bus)
@@ -288,8 +288,7 @@ class Scenarios:
         _, first, same = np.unique(here, return_index=True, return_inverse=True)
         present = _set_angles(network, voltage)
         # An inverter delivers a constant, less the couplings of its ends.
-        add = summing(network.end_inverters.ravel(), network.n_inverters + 1)[:-1]
-        constant = output + (add @ coupling.reshape(len(steps), -1).T).T
+        constant = output + per_inverter_and_step(network, coupling)
         if voltage is None:
             coupling = coupling * np.exp(1j * np.stack([-network.angle, network.angle]))
         rows = self._rows(steps).ravel()
@@ -306,7 +305,7 @@ class Scenarios:
             turned = coupling[step] * ends * ends[:, ::-1].conj()
             if agree.any():
                 kept, turned = rows[chosen[agree]], turned[agree]
-                output = constant[step[agree]] - (add @ turned.reshape(len(kept), -1).T).T
+                output = constant[step[agree]] - per_inverter_and_step(network, turned)
                 self.strain.add(network, members, kept, turned, output)
                 yield Batch(change, bare, members, kept, turned)
 

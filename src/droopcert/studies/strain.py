@@ -8,7 +8,6 @@ import numpy as np
 
 from droopcert.dynamics.assumption import Status
 from droopcert.dynamics.validity import Ratings, check_ratings, radius_within
-from droopcert.grid.circuit import summing
 from droopcert.model.arrays import Complexes, Floats, Ints
 from droopcert.model.network import Network
 from droopcert.model.result import Result
@@ -28,17 +27,11 @@ class Strain:
         rating = tabled(network, "rating", np.nan)
         if np.isnan(rating).all():
             return
-        size, count = np.abs(coupling).reshape(len(rows), -1).T, network.n_inverters
-        near, far = network.end_inverters.ravel(), network.end_inverters[::-1].ravel()
-        free, stiff = (
-            (summing(np.where((near < count) & ends, near, -1), count) @ size).T
-            for ends in (far < count, far == count)
-        )
         headroom = rating - np.abs(output)
         # An overload, at rest or by the swing, is negative, and so comes before every radius.
         swing = members.total(self._swing, SWING)
         spare = (headroom - swing) / rating
-        room = np.where(spare < 0, spare, radius_within(free, stiff, headroom, self._drift))
+        room = np.where(spare < 0, spare, radius_within(network, coupling, headroom, self._drift))
         least = np.nanmin(room, axis=1)
         if least[step := int(least.argmin())] < self._room:
             power = np.zeros(network.n_buses, dtype=complex)

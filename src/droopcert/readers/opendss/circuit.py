@@ -84,8 +84,9 @@ def _assemble(name: str, snapshot: Snapshot) -> Circuit:
     require_balance(feeder)
     _warn(feeder, np.array(snapshot.devices.least_kv)[legs.device], remarks)
     notes = [Note(*key, tuple(names)) for key, names in remarks.names.items()]
-    feeder = replace(feeder, notes=(_summary(snapshot), *notes))
-    feeder = replace(feeder, unclosable=_unclosable(feeder, elements))
+    feeder = replace(
+        feeder, notes=(_summary(snapshot), *notes), unclosable=_unclosable(feeder, elements)
+    )
     ties = (a.name for a, b in zip(elements, snapshot.elements, strict=True) if a is not b)
     return Circuit(feeder, sources, legs, place, frozenset(ties))
 
@@ -143,7 +144,7 @@ def require_balance(feeder: Feeder) -> None:
         )
 
 
-def _unclosable(feeder: Feeder, elements: list[Element]) -> tuple[tuple[int, str], ...]:
+def _unclosable(feeder: Feeder, elements: list[Element]) -> dict[int, str]:
     """The engine gives no power for a dead load, and the feeder keeps one matrix for a branch."""
     branches, loads = feeder.branches, feeder.loads
     causes = {
@@ -164,7 +165,7 @@ def _unclosable(feeder: Feeder, elements: list[Element]) -> tuple[tuple[int, str
                 f"it leads to {loads.names[beyond[entry]]}, which is dead, so its power is "
                 "unknown. Close the branch in the script, and open it here instead."
             )
-    return tuple(causes.items())
+    return causes
 
 
 def _warn(feeder: Feeder, least_kv: Floats, remarks: Remarks) -> None:

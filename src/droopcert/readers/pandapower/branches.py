@@ -38,11 +38,12 @@ def wiring(net: Net) -> Wiring:
     two, three = transformer_matrices(net)
     lines = _lines(net["line"], name["line"], line_ends)
     transformers = Elements(name["trafo"], "transformer", True, two_ends, two)
+    windings = _attached(net["trafo3w"], three_ends)
     ends = _OpenEnds(net, name["switch"])
     elements = [
         ends.detach(net["line"], lines, first=0),
         ends.detach(net["trafo"], transformers, first=len(lines.names)),
-        *_three_winding(net["trafo3w"], name["trafo3w"], three_ends, three),
+        *_three_winding(name["trafo3w"], three_ends, windings, three),
         _impedances(net["impedance"], name["impedance"]),
         _bus_switches(switch, name["switch"]),
         _shunts(net["shunt"], name["shunt"]),
@@ -53,7 +54,6 @@ def wiring(net: Net) -> Wiring:
     switches = ends.switches()
     pairs = enumerate(ends.branches, start=sum(len(group.names) for group in elements))
     end_switches = tuple((branch, switch) for switch, branch in pairs)
-    windings = _attached(net["trafo3w"], three_ends)
     partly = picked(name["trafo3w"], np.isin(windings.sum(axis=1), (1, 2)))
     return Wiring([*elements, switches], ends.names, switches.ends[:, 0], end_switches, partly)
 
@@ -147,9 +147,10 @@ class _OpenEnds:
         return Elements(self._switches, "switch", False, ends, pi(np.zeros(count)))
 
 
-def _three_winding(table: Table, names: list[str], ends: Ints, star: Complexes) -> list[Elements]:
+def _three_winding(
+    names: list[str], ends: Ints, attached: Bools, star: Complexes
+) -> list[Elements]:
     """Eliminate the star point, and each end that is open: no current enters at those."""
-    attached = _attached(table, ends)
     groups = []
     for pattern in np.unique(attached, axis=0):
         rows = (attached == pattern).all(axis=1)

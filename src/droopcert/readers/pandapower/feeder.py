@@ -45,8 +45,8 @@ def to_feeder(net: Net) -> Feeder:
         end_switches=wired.end_switches,
     )
     cause = "only some of its windings are open. Close them in the file."
-    unclosable = tuple((feeder.branches.names.index(name), cause) for name in wired.partly_open)
-    unclosable += balanced.leading_to(feeder, np.flatnonzero(~net["bus"].live))
+    unclosable = balanced.leading_to(feeder, np.flatnonzero(~net["bus"].live))
+    unclosable |= {feeder.branches.names.index(name): cause for name in wired.partly_open}
     feeder = replace(feeder, unclosable=unclosable)
     free = np.full(len(wired.open_ends), np.nan)
     return balanced.solved(feeder, np.append(magnitude, free), np.append(angle, free))

@@ -18,6 +18,7 @@ from droopcert.model.region import Box, Region
 from droopcert.model.result import Result
 from droopcert.report.figures import style
 from droopcert.report.figures.regions import same_system
+from droopcert.report.motion import covered
 from droopcert.report.page import down, number
 from droopcert.studies.escape import Escape
 
@@ -87,8 +88,7 @@ def _curves(ax: Axes, run: Run, values: Floats, named: list[int]) -> None:
 def _envelope(ax: Axes, run: Run, result: Result) -> None:
     """A disturbance's size falls at the rate, and bounds every angle in proportion."""
     start = run.deviation[0]
-    plain = not len(run.event_times) and run.voltage is None
-    if result.region is None or not (plain and result.contains(start)):
+    if result.region is None or not covered(run, result):
         ax.plot([], [], " ", label="no envelope is proved for this run")
         return
     first = math.degrees(float(result.region.size(start)) * _extent(result.region))
@@ -101,8 +101,7 @@ def _extent(region: Region) -> float:
     """The largest |x_k| in a region."""
     if isinstance(region, Box):
         return region.radius
-    inverse = 1 / region.shape if region.shape.ndim == 1 else np.linalg.inv(region.shape).diagonal()
-    return math.sqrt(region.level * inverse.max())
+    return float(region.reach(math.inf).max())
 
 
 def escape(
