@@ -73,16 +73,17 @@ def test_the_page_fits_a_screen_and_the_report_has_it_all():
     assert Path("m.svg").stat().st_size
 
 
-def test_the_page_fits_a_screen_with_many_inverters_and_notes():
-    OneFeeder(13).matpower(Path())
-    rows = "".join(f"{bus},{100 * bus}\n" for bus in range(2, 14))
+@pytest.mark.parametrize("size", [12, 13])
+def test_the_page_fits_a_screen_with_many_inverters_and_notes(size):
+    OneFeeder(14).matpower(Path())
+    rows = "".join(f"{bus},{100 * bus}\n" for bus in range(2, size + 2))
     write("units.csv", f"bus,rating_kva\n{rows}")
     write("sun.csv", "time,load,generation\nnoon,0.1,2\n")
     line = "study one.m --islanded --inverters units.csv --profile sun.csv --outages --out s.csv"
     ran = run(f"{line} --margin 170 --tau 0.01")
     assert len(ran.out.splitlines()) <= 36
     assert "no generation" in ran.text
-    assert "more; --json has them all" in ran.text
+    assert ("more; --json has them all" in ran.text) == (size == 12)
 
 
 def test_a_failed_power_flow_is_listed_and_nothing_is_certified():

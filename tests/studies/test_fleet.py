@@ -302,6 +302,9 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
 
     with monkeypatch.context() as patch:
         patch.setattr(fleets, "perform", None)  # Nothing can be studied here.
+        whole = remote(local.rows[1].feeder, "whole")
+        assert whole.rows == local.rows[1:2]
+        assert_same_files(whole, local)
         (shaped,) = remote("a/model/Master.dss", "shaped", profile="model").rows
 
         write(tmp_path / "trap", "")

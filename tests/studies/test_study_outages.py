@@ -193,7 +193,8 @@ def test_joined_inverters_go_out_one_at_a_time(tmp_path):
     assert found.margins[row(found, "inverter e out")] > 2 * alone.margin
     assert not found.certified
     assert any("only their sums" in note.text for note in found.notes)
-    proved(study(network, MARGIN, "eip", outages=True), tmp_path)
+    for method in "max-norm", "eip":
+        proved(study(network, MARGIN, method, outages=True), tmp_path)
 
 
 @pytest.mark.parametrize("profile", [None, pd.DataFrame({"time": [0], "load": [1.0]})])
