@@ -8,10 +8,10 @@ import numpy as np
 from harness import Row, benchmark
 
 import droopcert as dc
-from droopcert.certificates.small_gain.checking import check_full
-from droopcert.certificates.small_gain.limits import Requirements
 from droopcert.core.voltage_law import VoltageLaw
-from droopcert.dynamics.rest import at_rest
+from droopcert.full.certificate.checking import check_full
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -25,11 +25,11 @@ VARIANTS = {
 
 
 def ratio(network):
-    from step_trials import Trial
+    from step_trials import Evaluation
 
-    plant = at_rest(network)
+    plant = steady_state(network)
     result = check_full(plant, Requirements())
-    return result.step / Trial(plant, Requirements()).real_step(result, 2) if result else None
+    return result.step / Evaluation(plant, Requirements()).real_step(result, 2) if result else None
 
 
 def seeded(what, least, **options):

@@ -7,10 +7,10 @@ from full_reference import STEP_LAG, Reference
 from microgrids import microgrid
 from scipy import linalg
 
-from droopcert.certificates.small_gain.limits import LimitTable, Requirements
-from droopcert.certificates.small_gain.signals import Signals
 from droopcert.core.voltage_law import CURRENT, POWER, Curve, VoltageLaw
-from droopcert.dynamics.rest import at_rest
+from droopcert.full.certificate.limits import LimitTable, Requirements
+from droopcert.full.certificate.signals import Signals
+from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 
 
@@ -30,7 +30,7 @@ def varied(seed):
     if rng.random() < 0.3:
         network = with_kinks(network, rng.uniform(0.002, 0.03))
     bands = rng.choice([0.02, 0.02, 0.005]), rng.choice([0.1, 0.1, 0.2])
-    return at_rest(network), Requirements(rng.choice([1.0, 1.0, 0.8]), *bands)
+    return steady_state(network), Requirements(rng.choice([1.0, 1.0, 0.8]), *bands)
 
 
 def with_kinks(network, width):
@@ -47,7 +47,7 @@ def with_kinks(network, width):
     return reduce(feeder, origin.table, islanded=origin.islanded)
 
 
-class Trial:
+class Evaluation:
     """A plant's unreduced circuit, on which steps are tried.
 
     A *use* is the most that a run takes of any limit's room at rest, so over 1 is a breach.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import droopcert as dc
-from droopcert.analysis.line_dynamics import choose_tau
+from droopcert.angle.validity.line_dynamics import choose_tau
 
 TABLE = Path(__file__).parents[1] / "examples" / "ieee123-inverters.csv"
 RADIUS = np.radians(1.5)

@@ -26,7 +26,7 @@ CANDIDATES = 400
 
 
 @dataclass
-class Trial:
+class Evaluation:
     """One run. It must stay within e^(−rate t) of the region's size, and end within `final`."""
 
     guarantee: str
@@ -106,21 +106,21 @@ def trials(result, rng):
     long = min(result.settling_time, SPAN / fastest(result))
     final = 0.02 if long == result.settling_time else 1.0
     for k in (growth(result, x, turn).argmax(), rng.integers(CANDIDATES)):
-        yield Trial("rate", result, x[k], turn[k], long, rate=result.rate, final=final)
+        yield Evaluation("rate", result, x[k], turn[k], long, rate=result.rate, final=final)
 
     push = outwards(result, x)
     k = growth(result, x, turn, push * result.swing).argmax()
-    yield Trial("swing", result, x[k], turn[k], long, push[k] * result.swing)
+    yield Evaluation("swing", result, x[k], turn[k], long, push[k] * result.swing)
 
     speed = -push[k] * result.ramp
     apart = np.abs(speed @ line_ends(result.network)[1]).max(initial=0)
     until = min(long, result.drift / apart) if apart else long
     if until > 0:
-        yield Trial("ramp", result, x[k], 0 * turn[k], until, speed=speed)
+        yield Evaluation("ramp", result, x[k], 0 * turn[k], until, speed=speed)
 
     imbalance = result.tau * (result.swing / result.tau).max() * 10 ** rng.uniform(0.01, 3)
     until = min(result.ride_through(imbalance), long)
-    yield Trial("ride-through", result, 0 * x[k], turn[k], until, push[k] * imbalance)
+    yield Evaluation("ride-through", result, 0 * x[k], turn[k], until, push[k] * imbalance)
 
 
 def integrate(runs):
@@ -262,6 +262,6 @@ def test_each_overstated_guarantee_is_caught(field, factor, guarantees):
 def test_the_integration_matches_a_closed_form():
     """τ ẋ = −b sin x, beside a stiff bus, has tan(x/2) = tan(x₀/2) e^(−bt/τ)."""
     result = dc.check(dc.Network([0], [1], g=0, b=3, stiff=[1]), 1e-12, tau=2, radius=1)
-    [(t, x)] = integrate([Trial("rate", result, np.ones(1), np.zeros(1), until=4.0)])
+    [(t, x)] = integrate([Evaluation("rate", result, np.ones(1), np.zeros(1), until=4.0)])
     assert t[-1] == pytest.approx(4)
     assert x[:, 0] == pytest.approx(2 * np.arctan(math.tan(0.5) * np.exp(-1.5 * t)), abs=SLACK / 10)

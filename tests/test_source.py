@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import droopcert as dc
-from droopcert.certificates.method import CHECKS
+from droopcert.angle.certificates.method import CHECKS
 
 SOURCE = Path(dc.__file__).parent
 MODULES = {
@@ -63,7 +63,7 @@ def touches_a_file(node):
 
 def test_nothing_below_io_opens_a_file():
     below = [name for name in MODULES if not name.startswith(ABOVE_THE_DATA)]
-    assert "studies/study.py" in below
+    assert "angle/study/study.py" in below
     assert found(touches_a_file, below) == []
 
 
@@ -118,7 +118,7 @@ def says_certified(node):
 
 def test_one_place_says_certified():
     places = [place.partition(":")[0] for place in found(says_certified, MODULES)]
-    assert sorted(places) == ["certificates/verdict.py", "core/result.py"]  # The second names it.
+    assert sorted(places) == ["core/verdict.py", "core/result.py"]  # The second names it.
 
 
 @pytest.mark.parametrize(
@@ -141,8 +141,8 @@ ONLY_IN = {
     "Reduction": {"grid/reduction.py", "grid/distribution_factors.py", "grid/phases.py"},
     # The others hand couplings to a certificate: those that `apply` made, their envelope, or none.
     "Network": {
-        *("grid/reduction.py", "studies/batches.py", "studies/loading.py"),
-        *("core/envelope.py", "studies/enveloping.py"),
+        *("grid/reduction.py", "angle/study/batches.py", "angle/study/loading.py"),
+        *("core/envelope.py", "angle/study/enveloping.py"),
     },
 }
 SWITCHED_FIELDS = {"branches", "source_nodes", "cut_nodes", "holder", "circuit"}

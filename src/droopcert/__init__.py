@@ -34,6 +34,7 @@ _PUBLIC = {
 __all__ = [*_PUBLIC, "paper"]
 
 if TYPE_CHECKING:
+    from droopcert.angle.certificates import paper as paper
     from droopcert.api.check import check as check
     from droopcert.api.choose_tau import choose_tau as choose_tau
     from droopcert.api.corner import corner as corner
@@ -50,7 +51,6 @@ if TYPE_CHECKING:
     from droopcert.api.verify import verify as verify
     from droopcert.api.write_proof import write_proof as write_proof
     from droopcert.api.write_settings import write_settings as write_settings
-    from droopcert.certificates import paper as paper
     from droopcert.core.errors import InputError as InputError
     from droopcert.core.errors import InternalError as InternalError
     from droopcert.core.network import Network as Network
@@ -61,7 +61,7 @@ else:
 
     def __getattr__(name: str) -> object:
         if name == "paper":
-            return import_module("droopcert.certificates.paper")
+            return import_module("droopcert.angle.certificates.paper")
         if name not in _PUBLIC:
             raise AttributeError(f"module 'droopcert' has no attribute {name!r}")
         return getattr(import_module(f"droopcert.{_PUBLIC[name]}"), name)

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq
 
 from droopcert import InputError, Network, check, read, simulate
-from droopcert.analysis.escape import stress
+from droopcert.angle.escape import stress
 from droopcert.core.errors import InternalError
 from droopcert.core.region import Box
 from droopcert.io.tables.starts import write_start

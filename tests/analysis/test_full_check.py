@@ -10,9 +10,9 @@ from commands import run
 from full_reference import Reference
 
 import droopcert as dc
-from droopcert.analysis.assumption import OtherTopology
-from droopcert.analysis.tau_search import choose_tau
-from droopcert.dynamics.rest import at_rest
+from droopcert.angle.validity.assumption import OtherTopology
+from droopcert.angle.validity.tau_search import choose_tau
+from droopcert.full.plant import steady_state
 
 TWO = {"bus": ["p", "q"], "rating_kva": 250, "r_pu": 0.012, "x_pu": 0.11}
 QUICK = {"damping": 1.5, "tau": 0.0125, "voltage_damping": 2, "voltage_tau": 0.03}
@@ -42,7 +42,7 @@ def test_settings_that_pass_each_check_alone_can_fail_them_together(command):
     found = ran.json["validity"]
     assert (ran.status, ran.json["verdict"]) == (1, "certified")
     assert [check["status"] for check in found.values()] == [*["passed"] * 3, "failed"]
-    values = Reference(at_rest(two(QUICK))).eigenvalues()
+    values = Reference(steady_state(two(QUICK))).eigenvalues()
     worst, mode = values[values.real.argmax()], found["full_model"]["eigenvalue"]
     assert complex(mode["real"], mode["imag"]) == pytest.approx(worst.real + 1j * abs(worst.imag))
     assert "unstable in the full model" in command("check", QUICK, "--radius 2").text

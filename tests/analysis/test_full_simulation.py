@@ -10,11 +10,11 @@ from microgrids import KINDS, feeder_of, microgrid, seeded, two_units, units
 from scipy import linalg
 
 import droopcert as dc
-from droopcert.analysis.full_simulation import simulate
 from droopcert.core.change import Change
-from droopcert.dynamics.rest import at_rest
+from droopcert.full.plant import steady_state
+from droopcert.full.simulate import simulate
 from droopcert.grid.reduction import reduce
-from droopcert.solvers.exponential import Exponential
+from droopcert.numerics.exponential import Exponential
 
 LONG = bool(os.environ.get("DROOPCERT_LONG"))
 
@@ -32,7 +32,7 @@ def follows(run, expected):
 
 @pytest.mark.parametrize("seed", range(200 if LONG else 8))
 def test_a_load_step_gives_the_currents_of_a_current_in_every_branch(seed):
-    plant = at_rest(seeded(seed))
+    plant = steady_state(seeded(seed))
     reference, step = Reference(plant), 0.25 * plant.controls.base.sum() * (1 + 0.3j)
     run = simulate(plant, events=[(0, "power", "b2", -step)], until=0.2)
     expected = reference.run(0.2, reference.step(2, step), tolerance=1e-5)
@@ -47,7 +47,7 @@ def test_a_load_step_gives_the_currents_of_a_current_in_every_branch(seed):
 @pytest.mark.parametrize("seed", range(100 if LONG else 4))
 def test_switching_conserves_flux(seed):
     """A line trips 30 ms after islanding, while the currents still swing."""
-    plant = at_rest(seeded(seed, islanded=False, tie=True))
+    plant = steady_state(seeded(seed, islanded=False, tie=True))
     tie = plant.feeder.branches.names[plant.feeder.branches.names.index("Source") - 1]
     intact, island, cut = (Reference(plant, opened=k) for k in ([], ["Source"], ["Source", tie]))
     first = island.run(0.03, start=island.carried(intact, intact.start), tolerance=1e-5)
@@ -70,7 +70,7 @@ def test_the_current_jumps_when_a_line_beside_it_opens():
 
 
 def test_a_change_is_the_same_as_its_events():
-    plant = at_rest(microgrid(0, tie=True))
+    plant = steady_state(microgrid(0, tie=True))
     events = [(0.1, "trip", "Line.0-1"), (0.1, "leave", plant.network.inverter_names[0])]
     one = simulate(plant, events=events, until=1)
     other = simulate(plant, changes={0.1: Change(opened=(0,), out=(0,))}, until=1)
@@ -100,7 +100,7 @@ def test_a_ramp_is_followed():
 @pytest.mark.parametrize("islanded", [True, False])
 def test_what_is_undone_returns(kinds, islanded):
     network = microgrid(2, kinds=kinds, exponent=0, generators=True, islanded=islanded)
-    first, rest = network.inverter_names[0], at_rest(network).power
+    first, rest = network.inverter_names[0], steady_state(network).power
     away = [(0.1, "leave", first), (1, "join", first)]
     dark = [(0.1, "trip", "Line.4-5"), (1, "close", "Line.4-5")]
     for options in ({"events": away}, {"events": dark}, {"start": {first: 0.8}}):

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import BDF
 
 import droopcert as dc
-from droopcert.analysis import integration
+from droopcert.angle import integration
 
 CHAIN = dc.Network([0, 1], [1, 2], g=0.5, b=[1.0, 2.0], angle=0.1, stiff=[0])
 

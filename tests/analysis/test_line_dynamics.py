@@ -6,7 +6,7 @@ import pytest
 
 import droopcert as dc
 from droopcert import read
-from droopcert.analysis.line_dynamics import choose_tau, line_dynamics, local_rule
+from droopcert.angle.validity.line_dynamics import choose_tau, line_dynamics, local_rule
 from droopcert.core.inverters import Inverters
 
 OMEGA = 120 * np.pi

@@ -7,7 +7,7 @@ from scipy import linalg
 
 import droopcert as dc
 from droopcert import read
-from droopcert.analysis.line_dynamics import choose_tau, line_dynamics
+from droopcert.angle.validity.line_dynamics import choose_tau, line_dynamics
 
 SECTIONS = 10
 OMEGA = 100 * np.pi

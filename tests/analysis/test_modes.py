@@ -7,9 +7,9 @@ import pytest
 from scipy.sparse.linalg import ArpackNoConvergence
 
 import droopcert as dc
-from droopcert.analysis import spectrum
-from droopcert.analysis.modes import modes, unstable_eigenvalue
+from droopcert.angle.modes import modes, unstable_eigenvalue
 from droopcert.core.inverters import Inverters
+from droopcert.numerics import spectrum
 
 
 def tree(size, seed, *, pushing=0, decades=2, **options):

@@ -10,9 +10,9 @@ import pytest
 from commands import run as command
 
 import droopcert as dc
-from droopcert.analysis.limits import check_limits
-from droopcert.analysis.traces import Traces
 from droopcert.core.inverters import Inverters
+from droopcert.simulation.limits import check_limits
+from droopcert.simulation.traces import Traces
 
 QUAY = """
 clear

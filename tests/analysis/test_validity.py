@@ -11,7 +11,7 @@ import pytest
 
 import droopcert as dc
 from droopcert import read
-from droopcert.analysis.validity import validity
+from droopcert.angle.validity.checks import validity
 from droopcert.core.inverters import Inverters
 from droopcert.core.region import Ellipsoid
 
@@ -156,7 +156,7 @@ def test_only_a_result_is_taken():
 
 
 def test_the_checks_do_not_import_pandas():
-    code = "import sys, droopcert.analysis.validity; sys.exit('pandas' in sys.modules)"
+    code = "import sys, droopcert.angle.validity.checks; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

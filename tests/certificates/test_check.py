@@ -11,8 +11,8 @@ from scipy import linalg
 
 import droopcert as dc
 from droopcert import paper
-from droopcert.certificates import eip
-from droopcert.solvers import mmatrix
+from droopcert.angle.certificates import eip
+from droopcert.numerics import mmatrix
 
 both = pytest.mark.parametrize("method", ["max-norm", "eip"])
 LINE = dc.Network([0], [1], g=1, b=1)

@@ -11,7 +11,7 @@ import pytest
 from random_networks import ordinary
 
 import droopcert as dc
-from droopcert.certificates.method import DESIGNS
+from droopcert.angle.certificates.method import DESIGNS
 
 SWING = 0.02
 

@@ -9,7 +9,7 @@ from random_networks import flow_change, ordinary, ring
 
 import droopcert as dc
 from droopcert import paper
-from droopcert.certificates import diagonal
+from droopcert.angle.certificates import diagonal
 
 PRINTED = [0.27, 0.22, 0.27, 0.21, 0.21]
 

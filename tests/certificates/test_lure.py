@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import droopcert as dc
 from droopcert import paper
-from droopcert.certificates import diagonal, lmi, lure
+from droopcert.angle.certificates import diagonal, lmi, lure
 
 PRINTED = [0.27, 0.22, 0.27, 0.21, 0.21]
 both = pytest.mark.parametrize("method", ["diagonal", "lure"])

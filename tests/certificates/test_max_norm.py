@@ -7,7 +7,7 @@ import pytest
 from random_networks import ordinary, ring
 
 import droopcert as dc
-from droopcert.certificates import max_norm
+from droopcert.angle.certificates import max_norm
 
 
 def wild(rng, buses=6, lines=9):

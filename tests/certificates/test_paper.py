@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import droopcert as dc
 from droopcert import paper
-from droopcert.certificates import eip, lines
+from droopcert.angle.certificates import eip, lines
 from droopcert.core.rounding import round_down, round_up
 
 APPENDIX = [([0], [1]), ([0, 0, 1], [1, 2, 2])]

@@ -10,11 +10,11 @@ import pytest
 from microgrids import feeder_of, microgrid, two_units, units
 
 import droopcert as dc
-from droopcert.certificates.small_gain import stress
-from droopcert.certificates.small_gain.droop import with_factor
 from droopcert.core.change import Change
+from droopcert.full.certificate import stress
+from droopcert.full.droop import with_factor
 from droopcert.grid.reduction import changed, reduce
-from droopcert.solvers.search import passing_ranges
+from droopcert.numerics.search import passing_ranges
 
 LINES = [(0, 1, 0.02 + 0.03j), (1, 2, 0.03 + 0.02j)]
 

@@ -8,13 +8,13 @@ import os
 import numpy as np
 import pytest
 from microgrids import microgrid
-from step_trials import Trial, varied
+from step_trials import Evaluation, varied
 
-from droopcert.certificates.small_gain import remainders, steps
-from droopcert.certificates.small_gain.checking import check_full
-from droopcert.certificates.small_gain.limits import Requirements
 from droopcert.core.errors import InputError
-from droopcert.dynamics.rest import at_rest
+from droopcert.full.certificate import remainders, steps
+from droopcert.full.certificate.checking import check_full
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.plant import steady_state
 
 MANY = int(os.environ.get("DROOPCERT_MICROGRIDS", "0"))
 
@@ -23,7 +23,7 @@ def uses(seed, factor=1.0):
     """Of every bus's step in both signs, and last of a hostile waveform. None if not certified."""
     plant, requirements = varied(seed)
     result = check_full(plant, requirements)
-    return Trial(plant, requirements).at_the_limit(result, factor) if result else None
+    return Evaluation(plant, requirements).at_the_limit(result, factor) if result else None
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, *range(5, 14)])
@@ -47,7 +47,7 @@ def test_the_seeds_have_every_kind_of_microgrid():
 def test_a_little_more_is_a_breach():
     assert uses(1, 1.1).max() > 1
     plant, requirements = varied(0)
-    trial, share = Trial(plant, requirements), check_full(plant, requirements).load_share
+    trial, share = Evaluation(plant, requirements), check_full(plant, requirements).load_share
     assert trial.uses([0], [0], trial.hostile(1.3 * share))[-1] > 1
 
 
@@ -65,7 +65,7 @@ def test_a_certificate_without_its_nonlinear_terms_is_caught(monkeypatch):
 
 def test_the_quick_integrator_agrees_with_radau():
     plant, requirements = varied(6)
-    reference = Trial(plant, requirements).reference
+    reference = Evaluation(plant, requirements).reference
     slow = reference.run(0.1, reference.step(1, 0.4))
     quick = reference.march(0.1, reference.step(1, 0.4), 1)
     assert quick.current.max(axis=0)[:, 0] == pytest.approx(slow.current.max(axis=1), abs=5e-4)
@@ -74,9 +74,9 @@ def test_the_quick_integrator_agrees_with_radau():
 @pytest.mark.parametrize("seed", range(6))
 def test_an_island_with_impedance_loads_is_proved_to_nine_tenths_of_its_real_step(seed):
     kinds = ["frequency", "regulated", "angle"]
-    plant = at_rest(microgrid(seed, unbalanced=seed % 3 == 1, kinds=kinds))
+    plant = steady_state(microgrid(seed, unbalanced=seed % 3 == 1, kinds=kinds))
     result = check_full(plant, Requirements())
-    assert 0.9 < result.step / Trial(plant, Requirements()).real_step(result, 2) < 1
+    assert 0.9 < result.step / Evaluation(plant, Requirements()).real_step(result, 2) < 1
 
 
 @pytest.mark.skipif(not MANY, reason="DROOPCERT_MICROGRIDS is not set")

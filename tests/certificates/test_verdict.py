@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import droopcert as dc
-from droopcert.certificates.method import DESIGNS, Guarantee, load
-from droopcert.certificates.specification import specification_of
-from droopcert.certificates.verdict import certify
+from droopcert.angle.certificates.method import DESIGNS, Guarantee, load
+from droopcert.angle.certificates.specification import specification_of
+from droopcert.core.verdict import certify
 
 
 def test_a_claim_whose_inequalities_hold_is_certified():

@@ -240,7 +240,7 @@ def test_an_interruption_or_a_fault_is_not_a_verdict(monkeypatch, error, status)
     def stop(*_, **__):
         raise error
 
-    monkeypatch.setattr("droopcert.certificates.max_norm.design", stop)
+    monkeypatch.setattr("droopcert.angle.certificates.max_norm.design", stop)
     ran = run("design five-bus --margin 30 --out s.csv")
     assert (ran.status, ran.out, list(Path().iterdir())) == (status, "", [])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from droopcert import Network
-from droopcert.dynamics.angle import Equations
+from droopcert.angle.model import Equations
 
 
 def random_case(seed, voltage):

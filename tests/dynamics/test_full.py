@@ -10,12 +10,12 @@ from microgrids import feeder_of, microgrid, seeded, two_units, units
 from scipy import linalg
 
 import droopcert as dc
-from droopcert.analysis.full_modes import droop_margin, full_modes, spectrum_of
 from droopcert.core.inverters import Inverters
-from droopcert.dynamics import recovery
-from droopcert.dynamics.circuit import STEP_LAG
-from droopcert.dynamics.rest import MOST_INVERTERS, at_rest
-from droopcert.dynamics.slow_modes import FASTEST
+from droopcert.full.modes import droop_margin, full_modes, spectrum_of
+from droopcert.full.network import recovery
+from droopcert.full.network.circuit import STEP_LAG
+from droopcert.full.network.reduction import FASTEST
+from droopcert.full.plant import MOST_INVERTERS, steady_state
 from droopcert.grid.reduction import reduce
 
 LONG = bool(os.environ.get("DROOPCERT_LONG"))
@@ -47,7 +47,7 @@ def agrees(plant):
 
 @pytest.mark.parametrize("seed", range(600 if LONG else 24))
 def test_the_rightmost_eigenvalue_and_the_margin_are_those_of_a_current_in_every_branch(seed):
-    agrees(at_rest(seeded(seed)))
+    agrees(steady_state(seeded(seed)))
 
 
 @pytest.mark.parametrize("measured_at", ["terminal", "source"])
@@ -55,7 +55,7 @@ def test_loops_with_no_filter_are_solved(measured_at):
     legs = [(1, 0, None, 0.8 + 0.2j, 0)]
     table = units("b0", "b2", filter=0, frequency_droop=0.003, voltage_droop=0.02)
     table = replace(table, measured_at=(measured_at,) * 2)
-    agrees(at_rest(reduce(feeder_of(3, LINES, legs), table, islanded=True)))
+    agrees(steady_state(reduce(feeder_of(3, LINES, legs), table, islanded=True)))
 
 
 def test_inverters_on_one_phase_and_with_no_impedance():
@@ -68,14 +68,14 @@ def test_inverters_on_one_phase_and_with_no_impedance():
         tau=np.array([1.0, np.nan]),
         frequency_droop=np.array([np.nan, 0.01]),
     )
-    agrees(at_rest(reduce(feeder_of(3, LINES, legs, phases=3), table, islanded=True)))
+    agrees(steady_state(reduce(feeder_of(3, LINES, legs, phases=3), table, islanded=True)))
 
 
 def test_the_offset_current_is_not_damped_by_the_loads():
     """One inverter behind a lossy grid: an offset sees the resistances alone, and decays by R/L."""
     table = units("b1", frequency_droop=1e-6, voltage_droop=0, impedance=0.002 + 0.1j)
     feeder = feeder_of(2, [(0, 1, 0.002 + 0.05j)], [(1, 0, None, 1.5, 2)], grid=0.002 + 0.05j)
-    values = spectrum_of(at_rest(reduce(feeder, table)).model).values
+    values = spectrum_of(steady_state(reduce(feeder, table)).model).values
     (offset,) = values[np.abs(values.imag - 120 * np.pi) < 20]
     assert offset.real == pytest.approx(-0.006 / 0.2 * 120 * np.pi, rel=0.05)
 
@@ -95,7 +95,9 @@ def linear_step(plant, pattern, time):
 @pytest.mark.parametrize("legs", [[], [(1, p, (p + 1) % 3, 0.1, 2) for p in range(3)]])
 def test_where_nothing_closes_a_path_the_inverters_carry_a_step_themselves(legs):
     """With no load, or only loads in delta, a step on one phase has no other way back."""
-    plant = at_rest(reduce(feeder_of(3, LINES, legs, phases=3), units("b0", "b2"), islanded=True))
+    plant = steady_state(
+        reduce(feeder_of(3, LINES, legs, phases=3), units("b0", "b2"), islanded=True)
+    )
     assert len(plant.ports.circuit.a) == (5 if legs else 3)
     pattern = np.zeros((len(plant.feeder.voltage), 1), dtype=complex)
     pattern[3] = 0.02
@@ -114,7 +116,7 @@ def test_where_nothing_closes_a_path_the_inverters_carry_a_step_themselves(legs)
 def test_capacitors_on_a_light_island_make_no_mode_that_is_too_fast(seed):
     legs, charging = [(1, 0, None, 1e-3 * (seed + 1), 2)], [(1, 0.01j)]
     feeder = feeder_of(3, LINES, legs, shunts=charging)
-    plant = at_rest(reduce(feeder, units("b0", "b2"), islanded=True))
+    plant = steady_state(reduce(feeder, units("b0", "b2"), islanded=True))
     reference, found = Reference(plant).eigenvalues(), spectrum_of(plant.model)
     assert np.abs(reference).max() > 10 * FASTEST
     assert np.abs(found.values).max() < FASTEST
@@ -126,11 +128,11 @@ def test_many_loads_share_few_states_and_give_the_same_answer(islanded, monkeypa
     network = microgrid(
         4, buses=80, inverters=4, unbalanced=True, exponent=0, generators=True, islanded=islanded
     )
-    grouped = at_rest(network)
+    grouped = steady_state(network)
     assert len(grouped.ports.circuit.loads.power) == recovery.MOST_GROUPS
     assert any("64 groups" in note.text for note in grouped.notes)
     monkeypatch.setattr(recovery, "MOST_GROUPS", 1000)
-    apart = at_rest(network)
+    apart = steady_state(network)
     assert len(apart.ports.circuit.loads.power) > 200
     one, other = spectrum_of(grouped.model), spectrum_of(apart.model)
     assert one.eigenvalue == pytest.approx(other.eigenvalue, rel=1e-3)
@@ -139,19 +141,19 @@ def test_many_loads_share_few_states_and_give_the_same_answer(islanded, monkeypa
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_remainder_has_no_linear_part(seed):
-    model = at_rest(seeded(seed)).model
+    model = steady_state(seeded(seed)).model
     y = np.random.default_rng(seed).normal(size=model.y.size)
     small, smaller = (np.abs(model.remainder(size * y)).max() for size in (1e-4, 1e-5))
     assert small / smaller == pytest.approx(100, rel=1e-2)
 
 
 def test_another_loading_keeps_the_states():
-    first = at_rest(microgrid(1, unbalanced=True, exponent=0))
+    first = steady_state(microgrid(1, unbalanced=True, exponent=0))
     network = microgrid(1, unbalanced=True, exponent=0, loading=0.46)
-    second = at_rest(network, like=first)
+    second = steady_state(network, like=first)
     assert second.ports.wiring is first.ports.wiring
     assert np.abs(second.model.A - first.model.A).max() < 0.05 * np.abs(first.model.A).max()
-    fresh = spectrum_of(at_rest(network).model).eigenvalue
+    fresh = spectrum_of(steady_state(network).model).eigenvalue
     assert spectrum_of(second.model).eigenvalue == pytest.approx(fresh, rel=1e-8)
 
 
@@ -161,7 +163,9 @@ class TestRest:
         legs = [(1, p, None, (0.9 + 0.3j) * (1 + 0.2 * p) / phases, 0) for p in range(phases)]
         for bus, power in ((0, 0.2 + 0.05j), (2, 0.3)):
             legs += [(bus, p, None, -power / phases, 0) for p in range(phases)]
-        return at_rest(reduce(feeder_of(3, LINES, legs, phases=phases), table, islanded=islanded))
+        return steady_state(
+            reduce(feeder_of(3, LINES, legs, phases=phases), table, islanded=islanded)
+        )
 
     def test_on_the_grid_a_balanced_source_delivers_its_dispatch(self):
         plant = self.plant(units("b0", "b2"), islanded=False)
@@ -193,12 +197,12 @@ class TestRest:
 
     def test_an_island_of_angle_droop_keeps_its_operating_point(self):
         network = microgrid(1, kinds=["angle"], unbalanced=True)
-        assert at_rest(network).feeder is network.origin.circuit
+        assert steady_state(network).feeder is network.origin.circuit
 
     def test_a_load_that_cannot_be_carried_is_refused(self):
         network = self.plant(units("b0", "b2"), islanded=True).network
         with pytest.raises(dc.InputError, match="no rest point"):
-            at_rest(network, replace(network.inverters, voltage_droop=np.full(2, 5.0)))
+            steady_state(network, replace(network.inverters, voltage_droop=np.full(2, 5.0)))
 
 
 def test_too_many_inverters_are_refused_at_once():
@@ -213,7 +217,7 @@ def test_too_many_inverters_are_refused_at_once():
 def test_ieee123_agrees_with_a_current_in_every_branch(islanded):
     buses = "13", "18", "35", "47", "57", "60", "67", "76", "97", "105"
     feeder = dc.read("ieee123").origin.feeder
-    plant = at_rest(reduce(feeder, units(*buses, rating=0.7), islanded=islanded))
+    plant = steady_state(reduce(feeder, units(*buses, rating=0.7), islanded=islanded))
     found, reference = full_modes(plant), Reference(plant).eigenvalues()
     for value in found.eigenvalues:
         assert np.abs(reference - value).min() < 0.01 * abs(value.real)

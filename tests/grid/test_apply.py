@@ -9,13 +9,13 @@ import pytest
 from grid_circuits import balanced, chain, ieee123, rated, table
 
 import droopcert as dc
-from droopcert.analysis.events import Event
-from droopcert.analysis.switching import topologies
 from droopcert.core.case import Case
 from droopcert.core.change import Change
 from droopcert.grid.apply import operating_point
 from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.grid.reduction import reduce
+from droopcert.simulation.events import Event
+from droopcert.simulation.switching import topologies
 
 LINES = pd.DataFrame({"from": ["left", "mid"], "to": ["mid", "right"], "g": 8 / 3, "b": 4 / 3})
 ANGLES = pd.DataFrame({"bus": ["left", "mid", "right"], "angle_deg": [0, -12, 0]})

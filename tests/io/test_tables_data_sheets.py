@@ -12,9 +12,9 @@ import pytest
 from commands import run
 
 import droopcert as dc
-from droopcert.certificates.small_gain.droop import with_factor
 from droopcert.core.controls import controls
 from droopcert.core.inverters import COLUMNS, Inverters, columns
+from droopcert.full.droop import with_factor
 from droopcert.io.tables.inverters import read_inverters
 from droopcert.io.tables.settings import write_inverters
 

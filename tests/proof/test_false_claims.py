@@ -214,5 +214,5 @@ def test_the_verifier_loads_no_solver_or_certificate():
     script = "import sys, droopcert; assert droopcert.verify(sys.argv[1]); print(*sys.modules)"
     command = [sys.executable, "-c", script, KEPT / "eip.json"]
     loaded = subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
-    barred = "droopcert.solvers", "droopcert.certificates", "scipy"
+    barred = "droopcert.numerics", "droopcert.angle", "droopcert.full", "scipy"
     assert not [name for name in loaded if name.startswith(barred)]

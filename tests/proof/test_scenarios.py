@@ -10,9 +10,9 @@ from random_networks import ordinary
 from tight_results import awkward
 
 import droopcert as dc
-from droopcert.certificates.method import load
+from droopcert.angle.certificates.method import load
 from droopcert.io.proofs import write_scenarios
-from droopcert.proof.write import Scenario
+from droopcert.proof.v1.write import Scenario
 
 methods = pytest.mark.parametrize("method", ["max-norm", "eip"])
 SIGN = np.array([[1], [-1]])

@@ -11,9 +11,9 @@ from microgrids import two_units
 from step_trials import varied
 
 import droopcert as dc
-from droopcert.certificates.small_gain.checking import check_full
-from droopcert.proof.steps import document
-from droopcert.proof.steps.balls import Ball
+from droopcert.full.certificate.checking import check_full
+from droopcert.proof.v2 import document
+from droopcert.proof.v2.balls import Ball
 
 STORED = Path(__file__).with_name("version2") / "two-units.json"
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import linalg, sparse
 from scipy.integrate import solve_ivp
 
-from droopcert.solvers.expansion import InputColumns, OpenLoop, Products
-from droopcert.solvers.modal import Eigenbasis, IllConditioned
-from droopcert.solvers.tube import NO_TUBE, Discs, Tubes
+from droopcert.numerics.expansion import InputColumns, OpenLoop, Products
+from droopcert.numerics.modal import Eigenbasis, IllConditioned
+from droopcert.numerics.tube import NO_TUBE, Discs, Tubes
 
 LAG_RATE = 500.0
 SPECTRA = {

@@ -270,7 +270,7 @@ def cluster(hook, tmp_path, monkeypatch):
     # The workers' own timers would only burn processor time.
     own["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
     own["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
-    monkeypatch.setattr("droopcert.api.fleet_cluster.PATIENCE", PATIENCE)
+    monkeypatch.setattr("droopcert.fleets.cluster.PATIENCE", PATIENCE)
     shared = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file s"
     worker = "worker --no-nanny --nthreads 1"
     with ExitStack() as stack:
@@ -339,7 +339,7 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
 
 
 def test_an_unreachable_scheduler_is_bad_input(tmp_path, monkeypatch):
-    monkeypatch.setattr("droopcert.api.fleet_cluster.PATIENCE", 0.3)
+    monkeypatch.setattr("droopcert.fleets.cluster.PATIENCE", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

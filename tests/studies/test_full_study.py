@@ -9,8 +9,8 @@ import pytest
 from microgrids import units
 
 import droopcert as dc
-from droopcert.analysis.neighbourhood import Neighbourhood
-from droopcert.studies import screening
+from droopcert.full.study import screening
+from droopcert.full.study.neighbourhood import Neighbourhood
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 LINES = {"l1": ("a", "b"), "l2": ("b", "c"), "l3": ("c", "d"), "l4": ("d", "a"), "l5": ("c", "e")}
@@ -171,7 +171,7 @@ def test_a_step_with_no_operating_point_is_listed_and_never_passed(tmp_path):
 
 
 def test_a_simulation_that_fails_is_listed_and_never_passed(tmp_path, monkeypatch):
-    monkeypatch.setattr("droopcert.solvers.exponential._SHORTEST", 1.0)
+    monkeypatch.setattr("droopcert.numerics.exponential._SHORTEST", 1.0)
     found = dc.study(Ring(tmp_path, 0).network(), outages=True, workers=1)
     assert found.verdict == "not certified"
     assert len(found.standing.unsimulated) == 8

@@ -12,8 +12,8 @@ import pytest
 from commands import run
 
 import droopcert as dc
-from droopcert.api.fleet_pool import Pool
 from droopcert.api.fleet_task import perform
+from droopcert.fleets.pool import Pool
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_a_fleet_stops_with_its_results_when_the_cluster_goes(tmp_path, monkeypa
 
     ring = Path(dc.__file__).parent / "io/cases/five-bus/lines.csv"
     feeders = [shutil.copy(ring, tmp_path / f"{name}.csv") for name in "abc"]
-    monkeypatch.setattr("droopcert.api.fleet_cluster.GRACE", 1.0)
+    monkeypatch.setattr("droopcert.fleets.cluster.GRACE", 1.0)
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:

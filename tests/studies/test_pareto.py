@@ -6,7 +6,7 @@ import pytest
 
 import droopcert as dc
 from droopcert import pareto
-from droopcert.studies.pareto import find_line
+from droopcert.angle.pareto import find_line
 
 PAIR = dc.Network([0], [1], g=1.0, b=2.0)
 CHAIN = dc.Network([0, 1], [1, 2], g=[1.0, 0.5], b=2.0, line_names=["Line.l1", "a + b"])

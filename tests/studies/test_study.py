@@ -12,8 +12,9 @@ import pytest
 
 import droopcert as dc
 from droopcert import study
-from droopcert.studies import assessment, scenarios, series
-from droopcert.studies import study as studies
+from droopcert.angle.study import assessment
+from droopcert.angle.study import study as studies
+from droopcert.scenarios import scenarios, series
 
 MARGIN = math.radians(60)
 DAY = Path(__file__).parents[2] / "examples" / "day.csv"

@@ -252,7 +252,7 @@ def test_an_unstable_setpoint_is_named_with_its_eigenvalue():
 
 
 def test_a_scenario_that_is_left_out_cannot_pass_unnoticed(monkeypatch):
-    monkeypatch.setattr("droopcert.studies.scenarios.apply", lambda *_, **__: ())
+    monkeypatch.setattr("droopcert.scenarios.scenarios.apply", lambda *_, **__: ())
     with pytest.raises(dc.InternalError, match=' out" was left out'):
         study("five-bus", MARGIN, outages=True)
 

@@ -9,9 +9,9 @@ import pytest
 from commands import run
 
 import droopcert as dc
+from droopcert.angle.study import validation as examination
 from droopcert.api import workers
 from droopcert.core.errors import InputError
-from droopcert.studies import examination
 
 LINES = "name,from,to,r_ohm,x_ohm,kv,state\nlong,a,b,0.15,0.02,0.4,closed\n"
 SHORT = "short,a,b,0.018,0.006,0.4,"
@@ -78,7 +78,7 @@ def test_a_topology_that_cannot_be_checked_is_not_passed(monkeypatch):
     def refuse(*_):
         raise InputError("it is too odd.")
 
-    monkeypatch.setattr(examination._AngleJudge, "test", refuse)
+    monkeypatch.setattr(examination._AngleEvaluator, "test", refuse)
     checks = run(f"{TIE} --json").json["validity"]
     for name in ("line_dynamics", "voltage", "full_model"):
         assert checks[name]["status"] == "not checked"

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
-from droopcert.certificates import checking
+from droopcert.angle.certificates import checking
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.result import Result
 
 if TYPE_CHECKING:
-    from droopcert.certificates.small_gain.result import FullResult
+    from droopcert.full.certificate.result import FullResult
 
 
 @overload
@@ -114,8 +114,8 @@ def check(  # type: ignore[misc]
         return checking.check(network, damping, tau, method, rate=rate, drift=drift, **angle)
 
     from droopcert.api.requirements import full_requirements
-    from droopcert.certificates.small_gain.checking import check_full
-    from droopcert.dynamics.rest import at_rest
+    from droopcert.full.certificate.checking import check_full
+    from droopcert.full.plant import steady_state
 
     asked = full_requirements(method, full, rate=rate, drift=drift or None, **angle)
-    return check_full(at_rest(network, full_table(network, damping, tau)), *asked, progress)
+    return check_full(steady_state(network, full_table(network, damping, tau)), *asked, progress)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from droopcert.analysis import tau_search
+from droopcert.angle.validity import tau_search
 from droopcert.core.arrays import Floats
 from droopcert.core.network import Network
 

@@ -1,8 +1,8 @@
 """`droopcert.corner`."""
 
-from droopcert.analysis.starts import generator
 from droopcert.core.arrays import Floats, scalar
 from droopcert.core.network import Network
+from droopcert.simulation.starts import generator
 
 
 def corner(network: Network, radius: float, seed: int = 0) -> Floats:

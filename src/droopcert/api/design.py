@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
-from droopcert.certificates import designing
+from droopcert.angle.certificates import designing
 from droopcert.core.errors import InputError
 from droopcert.core.models import NO_AUTO, full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.result import Design
 
 if TYPE_CHECKING:
-    from droopcert.certificates.small_gain.result import FullDesign
+    from droopcert.full.certificate.result import FullDesign
 
 
 @overload
@@ -123,22 +123,22 @@ def design(  # type: ignore[misc]
     auto = isinstance(tau, str) and tau == "auto"
     if model_of(network, model, **full) == "full":
         from droopcert.api.requirements import full_requirements
-        from droopcert.certificates.small_gain.designing import design_full
-        from droopcert.certificates.small_gain.droop import DAMPING_RATIO, to_scale
-        from droopcert.dynamics.rest import at_rest
+        from droopcert.full.design import design_full
+        from droopcert.full.droop import DAMPING_RATIO, to_scale
+        from droopcert.full.plant import steady_state
 
         if auto:
             raise InputError(NO_AUTO)
         angle |= {"margin": margin, "rate": rate, "norm": norm, "drift": drift or None}
         asked = full_requirements(method, full, DAMPING_RATIO, **angle)
-        plant = at_rest(network, to_scale(full_table(network, tau=tau)))
+        plant = steady_state(network, to_scale(full_table(network, tau=tau)))
         return design_full(plant, *asked, progress)
 
     angle |= {"rate": 1.0 if rate is None else rate, "norm": 2 if norm is None else norm}
     method = "max-norm" if method is None else method
     designed = partial(designing.design, network, margin, method, drift=drift, **angle)
     if auto:
-        from droopcert.analysis.tau_search import choose_tau
+        from droopcert.angle.validity.tau_search import choose_tau
 
         tau = choose_tau(network, lambda tried: designed(tau=tried).damping)
     return designed(tau=tau)

@@ -13,8 +13,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from droopcert.api.fleet_cluster import Cluster, ClusterLost
-from droopcert.api.fleet_pool import Pool, cores
 from droopcert.api.fleet_task import (
     CHANGED,
     OUTPUTS,
@@ -26,12 +24,14 @@ from droopcert.api.fleet_task import (
 )
 from droopcert.api.workers import worker_count
 from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, counted
+from droopcert.fleets.cluster import Cluster, ClusterLost
+from droopcert.fleets.pool import Pool, cores
+from droopcert.fleets.result import SUMMARY, Fleet, Row
 from droopcert.io.bundled import NAMES
 from droopcert.io.files import PathLike, atomic, require_writable
 from droopcert.io.limits import require_file
 from droopcert.io.opendss import find_master, is_script
 from droopcert.io.tables.write import write_table
-from droopcert.studies.fleet import SUMMARY, Fleet, Row
 
 RECORD = "record.json"
 _PLACEHOLDER = re.compile(r"({folder}|{stem}|{name})")

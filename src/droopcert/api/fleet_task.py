@@ -9,21 +9,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from droopcert.analysis.assumption import Status
+from droopcert.angle.certificates.method import DESIGNS, load
+from droopcert.angle.study.study import Study
+from droopcert.angle.validity.assumption import Status
 from droopcert.api.read import read
 from droopcert.api.study import SCENARIOS, usual_study
 from droopcert.api.write_proof import write_proof
 from droopcert.api.write_settings import write_settings
-from droopcert.certificates.method import DESIGNS, load
-from droopcert.certificates.small_gain.steps import METHOD, kilowatts
 from droopcert.core.errors import InputError
 from droopcert.core.result import DIGITS, Design
 from droopcert.core.rounding import degrees_down, round_down, round_up
+from droopcert.fleets.result import Row
+from droopcert.full.certificate.steps import METHOD, kilowatts
+from droopcert.full.study.study import FullStudy
 from droopcert.io.bundled import INVERTER_TABLES
 from droopcert.io.opendss.process import Child
-from droopcert.studies.fleet import Row
-from droopcert.studies.full_study import FullStudy
-from droopcert.studies.study import Study
 
 OUTPUTS = SETTINGS, PROOF = "settings.csv", "proof.json"
 TABLES = ("inverters", "buses", "profile", "setpoints", "switches")

@@ -1,6 +1,6 @@
 """`droopcert.free_margin`."""
 
-from droopcert.certificates import max_norm
+from droopcert.angle.certificates import max_norm
 from droopcert.core.network import Network
 
 

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from droopcert.analysis import modes as analysis_modes
-from droopcert.analysis.modes import Modes
+from droopcert.angle import modes as analysis_modes
+from droopcert.angle.modes import Modes
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 
@@ -49,11 +49,11 @@ def modes(
     stable
     """
     if model_of(network, model) == "full":
-        from droopcert.analysis.full_modes import full_modes
-        from droopcert.dynamics.rest import at_rest
+        from droopcert.full.modes import full_modes
+        from droopcert.full.plant import steady_state
 
         table = full_table(network, damping, tau, voltage_damping, voltage_tau, voltage_droop)
-        return full_modes(at_rest(network, table), count)
+        return full_modes(steady_state(network, table), count)
     return analysis_modes.modes(
         network,
         damping,

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
-from droopcert.certificates.method import DESIGNS
+from droopcert.angle import pareto as studies_pareto
+from droopcert.angle.certificates.method import DESIGNS
+from droopcert.angle.pareto import Front
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
-from droopcert.studies import pareto as studies_pareto
-from droopcert.studies.pareto import Front
 
 if TYPE_CHECKING:
-    from droopcert.studies.droop_front import DroopFront
+    from droopcert.full.pareto import DroopFront
 
 
 @overload
@@ -102,13 +102,13 @@ def pareto(  # type: ignore[misc]
     angle: dict[str, Any] = {"margins": margins, "line": line, "alphas": alphas, "margin": margin}
     if model_of(network, model, factors=factors, **full) == "full":
         from droopcert.api.requirements import full_requirements
-        from droopcert.certificates.small_gain.droop import to_scale
-        from droopcert.dynamics.rest import at_rest
-        from droopcert.studies.droop_front import droop_front
+        from droopcert.full.droop import to_scale
+        from droopcert.full.pareto import droop_front
+        from droopcert.full.plant import steady_state
 
         requirements, _ = full_requirements(methods, full, rate=rate, drift=drift or None, **angle)
         swept = None if factors is None else studies_pareto.sweep("factors", factors, math.inf)
-        plant = at_rest(network, to_scale(full_table(network, tau=tau)))
+        plant = steady_state(network, to_scale(full_table(network, tau=tau)))
         return droop_front(plant, requirements, swept, progress)
 
     angle |= {"methods": DESIGNS if methods is None else methods, "tau": tau, "drift": drift}

@@ -1,10 +1,10 @@
 """The arguments that the full model's functions share."""
 
-from droopcert.certificates.small_gain.limits import Requirements
-from droopcert.certificates.small_gain.steps import METHOD
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
 from droopcert.core.models import refuse_options
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.steps import METHOD
 
 _INSTEAD = {
     **dict.fromkeys(("margin", "radius", "alpha", "swing"), "Give a step."),

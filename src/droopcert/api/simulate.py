@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from droopcert.analysis import simulation
-from droopcert.analysis.run import Run
-from droopcert.analysis.simulation import TOLERANCE
+from droopcert.angle import simulate as simulation
+from droopcert.angle.simulate import TOLERANCE
 from droopcert.core.feeder import Note
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.io.tables.sheets import is_table
+from droopcert.simulation.run import Run
 
 if TYPE_CHECKING:
-    from droopcert.analysis.events import Events
-    from droopcert.analysis.starts import Start
     from droopcert.io.tables.table import Source
+    from droopcert.simulation.events import Events
+    from droopcert.simulation.starts import Start
 
 
 def simulate(
@@ -97,11 +97,11 @@ def simulate(
     options |= {"tolerance": tolerance, "max_steps": max_steps, "progress": progress}
     options |= {"frequency_band": frequency_band, "voltage_band": voltage_band}
     if model == "full":
-        from droopcert.analysis import full_simulation
-        from droopcert.dynamics.rest import at_rest
+        from droopcert.full import simulate as full_simulation
+        from droopcert.full.plant import steady_state
 
         table = full_table(network, damping, tau, voltage_damping, voltage_tau, voltage_droop)
-        run = full_simulation.simulate(at_rest(network, table), **options)
+        run = full_simulation.simulate(steady_state(network, table), **options)
     else:
         options |= {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
         run = simulation.simulate(network, damping, tau, voltage_droop=voltage_droop, **options)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, overload
 
-from droopcert.analysis import escape
-from droopcert.analysis.escape import Escape
+from droopcert.angle import escape
+from droopcert.angle.escape import Escape
 from droopcert.core.result import Result
 
 if TYPE_CHECKING:
-    from droopcert.certificates.small_gain.result import FullResult
-    from droopcert.certificates.small_gain.stress import StepStress
+    from droopcert.full.certificate.result import FullResult
+    from droopcert.full.certificate.stress import StepStress
 
 
 @overload
@@ -56,8 +56,8 @@ def stress(  # type: ignore[misc]
     >>> round(escape.radius, 2), round(escape.bound, 2)
     (1.02, 1.02)
     """
-    from droopcert.certificates.small_gain.result import FullResult
-    from droopcert.certificates.small_gain.stress import stress_full
+    from droopcert.full.certificate.result import FullResult
+    from droopcert.full.certificate.stress import stress_full
 
     if isinstance(result, FullResult):
         return stress_full(result, progress)

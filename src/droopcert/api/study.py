@@ -7,24 +7,24 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from droopcert.angle.certificates.method import DESIGNS, load
+from droopcert.angle.certificates.specification import specification_of, swing_of
+from droopcert.angle.study import study as studies
+from droopcert.angle.study.enveloping import Terms
+from droopcert.angle.study.study import Study, run_study
 from droopcert.api.read import read
 from droopcert.api.scenarios import net_file, scenarios_of
 from droopcert.api.workers import workers_of
-from droopcert.certificates.method import DESIGNS, load
-from droopcert.certificates.specification import specification_of, swing_of
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
 from droopcert.core.models import NO_AUTO, full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.settings import damping_of, tabled, with_columns
 from droopcert.io import pandapower
-from droopcert.studies import study as studies
-from droopcert.studies.enveloping import Terms
-from droopcert.studies.scenarios import Progress
-from droopcert.studies.study import Study, run_study
+from droopcert.scenarios.scenarios import Progress
 
 if TYPE_CHECKING:
-    from droopcert.studies.full_study import FullStudy
+    from droopcert.full.study.study import FullStudy
 
 SCENARIOS = ("profile", "setpoints", "switches", "outages")
 
@@ -139,8 +139,8 @@ def study(  # type: ignore[misc]
     crew, auto = workers_of(workers), isinstance(tau, str) and tau == "auto"
     if model_of(network, model, **full) == "full":
         from droopcert.api.requirements import full_requirements
-        from droopcert.certificates.small_gain.droop import DAMPING_RATIO, to_scale
-        from droopcert.studies.full_study import run_full_study
+        from droopcert.full.droop import DAMPING_RATIO, to_scale
+        from droopcert.full.study.study import run_full_study
 
         if auto:
             raise InputError(NO_AUTO)

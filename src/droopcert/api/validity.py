@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from droopcert.analysis import validity as analysis_validity
-from droopcert.analysis.validity import Validity
-from droopcert.certificates.ratings import within_ratings
+from droopcert.angle.certificates.ratings import within_ratings
+from droopcert.angle.validity import checks as analysis_validity
+from droopcert.angle.validity.checks import Validity
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
 
 if TYPE_CHECKING:
-    from droopcert.studies.study import Study
+    from droopcert.angle.study.study import Study
 
 
 def validity(
@@ -50,7 +50,7 @@ def validity(
     if getattr(result, "model", "angle") == "full":
         raise InputError("validity tests the angle model, and this is a result of the full model")
     if not isinstance(result, Result):
-        from droopcert.studies.study import Study
+        from droopcert.angle.study.study import Study
 
         if isinstance(result, Study):
             if voltage_damping is not None or voltage_tau is not None:

@@ -2,7 +2,7 @@
 
 from droopcert.io.files import PathLike, as_path
 from droopcert.io.text import read_text
-from droopcert.proof.parse import parse
+from droopcert.proof.v1.parse import parse
 from droopcert.proof.verify import StepVerification, Verification, verification
 
 

@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from droopcert.api.fleet_pool import Pool, cores
 from droopcert.core.errors import InputError
-from droopcert.studies.survey import Job, Spread, Workers
+from droopcert.fleets.pool import Pool, cores
+from droopcert.scenarios.analysis import Job, Spread, Workers
 
 PATIENCE = 2.0
 """Seconds of work that are done here first. A process takes about half as long to start."""

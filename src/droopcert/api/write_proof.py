@@ -1,15 +1,15 @@
 """`droopcert.write_proof`."""
 
-from droopcert.certificates.small_gain.result import FullResult
+from droopcert.angle.study.study import Study
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
+from droopcert.full.certificate.evidence import step_case
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, require_writable
 from droopcert.io.proofs import require_provable, write_scenarios
 from droopcert.io.step_proofs import write_steps
-from droopcert.proof.write import Scenario
-from droopcert.studies.full_study import FullStudy
-from droopcert.studies.step_cases import step_case
-from droopcert.studies.study import Study
+from droopcert.proof.v1.write import Scenario
 
 
 def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy) -> None:

@@ -2,13 +2,13 @@
 
 import os
 
-from droopcert.certificates.small_gain.result import FullResult
+from droopcert.angle.study.study import Study
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, require_writable
 from droopcert.io.tables import settings
-from droopcert.studies.full_study import FullStudy
-from droopcert.studies.study import Study
 
 
 def write_settings(path: PathLike, result: Result | FullResult | Study | FullStudy) -> None:

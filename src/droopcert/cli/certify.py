@@ -17,7 +17,7 @@ from droopcert.cli.job import Job
 from droopcert.core.errors import InputError
 
 if TYPE_CHECKING:
-    from droopcert.report.certificate import Findings
+    from droopcert.report.angle.certificate import Findings
 
 _SIDE_BY_SIDE = ("max-norm", "eip")
 _UNSIZED = "say what to design for: --margin DEG or --radius DEG, or --model full --step-kw KW."
@@ -199,7 +199,7 @@ def require_damping(damping: float | None, inverters: str | None) -> None:
 
 def findings(context: typer.Context, solve: Callable[..., "dc.Result"], method: str) -> "Findings":
     """The answer by `method`, the other methods' beside it, and the checks of the model."""
-    from droopcert.report.certificate import Findings
+    from droopcert.report.angle.certificate import Findings
 
     given, result, others = context.params, solve(method=method), []
     for other in _SIDE_BY_SIDE if "method" in given else ():
@@ -227,7 +227,8 @@ def _unless_certified(result: "dc.Result") -> str:
 
 
 def _finish(job: Job, found: "Findings", strict: bool) -> None:
-    from droopcert.report import certificate, documents
+    from droopcert.report import documents
+    from droopcert.report.angle import certificate
 
     result = found.result
     job.write("proof", lambda path: dc.write_proof(path, result), _unless_certified(result))

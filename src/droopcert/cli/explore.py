@@ -92,7 +92,7 @@ def modes(
     network = job.read()
     from droopcert.io.linear_models import write_linear_model
     from droopcert.io.tables.write import write_table
-    from droopcert.report.full_modes import modes_document, page
+    from droopcert.report.full.modes import modes_document, page
 
     voltages: dict[str, Any] = {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
     model = steps.chosen_model(context, network)
@@ -149,7 +149,7 @@ def simulate(
     begin: Any = start or _kicks(kick or [])
     job = Job(context)
     network = job.read()
-    from droopcert.analysis.validity import for_run
+    from droopcert.angle.validity.checks import for_run
     from droopcert.cli.terminal import progress
     from droopcert.core.models import model_of
     from droopcert.io.tables.write import write_table
@@ -243,10 +243,10 @@ def pareto(
     network = job.read()
     if steps.chosen_model(context, network) == "full":
         steps.pareto(context, job, network, swept_factors)
+    from droopcert.angle.pareto import margins_at
     from droopcert.cli.terminal import progress
     from droopcert.io.tables.write import write_table
-    from droopcert.report.front import document, page
-    from droopcert.studies.pareto import margins_at
+    from droopcert.report.angle.front import document, page
 
     settings: dict[str, Any] = {"tau": tau, "rate": rate, "drift": o.radians(drift)}
     with progress("Designing") as done:

@@ -11,7 +11,7 @@ from droopcert.cli.job import Job
 from droopcert.core.errors import InputError
 
 if TYPE_CHECKING:
-    from droopcert.certificates.small_gain.result import FullResult
+    from droopcert.full.certificate.result import FullResult
 
 _FULL_ONLY = ("step_kw", "step_pf", "damping_ratio", "frequency_band", "voltage_band", "factors")
 _ANGLE_ONLY = {
@@ -76,7 +76,7 @@ def design(context: typer.Context, job: Job, network: "dc.Network") -> NoReturn:
 def pareto(context: typer.Context, job: Job, network: "dc.Network", factors: Any) -> NoReturn:
     from droopcert.cli.terminal import progress
     from droopcert.io.tables.write import write_table
-    from droopcert.report.droop_front import document, page
+    from droopcert.report.full.front import document, page
 
     given = {"methods": context.params["method"], "tau": context.params["tau"], "factors": factors}
     with progress("Proving each droop") as done:
@@ -91,7 +91,7 @@ def _unless_certified(result: "FullResult") -> str:
 
 def _finish(context: typer.Context, job: Job, result: "FullResult") -> NoReturn:
     from droopcert.cli.terminal import progress
-    from droopcert.report import steps
+    from droopcert.report.full import steps
 
     stress = None
     if context.params.get("stress") and result.step > 0:

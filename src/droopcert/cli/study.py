@@ -121,11 +121,12 @@ def study(
 def _one(context: typer.Context, options: dict[str, Any], writes: bool, strict: bool) -> None:
     job = Job(context)
     steps.chosen_model(context, network := job.read())
+    from droopcert.angle.study.study import Study
     from droopcert.api.study import usual_study
     from droopcert.cli.terminal import progress
     from droopcert.io.tables.write import write_table
-    from droopcert.report import full_study, study
-    from droopcert.studies.study import Study
+    from droopcert.report.angle import study
+    from droopcert.report.full import study as full_study
 
     with progress("Studying") as done:
         found = usual_study(network, writes=writes, progress=done, **options)

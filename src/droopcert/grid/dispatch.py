@@ -157,7 +157,9 @@ class Dispatch:
         start = self._behind(voltage, taken + part[:, None] * shortfall[of_bus[inner]])
 
         still = np.flatnonzero((holder != PASSIVE) & (rotors.of_node < 0))
-        return PowerFlow(replace(circuit, source_nodes=still), rotors).settle(start, power, target)
+        return PowerFlow(replace(circuit, source_nodes=still), rotors).initialize(
+            start, power, target
+        )
 
     def _islands(self) -> Ints:
         """The island of each node of the circuit, and after them of each network bus."""

@@ -67,7 +67,7 @@ class Kirchhoff:
         if not (again := np.flatnonzero(~found & np.isfinite(voltage.sum(axis=0)))).size:
             return voltage, power, found
         voltage, power, targets = voltage.copy(), power.astype(complex), np.empty((0, len(again)))
-        *solved, converged = self._flow.settle(voltage[:, again], power[:, again], targets)
+        *solved, converged = self._flow.initialize(voltage[:, again], power[:, again], targets)
         voltage[:, again], power[:, again] = solved
         found[again] = converged & self.holds(*solved)
         return voltage, power, found

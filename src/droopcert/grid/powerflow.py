@@ -133,7 +133,7 @@ class PowerFlow:
         voltage[:, ~known] = np.nan
         return voltage, converged & known
 
-    def settle(
+    def initialize(
         self, start: Complexes, power: Complexes, target: Floats
     ) -> tuple[Complexes, Complexes, Bools]:
         """The voltages and load powers at which the inverters deliver `target` and their shares.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
-from droopcert.analysis.linear_model import LinearModel
+from droopcert.full.linear_model import LinearModel
 from droopcert.io.files import atomic
 
 

@@ -10,8 +10,8 @@ from droopcert.core.errors import InputError
 from droopcert.core.result import require_result
 from droopcert.io import limits
 from droopcert.io.files import PathLike, atomic, require_writable
-from droopcert.proof.document import METHODS
-from droopcert.proof.write import JointClaim, Scenario, case_of, json_text
+from droopcert.proof.v1.document import METHODS
+from droopcert.proof.v1.write import JointClaim, Scenario, case_of, json_text
 
 
 def write_scenarios(path: PathLike, scenarios: Iterable[Scenario]) -> None:

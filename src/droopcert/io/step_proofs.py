@@ -5,14 +5,14 @@ from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
-from droopcert.certificates.small_gain.limits import Requirements
-from droopcert.certificates.small_gain.steps import kilowatts
 from droopcert.core.errors import InputError
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.steps import kilowatts
 from droopcert.io.files import PathLike, atomic
-from droopcert.proof.document import FORMAT
-from droopcert.proof.steps import document
-from droopcert.proof.steps.document import StepCase, StepClaim
-from droopcert.proof.write import json_text
+from droopcert.proof.v1.document import FORMAT
+from droopcert.proof.v1.write import json_text
+from droopcert.proof.v2 import document
+from droopcert.proof.v2.document import StepCase, StepClaim
 
 
 def write_steps(

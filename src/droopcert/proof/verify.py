@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from droopcert.proof.document import Claim, Proof
-from droopcert.proof.inequalities import FalseClaim, prove
-from droopcert.proof.steps.document import StepClaim, StepProof
-from droopcert.proof.steps.inequalities import prove_steps
+from droopcert.proof.v1.document import Claim, Proof
+from droopcert.proof.v1.inequalities import FalseClaim, prove
+from droopcert.proof.v2.document import StepClaim, StepProof
+from droopcert.proof.v2.inequalities import prove_steps
 
 
 @dataclass(frozen=True)

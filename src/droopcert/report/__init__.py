@@ -31,7 +31,7 @@ def _checked(result: Result) -> tuple[str, str]:
     from pandas import option_context
 
     from droopcert.api.validity import validity
-    from droopcert.report.certificate import binds, caution, rated_summary
+    from droopcert.report.angle.certificate import binds, caution, rated_summary
 
     found = validity(result)
     lines = [rated_summary(result, found) if binds(result, found) else "", repr(result)]

@@ -10,16 +10,16 @@ import numpy as np
 
 from droopcert.core.result import DIGITS, Design, Result
 from droopcert.core.rounding import degrees_down, round_down, round_up
-from droopcert.report.certificate import Findings, ride_through
+from droopcert.report.angle.certificate import Findings, ride_through
 from droopcert.report.feeder import notes_document
 from droopcert.report.page import records
 
 if TYPE_CHECKING:
-    from droopcert.analysis.assumption import Check
-    from droopcert.analysis.escape import Escape
-    from droopcert.analysis.modes import Modes
-    from droopcert.analysis.ratings import Ratings
-    from droopcert.analysis.validity import Validity
+    from droopcert.angle.escape import Escape
+    from droopcert.angle.modes import Modes
+    from droopcert.angle.validity.assumption import Check
+    from droopcert.angle.validity.checks import Validity
+    from droopcert.angle.validity.ratings import Ratings
 
 
 def dumps(document: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.certificates.max_norm import free_margin
+from droopcert.angle.certificates.max_norm import free_margin
 from droopcert.core.errors import counted, listed
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network

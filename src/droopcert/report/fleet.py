@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from droopcert.certificates.method import DESIGNS
-from droopcert.certificates.small_gain.steps import METHOD
+from droopcert.angle.certificates.method import DESIGNS
 from droopcert.core.errors import counted, listed
 from droopcert.core.result import Verdict
+from droopcert.fleets.result import SUMMARY, Fleet, Row, census
+from droopcert.full.certificate.steps import METHOD
 from droopcert.report.page import Page, Picture, Section, down, number, sentence, up
-from droopcert.studies.fleet import SUMMARY, Fleet, Row, census
 
 _FEW, _FEEDERS = 2, 12
 """Causes and warnings of each kind on the terminal, and feeders."""

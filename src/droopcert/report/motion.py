@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.analysis.run import Run
-from droopcert.analysis.traces import Traces
 from droopcert.core.arrays import Floats
 from droopcert.core.inverters import columns
 from droopcert.core.result import Result
-from droopcert.report import certificate, documents, feeder
+from droopcert.report import documents, feeder
+from droopcert.report.angle import certificate
 from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
+from droopcert.simulation.run import Run
+from droopcert.simulation.traces import Traces
 
 _ROWS, _SOME = 12, 5
 """The most inverters that the terminal lists whole, and how many of more than that."""

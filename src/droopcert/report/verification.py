@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from droopcert.certificates.verdict import certify
 from droopcert.core.errors import counted
 from droopcert.core.result import Verdict
+from droopcert.core.verdict import certify
 from droopcert.proof.verify import StepVerification, Verification
 from droopcert.report.page import Page, Section, down, number
 

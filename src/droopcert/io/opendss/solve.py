@@ -34,7 +34,7 @@ _CONTROLS = (*PROTECTION, "SwtControl", *REGULATORS, "GenDispatcher", "ESPVLCont
 _SHAPED = ("Load", "Generator", "PVSystem", "Storage", "StorageController", "Vsource", "Isource")
 
 
-def settle(remarks: Remarks) -> bool:
+def initialize(remarks: Remarks) -> bool:
     """Solve, with room for more iterations than the script allows. Did the controls settle?"""
     _require_circuit()
     flow, control = lib.Solution_Get_MaxIterations(), lib.Solution_Get_MaxControlIterations()
@@ -68,7 +68,7 @@ def as_asked(remarks: Remarks) -> None:
     _require_circuit()
     mode = _mode()
     if mode == "snap":
-        settle(remarks)
+        initialize(remarks)
     elif mode in _RANDOM:
         text = "Monte Carlo solutions are not run, as each would leave another circuit."
         remarks.add("warning", text, mode)
@@ -81,7 +81,7 @@ def as_asked(remarks: Remarks) -> None:
             advance(steps - 1)
             lib.Solution_Set_Number(1)
         try:
-            settle(remarks)
+            initialize(remarks)
         except EngineError as error:
             remarks.add("warning", f"OpenDSS could not finish a {mode} solution.", str(error))
         lib.Solution_Set_Number(steps)
@@ -135,11 +135,11 @@ def snapshot(remarks: Remarks, switching: Switching) -> None:
         remarks.add("assumed", "The control mode is reset to static, so that controls settle.")
     with switching.watch():
         _disable_open_devices()
-        settled = settle(remarks)
+        settled = initialize(remarks)
         # A relay may have opened a device, and an isolated part may have no solution.
         if _disable_open_devices() | _earth_floating_nodes() or not lib.Solution_Get_Converged():
             engine.run("init")
-            settled = settle(remarks)
+            settled = initialize(remarks)
     switching.report(remarks)
     if not settled:
         raise InputError(
@@ -218,7 +218,9 @@ def time_steps() -> Iterator[bool]:
     for _ in range(count):
         lib.Solution_Set_Tolerance(min(tolerance, 1e-7))
         try:
-            converged = settle(Remarks()) and (lib.Solution_Get_Converged() or _refine(tolerance))
+            converged = initialize(Remarks()) and (
+                lib.Solution_Get_Converged() or _refine(tolerance)
+            )
         except EngineError:
             converged = False
         yield bool(converged)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from droopcert.analysis.events import RAMPING, TARGETS, Event
 from droopcert.core.feeder import Note
 from droopcert.io.tables.columns import DEGREES, KVAR, KW, SECONDS
 from droopcert.io.tables.table import Column, Source, read_table
+from droopcert.simulation.events import RAMPING, TARGETS, Event
 
 COLUMNS = [
     Column("time", required=True, units=SECONDS),

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from droopcert.analysis.starts import named_start, start_angles
 from droopcert.core.arrays import Floats
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
@@ -11,6 +10,7 @@ from droopcert.io.files import PathLike
 from droopcert.io.tables.columns import DEGREES
 from droopcert.io.tables.table import Column, Source, read_table
 from droopcert.io.tables.write import write_table
+from droopcert.simulation.starts import named_start, start_angles
 
 
 def read_start(source: Source, network: Network) -> tuple[Floats, tuple[Note, ...]]:

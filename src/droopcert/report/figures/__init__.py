@@ -10,15 +10,19 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from droopcert.analysis.escape import Escape
-from droopcert.analysis.full_modes import FullModes
-from droopcert.analysis.modes import Modes
-from droopcert.analysis.run import Run
-from droopcert.analysis.validity import Validity
-from droopcert.certificates.small_gain.result import FullResult
-from droopcert.certificates.small_gain.stress import StepStress
+from droopcert.angle.escape import Escape
+from droopcert.angle.modes import Modes
+from droopcert.angle.pareto import Front
+from droopcert.angle.study.study import Study
+from droopcert.angle.validity.checks import Validity
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
+from droopcert.fleets.result import Fleet
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.certificate.stress import StepStress
+from droopcert.full.modes import FullModes
+from droopcert.full.pareto import DroopFront
+from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, atomic
 from droopcert.report.figures import (
     droop_front,
@@ -26,18 +30,14 @@ from droopcert.report.figures import (
     fleet,
     inverters,
     motion,
+    ranking,
     regions,
     spectrum,
-    standing,
     step_map,
     sweeps,
 )
 from droopcert.report.figures.style import OWN, SIZE
-from droopcert.studies.droop_front import DroopFront
-from droopcert.studies.fleet import Fleet
-from droopcert.studies.full_study import FullStudy
-from droopcert.studies.pareto import Front
-from droopcert.studies.study import Study
+from droopcert.simulation.run import Run
 
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
@@ -53,7 +53,7 @@ _KINDS: dict[type, dict[str, Callable[..., None]]] = {
     Front: {"front": sweeps.front},
     Study: {"nearest": sweeps.nearest, "margins": sweeps.margins},
     DroopFront: {"front": droop_front.front, "map": droop_front.plane, "both": droop_front.both},
-    FullStudy: {"nearest": standing.limits},
+    FullStudy: {"nearest": ranking.limits},
     Fleet: {"feeders": fleet.feeders},
 }
 """The first kind is the default."""

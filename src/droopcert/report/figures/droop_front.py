@@ -7,8 +7,8 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator
 
 from droopcert.core.arrays import Floats
+from droopcert.full.pareto import DroopFront
 from droopcert.report.figures import style
-from droopcert.studies.droop_front import DroopFront
 
 SIZE = (7.0, 8.5)
 

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
-from droopcert.certificates.designing import FLOOR
+from droopcert.angle.certificates.designing import FLOOR
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError, counted, listed
 from droopcert.core.result import Result

@@ -2,10 +2,10 @@
 
 from matplotlib.axes import Axes
 
+from droopcert.fleets.result import Fleet, Row, census
 from droopcert.report.figures import style
-from droopcert.report.figures.standing import LISTED
+from droopcert.report.figures.ranking import LISTED
 from droopcert.report.page import down, number
-from droopcert.studies.fleet import Fleet, Row, census
 
 
 def feeders(ax: Axes, fleet: Fleet) -> None:

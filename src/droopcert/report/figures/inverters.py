@@ -7,11 +7,11 @@ from itertools import cycle
 import numpy as np
 from matplotlib.axes import Axes
 
-from droopcert.analysis.run import Run
 from droopcert.core.arrays import Floats
 from droopcert.core.controls import or_default
 from droopcert.core.result import Result
 from droopcert.report.figures import motion, style
+from droopcert.simulation.run import Run
 
 SIZE = (9.5, 9.0)
 _PHASES = ("-", "--", ":")

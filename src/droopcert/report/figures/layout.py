@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from droopcert.angle.validity.currents import is_reduced
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.network import Network
-from droopcert.dynamics.currents import is_reduced
 from droopcert.grid.circuit import links
 
 KNOWN = 0.2

@@ -7,12 +7,10 @@ from itertools import cycle
 import numpy as np
 from matplotlib.axes import Axes
 
-from droopcert.analysis.assumption import Status
-from droopcert.analysis.escape import Escape
-from droopcert.analysis.modes import Modes
-from droopcert.analysis.run import Run
-from droopcert.analysis.starts import inverter_at
-from droopcert.analysis.validity import Validity
+from droopcert.angle.escape import Escape
+from droopcert.angle.modes import Modes
+from droopcert.angle.validity.assumption import Status
+from droopcert.angle.validity.checks import Validity
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError, counted
 from droopcert.core.region import Box, Region
@@ -21,6 +19,8 @@ from droopcert.report.figures import style
 from droopcert.report.figures.regions import same_system
 from droopcert.report.motion import covered, headline
 from droopcert.report.page import down, number
+from droopcert.simulation.run import Run
+from droopcert.simulation.starts import inverter_at
 
 NAMED, DRAWN = 4, 150
 """How many buses get a colour and a name, and how many a line. The rest lie in a band."""

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from droopcert.analysis.escape import TRIAL_STEPS
-from droopcert.analysis.integration import IntegrationError, Interval
-from droopcert.analysis.starts import inverter_at
-from droopcert.certificates import paper
-from droopcert.certificates.method import CHECKS, load
+from droopcert.angle.certificates import paper
+from droopcert.angle.certificates.method import CHECKS, load
+from droopcert.angle.escape import TRIAL_STEPS
+from droopcert.angle.integration import IntegrationError, Interval
+from droopcert.angle.model import Equations
+from droopcert.angle.pareto import find_line
 from droopcert.core.arrays import Floats, scalar
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
-from droopcert.dynamics.angle import Equations
 from droopcert.report.figures import style
 from droopcert.report.page import angle, number
-from droopcert.studies.pareto import find_line
+from droopcert.simulation.starts import inverter_at
 
 TOLERANCE = 1e-3
 MOST_SIMULATED = 1000

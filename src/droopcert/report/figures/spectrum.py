@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from droopcert.analysis.full_modes import FullModes
+from droopcert.full.modes import FullModes
 from droopcert.report.figures import style
 from droopcert.report.page import number
 

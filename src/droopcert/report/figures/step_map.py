@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from droopcert.certificates.small_gain.result import FullResult
-from droopcert.certificates.small_gain.steps import NOTHING, binding
 from droopcert.core.arrays import Floats
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.certificate.steps import NOTHING, binding
 from droopcert.report.figures import feeder_map, style
 from droopcert.report.figures.layout import Layout, layout
 from droopcert.report.page import down

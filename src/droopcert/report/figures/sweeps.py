@@ -5,12 +5,12 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from droopcert.certificates.designing import FLOOR
+from droopcert.angle.certificates.designing import FLOOR
+from droopcert.angle.pareto import Front
+from droopcert.angle.study.study import Study
 from droopcert.report.figures import style
-from droopcert.report.figures.standing import LISTED, limits, time_axis
+from droopcert.report.figures.ranking import LISTED, limits, time_axis
 from droopcert.report.page import angle, number
-from droopcert.studies.pareto import Front
-from droopcert.studies.study import Study
 
 
 def front(ax: Axes, found: Front) -> None:

@@ -1,0 +1,1 @@
+"""The angle model of Cui and Zhang: its equations, modes, certificates and studies."""

@@ -1,0 +1,160 @@
+"""A stretch of time without an event: its equations, their integration and their equilibria."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF
+from scipy.sparse.linalg import SuperLU, splu
+
+from droopcert.angle.model import Equations
+from droopcert.core.arrays import Floats
+from droopcert.numerics.spectrum import Linear
+
+NEWTON_TOLERANCE = 1e-7
+
+
+class IntegrationError(Exception):
+    """The integrator cannot go on. The message says why."""
+
+
+class Step(NamedTuple):
+    elapsed: float
+    state: Floats
+    between: Callable[[float], Floats]
+    """The state at an earlier time within this step. Good until the next step is taken."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ramp:
+    """One value per state, changing at a steady speed."""
+
+    value: Floats
+    speed: Floats
+
+    def __call__(self, elapsed: float) -> Floats:
+        return self.value + elapsed * self.speed
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """What events have changed.
+
+    When the set angles move by s, the set powers follow the intact network's flows P. With the
+    present network's flows P' and an imbalance w, the state z, counted from the first set point,
+    obeys τ ż = −d (z − s) − P'(z) + P(s) + w.
+    """
+
+    setpoint: Ramp
+    imbalance: Ramp
+    intact: Equations
+    present: Floats
+    """For each state: 1, or 0 while its inverter has left, and so has no power to follow."""
+
+    def force(self, elapsed: float) -> Floats:
+        """d s + P(s) + w."""
+        setpoint, power = self.setpoint(elapsed), self.imbalance(elapsed)
+        if setpoint.any():
+            power += self.intact.power(setpoint)
+        return self.intact.damping * setpoint + self.present * power
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """Time counts from `begin`, so that a step of 1e-15 s can follow a late event."""
+
+    equations: Equations
+    begin: float
+    end: float
+    drive: Drive | None = None
+
+    @property
+    def length(self) -> float:
+        return self.end - self.begin
+
+    @property
+    def steady(self) -> bool:
+        drive = self.drive
+        return drive is None or not (drive.setpoint.speed.any() or drive.imbalance.speed.any())
+
+    def rhs(self, elapsed: float, state: Floats) -> Floats:
+        rate = self.equations.rhs(state)
+        return rate if self.drive is None else rate + self.drive.force(elapsed) / self.equations.tau
+
+    def deviation(self, elapsed: float, state: Floats) -> Floats:
+        return state if self.drive is None else state - self.drive.setpoint(elapsed)
+
+    def steps(self, state: Floats, relative: float, absolute: float) -> Iterator[Step]:
+        """The integrator's steps from a state, at these tolerances."""
+        with np.errstate(all="ignore"):
+            solver: Any = BDF(
+                self.rhs,
+                0.0,
+                state,
+                self.length,
+                rtol=relative,
+                atol=absolute,
+                jac=lambda _, z: self.equations.jacobian(z),
+            )
+        use_tree_factors(solver)
+        while solver.status == "running":
+            try:
+                # A trial step may overflow. The integrator then tries a shorter one.
+                with np.errstate(all="ignore"):
+                    solver.step()
+            except RuntimeError:
+                raise IntegrationError("the Jacobian is singular to working precision") from None
+            if solver.status == "failed":
+                raise IntegrationError("no step is short enough to meet the tolerance")
+            before, state = state, solver.y
+            yield Step(solver.t, state, lambda elapsed: solver.dense_output()(elapsed))
+            # At rest, BDF takes rounding for a diverging Newton iteration, and crawls.
+            if np.abs(state - before).max() <= 1e-13 * np.abs(state).max() and self.steady:
+                rest = self.equilibrium(state)
+                if rest is not None and np.abs(rest - state).max() <= absolute:
+                    break
+        if solver.status == "running":
+            yield Step(self.length, state, lambda _: state)
+
+    def equilibrium(self, state: Floats) -> Floats | None:
+        """The equilibrium that Newton's method finds from a state, at the interval's end."""
+        size = np.abs(state).max()
+        for _ in range(12):
+            if not (rate := self.rhs(self.length, state)).any():
+                return state
+            try:
+                step: Floats = _factors(self.equations.jacobian(state)).solve(rate)
+            except RuntimeError:
+                return None
+            if not np.abs(step).max() < 1e6:
+                return None
+            state = state - step
+            if np.abs(step).max() <= NEWTON_TOLERANCE * max(size, np.abs(state).max()):
+                return state
+        return None
+
+    def repels(self, state: Floats) -> bool:
+        """Was a growing mode found at this equilibrium?"""
+        jacobian = self.equations.jacobian(state)
+        gross = np.asarray(abs(jacobian).sum(axis=1))
+        return Linear.weighted(jacobian, gross, self.equations.tau).growing() is not None
+
+
+def use_tree_factors(solver: Any) -> None:
+    """Have a BDF solver factorise with `_factors`, which changes only its speed.
+
+    SciPy does not document `lu`. Unless that still turns a sparse matrix into SuperLU factors, the
+    solver is left to factorise in its own way.
+    """
+    with suppress(Exception):
+        factors = solver.lu(sparse.csc_matrix([[2.0]]))
+        if isinstance(factors, SuperLU) and factors.solve(np.ones(1)) == 0.5:
+            solver.lu = _factors
+
+
+def _factors(matrix: Any) -> Any:
+    """Feeders are nearly trees, whose factors have no dense blocks for SuperLU to look for."""
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)

@@ -1,0 +1,59 @@
+"""A small τ with which a network passes the checks of its dynamics, in every topology."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from droopcert.angle.validity import line_dynamics
+from droopcert.angle.validity.assumption import OtherTopology, Status
+from droopcert.angle.validity.full_check import FullModelTest, table_with
+from droopcert.core.arrays import Floats, frozen
+from droopcert.core.network import Network
+from droopcert.core.rounding import round_up
+
+_FACTORS = 2.0 ** (np.arange(1, 25) / 2)
+"""The multiples of the τ that the lines need, among which one that passes is sought."""
+
+
+def choose_tau(
+    network: Network,
+    damping_for: Callable[[Floats], Floats],
+    tau: ArrayLike | None = None,
+    topologies: Sequence[OtherTopology] = (),
+) -> Floats:
+    """The τ that the network's lines need, raised until the full model and all `topologies` pass.
+
+    If no multiple of it does, it is returned as it is, and `validity` says what fails.
+    """
+    least = line_dynamics.choose_tau(network, damping_for, tau)
+    fixed = network.inverters is not None and network.inverters.fixed
+    trials = [
+        (each, FullModelTest(each.network)) for each in (OtherTopology("", network), *topologies)
+    ]
+
+    def passes(tau: Floats) -> bool:
+        if np.isnan(damping := damping_for(tau)).any():
+            return False
+        for k, (topology, test) in enumerate(trials):
+            settings = topology.settings(damping, tau)
+            fails = test.check(table_with(topology.network, *settings)).status is Status.FAILED
+            if not fails and (topology.network is not network or tau is not least):
+                fails = (
+                    line_dynamics.line_dynamics(topology.network, *settings).status is Status.FAILED
+                )
+            if fails:
+                trials.insert(0, trials.pop(k))  # It is the likeliest to fail again.
+                return False
+        return True
+
+    def raised(factor: float) -> Floats:
+        return frozen(np.where(fixed, least, [round_up(factor * one, 2) for one in least.tolist()]))
+
+    if not (topologies or trials[0][1].applies) or passes(least):
+        return least
+    for factor in _FACTORS.tolist():
+        if passes(first := raised(factor)):
+            # One step past the first that is stable, so that the mode keeps some damping.
+            return further if passes(further := raised(factor * _FACTORS[0])) else first
+    return least

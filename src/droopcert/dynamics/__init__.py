@@ -1,1 +1,0 @@
-"""The equations of motion, and nothing that solves them."""

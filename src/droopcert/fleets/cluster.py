@@ -1,0 +1,154 @@
+"""A fleet's tasks on Dask. Each carries its files, so workers need no shared disk."""
+
+import math
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+from droopcert.api.fleet_task import FeederResult, Task, perform
+from droopcert.core.errors import InputError, InternalError, import_extra
+from droopcert.fleets.pool import Pool
+
+PATIENCE = 5.0
+"""Seconds to wait for the scheduler, and then for its first worker."""
+GRACE = 15.0
+"""Seconds for which a cluster may have no worker, as while one restarts."""
+
+
+class ClusterLost(Exception):
+    """The scheduler or its last worker has gone. The argument says which."""
+
+
+class Cluster:
+    """A connection to a scheduler, for one `with` block."""
+
+    def __init__(self, address: str) -> None:
+        distributed = import_extra("distributed", "dask", "A scheduler")
+        if not isinstance(address, str) or not address.strip():
+            raise InputError("the scheduler must be an address, such as tcp://HOST:8786.")
+        try:
+            self._client = distributed.Client(address, timeout=PATIENCE, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {address} ({error}). "
+                "Start one with `dask scheduler`, and give the address that it prints."
+            ) from None
+        try:
+            self._client.wait_for_workers(1, timeout=PATIENCE)
+        except TimeoutError:
+            self._client.close()
+            raise InputError(
+                f"the scheduler has no workers. Start some with `dask worker {address}`."
+            ) from None
+        self.threads = sum(self._client.nthreads().values())
+        self.lost = ""
+        """Why the cluster can take no more work, once that is so."""
+        self._address, self._watching = address, threading.Lock()
+        self._asked, self._staffed = -math.inf, time.monotonic()
+        self._killed, self._closed = distributed.KilledWorker, False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # A call that overlapped the closing would wait out its whole timeout, and Ctrl-C with it.
+        with self._watching:
+            self._closed, self.lost = True, self.lost or "the run was stopped"
+            self._client.close()
+
+    def perform(self, task: Task) -> FeederResult:
+        self._watch()
+        parcel = _Parcel(task)
+        try:
+            outcome: FeederResult = self._result(self._client.submit(parcel.perform, pure=False))
+        except (InputError, InternalError, ClusterLost):
+            raise
+        except self._killed:
+            raise InternalError(
+                "each worker that took it died, most likely for want of memory. Give them more."
+            ) from None
+        except Exception as error:
+            self._watch(now=True)
+            cause = str(error).partition("\n")[0]
+            raise InternalError(f"the cluster failed ({type(error).__name__}): {cause}") from None
+        return outcome
+
+    def _result(self, future: Any) -> Any:
+        """Dask itself would wait for a new worker without end."""
+        done = threading.Event()
+        future.add_done_callback(lambda _: done.set())
+        while not done.wait(0.5) and not future.done():
+            self._watch()
+        with self._watching:
+            if self._closed:
+                raise ClusterLost(self.lost)
+            return future.result(timeout=60 * PATIENCE)
+
+    def _watch(self, now: bool = False) -> None:
+        """Raise `ClusterLost` if it is. All threads together ask once a second."""
+        with self._watching:
+            if not self.lost and (now or time.monotonic() > self._asked + 1):
+                self.lost, self._asked = self._trouble(), time.monotonic()
+        if self.lost:
+            raise ClusterLost(self.lost)
+
+    def _trouble(self) -> str:
+        try:
+            if self._client.sync(self._client.scheduler.ncores, callback_timeout=4 * GRACE):
+                self._staffed = time.monotonic()
+        except Exception:  # Whatever a closed client or a broken connection raises.
+            return f"the Dask scheduler at {self._address} no longer answers. Start it again"
+        if time.monotonic() <= self._staffed + GRACE:
+            return ""
+        return f"the last Dask worker has left. Start some with `dask worker {self._address}`"
+
+
+class _Parcel:
+    """A task and its files. Dask would search the fields of a dataclass for its own keys."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._version = task, version("droopcert")
+        self._places = {name: _parts(Path(name)) for name in task.files}
+        self._contents = {name: Path(name).read_bytes() for name in task.files}
+
+    def perform(self) -> FeederResult:
+        """On a worker: lay the files out as they were, so that redirects lead where they did."""
+        if (own := version("droopcert")) != self._version:
+            raise InternalError(f"a worker has droopcert {own}. Install {self._version} there.")
+        with (
+            tempfile.TemporaryDirectory(prefix="droopcert-") as root,
+            ThreadPoolExecutor(1) as thread,
+            Pool(1) as pool,
+        ):
+            moved = {name: Path(root, *parts) for name, parts in self._places.items()}
+            for name, path in moved.items():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(self._contents[name])
+            running = thread.submit(pool.call, perform, self._task.moved(moved))
+            while not wait([running], 0.5).done:
+                if _abandoned():
+                    raise InternalError("the run was stopped")
+        outcome = running.result()
+        said = {"reason": outcome.row.reason, "warnings": outcome.row.warnings}
+        for name, path in moved.items():
+            said = {key: text.replace(str(path), name) for key, text in said.items()}
+        return replace(outcome, row=replace(outcome.row, **said))  # type: ignore[arg-type]
+
+
+def _abandoned() -> bool:
+    """Has the client gone? Dask then marks a running task, but leaves it to stop itself."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    return bool(worker.state.tasks[worker.get_current_task()].state == "cancelled")
+
+
+def _parts(path: Path) -> tuple[str, ...]:
+    """A place that any system can make below a folder of its own."""
+    anchor, *rest = (path.parent.resolve() / path.name).parts
+    return "".join(filter(str.isalnum, anchor)), *rest

@@ -1,0 +1,32 @@
+"""`check` in the full model."""
+
+from collections.abc import Callable
+
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.evaluation import evaluate
+from droopcert.full.modes import full_modes
+from droopcert.full.plant import Plant
+
+
+def check_full(
+    plant: Plant,
+    requirements: Requirements,
+    step: float | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> FullResult:
+    """Every live bus's largest step. With a `step` in MW, "certified" means that all take it."""
+    modes, wanted = full_modes(plant), step or 0.0
+    found = evaluate(
+        plant, requirements, wanted, spectrum=modes.spectrum, waveforms=True, progress=progress
+    )
+    return FullResult(
+        verdict=found.verdict(wanted),
+        reason=found.reason,
+        modes=modes,
+        requirements=requirements,
+        wanted=step,
+        steps=found.steps,
+        share=found.share,
+        grids=found.grids,
+    )

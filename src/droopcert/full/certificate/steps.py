@@ -1,0 +1,165 @@
+"""The load steps that a feeder is proved to take, in the full model."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from droopcert.core.arrays import Floats, Immutable, Ints
+from droopcert.core.errors import InputError
+from droopcert.core.result import DIGITS
+from droopcert.core.rounding import round_down
+from droopcert.full.certificate.limits import LimitTable, Requirements
+from droopcert.full.certificate.remainders import Remainders
+from droopcert.full.certificate.signals import Signals
+from droopcert.full.network.circuit import STEP_LAG
+from droopcert.full.plant import Plant
+from droopcert.grid.circuit import Matrix
+from droopcert.numerics.expansion import Expansion, InputColumns, OpenLoop
+from droopcert.numerics.modal import IllConditioned
+from droopcert.numerics.tube import NO_TUBE, PASSED, Tubes
+
+METHOD = "small-gain"
+KEPT = 0.99
+"""The part of a proved size that is claimed. The rest is in hand for the circuit's reduction."""
+NONLINEARITY, LOAD_MODEL, NOTHING = "nonlinearity", "load model", "nothing"
+"""What limits a size where no inverter's limit does."""
+_LARGEST_STEP = 1e6
+"""MW. The search ends here, at a bus that an ideal grid holds."""
+_SAMPLES = 50_000_000
+"""Of the watched signals, for the buses that are searched together."""
+_TYPICAL = 32
+"""The buses whose steps shape the time grids."""
+
+
+class NoCertificate(Exception):
+    """No step at all can be proved. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Immutable):
+    """A proved size at each of some buses, and what stops a larger one."""
+
+    buses: Ints
+    """Places in the feeder's `bus_names`."""
+    size: Floats
+    """MW. Every step from minus this to plus this is covered."""
+    limited_by: NDArray[np.str_]
+    """A `Limit`, or "nonlinearity", "load model" or "nothing"."""
+    inverter: Ints
+    """Whose limit that is, or -1."""
+
+
+class Share(NamedTuple):
+    """The part of its own current that every load may add or drop, as in `Steps`."""
+
+    size: float
+    limited_by: str
+    inverter: int
+
+
+class Certificate:
+    """The small-gain certificate of a plant that keeps its limits at rest.
+
+    Raises `NoCertificate` if the model is not clearly stable.
+    It does not test the damping ratio. Every size is in MW, with `KEPT` already applied.
+    """
+
+    def __init__(self, plant: Plant, requirements: Requirements) -> None:
+        self.plant, self.requirements, self.signals = plant, requirements, Signals(plant.model)
+        self.limits = LimitTable(self.signals, requirements)
+        self.buses, self._currents = plant.steps()
+        self.remainders = Remainders(self.signals)
+        some = np.unique(np.linspace(0, len(self.buses) - 1, _TYPICAL).astype(np.intp))
+        typical = self._inputs(self._currents[:, some], requirements.current).to_states
+        try:
+            self.loop = OpenLoop(self.signals.matrices(), self.remainders, 1 / STEP_LAG, typical)
+        except IllConditioned as cause:
+            raise NoCertificate(f"the model is marginal or ill-conditioned: {cause}") from None
+
+    def largest(
+        self,
+        buses: Ints | None = None,
+        *,
+        wanted: float = 0.0,
+        progress: Callable[[float], object] | None = None,
+    ) -> Steps:
+        """The largest step at these buses, or at every live one, to 0.1%.
+
+        The `wanted` size is tried as well, so that the search's last digit never refuses it.
+        """
+        buses = self.buses if buses is None else buses
+        found = []
+        for tubes in self._batches(buses, progress):
+            size, cause = tubes.largest(_LARGEST_STEP)
+            close = np.flatnonzero((KEPT * size < wanted) & (wanted < 1.01 * size))
+            passed = tubes.failures(np.full(len(close), wanted / KEPT), close) == PASSED
+            claimed = KEPT * size
+            claimed[close[passed]] = wanted
+            found.append((claimed, *self._named(tubes, size, cause)))
+        return Steps(buses, *map(np.concatenate, zip(*found, strict=True)))
+
+    def load_share(self) -> Share:
+        """For all loads at once, in any waveform, up to the whole. With no load it is NaN."""
+        load_phases, currents = self.plant.load_currents()
+        if not len(load_phases):
+            return Share(np.nan, NOTHING, -1)
+        tubes = self._tubes(self.loop.waveforms(self._inputs(currents, 1), self.limits.watched))
+        size, cause = tubes.largest(1 / KEPT)
+        limit, inverter = self._named(tubes, size, cause)
+        return Share(min(KEPT * float(size[0]), 1.0), str(limit[0]), int(inverter[0]))
+
+    def _batches(self, buses: Ints, progress: Callable[[float], object] | None) -> Iterator[Tubes]:
+        if not np.isin(buses, self.buses).all():
+            raise InputError("a step can be proved only at a live bus")
+        columns, watched = np.searchsorted(self.buses, buses), self.limits.watched
+        width = max(1, _SAMPLES // (len(watched) * len(self.loop.step_grid.cells)))
+        width = min(width, max(32, len(buses) // 20))
+        for first in range(0, len(buses), width):
+            currents = self._currents[:, columns[first : first + width]]
+            yield self._tubes(
+                self.loop.steps(self._inputs(currents, self.requirements.current), watched)
+            )
+            if progress:
+                progress(min(1.0, (first + width) / len(buses)))
+
+    def _inputs(self, currents: Matrix, factor: complex) -> InputColumns:
+        return self.signals.inputs(self.plant.ports.inputs(currents).times(factor))
+
+    def _tubes(self, expansions: tuple[Expansion, Expansion]) -> Tubes:
+        limits = self.limits
+        return Tubes(self.loop, expansions, limits.watched, limits.always, limits.settled)
+
+    def _named(self, tubes: Tubes, size: Floats, cause: Ints) -> tuple[NDArray[np.str_], Ints]:
+        limit = np.where(cause == PASSED, NOTHING, self.limits.kind[np.maximum(cause, 0)])
+        limit = limit.astype("U20")
+        lost = np.flatnonzero(cause == NO_TUBE)
+        use = self.remainders.load_use(tubes.reach(size[lost], lost))
+        limit[lost] = np.where((use < 0.99).all(axis=0), NONLINEARITY, LOAD_MODEL)
+        return limit, np.where(cause >= 0, self.limits.inverter[np.maximum(cause, 0)], -1)
+
+
+def who(plant: Plant, inverter: int) -> str:
+    """An inverter, for a sentence."""
+    label = plant.table.labels[inverter]
+    return f"the inverter at {label}" if label == plant.table.bus[inverter] else label
+
+
+def binding(plant: Plant, limited_by: str, inverter: int) -> str:
+    """What limits a size, for a sentence."""
+    if inverter >= 0:
+        return f"the {limited_by} of {who(plant, inverter)}"
+    return {
+        NONLINEARITY: "the proof's bound on the nonlinear terms",
+        LOAD_MODEL: "a load whose voltage law cannot be followed further",
+        NOTHING: "nothing",
+    }[limited_by]
+
+
+def kilowatts(megawatts: float, scale: float = 1000) -> float:
+    """Rounded down, where a round number of kW stays round after its trip through MW."""
+    value = float(f"{scale * megawatts:.15g}")
+    return round_down(value, DIGITS) if math.isfinite(value) else value

@@ -1,0 +1,140 @@
+"""One plant against all that is demanded of it. `check`, `design` and `study` all judge by this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from droopcert.angle.modes import Stability, per_second
+from droopcert.core.arrays import Floats, Ints
+from droopcert.core.errors import counted
+from droopcert.core.result import Verdict
+from droopcert.core.rounding import round_down
+from droopcert.core.verdict import certify
+from droopcert.full.certificate.limits import LimitTable, Requirements
+from droopcert.full.certificate.signals import Signals
+from droopcert.full.certificate.steps import (
+    NOTHING,
+    Certificate,
+    NoCertificate,
+    Share,
+    Steps,
+    binding,
+    kilowatts,
+    who,
+)
+from droopcert.full.modes import Spectrum, spectrum_of
+from droopcert.full.plant import Plant
+
+NO_BUSES: Ints = np.empty(0, dtype=np.intp)
+AT_REST, MODES, STEP, PASSAGE, PASSED = range(5)
+"""How far settings get. The first entry of a `Merit` is the first of these tests that they fail."""
+
+Merit = tuple[int, float]
+"""Of two settings, the one with the greater is the nearer to meeting the demands."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What was found of one plant. Each cause is a clause, or empty if that test is passed."""
+
+    spectrum: Spectrum
+    steady_state: str
+    modes: str
+    step: str = ""
+    steps: Steps = field(
+        default_factory=lambda: Steps(NO_BUSES, np.empty(0), np.empty(0, dtype=str), NO_BUSES)
+    )
+    share: Share = Share(0.0, NOTHING, -1)  # noqa: RUF009
+    grids: tuple[Floats, Floats] | None = None
+
+    @property
+    def reason(self) -> str:
+        causes = self.steady_state, self.step, self.modes
+        return "; and ".join(filter(None, causes[::-1] if self.unstable else causes))
+
+    @property
+    def unstable(self) -> bool:
+        return self.spectrum.stability is Stability.UNSTABLE
+
+    @property
+    def least_step(self) -> float:
+        return float(self.steps.size.min()) if len(self.steps.size) else 0.0
+
+    @property
+    def merit(self) -> Merit:
+        if self.steady_state:
+            return AT_REST, 0.0
+        if self.modes:
+            return MODES, self.spectrum.damping_ratio
+        return (STEP, self.least_step) if self.step else (PASSED, 0.0)
+
+    def verdict(self, wanted: float) -> Verdict:
+        """On a step of the `wanted` size, and of some size, at every bus that was tried."""
+        if self.reason:
+            return Verdict.UNSTABLE if self.unstable else Verdict.NOT_CERTIFIED
+        size = self.steps.size
+        return certify("a load step", steps=(size > 0) & (size >= wanted))
+
+
+def evaluate(
+    plant: Plant,
+    requirements: Requirements,
+    wanted: float = 0.0,
+    buses: Ints | None = None,
+    *,
+    spectrum: Spectrum | None = None,
+    waveforms: bool = False,
+    progress: Callable[[float], object] | None = None,
+) -> Evaluation:
+    """Test the limits at rest, the modes, and the step at these `buses` or at every live one.
+
+    A search that names its buses needs no step from settings that have failed already.
+    """
+    spectrum = spectrum or spectrum_of(plant.model)
+    broken = LimitTable(Signals(plant.model), requirements).broken_at_rest()
+    steady_state = f"at rest, {who(plant, broken[1])} {broken[2]}" if broken else ""
+    found = Evaluation(spectrum, steady_state, fault_of(spectrum, requirements.damping_ratio))
+    if steady_state or spectrum.stability is not Stability.STABLE:
+        return found
+    if buses is not None and (found.modes or not len(buses)):
+        return found
+    try:
+        certificate = Certificate(plant, requirements)
+    except NoCertificate as cause:
+        return replace(found, step=str(cause))
+    steps = certificate.largest(buses, wanted=wanted, progress=progress)
+    return replace(
+        found,
+        step=_shortfall(plant, steps, wanted),
+        steps=steps,
+        share=certificate.load_share() if waveforms else found.share,
+        grids=(certificate.loop.norm_grid.cells, certificate.loop.step_grid.cells),
+    )
+
+
+def fault_of(spectrum: Spectrum, demanded: float) -> str:
+    """Why these modes are not stable with the `demanded` damping ratio, if they are not."""
+    if spectrum.stability is Stability.UNSTABLE:
+        return f"a mode grows, with the eigenvalue {per_second(spectrum.eigenvalue)}"
+    if spectrum.stability is not Stability.STABLE:
+        return "the model is marginal: a mode neither clearly decays nor grows"
+    if spectrum.damping_ratio >= demanded:
+        return ""
+    least = round_down(spectrum.damping_ratio, 3)
+    return f"the least damping ratio is {least:g}, below the {demanded:g} asked for"
+
+
+def _shortfall(plant: Plant, steps: Steps, wanted: float) -> str:
+    if (proved := (steps.size > 0) & (steps.size >= wanted)).all():
+        return ""
+    k = int(np.argmin(steps.size))
+    bus = plant.feeder.bus_names[steps.buses[k]]
+    cause = binding(plant, steps.limited_by[k], steps.inverter[k])
+    if not wanted:
+        return f"no step is proved at bus {bus}, because of {cause}"
+    where = counted(int((~proved).sum()), "bus", "buses")
+    return (
+        f"{kilowatts(wanted):,g} kW is not proved at {where}. Bus {bus} takes "
+        f"{round_down(kilowatts(steps.size[k]), 4):,g} kW, limited by {cause}"
+    )

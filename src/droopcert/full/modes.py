@@ -1,0 +1,240 @@
+"""The full model's eigenvalues, and how far the droop may grow before one of them does."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from droopcert.angle.modes import (
+    Modes,
+    Stability,
+    damping_ratios,
+    notable,
+    per_second,
+    require_count,
+)
+from droopcert.core.arrays import Complexes, Floats
+from droopcert.core.errors import InputError
+from droopcert.core.feeder import Note
+from droopcert.full.linear_model import LinearModel, linear_model
+from droopcert.full.network.reduction import PHYSICAL
+from droopcert.full.plant import Plant
+from droopcert.full.system import Model
+
+WIDEST = 1000.0
+"""The droop margin is sought up to this factor either way."""
+_FINE = 300
+"""Up to this many states, it is sought in short strides."""
+
+
+class Spectrum(NamedTuple):
+    """Every eigenvalue of a model, per second, from right to left."""
+
+    values: Complexes
+    doubt: Floats
+    """A real part within this of zero has no sign."""
+    omega: float
+
+    @property
+    def eigenvalue(self) -> complex:
+        """The rightmost. A model with no state has -inf."""
+        if not len(self.values):
+            return complex(-math.inf)
+        return complex(self.values[0].real, abs(self.values[0].imag))
+
+    @property
+    def stability(self) -> Stability:
+        if (self.values.real > self.doubt).any():
+            return Stability.UNSTABLE
+        return Stability.STABLE if (self.values.real < -self.doubt).all() else Stability.UNDECIDED
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The modes that are slow enough to be physical, or that do not decay."""
+        slow = np.abs(self.values) < PHYSICAL * self.omega
+        return np.asarray(slow | ~(self.values.real < -self.doubt))
+
+    @property
+    def damping_ratio(self) -> float:
+        """The least, of the modes that count."""
+        return float(damping_ratios(self.values[self.counts]).min(initial=1.0))
+
+
+def spectrum_of(model: Model) -> Spectrum:
+    """The eigenvalues alone, which take a third of the time of `full_modes`."""
+    return _spectrum(model, np.linalg.eigvals(_finite(model.A)).astype(complex))[0]
+
+
+def droop_margin(model: Model, spectrum: Spectrum | None = None) -> float:
+    """The factor on every active-power droop gain at which the model first turns unstable.
+
+    It is below 1 if the model is unstable already, and 0 if less droop does not help. It is
+    infinite if no factor up to `WIDEST` is found unstable, and NaN if stability is undecided.
+    """
+    from scipy.optimize import brentq  # It takes 0.1 s to load, and the angle model needs none.
+
+    spectrum = spectrum or spectrum_of(model)
+    if spectrum.stability is Stability.UNDECIDED:
+        return math.nan
+    stable = spectrum.stability is Stability.STABLE
+
+    @cache
+    def ratio(exponent: float) -> float:
+        found = spectrum_of(model.scaled(math.exp(exponent))) if exponent else spectrum
+        # Only a mode that grows beyond doubt ends the margin.
+        return found.damping_ratio if found.stability is not Stability.UNDECIDED else 1e-12
+
+    stride = math.log(1.25 if model.z.size <= _FINE else 2.0) * (1 if stable else -1)
+    for k in range(math.ceil(math.log(WIDEST) / abs(stride))):
+        if (ratio((k + 1) * stride) > 0) != stable:
+            tolerance = 1e-5 if model.z.size <= _FINE else 2e-3
+            return math.exp(brentq(ratio, k * stride, (k + 1) * stride, xtol=tolerance))
+    return math.inf if stable else 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FullModes(Modes):
+    """The slowest and the least damped modes of the full model, from right to left.
+
+    It has all that the angle model's modes have. `participation` counts the states of each
+    inverter's control and of its own currents.
+
+    Attributes
+    ----------
+    eigenvalue : complex
+        The rightmost, per second.
+    least_damping_ratio : float
+        Of all the modes slower than three times the nominal frequency.
+    droop_margin : float
+        The factor on every active-power droop gain at which a mode first grows. It is worked out
+        when first asked for.
+    load_share : ndarray
+        The part of each mode that lies in the recovery of loads.
+    plant : Plant
+        The rest point, with each inverter's `power` (MW + j Mvar), `loading` (a part of its
+        rating), largest phase `current` (pu) and terminal `voltage` (pu).
+
+    Examples
+    --------
+    >>> import droopcert as dc
+    >>> found = dc.modes(dc.read("five-bus"), damping=50, tau=5, model="full")
+    >>> print(found.stability, found.droop_margin > 1)
+    stable True
+    """
+
+    plant: Plant
+    spectrum: Spectrum
+    load_share: Floats
+
+    def __repr__(self) -> str:
+        return f"<{self.stability} in the full model: {self.reason}>"
+
+    @property
+    def eigenvalue(self) -> complex:
+        return self.spectrum.eigenvalue
+
+    @property
+    def least_damping_ratio(self) -> float:
+        return self.spectrum.damping_ratio
+
+    @cached_property
+    def droop_margin(self) -> float:
+        return droop_margin(self.plant.model, self.spectrum)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return self.plant.notes
+
+    def buses(self, mode: int, most: int = 3) -> tuple[str, ...]:
+        """The buses that take the largest part in a mode, or "the loads" if these have most."""
+        return ("the loads",) if self.load_share[mode] > 0.5 else super().buses(mode, most)
+
+    def linear_model(self, buses: Iterable[str] = ()) -> LinearModel:
+        """The model as named arrays A, B, C and D.
+
+        Parameters
+        ----------
+        buses : iterable of str, optional
+            Buses of the feeder, whose loads become inputs beside the inverters' set points.
+
+        Examples
+        --------
+        >>> import droopcert as dc
+        >>> from scipy import signal
+        >>> found = dc.modes(dc.read("five-bus"), damping=50, tau=5, model="full")
+        >>> system = signal.StateSpace(*found.linear_model())
+        """
+        return linear_model(self.plant, [buses] if isinstance(buses, str) else buses)
+
+
+def full_modes(plant: Plant, count: int = 6) -> FullModes:
+    """The `count` slowest modes of a plant, and its `count` least damped oscillations."""
+    require_count(count)
+    # With an angle for every inverter, none is hidden from the participation.
+    model = Model(plant.ports.circuit, plant.controls, absolute=True)
+    solved: Any = linalg.eig(_finite(model.A), left=True)
+    values, left, right = solved
+    kept = np.argsort(np.abs(values))[model.adrift.sum() :]
+    spectrum, order = _spectrum(model, values[kept])
+    shares = np.abs(right * left)
+    shares = np.where(shares.any(axis=0), shares, np.abs(right))[:, kept[order]]
+    shares /= shares.sum(axis=0)
+    in_loads = shares[model.z["load"]].sum(axis=0)
+    # The loads' many modes near -1/LAG would crowd out the inverters'.
+    crowd = (in_loads > 0.5) & (spectrum.values.real < spectrum.values.real.max(initial=-math.inf))
+    crowd &= damping_ratios(spectrum.values) > max(spectrum.damping_ratio, 0)
+    shown = np.flatnonzero((spectrum.values.imag >= 0) & spectrum.counts & ~crowd)
+    shown = shown[notable(spectrum.values[shown], count)]
+    shares = shares[:, shown]
+    participation = (_owners(plant, model) @ shares).T
+    in_voltages = shares[model.z["magnitude"]].sum(axis=0) + shares[model.z["voltage_filter"]].sum(
+        0
+    )
+    reasons = {
+        Stability.STABLE: "Every mode decays.",
+        Stability.UNSTABLE: f"A mode grows, with the eigenvalue {per_second(spectrum.eigenvalue)}.",
+        Stability.UNDECIDED: "A mode is within rounding error of the imaginary axis.",
+    }
+    return FullModes(
+        network=plant.network,
+        stability=spectrum.stability,
+        reason=reasons[spectrum.stability],
+        eigenvalues=spectrum.values[shown],
+        errors=spectrum.doubt[shown],
+        participation=participation / participation.sum(axis=1, keepdims=True),
+        voltage_share=in_voltages,
+        complete=True,
+        plant=plant,
+        spectrum=spectrum,
+        load_share=in_loads[shown],
+    )
+
+
+def _finite(matrix: Floats) -> Floats:
+    if not np.isfinite(matrix).all():
+        raise InputError("the full model overflows at these settings. Check their units.")
+    return matrix
+
+
+def _spectrum(model: Model, values: Complexes) -> tuple[Spectrum, np.ndarray]:
+    """The spectrum of these eigenvalues of the model, and the order in which it has them."""
+    size = np.abs(values)
+    # What the eigenvalue solver may lose, and what the reduction of the circuit may.
+    doubt = 1e-8 + 1e-12 * size.max(initial=0) + 1e-7 * size
+    # Rounding splits a repeated real eigenvalue into a pair, which is no oscillation.
+    values = np.where(np.abs(values.imag) <= doubt, values.real, values).astype(complex)
+    order = np.lexsort((-values.imag, -values.real))
+    return Spectrum(values[order], doubt[order], model.circuit.omega), order
+
+
+def _owners(plant: Plant, model: Model) -> Floats:
+    """Each inverter's part in each state. That in a load's is next to none."""
+    inverters, circuit = np.eye(len(plant.controls.base)), plant.ports.circuit
+    flux = inverters[:, circuit.inverter] @ np.abs(plant.ports.basis) ** 2
+    load = np.full((len(inverters), len(circuit.loads.power)), 1e-12)
+    controls = {name: inverters[mask] for name, mask in model.has.items()}
+    return model.z.join(**controls, flux=flux.T * (1 + 1j), load=load.T * (1 + 1j)).T

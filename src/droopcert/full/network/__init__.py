@@ -1,0 +1,1 @@
+"""The circuit of the full model, and its reduction to the devices' ports."""

@@ -1,0 +1,62 @@
+"""The reduced circuit of the full model, as plain arrays."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from droopcert.core.arrays import Complexes, Floats, Immutable, Ints
+from droopcert.full.network.recovery import Recovery
+
+STEP_LAG = 0.002
+"""Seconds. A load step is a current that rises as 1 − e^(−t / STEP_LAG)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit(Immutable):
+    """A linear circuit about its rest point. All variables are complex changes from rest.
+
+        f' = a f + b U + Inputs.b w − j Ω f
+        (i, v, u) = c f + d U + Inputs.d w + Inputs.d_rate w'
+        U = (e, σ, σ', Ω)
+
+    Each conductor of an inverter has a source e, a current i and a terminal voltage v: per unit on
+    its inverter's rating, and resolved along its own source at rest. Each group of `loads` has a
+    state σ and a voltage u. Each island has a frame, which turns at Ω rad/s off nominal. The states
+    f are currents in pu, shifted so that they measure flux and do not jump with w.
+    """
+
+    omega: float
+    """ω₀, in rad/s."""
+    inverter: Ints
+    """Of each conductor, ascending."""
+    island: Ints
+    """Of each inverter, or -1 on the grid."""
+    state_island: Ints
+    """The same for each of f."""
+    source: Floats
+    """e of each conductor at rest."""
+    current: Complexes
+    terminal: Complexes
+    loads: Recovery
+    a: Complexes
+    b: Complexes
+    c: Complexes
+    d: Complexes
+
+    @property
+    def islands(self) -> int:
+        return int(self.island.max()) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs(Immutable):
+    """How currents w, drawn at the nodes, enter a `Circuit`. Each input has a column."""
+
+    b: Complexes
+    d: Complexes
+    d_rate: Complexes
+
+    def times(self, factor: ArrayLike) -> Self:
+        """The same inputs, each multiplied by a complex number."""
+        return replace(self, **{name: part * factor for name, part in vars(self).items()})

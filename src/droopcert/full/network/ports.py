@@ -1,0 +1,220 @@
+"""From a circuit with a current in every branch to one with a current for each inverter conductor.
+
+Every branch obeys (X/ω₀) di/dt = v − (R + jX) i. We let the branch currents keep the distribution
+that they have in the steady state, for some sources a and the currents w drawn at the nodes. Their
+node voltages would then be V = Φ a + Ψ w, and the conductors' currents i = Y a + K w. The true
+sources e differ from a by what the inductances take. Weighing each branch's equation with its part
+in that distribution gives, with B the inductive part of the branches' susceptance,
+
+    Φᴴ B V' / ω₀ = Yᴴ (e − a)
+
+This is L i' = e − Z i + H w + N w' with Z = Y⁻¹, but it needs no inverse. So it also holds where no
+load or ground closes a path. There Y is singular, a does not matter, and i = K w: the inverters
+carry w themselves. Such a direction is a mode of no time constant, and like every very fast mode it
+is made instantaneous, with a = e. `reduced` keeps the others.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.core.arrays import Complexes, Ints
+from droopcert.full.network.circuit import Circuit, Inputs
+from droopcert.full.network.recovery import Recovery, groups
+from droopcert.full.network.reduction import ModelReduction, reduced
+from droopcert.full.network.steady import Steady, quotient
+from droopcert.grid.circuit import Matrix, summing
+
+
+class _Reading(NamedTuple):
+    """What some sets of node voltages and currents amount to, a column each."""
+
+    current: Complexes
+    """At the conductors."""
+    flux: Complexes
+    """Φᴴ B V / ω₀ or, once `_shifting` has been at it, the shift of `ModelReduction`."""
+    load: Complexes
+    """The voltage of each group of loads, times its power at rest."""
+    load_flux: Complexes
+    """Ψᴴ B V / ω₀, for the groups' own currents."""
+
+
+class Ports:
+    """A circuit as its inverters and its loads see it. `nominal` is as in `VoltageLaw`.
+
+    With `like`, the loads are grouped and the states are chosen as there, where that is possible.
+    """
+
+    def __init__(
+        self,
+        steady: Steady,
+        nominal: Complexes,
+        like: "Ports | None" = None,
+        group: Ints | None = None,
+    ) -> None:
+        self.steady, self.wiring, self._nominal = steady, steady.wiring, nominal
+        self.omega = 2 * math.pi * self.wiring.feeder.frequency
+        if group is None:
+            group = like.group if like and like._suits(steady) else groups(steady, nominal)
+        self.group: Ints = group
+        """Of each load phase, or -1."""
+        self.load_current = quotient(steady.power, steady.drop).conj()
+        """Of each load phase, at rest."""
+        self.add = summing(self.group, self.group.max(initial=-1) + 1)
+        """The matrix that adds up the load phases of each group."""
+        self._power: Complexes = self.add @ steady.power
+        self._loads = self.wiring.across.T @ sparse.diags_array(self.load_current) @ self.add.T
+        self._load_response = steady.drawing(self._loads.toarray())
+        paths = self.wiring.flux
+        self._by_source, self._by_load = paths @ steady.response, paths @ self._load_response
+        self._sources = self._read(steady.response)
+        offset = Steady(self.wiring, steady.voltage, steady.power, offset=True)
+        self._offset_shares = offset.shares
+        matrices = steady.coupling, offset.coupling, self._sources.flux
+        island = self.wiring.island[self.wiring.inverter]
+        self._slow: ModelReduction = reduced(
+            matrices, self.omega, self.wiring.share, island, like._slow if like else None
+        )
+        own = self._read(self._load_response, self._loads.toarray())
+        self._groups = self._shifting(own, self._loads)
+
+    @property
+    def basis(self) -> Complexes:
+        """The combination of conductor currents that each state is, a column each."""
+        return self._slow.basis
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        steady, wiring, slow = self.steady, self.wiring, self._slow
+        source = np.abs(steady.voltage[wiring.node]) / wiring.level[wiring.node]
+        fed = steady.gather @ steady.fed(steady.voltage, self.load_current)
+        # A frame's speed Ω adds jΩ times its value at rest to the rate of every current.
+        rest = self._read(steady.voltage[:, None])._replace(current=fed[:, None])
+        islands = np.arange(wiring.island.max() + 1)
+        load_phases = np.flatnonzero(self.group >= 0)
+        first = load_phases[np.unique(self.group[load_phases], return_index=True)[1]]
+        homes = wiring.island[wiring.inverter], wiring.node_island[wiring.feeder.loads.node[first]]
+        turning = _Reading(
+            *(1j * part * (homes[k // 2][:, None] == islands) for k, part in enumerate(rest))
+        )
+        turning = turning._replace(flux=slow.pull @ turning.flux)
+        a, c = self._respond(len(slow.island), state=np.eye(len(slow.island)))
+        b, d = zip(
+            self._respond(len(source), source=np.eye(len(source))),
+            self._respond(len(first), drawn=self._groups),
+            self._respond(len(first), rising=self._groups),
+            self._respond(len(islands), rising=turning),
+            strict=True,
+        )
+        loads = Recovery(
+            group=self.group[load_phases],
+            law=wiring.feeder.loads.law[load_phases],
+            nominal=self._nominal[load_phases],
+            rest=np.abs(steady.drop[load_phases]),
+            power=self._power,
+            generator=steady.generator[first],
+        )
+        return Circuit(
+            omega=self.omega,
+            inverter=wiring.inverter,
+            island=wiring.island,
+            state_island=slow.island,
+            source=source,
+            current=fed / wiring.share,
+            terminal=source - wiring.impedance * fed / wiring.share,
+            loads=loads,
+            a=a,
+            b=np.hstack([*b[:3], -turning.flux]),
+            c=c,
+            d=np.hstack(d),
+        )
+
+    def inputs(self, drawn: Matrix) -> Inputs:
+        """For these currents drawn at the nodes, a sparse column for each input."""
+        reading = self._shifting(_Reading(*(rows @ drawn for rows in self._sensitivity)), drawn)
+        b, d = self._respond(drawn.shape[1], drawn=reading)
+        return Inputs(b, d, self._respond(drawn.shape[1], rising=reading)[1])
+
+    def voltages(
+        self, state: Complexes, source: Complexes, loads: Complexes, drawn: Complexes
+    ) -> Complexes:
+        """V, whose steady currents the branches have at these f, e, σ and currents `drawn`."""
+        slow, steady = self._slow, self.steady
+        voltage, _, shift = self._by_currents(loads, drawn)
+        lag = slow.shape @ (slow.part @ source - state + shift)
+        return np.asarray(voltage + steady.voltage + steady.response @ (source - lag))
+
+    def state_of(self, branch_flux: Complexes, loads: Complexes, drawn: Complexes) -> Complexes:
+        """The f that conserves flux, where the branches had this F V just before switching."""
+        _, flux, shift = self._by_currents(loads, drawn)
+        change = branch_flux - self.wiring.flux @ self.steady.voltage
+        whole = (change.conj() @ self._by_source).conj() / self.omega
+        return np.asarray(self._slow.pull @ (whole - flux) + shift)
+
+    def _by_currents(self, loads: Complexes, drawn: Complexes) -> tuple[Complexes, ...]:
+        """Ψ w, its flux and its shift, for these σ and the currents `drawn`."""
+        current = (drawn + self._loads @ loads)[:, None]
+        voltage = self.steady.drawing(current)
+        reading = self._read(voltage, current)
+        return voltage[:, 0], reading.flux[:, 0], self._shifting(reading, current).flux[:, 0]
+
+    def _shifting(self, reading: _Reading, drawn: Matrix) -> _Reading:
+        unlike = reading.current - self._offset_shares @ drawn
+        return reading._replace(
+            flux=self._slow.by_flux @ reading.flux + self._slow.by_offset @ unlike
+        )
+
+    def _suits(self, steady: Steady) -> bool:
+        """Do these groups serve at another loading?"""
+        power = self.steady.power
+        turned = (steady.power * power.conj()).real < 0.99 * np.abs(steady.power * power)
+        return not (turned | ((power == 0) != (steady.power == 0))).any()
+
+    def _read(self, voltage: Complexes, drawn: Complexes | float = 0.0) -> _Reading:
+        steady, flux = self.steady, (self.wiring.flux @ voltage).conj().T / self.omega
+        return _Reading(
+            steady.gather @ (steady.matrix @ voltage + drawn),
+            (flux @ self._by_source).conj().T,
+            self._loads.conj().T @ voltage,
+            (flux @ self._by_load).conj().T,
+        )
+
+    @cached_property
+    def _sensitivity(self) -> _Reading:
+        """The reading of a unit current at each node."""
+        steady, back = self.steady, self.wiring.flux.conj().T / self.omega
+        return _Reading(
+            steady.shares,
+            steady.sensitivity((back @ self._by_source).conj().T),
+            steady.sensitivity(self._loads.conj().T.toarray()),
+            steady.sensitivity((back @ self._by_load).conj().T),
+        )
+
+    def _respond(
+        self,
+        columns: int,
+        *,
+        state: np.ndarray | float = 0.0,
+        source: np.ndarray | None = None,
+        drawn: _Reading | None = None,
+        rising: _Reading | None = None,
+    ) -> tuple[Complexes, Complexes]:
+        """The circuit's equations: f' and (i, v, u) for these f, e, w and w'."""
+        slow, wiring, sources, loads = self._slow, self.wiring, self._sources, self._groups
+        nothing = _Reading(*(np.zeros((len(part), columns), dtype=complex) for part in loads))
+        drawn, rising = drawn or nothing, rising or nothing
+        source = nothing.current if source is None else source
+        share, impedance = wiring.share[:, None], wiring.impedance[:, None]
+
+        lag = slow.shape @ (slow.part @ source - state + drawn.flux)  # e − a
+        flow = slow.rate @ lag
+        slope = slow.shape @ (flow - rising.flux)  # a'
+        current = (sources.current @ (source - lag) + drawn.current) / share
+        rise = (sources.current @ slope + rising.current) / share
+        terminal = source - impedance * current - impedance.imag / self.omega * rise
+        load = sources.load @ (source - lag) + drawn.load + loads.current.conj().T @ lag
+        load -= sources.load_flux @ slope + rising.load_flux
+        return flow, np.vstack([current, terminal, load / self._power[:, None]])

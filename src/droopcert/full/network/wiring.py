@@ -1,0 +1,108 @@
+"""What the full model needs of a circuit's wiring: conductors, islands and inductance."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.core.arrays import Bools, Complexes, Ints
+from droopcert.core.controls import Controls
+from droopcert.core.feeder import Feeder
+from droopcert.core.origin import PASSIVE
+from droopcert.full.network.branches import paths
+from droopcert.grid.circuit import (
+    Currents,
+    Matrix,
+    bus_level,
+    components,
+    conductors,
+    incidence,
+    links,
+    loads_within,
+    marked,
+    reached,
+    summing,
+)
+from droopcert.grid.joining import join
+
+ON_GRID = -1
+"""The island of whatever the grid holds."""
+OFFSET = 0.02
+"""What stands for j in each jX at an offset current, which decays slowly and does not turn."""
+
+
+class Wiring:
+    """A switched circuit, and the inverters at these network `buses`. No load changes it.
+
+    A conductor is one phase of an inverter's source, with any nodes that are joined to it.
+    Conductors are in the order of their inverters.
+    """
+
+    def __init__(self, feeder: Feeder, holder: Ints, buses: Ints, controls: Controls) -> None:
+        nodes, joining = len(holder), join(feeder)
+        self.feeder, self.holder, self.joining = feeder, holder, joining
+        self.live = feeder.voltage != 0
+        self.free = np.flatnonzero(self.live & (holder == PASSIVE))
+        """The nodes whose voltage the circuit decides."""
+        self.level = np.where(feeder.nominal > 0, feeder.nominal, bus_level(feeder, feeder.voltage))
+        """The magnitude that is 1 pu at each node."""
+
+        of_bus = np.full(max(holder.max(), buses.max()) + 2, -1)  # PASSIVE finds the last.
+        of_bus[buses] = np.arange(len(buses))
+        owner = np.where(joining.phase, of_bus[holder], -1)
+        self.held = np.flatnonzero(owner >= 0)
+        """The nodes of all conductors."""
+        keys = owner[self.held] * nodes + joining.junction[self.held]
+        _, first, self.conductor = np.unique(keys, return_index=True, return_inverse=True)
+        self.node = self.held[first]
+        """The first node of each conductor."""
+        self.inverter = owner[self.node]
+        count = np.bincount(self.inverter, minlength=len(buses))
+        self.share = (controls.base / count)[self.inverter]
+        """MVA: each conductor's part of its inverter's rating."""
+        self.mean = sparse.diags_array(1 / count) @ summing(self.inverter, len(buses))
+        """The matrix that averages over each inverter's conductors."""
+        behind = (controls.impedance != 0)[self.inverter]
+        own = feeder.admittance.diagonal()[self.node] * self.level[self.node] ** 2
+        self.impedance = np.divide(self.share, own, out=np.zeros_like(own), where=behind)
+        """Each conductor's coupling impedance, in pu."""
+
+        self.node_island = self._islands(owner, joining.phase & (holder >= 0) & (owner < 0))
+        self.island = self.node_island[self.node[np.cumsum(count) - count]]
+        """Of each inverter."""
+        self.load_phases = loads_within(feeder, self.live)
+        """The load phases that have a supply."""
+        across = incidence(feeder.loads.node, feeder.loads.return_node, nodes)
+        self.across: Matrix = sparse.diags_array(self.load_phases.astype(float)) @ across
+        self.currents = Currents(feeder)
+        self.paths = paths(feeder)
+        self.flux = self.paths.flux()
+        self.offset = self.paths.change(OFFSET, ~joining.branches)
+        """What the node admittance matrix gains at an offset current."""
+
+    def _islands(self, owner: Ints, grid: Bools) -> Ints:
+        """The island of each node. A neutral wire joins none."""
+        feeder, nodes = self.feeder, len(owner)
+        entries, carries = links(feeder), self.live & ~self.joining.neutral
+        row, column = feeder.branches.row[entries], feeder.branches.column[entries]
+        tied = carries[row] & carries[column]
+        one, other = np.r_[row[tied], self.held], np.r_[column[tied], nodes + owner[self.held]]
+        part = components(nodes + owner.max() + 1, one, other)[:nodes]
+        apart = marked(nodes, part[self.held]) & ~marked(nodes, part[grid])
+        return np.where(apart, np.cumsum(apart) - 1, ON_GRID)[part]
+
+    @cached_property
+    def supplied(self) -> Bools:
+        """The phases that a source reaches, and not only through induction or through loads."""
+        return self.joining.phase & reached(conductors(self.feeder), self.holder != PASSIVE)
+
+    def spread(self, voltage: Complexes) -> Matrix:
+        """The node voltages of each conductor at 1 pu, at its angle in `voltage`."""
+        size = np.abs(voltage[self.node]) / self.level[self.node]
+        values = voltage[self.held] / size[self.conductor]
+        return sparse.csr_array((values, (self.held, self.conductor)), (len(voltage), len(size)))
+
+    def delivered(self, voltage: Complexes, fed: Complexes) -> Complexes:
+        """Each conductor's power in pu, for each column of node voltages and currents `fed`."""
+        power = summing(self.conductor, len(self.node)) @ (voltage * fed.conj())[self.held]
+        return np.asarray(power / self.share[:, None])

@@ -1,0 +1,226 @@
+"""A network at the full model's rest point, ready to be linearised or simulated."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.controls import Controls, controls
+from droopcert.core.errors import InputError, listed
+from droopcert.core.feeder import Feeder, Note, noted
+from droopcert.core.inverters import Inverters
+from droopcert.core.names import picked
+from droopcert.core.network import Network
+from droopcert.core.origin import PASSIVE
+from droopcert.full.equilibrium import initialize
+from droopcert.full.network.ports import Ports
+from droopcert.full.network.steady import Steady, quotient
+from droopcert.full.network.wiring import ON_GRID, Wiring
+from droopcert.full.system import Model
+from droopcert.grid.circuit import (
+    Matrix,
+    conductors,
+    incidence,
+    largest,
+    loads_within,
+    reached,
+    summing,
+)
+from droopcert.grid.placement import neutral_wires
+from droopcert.grid.powerflow import PowerFlowError
+
+MOST_INVERTERS = 300
+"""The model is dense, with up to eleven states for a three-phase inverter."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """The inverters of a network, on their circuit at rest."""
+
+    network: Network
+    table: Inverters
+    """The settings in use, a row for each inverter."""
+    controls: Controls
+    feeder: Feeder
+    """The unreduced circuit at the rest point."""
+    nominal: Complexes
+    """Each load phase's power, as its voltage law takes it."""
+    ports: Ports
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.ports.circuit, self.controls)
+
+    @cached_property
+    def power(self) -> Complexes:
+        """MW + j Mvar that each inverter delivers at its terminal."""
+        circuit, mean = self.ports.circuit, self.ports.wiring.mean
+        return np.asarray(self.controls.base * (mean @ (circuit.terminal * circuit.current.conj())))
+
+    @property
+    def loading(self) -> Floats:
+        """Each inverter's apparent power, as a part of its rating. NaN if it has none."""
+        return np.abs(self.power) / self.table.rating
+
+    @property
+    def current(self) -> Floats:
+        """Each inverter's largest phase current, in pu of the rated. NaN with no rating."""
+        circuit = self.ports.circuit
+        most = largest(circuit.inverter, np.abs(circuit.current), len(circuit.island))
+        return np.where(self.controls.rated, most, np.nan)
+
+    @property
+    def voltage(self) -> Floats:
+        """Each inverter's terminal voltage in pu, as the mean of its phases."""
+        return np.asarray(self.ports.wiring.mean @ np.abs(self.ports.circuit.terminal))
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """What the full model assumes of this feeder, beyond what was read."""
+        feeder, wiring, loads = self.feeder, self.ports.wiring, self.ports.circuit.loads
+        foreign = picked(feeder.branches.names, wiring.paths.foreign)
+        regulating = picked(feeder.loads.names, feeder.loads.regulates & wiring.load_phases)
+        notes = [
+            *noted(
+                "assumed", "Branches that are not R-L, whose capacitance takes no time", foreign
+            ),
+            *noted(
+                "assumed", "Generators that hold their power, and not their voltage", regulating
+            ),
+        ]
+        if len(loads.group) > len(loads.power):
+            text = f"Loads regain their own voltage dependence in {len(loads.power)} groups."
+            notes.append(Note("assumed", text))
+        return tuple(notes)
+
+    def steps(self) -> tuple[Ints, Matrix]:
+        """The feeder's live buses, and the currents of a step at each: see `step_currents`."""
+        assert self.network.origin is not None
+        live = np.unique(self.feeder.node_bus[self.ports.wiring.supplied])
+        buses = live[live < len(self.network.origin.feeder.bus_names)]
+        return buses, step_currents(self.ports, buses)
+
+    def load_currents(self) -> tuple[Ints, Matrix]:
+        """The load phases, and the current that each draws from the nodes at rest."""
+        ports = self.ports
+        load_phases = np.flatnonzero((ports.load_current != 0) & ~ports.steady.generator)
+        drawn = ports.wiring.across[load_phases].T @ sparse.diags_array(
+            ports.load_current[load_phases]
+        )
+        return load_phases, sparse.csc_array(drawn)
+
+
+def steady_state(
+    network: Network, table: Inverters | None = None, like: Plant | None = None
+) -> Plant:
+    """The network with the settings of `table`, or with its own.
+
+    `like` is the same switched circuit at another loading. Its wiring is used again, and the two
+    models have the same states wherever they can.
+    """
+    origin, table = network.origin, table or network.inverters
+    if origin is None or table is None:
+        raise InputError(
+            "the full model needs a circuit, and this network was made from arrays. Read it "
+            "from a feeder file or a line table."
+        )
+    if network.n_inverters > MOST_INVERTERS:
+        raise InputError(
+            f"the full model takes up to {MOST_INVERTERS} inverters, and this network has "
+            f"{network.n_inverters:,}. Give an inverter table with fewer, or use the angle model."
+        )
+    laws, feeder = controls(table, network.frequency), origin.circuit
+    feeder = with_impedances(
+        feeder, on_cut_phases(feeder, origin.holder) & ~feeder.loads.law.yields
+    )
+    _require_settings(table, laws)
+    wiring = like.ports.wiring if like else None
+    if wiring is None or not _same_circuit(wiring, feeder, origin.holder):
+        wiring, like = Wiring(feeder, origin.holder, network.inverter_buses, laws), None
+
+    law, power = feeder.loads.law, feeder.loads.power
+    # A load phase with no supply has the power that it would draw at 1 pu.
+    nominal = np.where(wiring.load_phases, law.nominal(power, feeder.across()), power)
+    steady = Steady(wiring, feeder.voltage, power)
+    if laws.frequency_droop.any():
+        dispatched = feeder.voltage if origin.dispatched is None else origin.dispatched
+        columns = nominal[:, None], dispatched[:, None], feeder.voltage[:, None]
+        voltage = initialize(steady, laws, table, *columns)[:, 0]
+        if np.isnan(voltage).any():
+            raise PowerFlowError(
+                f"{feeder.name} has no rest point with these inverters: they cannot carry the "
+                "load. Check their ratings and reactances, and that every phase with load has one."
+            )
+        power = np.where(wiring.load_phases, law.power(nominal, feeder.across(voltage)), power)
+        feeder = replace(feeder, voltage=voltage, loads=replace(feeder.loads, power=power))
+        steady = Steady(wiring, voltage, power)
+    ports = Ports(steady, nominal, like.ports if like else None)
+    return Plant(network, table, laws, feeder, nominal, ports)
+
+
+def retuned(plant: Plant, table: Inverters) -> Plant:
+    """The same inverters with other droops. The rest point is sought again only if it may move."""
+    old, new = plant.controls, controls(table, plant.network.frequency)
+    droops, ratio = new.frequency_droop, new.tau / old.tau
+    shares_alike = droops.all() and np.ptp(ratio) < 1e-9 * ratio.max()
+    shares_alike |= (plant.ports.wiring.island == ON_GRID).all()
+    if droops.any() and not (shares_alike and np.array_equal(old.voltage_droop, new.voltage_droop)):
+        return steady_state(plant.network, table, plant)
+    return replace(plant, table=table, controls=new)
+
+
+def step_currents(ports: Ports, buses: Ints) -> Matrix:
+    """The currents of 1 MW at each of these buses, shared equally by its phases."""
+    wiring = ports.wiring
+    bus = np.where(wiring.supplied, wiring.feeder.node_bus, -1)
+    member = summing(bus, len(wiring.feeder.bus_names))[buses]
+    places = member.T @ sparse.diags_array(1 / member.sum(axis=1))
+    return drawn_currents(wiring, ports.steady.voltage, places)
+
+
+def drawn_currents(wiring: Wiring, voltage: Complexes, places: Matrix) -> Matrix:
+    """The currents of the MW that each column of `places` draws at the nodes.
+
+    Each is in line with its `voltage`, and returns on its bus's neutral wire if there is one.
+    """
+    feeder, nodes = wiring.feeder, len(voltage)
+    back = neutral_wires(feeder, wiring.joining)[feeder.node_bus]
+    across = incidence(np.arange(nodes), back, nodes)
+    current = quotient(np.ones(nodes, dtype=complex), across @ voltage).conj()
+    return sparse.csc_array(across.T @ sparse.diags_array(current) @ places)
+
+
+def on_cut_phases(feeder: Feeder, holder: Ints) -> Bools:
+    """The load phases that are alive only through induction, or through other loads."""
+    supplied = loads_within(feeder, reached(conductors(feeder), holder != PASSIVE))
+    return loads_within(feeder, feeder.voltage != 0) & ~supplied
+
+
+def with_impedances(feeder: Feeder, load_phases: Bools) -> Feeder:
+    if not load_phases.any():
+        return feeder
+    return replace(
+        feeder, loads=replace(feeder.loads, law=feeder.loads.law.with_exponent(2, load_phases))
+    )
+
+
+def _require_settings(table: Inverters, laws: Controls) -> None:
+    if (missing := np.flatnonzero(np.isnan(laws.damping))).size:
+        names = listed((table.labels[k] for k in missing), len(missing))
+        raise InputError(
+            f"there is no droop for the inverters at {names}. Give each a frequency_droop_pct or "
+            "a damping in the inverter table, or give one damping for all."
+        )
+
+
+def _same_circuit(wiring: Wiring, feeder: Feeder, holder: Ints) -> bool:
+    old, new = wiring.feeder.branches, feeder.branches
+    return (
+        np.array_equal(wiring.holder, holder)
+        and np.array_equal(wiring.live, feeder.voltage != 0)
+        and np.array_equal(old.closed, new.closed)
+        and np.array_equal(old.admittance, new.admittance)
+        and np.array_equal(wiring.feeder.loads.node, feeder.loads.node)
+    )

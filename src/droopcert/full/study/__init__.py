@@ -1,0 +1,1 @@
+"""A study in the full model: one droop for every time step and outage."""

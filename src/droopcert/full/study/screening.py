@@ -1,0 +1,146 @@
+"""The full model's tests of a study's scenarios: one by itself, or many steps together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.core.errors import InputError
+from droopcert.core.inverters import Inverters
+from droopcert.core.network import Network
+from droopcert.full.certificate.evidence import step_case
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.design import weakest_buses
+from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
+from droopcert.full.modes import Spectrum, spectrum_of
+from droopcert.full.plant import Plant, steady_state
+from droopcert.full.study.neighbourhood import Neighbourhood
+from droopcert.full.study.operating_points import SteadyStates
+from droopcert.proof.v2.document import StepCase
+
+_WORTHWHILE = 4
+"""A neighbourhood costs about as much as this many eigenproblems."""
+
+
+class AtRest(NamedTuple):
+    """Each inverter's figures, as a `Plant` has them, with a row for each scenario."""
+
+    names: tuple[str, ...]
+    loading: Floats
+    current: Floats
+    voltage: Floats
+    current_limit: Floats
+
+
+class ModalFindings(NamedTuple):
+    eigenvalue: complex
+    damping_ratio: float
+    unstable: bool
+    fault: str
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, requirements: Requirements) -> "ModalFindings":
+        fault, unstable = (
+            fault_of(spectrum, requirements.damping_ratio),
+            spectrum.stability == "unstable",
+        )
+        return cls(spectrum.eigenvalue, spectrum.damping_ratio, unstable, fault)
+
+
+class Tested(NamedTuple):
+    """One scenario, by its own eigenvalues and its own certificate."""
+
+    rest: AtRest
+    modes: ModalFindings
+    step: float
+    """MW that every bus takes."""
+    step_fault: str
+    merit: Merit
+    weakest: Ints
+    case: StepCase | None
+
+
+class Screened(NamedTuple):
+    """Steps of one topology."""
+
+    rest: AtRest
+    centre: Ints
+    """For each, the step whose modes stand for its own, or -1 if no rest point was found."""
+    modes: dict[int, ModalFindings]
+    """Of each centre."""
+    bound: Floats
+    """On the damping ratio of each step that is no centre."""
+
+
+def examined(
+    network: Network,
+    table: Inverters,
+    requirements: Requirements,
+    step: float | None,
+    buses: Ints | None = None,
+    name: str = "",
+) -> Tested | str:
+    """With a `step`, it is proved at these `buses` or at all; and with a `name`, its case kept.
+
+    If the scenario has no model, the answer is why.
+    """
+    try:
+        plant = steady_state(network, table)
+        found = evaluate(plant, requirements, step or 0.0, NO_BUSES if step is None else buses)
+    except InputError as error:
+        return str(error)
+    case = None
+    if name and step is not None and not found.reason:
+        case = step_case(name, plant, found.steps, found.grids, waveforms=False)
+    figures = (part[None] for part in (plant.loading, plant.current, plant.voltage))
+    return Tested(
+        _at_rest(plant, *figures),
+        ModalFindings.of(found.spectrum, requirements),
+        found.least_step,
+        found.step,
+        found.merit,
+        weakest_buses(plant, found.steps) if found.step else NO_BUSES,
+        case,
+    )
+
+
+def screened(
+    network: Network,
+    table: Inverters,
+    requirements: Requirements,
+    points: tuple[Complexes, Complexes, Complexes],
+) -> Screened | str:
+    """`points` are as `RestPoints.of` takes them, and `network` is one of them."""
+    try:
+        plant = steady_state(network, table)
+        rests = SteadyStates.of(plant, *points)
+        return Screened(_at_rest(plant, *rests.figures()), *_modes(rests, requirements))
+    except InputError as error:
+        return str(error)
+
+
+def _at_rest(plant: Plant, *figures: Floats) -> AtRest:
+    loading, current, voltage = figures
+    return AtRest(plant.table.labels, loading, current, voltage, plant.controls.current_limit)
+
+
+def _modes(
+    rests: SteadyStates, requirements: Requirements
+) -> tuple[Ints, dict[int, ModalFindings], Floats]:
+    """Solve the middle step of those that are left, and take away all that are proved like it."""
+    load = rests.power.real.sum(axis=0)
+    centre, bound, modes = np.full(len(load), -1), np.full(len(load), np.nan), {}
+    left = np.isfinite(rests.source.sum(axis=0))
+    order, wait, patience = np.argsort(load, kind="stable"), 0, 1
+    while (pending := order[left[order]]).size:
+        column = int(pending[len(pending) // 2])
+        spectrum = spectrum_of(rests.model(column))
+        modes[column], centre[column] = ModalFindings.of(spectrum, requirements), column
+        left[column], wait = False, wait - 1
+        if wait < 0 and len(pending) > _WORTHWHILE:
+            near = Neighbourhood(rests, column, spectrum, requirements.damping_ratio)
+            alike = near.members(rests, pending[pending != column])
+            centre[alike], bound[alike], left[alike] = column, near.bound, False
+            # Where neighbourhoods hold few steps, they are tried ever less often.
+            wait, patience = (0, 1) if len(alike) >= _WORTHWHILE else (patience - 1, 2 * patience)
+    return centre, modes, bound

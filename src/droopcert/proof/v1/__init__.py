@@ -1,0 +1,1 @@
+"""Proof format 1: the angle model's regions, and their verifier."""

@@ -1,0 +1,148 @@
+"""The linear responses of a case, enclosed for all time. See "Time" in docs/small-gain.md."""
+
+from typing import NamedTuple
+
+import numpy as np
+from flint import acb, ctx
+
+from droopcert.core.arrays import Complexes, Floats
+from droopcert.proof.v2.balls import TINY, UNIT, Ball, Undecided, joined
+
+LAG_RATE = 500.0
+"""μ: a step rises as 1 − e^(−μt)."""
+_CHUNK = 300_000
+
+
+class LinearBalls(NamedTuple):
+    """z' = a z + b r + b_w w and y = c z + d r + d_w w + d_rate w'."""
+
+    a: Ball
+    b: Ball
+    c: Ball
+    d: Ball
+    b_w: Ball
+    d_w: Ball
+    d_rate: Ball
+
+
+class EnclosedModes:
+    """Exactly, z = Re(V ξ) and ξ' = Λ ξ + left (Re(E ξ) + the inputs), where E = A V − V Λ.
+
+    Λ and V are whatever LAPACK returns. The `leak` bounds what E does, and proves A stable.
+    """
+
+    def __init__(self, system: LinearBalls) -> None:
+        if not np.isfinite(system.a.mid).all():
+            raise Undecided("the equations overflow")
+        # Any Λ and V will do, and those of a repeated eigenvalue are better if it is first split.
+        own = system.a.mid.diagonal().clip(-100, 100)
+        split = system.a.mid + np.diag(1e-10 * own * np.sin(1 + np.arange(len(own)) ** 2))
+        rate, right = (part.astype(complex) for part in np.linalg.eig(split))
+        right, rate = right[:, rate.imag >= 0], rate[rate.imag >= 0]
+        self.rate: Complexes = np.where(rate == -LAG_RATE, rate * (1 + 1e-15), rate)
+        self.decay, pairs = -self.rate.real, np.flatnonzero(rate.imag)
+        if not (self.decay > 1e-9).all():
+            raise Undecided(f"the mode at {rate[np.argmin(self.decay)]:.4g} /s does not decay")
+        right[:, rate.imag == 0] = right[:, rate.imag == 0].real
+        inverse = Ball(np.c_[right.real, -right[:, pairs].imag]).inverse()
+        self.left = Ball(np.c_[np.eye(len(rate)), 1j * np.eye(len(rate))[:, pairs]]) @ inverse
+        residual = (system.a @ right - Ball(right) * self.rate).size
+        self.spill = self.left.size @ residual / self.decay[:, None]
+        self.outputs, self.inputs = system.c @ right, self.left @ system.b
+        # Any positive weights will do. These undo the scaling of the eigenvectors.
+        self.weights = self.left.size.max(axis=1)
+        self.leak = self.spill @ self.weights
+        if not (self.leak < 0.01 * self.weights).all():
+            raise Undecided("the modes are too ill-conditioned to be proved stable")
+
+    def leaked(self, inputs: Ball) -> Floats:
+        """The L1 norm of what E adds to each signal's response to each input."""
+        first = self.spill @ (inputs.size / self.decay[:, None])
+        later = 1.02 * self.leak[:, None] * (first / self.weights[:, None]).max(axis=0, initial=0)
+        return np.asarray(self.outputs.size @ (first + later))
+
+    def final(self, inputs: Ball, direct: Ball) -> Floats:
+        """A bound on the gains in the steady state."""
+        rate = Ball(self.rate)
+        settled = (self.outputs * (rate.conj() / (rate * rate.conj()).real)) @ inputs
+        return np.asarray((direct - settled.real).size + self.leaked(inputs))
+
+
+class EnclosedGrid:
+    """Cells from t = 0 to at least 1 s, where the lag is far below `TINY`."""
+
+    def __init__(self, modes: EnclosedModes, cells: Floats) -> None:
+        self.modes, self.cells = modes, cells
+        lengths, place = np.unique(cells, return_inverse=True)
+        with ctx.workprec(256):
+            exact = np.array([[_cell(rate, h) for h in lengths] for rate in modes.rate]).T
+        table = Ball(exact, 4 * UNIT * np.abs(exact) + TINY)
+        self.carry, self.held, self.ramp, self.faded, lag = (table[k, place] for k in range(5))
+        self.fading = _follow(lag[:, :1].real, Ball(np.zeros((len(cells), 1))), 1)
+        self.fading_gaps = self.fading.size * np.r_[(LAG_RATE * cells) ** 2 / 8, 1][:, None]
+        self.bow = np.minimum(np.r_[cells, np.inf][:, None] ** 2 / 8, 2 / np.abs(modes.rate) ** 2)
+
+    def response(self, start: float, constant: float, fading: float) -> tuple[Ball, Floats]:
+        """Samples of ξ' = λ ξ + constant + fading e^(−μt), and its gaps from their chords."""
+        rate, drive = self.modes.rate, self.fading * fading
+        values = _follow(self.carry, self.held * constant + drive[:-1] * self.faded, start)
+        gaps = ((values * rate + drive + constant) * rate - drive * LAG_RATE).size * self.bow
+        memory = np.minimum(self.cells[:, None], 1 / self.modes.decay)
+        gaps[:-1] += abs(fading) * self.fading_gaps[:-1] * memory
+        return values, gaps + TINY
+
+    def forced(self, drive: Ball) -> tuple[Ball, Floats]:
+        """The same for straight lines through `drive`, of shape (times, inputs, modes)."""
+        rate, rise = self.modes.rate, drive[1:] - drive[:-1]
+        values = _follow(self.carry, self.held[:, None] * drive[:-1] + self.ramp[:, None] * rise, 0)
+        slope = joined([rise / self.cells[:, None, None], np.zeros_like(rise.mid[:1])])
+        bend = (values * rate + drive) * rate + slope
+        return values, (bend.size * self.bow[:, None]).max(axis=0)
+
+    def signals(self, states: Ball) -> Ball:
+        """From (times, inputs, modes) to (times, inputs, signals)."""
+        times, inputs, modes = states.mid.shape
+        summed: Ball = states.reshape(-1, modes) @ self.modes.outputs.T
+        return summed.real.reshape(times, inputs, -1)
+
+    def l1_norms(self, inputs: Ball, lagged: Ball | None = None) -> Floats:
+        """Of the responses to impulses. With `lagged` they are μ e^(−μt), and feed through it."""
+        cells, modes = self.cells, self.modes
+        values, gaps = self.response(1, 0, 0) if lagged is None else self.response(0, 0, LAG_RATE)
+        missed = cells @ gaps[:-1] + values[-1].size / modes.decay + TINY
+        norms = (modes.outputs.size * missed) @ inputs.size + modes.leaked(inputs)
+        if lagged is not None:
+            norms += lagged.size * (LAG_RATE * cells @ self.fading_gaps[:-1] + TINY)
+        weights = (np.r_[cells, 0] + np.r_[0, cells]) / 2
+        for part in self.parts(inputs.mid.shape[1]):
+            signals = self.signals(values[:, None] * inputs.T[part])
+            if lagged is not None:
+                signals += (self.fading * LAG_RATE)[:, None] * lagged.T[part]
+            norms[:, part] += np.tensordot(weights, signals.size, 1).T
+        return np.asarray(norms)
+
+    def parts(self, count: int) -> list[slice]:
+        """Inputs, a few at a time."""
+        width = max(1, _CHUNK // (len(self.cells) * max(self.modes.outputs.mid.shape)))
+        return [slice(first, first + width) for first in range(0, count, width)]
+
+
+def _cell(rate: complex, length: float) -> list[complex]:
+    """Over one cell: e^(λh); the responses to 1, to t/h and to e^(−μt); and e^(−μh)."""
+    lam, h = acb(rate), acb(length)
+    carry, lag = (lam * h).exp(), (-LAG_RATE * h).exp()
+    held = (carry - 1) / lam
+    found = [carry, held, (held / h - 1) / lam, (carry - lag) / (lam + LAG_RATE), lag]
+    if not all(value.rad() < 1e-20 * abs(value) + TINY / 2 for value in found):
+        raise Undecided("an exponential cannot be enclosed")
+    return [complex(value) for value in found]
+
+
+def _follow(carry: Ball, gained: Ball, start: float) -> Ball:
+    """x ← carry x + gained, cell by cell."""
+    values = [Ball(np.full(gained.mid.shape[1:], start, dtype=float))]
+    for cell in range(len(gained.mid)):
+        values.append(values[-1] * carry[cell] + gained[cell])
+    found = joined([value[None] for value in values])
+    # Subnormal numbers are slow.
+    return Ball(np.where(np.abs(found.mid) < TINY, 0, found.mid), found.radius + 2 * TINY)

@@ -1,0 +1,1 @@
+"""Results of the angle model, in words and as JSON."""

@@ -1,0 +1,1 @@
+"""Results of the full model, in words and as JSON."""

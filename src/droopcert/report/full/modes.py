@@ -1,0 +1,147 @@
+"""The full model's modes and its rest point, as parts of a page and of a JSON document."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from droopcert.angle.modes import Modes, per_second
+from droopcert.core.feeder import Note
+from droopcert.core.inverters import columns
+from droopcert.full.modes import WIDEST, FullModes
+from droopcert.full.network.reduction import PHYSICAL
+from droopcert.full.plant import Plant
+from droopcert.report import feeder
+from droopcert.report.angle.certificate import modes_section
+from droopcert.report.documents import of_modes
+from droopcert.report.page import Page, Picture, Section, down, number, on_a_screen, records
+
+ROWS = 10
+"""The most rows of a table on the terminal."""
+
+
+def page(modes: Modes, full: bool) -> Page:
+    """The `modes` command's, in either model."""
+
+    def with_rows(most: int | None) -> Page:
+        parts: list[Section | Picture] = [modes_section(modes), Picture("Eigenvalues", modes)]
+        model, notes = "angle", tuple[Note, ...]()
+        if isinstance(modes, FullModes):
+            model, notes = "full", modes.notes
+            parts = [stability(modes), listing(modes), parts[1], inverters(modes.plant, most)]
+        parts.append(feeder.assumptions(modes.network, full=full, more=notes))
+        scope = "This is of small disturbances, and tests no limit: `check` does."
+        subject = f"in the {model} model: {feeder.subject(modes.network)}"
+        return Page(modes.stability, subject, f"{modes.reason} {scope}", parts)
+
+    return with_rows(None) if full else on_a_screen(with_rows, ROWS)
+
+
+def stability(modes: FullModes) -> Section:
+    """The rightmost mode, the least damping ratio and the droop margin."""
+    rows = []
+    if len(modes.eigenvalues):
+        rows.append(("Rightmost", f"{per_second(modes.eigenvalue)}{_who(modes, 0)}"))
+        k, ratio = int(modes.damping_ratio.argmin()), modes.least_damping_ratio
+        said = f"{down(ratio)} at {number(modes.frequency[k], 3)} Hz{_who(modes, k)}"
+        rows.append(("Damping ratio", said if modes.frequency[k] else "no mode oscillates"))
+    rows.append(("Droop margin", _margin(modes.droop_margin)))
+    return Section("Small disturbances", rows)
+
+
+def listing(modes: FullModes) -> Section:
+    """The slowest and the least damped modes, one a row."""
+    limit = f"{PHYSICAL * modes.network.frequency:g} Hz"
+    return replace(modes_section(modes), title=f"Modes below {limit}", footnote="")
+
+
+def inverters(plant: Plant, most: int | None) -> Section:
+    """Each inverter's loading at rest, and its settings on its rating."""
+    laws, hertz = plant.controls, plant.network.frequency
+    with np.errstate(divide="ignore"):
+        droops = [
+            f"{number(100 / (2 * math.pi * hertz * tau))}%"
+            if kind
+            else f"{number(np.degrees(1 / damping))}°, {number(1000 * tau / damping, 3)} ms"
+            for kind, tau, damping in zip(laws.frequency_droop, laws.tau, laws.damping, strict=True)
+        ]
+    table = {
+        "inverter": plant.table.labels,
+        "kVA": [number(1000 * rating) for rating in plant.table.rating],
+        "kW": [_power(value) for value in plant.power.real],
+        "kvar": [_power(value) for value in plant.power.imag],
+        "loading": ["–" if math.isnan(part) else f"{100 * part:.1f}%" for part in plant.loading],
+        "current": ["–" if math.isnan(value) else f"{value:.3f}" for value in plant.current],
+        "voltage": [f"{value:.3f}" for value in plant.voltage],
+        "P droop": droops,
+        "Q droop": [f"{number(100 * value)}%" for value in laws.voltage_droop],
+    }
+    rows, title = list(zip(*table.values(), strict=True)), "Inverters at rest"
+    if most and len(rows) > most:
+        title += f": the most loaded of {len(rows):,}"
+        order = np.argsort(-np.abs(plant.power) / laws.base, kind="stable")
+        rows = [rows[k] for k in order[:most]]
+    footnote = "Current (the largest phase's) and voltage are in pu. Droops are at rated power"
+    footnote += "." if laws.rated.all() else ", or at 1 MVA."
+    return Section(title, rows, tuple(table), footnote)
+
+
+def document(modes: FullModes) -> dict[str, Any]:
+    """The fields that `check` and `design` share."""
+    return {
+        "model": "full",
+        "eigenvalue": modes.eigenvalue,
+        "damping_ratio": modes.least_damping_ratio,
+        "droop_margin": modes.droop_margin,
+        "modes": of_modes(modes),
+        "inverters": records(steady_state(modes.plant)),
+    }
+
+
+def modes_document(modes: Modes) -> dict[str, Any]:
+    """That of the `modes` command."""
+    own, notes = {"model": "angle", "modes": of_modes(modes)}, tuple[Note, ...]()
+    if isinstance(modes, FullModes):
+        own, notes = document(modes), modes.notes
+    said = {"notes": feeder.notes_document(modes.network, notes)}
+    return {"stability": modes.stability, "reason": modes.reason} | own | said
+
+
+def steady_state(plant: Plant) -> dict[str, Any]:
+    """A table of each inverter's settings and its output at rest."""
+    table = columns(plant.table)
+    # The table's own columns of these names hold what was asked for.
+    for name in ("p_kw", "q_kvar", "voltage_pu"):
+        if name in table:
+            table[f"set_{name}"] = table.pop(name)
+    return table | {
+        "p_kw": 1000 * plant.power.real,
+        "q_kvar": 1000 * plant.power.imag,
+        "loading_pct": 100 * plant.loading,
+        "current_pu": plant.current,
+        "terminal_voltage_pu": plant.voltage,
+    }
+
+
+def _who(modes: FullModes, mode: int) -> str:
+    where = "in" if modes.load_share[mode] > 0.5 else "at"
+    return f", mostly {where} {', '.join(modes.buses(mode))}"
+
+
+def _power(megawatts: float) -> str:
+    return number(round(1000 * megawatts, 3) + 0.0)
+
+
+def _margin(factor: float) -> str:
+    gains = "every active-power droop gain"
+    if math.isnan(factor):
+        return "none, since a mode neither grows nor decays"
+    if math.isinf(factor):
+        return f"{gains} may grow {WIDEST:,.0f} times or more"
+    if not factor:
+        return "none: less active-power droop does not make it stable"
+    shown = down(factor)
+    if factor > 1:
+        return f"{shown}: it turns unstable if {gains} grows that many times"
+    return f"{shown}: it is stable with {gains} just below that part of its value"

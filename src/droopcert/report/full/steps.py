@@ -1,0 +1,176 @@
+"""A result of `check` or `design` in the full model, in words and as JSON."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from droopcert.core.inverters import Inverters
+from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.result import FullDesign, FullResult
+from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts
+from droopcert.report import feeder
+from droopcert.report.angle.certificate import span
+from droopcert.report.full import modes as full_modes
+from droopcert.report.page import (
+    Page,
+    Picture,
+    Section,
+    down,
+    number,
+    on_a_screen,
+    records,
+    sentence,
+)
+
+if TYPE_CHECKING:
+    from droopcert.full.certificate.stress import StepStress
+    from droopcert.full.study.study import FullStudy
+
+
+def page(
+    result: FullResult, full: bool, stress: StepStress | None = None, modes: bool = False
+) -> Page:
+    """With `modes` it lists them."""
+    evidence = "an eigenvalue" if result.verdict == "unstable" else result.method
+    subject = f"by {evidence}, in the full model: {feeder.subject(result.network)}"
+
+    def with_rows(most: int | None) -> Page:
+        parts: list[Section | Picture] = [
+            *([droop(result.plant.table, result)] if isinstance(result, FullDesign) else []),
+            guarantees(result, stress),
+            Picture("Map", result),
+            *([Picture("The step that passes a limit", stress)] if stress else []),
+            full_modes.stability(result.modes),
+            *([full_modes.listing(result.modes)] if modes else []),
+            *([Picture("Modes", result.modes)] if full else []),
+            full_modes.inverters(result.plant, most),
+            buses(result, most and (most + 1) // 2),
+            feeder.assumptions(result.network, full=full, more=result.notes),
+        ]
+        return Page(result.verdict, subject, summary(result), parts, warnings=result.warnings)
+
+    return with_rows(None) if full else on_a_screen(with_rows, full_modes.ROWS)
+
+
+def summary(result: FullResult) -> str:
+    if not result.certified:
+        return sentence(result.reason)
+    asked = result.wanted and f", which covers the {kilowatts(result.wanted):,g} kW asked for"
+    said = f"takes a load step of {down(kilowatts(result.step))} kW, up or down{asked or ''}."
+    if isinstance(result, FullDesign):
+        return f"With {chosen(result.plant.table, result.factor)}, any one bus {said}"
+    return f"Any one bus {said}"
+
+
+def chosen(table: Inverters, factor: float) -> str:
+    """The droop of a design, for a sentence."""
+    droops = 100 * table.frequency_droop[~table.fixed]
+    if np.isnan(droops).any():
+        return f"{factor:g} times the table's droop"
+    return f"a frequency droop of {span(droops, number)}%"
+
+
+def droop(table: Inverters, found: FullDesign | FullStudy) -> Section:
+    """The factors that pass, and what stops a larger one."""
+    if not found.ranges or found.factor is None:
+        return Section("Droop", [])
+    passes = " and ".join(f"{low:g} to {high:g}" for low, high in found.ranges)
+    said = f"{found.factor:g} times the table's is the most; {passes} times pass"
+    if not np.isnan(droops := table.frequency_droop[~table.fixed]).any() and not np.ptp(droops):
+        each = (number(100 * droops[0] * end / found.factor, 3) for end in found.ranges[-1])
+        said += ", which is {}% to {}%".format(*each)
+    rows = [("Range", said)]
+    if isinstance(found, FullDesign):
+        rows.append(("With more", found.above or "the search goes no higher"))
+    return Section("Droop", rows)
+
+
+def guarantees(result: FullResult, stress: StepStress | None) -> Section:
+    if not result.step > 0:
+        return Section("Guarantees", [])
+    steps, share, requirements, plant = (
+        result.steps,
+        result.share,
+        result.requirements,
+        result.plant,
+    )
+    k = int(np.argmin(steps.size))
+    where = f"At bus {plant.feeder.bus_names[steps.buses[k]]} it is limited by"
+    rows = [
+        (
+            "Step",
+            f"{down(kilowatts(result.step))} kW at a power factor of "
+            f"{requirements.power_factor:g}. "
+            f"{where} {binding(plant, steps.limited_by[k], steps.inverter[k])}",
+        )
+    ]
+    if stress:
+        ratio = f"; the proof reaches {down(stress.ratio)} of that" * bool(stress.ratio)
+        rows.append(("Simulated", f"{stress.finding} there{ratio}"))
+    if not math.isnan(share.size):
+        said = f"every load may add or drop {down(100 * share.size)}% of its current at once"
+        if share.limited_by != NOTHING:
+            said += f", limited by {binding(plant, share.limited_by, share.inverter)}"
+        rows.append(("Any waveform", said))
+    bands = (
+        f"frequency stays within {number(100 * requirements.frequency_band)}% and each terminal's "
+        f"voltage within {number(100 * requirements.voltage_band)}%"
+    )
+    rated = "no inverter passes its current limit or settles above its rating; "
+    rows.append(("In each case", f"{rated * bool(plant.controls.rated.any())}{bands}; it settles"))
+    footnote = (
+        f"{100 * (1 - KEPT):g}% of each size is kept in hand for the circuit's reduction. "
+        "The loading of lines and the voltage at other buses are not tested."
+    )
+    return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
+
+
+def buses(result: FullResult, most: int | None) -> Section:
+    """The weakest first."""
+    table, order = result.columns(), np.argsort(result.steps.size, kind="stable")
+    title = "Steps"
+    if most and len(order) > most:
+        title, order = f"Steps: the weakest of {len(order):,} buses", order[:most]
+    rows = [
+        (table["bus"][k], down(table["kw"][k]), table["limited_by"][k], table["inverter"][k] or "–")
+        for k in order.tolist()
+    ]
+    return Section(title, rows, ("bus", "kW", "limited by", "inverter"))
+
+
+def requirements_document(requirements: Requirements, wanted: float | None) -> dict[str, Any]:
+    return {
+        "wanted_step_kw": wanted and kilowatts(wanted),
+        "step_pf": requirements.power_factor,
+        "frequency_band_pct": kilowatts(requirements.frequency_band, 100),
+        "voltage_band_pct": kilowatts(requirements.voltage_band, 100),
+    }
+
+
+def droop_document(found: FullDesign | FullStudy) -> dict[str, Any]:
+    top = found.ranges[-1] if found.ranges else None
+    return {"factor": found.factor, "factor_range": top, "factor_ranges": found.ranges}
+
+
+def document(result: FullResult, stress: StepStress | None = None) -> dict[str, Any]:
+    share = result.share
+    return {
+        "verdict": result.verdict,
+        "method": result.method,
+        "reason": result.reason,
+        "step_kw": kilowatts(result.step),
+        **(droop_document(result) if isinstance(result, FullDesign) else {}),
+        **requirements_document(result.requirements, result.wanted),
+        "any_waveform": {
+            "load_pct": kilowatts(share.size, 100),
+            "limited_by": share.limited_by,
+            "inverter": result.plant.table.labels[share.inverter] if share.inverter >= 0 else None,
+        },
+        "stress": stress and records(stress.columns())[0],
+        **full_modes.document(result.modes),
+        "steps": records(result.columns()),
+        "notes": feeder.notes_document(result.network, result.notes),
+    }

@@ -1,0 +1,1 @@
+"""Contingencies, profiles and their ranking, for both models."""

@@ -1,0 +1,74 @@
+"""The topologies of a study: each switch configuration, and within it each single outage."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from droopcert.core.case import Case
+from droopcert.core.change import Change
+from droopcert.core.configurations import Configuration
+from droopcert.core.network import Network
+from droopcert.scenarios.aggregation import Rows
+
+_LINES = ("line", "switch", "transformer", "coupling")
+ISLAND = "grid out (island)"
+
+
+class NamedChange(NamedTuple):
+    name: str
+    change: Change
+    before: int | None = None
+    """For an outage, the number of the topology in which it happens."""
+
+
+def rows_of(network: Network, case: Case) -> Rows:
+    """The rows of the case that a network was made of."""
+    assert case.inverters is not None
+    table, count = case.inverters, Counter(case.inverters.bus)
+    if len(count) < len(table.bus):
+        numbered = enumerate(table.bus, len(table.bus) + 1)
+        table = replace(table, bus=tuple(f"{b} #{k}" if count[b] > 1 else b for k, b in numbered))
+    buses = network.inverter_buses if network.origin is None else network.origin.bus_of_row
+    return Rows(table, np.searchsorted(network.inverter_buses, buses))
+
+
+def contingencies(
+    network: Network,
+    case: Case,
+    configurations: tuple[Configuration, ...],
+    outages: bool,
+    islanding: bool = False,
+) -> list[NamedChange]:
+    """The feeder as read and then each configuration, intact and with each outage.
+
+    With `islanding`, the loss of the grid is one of the outages.
+    """
+    branches, (table, owner) = case.feeder.branches, rows_of(network, case)
+    intact = Change(islanded=network.origin is not None and network.origin.islanded)
+    found: list[NamedChange] = []
+    for one in (None, *configurations):
+        change, closed, within = intact, branches.closed.copy(), ""
+        if one is not None:
+            off, on = (tuple(one.branches[state].tolist()) for state in (~one.closed, one.closed))
+            change, within = replace(intact, opened=off, closed=on), f"{one.name}, "
+            closed[one.branches] = one.closed
+        before = len(found)
+        found.append(NamedChange("intact" if one is None else one.name, change))
+        if not outages:
+            continue
+        outage = replace(intact, after=change)
+        named = [
+            (f"{branches.names[k]} out", replace(outage, opened=(k,)))
+            for k in np.flatnonzero(closed & np.isin(branches.kind, _LINES)).tolist()
+        ]
+        # Rows that are joined into one inverter go out one at a time.
+        joined = np.bincount(owner)[owner] > 1
+        for k in np.argsort(owner, kind="stable").tolist():
+            name = table.bus[k] if joined[k] else network.inverter_name(owner[k])
+            named.append((f"inverter {name} out", replace(outage, out=(k,))))
+        if islanding and len(network.stiff) and not intact.islanded:
+            named.append((ISLAND, replace(outage, islanded=True)))
+        found += (NamedChange(within + name, change, before) for name, change in named)
+    return found

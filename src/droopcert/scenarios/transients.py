@@ -1,0 +1,99 @@
+"""The passage into an outage: simulated from rest, with every set point held."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from droopcert.core.errors import InputError
+from droopcert.simulation.events import Event
+from droopcert.simulation.limits import Limit
+from droopcert.simulation.run import SETTLING, Outcome, Run
+
+HORIZONS = (10.0, 100.0)
+"""Seconds. A run that is still moving after the first is made again for the second."""
+TOLERANCE = 1e-6
+START = 1e-6
+"""When the outage comes, so that a run begins with a sample at rest."""
+SIMULATION = "simulation"
+
+
+class Transient(NamedTuple):
+    """What one simulation shows. It proves nothing.
+
+    Attributes
+    ----------
+    survives : bool or None
+        It settles, and no inverter passes a limit on the way. None if the simulation failed.
+    reason : str
+        Why not.
+    peak_loading, peak_current : float
+        The most of any inverter: as a part of its rating, and in pu in any phase.
+    min_frequency, max_frequency : float
+        Hz, of any inverter's source.
+    min_voltage : float
+        Per unit, at any inverter's terminal.
+    use, limit
+        The largest part of a limit that is used, and that limit.
+    """
+
+    survives: bool | None
+    reason: str = ""
+    peak_loading: float = math.nan
+    peak_current: float = math.nan
+    min_frequency: float = math.nan
+    max_frequency: float = math.nan
+    min_voltage: float = math.nan
+    use: float = 0.0
+    limit: str = ""
+
+    @classmethod
+    def failed(cls, cause: object) -> "Transient":
+        text = str(cause).rstrip(".").removeprefix("events[0]: ")
+        return cls(None, f"the simulation fails: {text}", use=1.0, limit=SIMULATION)
+
+
+def passage(simulate: Callable[..., Run], kind: str, at: str) -> Transient:
+    """Simulate one event of this `kind`, `at` a branch or a bus."""
+    try:
+        for until in HORIZONS:
+            run = simulate(events=[Event(START, kind, at)], until=until, tolerance=TOLERANCE)
+            # A rating binds only once settled, so a longer run may yet clear it.
+            lost = any(breach.limit is not Limit.RATING for breach in run.limits.breaches)
+            if run.outcome is not Outcome.STILL_MOVING or run.failed or lost:
+                break
+        return _judged(run)
+    except InputError as error:
+        return Transient.failed(error)
+
+
+def _judged(run: Run) -> Transient:
+    if run.failed and not run.limits.breaches:
+        return Transient.failed(run.reason)
+    uses, reason = {str(limit): use for limit, use in run.uses().items()}, ""
+    limit: str = max(uses, key=uses.__getitem__)
+    use = uses[limit]
+    if run.limits.breaches:
+        limit, reason = str(run.limits.breaches[0].limit), str(run.limits.breaches[0])
+    elif run.outcome not in (Outcome.RETURNED, Outcome.SETTLED_ELSEWHERE):
+        limit, reason = SETTLING, f"it does not settle in {run.time[-1]:.3g} s: {run.reason}"
+    elif not run.peak < math.pi:
+        limit, reason = SETTLING, f"the inverter at bus {run.peak_bus} slips a pole"
+    traces = run.traces
+    return Transient(
+        survives=not reason,
+        reason=reason,
+        peak_loading=_most(traces.loading),
+        peak_current=_most(traces.peak_current),
+        min_frequency=-_most(-traces.frequency),
+        max_frequency=_most(traces.frequency),
+        min_voltage=-_most(-traces.voltage),
+        use=max(use, 1.0) if reason else use,
+        limit=limit,
+    )
+
+
+def _most(values: np.ndarray) -> float:
+    """The largest that is not NaN, if any is."""
+    return float(np.fmax.reduce(values, axis=None))

@@ -1,0 +1,1 @@
+"""Events, traces and outcomes of a simulation, for both models."""

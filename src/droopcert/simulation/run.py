@@ -1,0 +1,143 @@
+"""What `simulate` answers: a trajectory, and how it ended."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from droopcert.core.arrays import Floats
+from droopcert.core.controls import or_default
+from droopcert.core.feeder import Note
+from droopcert.core.network import Network
+from droopcert.core.settings import tabled
+from droopcert.core.view import Viewable
+from droopcert.simulation.limits import Limit, Limits, check_limits
+from droopcert.simulation.traces import Traces
+
+MOST_TABULATED = 1000
+"""With more inverters than this, a run's table keeps to their angles and source voltages."""
+
+SETTLING = "settling"
+"""In place of a limit's name, for a run that keeps them all and does not settle."""
+
+
+class Outcome(StrEnum):
+    RETURNED = "returned"
+    SETTLED_ELSEWHERE = "settled elsewhere"
+    STILL_MOVING = "still moving"
+    COLLAPSED = "collapsed"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run(Viewable):
+    """One simulation. Arrays over inverters are in bus order.
+
+    Examples
+    --------
+    >>> import droopcert as dc
+    >>> run = dc.simulate(dc.read("five-bus"), damping=2.0, start={"1": 0.5})
+    >>> print(run.outcome, run.peak, run.deviation.shape[1])
+    returned 0.5 5
+    """
+
+    network: Network
+    """The network that was studied."""
+    damping: Floats
+    """Each inverter's damping, in MW/rad."""
+    tau: Floats
+    """Each inverter's τ, in MW·s/rad."""
+    time: Floats
+    """Seconds, dense where the motion is fast. The time of a setpoint step stands twice."""
+    deviation: Floats
+    """Shape (times, inverters): each angle less the set angle of that moment, in radians."""
+    voltage: Floats | None
+    """Shape (times, inverters), in pu. None without voltage droop."""
+    event_times: Floats
+    """When each event happened, in seconds."""
+    outcome: Outcome
+    """"returned", "settled elsewhere", "still moving" or "collapsed"."""
+    reason: str
+    """The evidence for the outcome, or when and why the run stopped early."""
+    failed: bool
+    """The integrator gave up. The arrays hold what it had computed."""
+    settling_time: float
+    """The time from which the run stays within 2% of its end. Infinite unless it has settled."""
+    notes: tuple[Note, ...] = ()
+    """What the tables of the start and the events held that was not read."""
+    model: str = "angle"
+    measured: Traces | Callable[[Run], Traces]
+    """Use `traces`. The angle model works them out only when they are asked for."""
+    frequency_band: float | None = None
+    voltage_band: float | None = None
+    """As given, each as a part of nominal. `limits` has those that were tested."""
+
+    def __repr__(self) -> str:
+        facts = f"peak {math.degrees(self.peak):.4g}° at bus {self.peak_bus}"
+        if math.isfinite(self.settling_time):
+            facts += f", settled at {self.settling_time:.3g} s"
+        limits = "" if self.limits.kept is None else f"\n{self.limits.reason}"
+        return f"<{self.outcome}: {self.reason}; {facts}>{limits}"
+
+    @cached_property
+    def traces(self) -> Traces:
+        """Each inverter's power, current in each phase, loading, frequency and voltage."""
+        return self.measured if isinstance(self.measured, Traces) else self.measured(self)
+
+    @cached_property
+    def limits(self) -> Limits:
+        """The test of current limits, ratings, and the bands of frequency and voltage."""
+        bands = self.frequency_band, self.voltage_band
+        if bands == (None, None) and np.isnan(tabled(self.network, "rating", np.nan)).all():
+            return Limits((), 0, self.network.n_inverters)
+        return check_limits(self.traces, *bands)
+
+    @property
+    def within_limits(self) -> bool | None:
+        """Is every limit kept? None with no rating, or if the run failed before any breach."""
+        return None if self.failed and self.limits.kept else self.limits.kept
+
+    def uses(self) -> dict[Limit, float]:
+        """The largest part of each limit that any inverter uses: of the rating, at the end."""
+        traces, limits = self.traces, self.limits
+        off_nominal = np.abs(traces.frequency / traces.nominal_frequency - 1)
+        parts = {
+            Limit.RATING: traces.loading[-1],
+            Limit.CURRENT: traces.peak_current / or_default(traces.inverters, "current_limit"),
+            Limit.FREQUENCY: off_nominal / limits.frequency_band,
+            Limit.VOLTAGE: np.abs(traces.voltage - 1) / limits.voltage_band,
+        }
+        return {limit: float(np.nan_to_num(part).max()) for limit, part in parts.items()}
+
+    @property
+    def peak(self) -> float:
+        """The largest deviation of any angle at any time."""
+        return float(self._peaks().max())
+
+    @property
+    def peak_bus(self) -> str:
+        return self.network.inverter_name(int(self._peaks().argmax()))
+
+    def _peaks(self) -> Floats:
+        return np.asarray(np.maximum(self.deviation.max(axis=0), -self.deviation.min(axis=0)))
+
+    def columns(self) -> dict[str, Any]:
+        """One row per time: deviations in degrees, any moving source voltages, then traces.
+
+        Traces stand here only for the inverters of a table. `traces.columns()` always has them.
+        """
+        names = self.network.inverter_names
+        columns = {"time": self.time}
+        columns.update(zip((f"{n}_deg" for n in names), np.degrees(self.deviation).T, strict=True))
+        if self.voltage is not None:
+            columns.update(zip((f"{n}_pu" for n in names), self.voltage.T, strict=True))
+        origin = self.network.origin
+        described = self.limits.rated or (origin is not None and origin.tabled)
+        if described and len(names) <= MOST_TABULATED:
+            columns |= self.traces.columns()
+        return columns

@@ -1,1 +1,0 @@
-"""Many questions at once: fronts, profiles, outages, fleets and the escape search."""
