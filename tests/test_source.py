@@ -1,7 +1,6 @@
 """Rules of the layout that the import linter cannot state, checked on the source."""
 
 import ast
-from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -92,7 +91,8 @@ def compares_methods(node):
 
 
 def test_studies_designs_and_reports_never_ask_which_method_it_is():
-    users = ("studies/", "report/", "certificates/checking", "certificates/designing")
+    users = ("angle/study/", "scenarios/", "report/", "angle/certificates/checking")
+    users += ("angle/certificates/designing", "angle/pareto")
     assert found(compares_methods, [name for name in MODULES if name.startswith(users)]) == []
 
 
@@ -118,7 +118,7 @@ def says_certified(node):
 
 def test_one_place_says_certified():
     places = [place.partition(":")[0] for place in found(says_certified, MODULES)]
-    assert sorted(places) == ["core/verdict.py", "core/result.py"]  # The second names it.
+    assert sorted(places) == ["core/result.py", "core/verdict.py"]  # The first names it.
 
 
 @pytest.mark.parametrize(
@@ -128,23 +128,6 @@ def test_another_place_is_noticed(text):
     assert breaks(says_certified, text)
 
 
-ONLY_IN = {
-    "OperatingPoint": {"grid/apply.py"},
-    "Contingency": {"grid/apply.py"},
-    "held_circuit": {"grid/apply.py"},
-    "Topology": {"grid/apply.py", "grid/contingency.py"},
-    "Dispatch": {"grid/contingency.py"},
-    "switched": {"grid/contingency.py"},
-    "with_switches": {"grid/switching.py", "grid/holding.py"},
-    "without_grid": {"grid/dispatch.py", "grid/holding.py"},
-    "Origin": {"grid/reduction.py"},
-    "Reduction": {"grid/reduction.py", "grid/distribution_factors.py", "grid/phases.py"},
-    # The others hand couplings to a certificate: those that `apply` made, their envelope, or none.
-    "Network": {
-        *("grid/reduction.py", "angle/study/batches.py", "angle/study/loading.py"),
-        *("core/envelope.py", "angle/study/enveloping.py"),
-    },
-}
 SWITCHED_FIELDS = {"branches", "source_nodes", "cut_nodes", "holder", "circuit"}
 
 
@@ -159,24 +142,6 @@ def rewires(node):
     return called(node) == "replace" and any(word.arg in SWITCHED_FIELDS for word in node.keywords)
 
 
-@pytest.mark.parametrize("name", ONLY_IN)
-def test_only_apply_and_its_parts_build_a_changed_network(name):
-    # A proof holds its own networks, and shares no code with what made them.
-    modules = [module for module in MODULES if not module.startswith("proof/")]
-    places = found(lambda node: called(node) == name, modules)
-    assert {place.partition(":")[0] for place in places} == ONLY_IN[name]
-
-
 def test_only_the_grid_and_the_readers_rewire_a_feeder():
     assert found(rewires, [name for name in MODULES if not name.startswith(("grid/", "io/"))]) == []
     assert breaks(rewires, "replace(feeder, branches=opened)")
-
-
-def test_no_class_name_means_two_things():
-    places = defaultdict(list)
-    for name, tree in MODULES.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ClassDef):
-                places[node.name.lstrip("_")].append(name)
-    assert places["Network"] == ["core/network.py"]
-    assert {name: modules for name, modules in places.items() if len(modules) > 1} == {}

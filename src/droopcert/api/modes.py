@@ -3,8 +3,8 @@
 from numpy.typing import ArrayLike
 
 from droopcert.angle import modes as analysis_modes
-from droopcert.angle.modes import Modes
 from droopcert.core.models import full_table, model_of
+from droopcert.core.modes import Modes
 from droopcert.core.network import Network
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from droopcert.angle.modes import Stability, per_second
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.errors import counted
+from droopcert.core.modes import Stability, per_second
 from droopcert.core.result import Verdict
 from droopcert.core.rounding import round_down
 from droopcert.core.verdict import certify

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from droopcert.angle.modes import (
+from droopcert.core.arrays import Complexes, Floats
+from droopcert.core.errors import InputError
+from droopcert.core.feeder import Note
+from droopcert.core.modes import (
     Modes,
     Stability,
     damping_ratios,
@@ -17,9 +20,6 @@ from droopcert.angle.modes import (
     per_second,
     require_count,
 )
-from droopcert.core.arrays import Complexes, Floats
-from droopcert.core.errors import InputError
-from droopcert.core.feeder import Note
 from droopcert.full.linear_model import LinearModel, linear_model
 from droopcert.full.network.reduction import PHYSICAL
 from droopcert.full.plant import Plant

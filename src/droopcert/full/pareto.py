@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.angle.modes import Stability
 from droopcert.core.arrays import Bools, Floats
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
+from droopcert.core.modes import Stability
 from droopcert.core.network import Network
 from droopcert.core.result import Verdict
 from droopcert.core.view import Viewable

@@ -16,10 +16,10 @@ from droopcert.report.page import records
 
 if TYPE_CHECKING:
     from droopcert.angle.escape import Escape
-    from droopcert.angle.modes import Modes
     from droopcert.angle.validity.assumption import Check
     from droopcert.angle.validity.checks import Validity
     from droopcert.angle.validity.ratings import Ratings
+    from droopcert.core.modes import Modes
 
 
 def dumps(document: dict[str, Any]) -> str:

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.angle.model import Equations
-from droopcert.angle.modes import Modes, Stability, analyse, per_second
+from droopcert.angle.modes import analyse
 from droopcert.angle.validity.assumption import Check, Status
 from droopcert.angle.validity.full_check import FullModel, FullModelTest, table_with
 from droopcert.angle.validity.line_dynamics import LineDynamics, line_dynamics
 from droopcert.angle.validity.ratings import Ratings, check_ratings
 from droopcert.core.errors import counted
 from droopcert.core.inverters import Inverters
+from droopcert.core.modes import Modes, Stability, per_second
 from droopcert.core.network import Network
 from droopcert.core.result import Result, Verdict, require_result
 from droopcert.core.settings import voltage_settings

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from droopcert.angle.modes import Stability, per_second
 from droopcert.angle.validity.assumption import Check, Status
 from droopcert.angle.validity.currents import is_reduced
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters
+from droopcert.core.modes import Stability, per_second
 from droopcert.core.network import Network
 from droopcert.full.modes import spectrum_of
 from droopcert.full.plant import Plant, retuned, steady_state

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from droopcert.angle.model import Equations, per_inverter
-from droopcert.angle.modes import linearise, modes, per_second, strength
+from droopcert.angle.modes import linearise, modes, strength
 from droopcert.angle.validity.assumption import Check, Status
 from droopcert.angle.validity.currents import (
     CurrentModel,
@@ -25,6 +25,7 @@ from droopcert.angle.validity.currents import (
 )
 from droopcert.core.arrays import Bools, Floats, frozen
 from droopcert.core.errors import InputError, counted, listed
+from droopcert.core.modes import per_second
 from droopcert.core.network import Network
 from droopcert.core.rounding import round_up
 from droopcert.core.settings import require_network, tau_of

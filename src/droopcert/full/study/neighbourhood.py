@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from droopcert.angle.modes import Stability
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.modes import Stability
 from droopcert.full.modes import Spectrum
 from droopcert.full.network.recovery import LAG
 from droopcert.full.network.reduction import FASTEST, PHYSICAL

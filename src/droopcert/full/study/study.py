@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.angle.modes import per_second
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
+from droopcert.core.modes import per_second
 from droopcert.core.network import Network
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify

@@ -22,9 +22,9 @@ from droopcert.report.page import PRINTED, Page, Picture, Section, angle, down, 
 
 if TYPE_CHECKING:
     from droopcert.angle.escape import Escape
-    from droopcert.angle.modes import Modes
     from droopcert.angle.validity.checks import Validity
     from droopcert.angle.validity.ratings import WithinRatings
+    from droopcert.core.modes import Modes
 
 _SLOW = 1e5
 """Seconds. A settling time beyond this tells the reader nothing."""

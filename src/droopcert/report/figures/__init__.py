@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from droopcert.angle.escape import Escape
-from droopcert.angle.modes import Modes
 from droopcert.angle.pareto import Front
 from droopcert.angle.study.study import Study
 from droopcert.angle.validity.checks import Validity
 from droopcert.core.errors import InputError
+from droopcert.core.modes import Modes
 from droopcert.core.result import Result
 from droopcert.fleets.result import Fleet
 from droopcert.full.certificate.result import FullResult

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from droopcert.angle.escape import Escape
-from droopcert.angle.modes import Modes
 from droopcert.angle.validity.assumption import Status
 from droopcert.angle.validity.checks import Validity
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError, counted
+from droopcert.core.modes import Modes
 from droopcert.core.region import Box, Region
 from droopcert.core.result import Result
 from droopcert.report.figures import style

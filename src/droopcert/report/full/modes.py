@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.angle.modes import Modes, per_second
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import columns
+from droopcert.core.modes import Modes, per_second
 from droopcert.full.modes import WIDEST, FullModes
 from droopcert.full.network.reduction import PHYSICAL
 from droopcert.full.plant import Plant
