@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import droopcert as dc
 from droopcert import corner
-from droopcert.angle.simulate import TOLERANCE
+from droopcert.simulation.driver import TOLERANCE
 
 
 def feeder(path):

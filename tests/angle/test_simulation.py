@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 
 from droopcert import InputError, Network, corner, read, simulate
 from droopcert.io.tables.starts import read_start, write_start
-from droopcert.simulation import recorder
 
 CHAIN = Network([0, 1], [1, 2], g=0.5, b=1.0, names=["a", "007", "c"])
 TIED = Network([0], [1], g=0.0, b=1.0, stiff=[0], names=["grid", "pv"])
@@ -124,7 +123,7 @@ def test_absurd_numbers_stop_the_run_and_raise_nothing():
 def test_a_long_run_is_thinned_and_keeps_its_peak_and_its_end(monkeypatch):
     events = [(1, "power", "a", 0.5), (2, "power", "a", -0.5)]
     whole = simulate(CHAIN, 1.0, events=events)
-    monkeypatch.setattr(recorder, "STORED", 90)
+    monkeypatch.setattr("droopcert.angle.simulate.STORED", 90)
     thin = simulate(CHAIN, 1.0, events=events)
     assert len(thin.time) < 55
     assert thin.peak == whole.peak

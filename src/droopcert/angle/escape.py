@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from droopcert.angle.corners import Corners
-from droopcert.angle.integration import IntegrationError, Interval
+from droopcert.angle.integration import Interval
 from droopcert.angle.model import Equations
 from droopcert.angle.simulate import simulate
 from droopcert.core.arrays import Floats
@@ -20,6 +20,7 @@ from droopcert.core.errors import InputError, InternalError
 from droopcert.core.result import Result, require_result
 from droopcert.core.rounding import degrees_down, round_down, round_up
 from droopcert.core.view import Viewable
+from droopcert.simulation.outcome import Stopped
 from droopcert.simulation.run import Outcome, Run
 from droopcert.simulation.starts import generator
 
@@ -198,7 +199,7 @@ class _Search:
                     return None
                 if np.abs(slip).max() < size + math.pi / 2:
                     slip = step.state
-        except IntegrationError:
+        except Stopped:
             return None
         end = self._interval.equilibrium(step.state)
         if end is None or np.abs(end).max() < size / 100 or self._interval.repels(end):

@@ -1,6 +1,6 @@
 """A stretch of time without an event: its equations, their integration and their equilibria."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,13 +12,14 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from droopcert.angle.model import Equations
 from droopcert.core.arrays import Floats
+from droopcert.grid.circuit import summing
+from droopcert.grid.distribution_factors import distributed
 from droopcert.numerics.spectrum import Linear
+from droopcert.simulation.outcome import Stopped
+from droopcert.simulation.switching import Switched
+from droopcert.simulation.timeline import Span, Timeline, infeeds, inverters_of
 
 NEWTON_TOLERANCE = 1e-7
-
-
-class IntegrationError(Exception):
-    """The integrator cannot go on. The message says why."""
 
 
 class Step(NamedTuple):
@@ -106,9 +107,11 @@ class Interval:
                 with np.errstate(all="ignore"):
                     solver.step()
             except RuntimeError:
-                raise IntegrationError("the Jacobian is singular to working precision") from None
+                raise Stopped(
+                    "the Jacobian is singular to working precision", failed=True
+                ) from None
             if solver.status == "failed":
-                raise IntegrationError("no step is short enough to meet the tolerance")
+                raise Stopped("no step is short enough to meet the tolerance", failed=True)
             before, state = state, solver.y
             yield Step(solver.t, state, lambda elapsed: solver.dense_output()(elapsed))
             # At rest, BDF takes rounding for a diverging Newton iteration, and crawls.
@@ -141,6 +144,40 @@ class Interval:
         jacobian = self.equations.jacobian(state)
         gross = np.asarray(abs(jacobian).sum(axis=1))
         return Linear.weighted(jacobian, gross, self.equations.tau).growing() is not None
+
+
+class Schedule:
+    """A timeline in the terms of the angle model, whose `settings` are those of `Equations`."""
+
+    def __init__(self, timeline: Timeline, settings: Sequence[Floats]) -> None:
+        self.timeline = timeline
+        states = dict.fromkeys(timeline.topologies.values())
+        self._intact = Equations(timeline.network, *settings)
+        self._equations = {state: Equations(state.network, *settings) for state in states}
+        self.shares = {state: self._shares(state) for state in states}
+        """Shape (inverters, buses): the imbalance that 1 MW at each of `Timeline.fed_at` makes."""
+
+    def interval(self, span: Span) -> Interval:
+        state, size = span.switched, self._intact.size
+        if not self.timeline.event_times.size:
+            return Interval(self._intact, span.begin, span.end)
+
+        def ramp(*parts: Any) -> Ramp:
+            """Real parts act on the angles, and imaginary parts on any voltages."""
+            return Ramp(*(np.concatenate([part.real, part.imag])[:size] for part in parts))
+
+        shares = self.shares[state]
+        imbalance = ramp(state.surplus + shares @ span.power, shares @ span.rising)
+        present = np.resize(state.present, size).astype(np.float64)
+        drive = Drive(ramp(span.angle, span.turning), imbalance, self._intact, present)
+        return Interval(self._equations[state], span.begin, span.end, drive)
+
+    def _shares(self, state: Switched) -> sparse.csr_array:
+        intact, after, events = self.timeline.network, state.network, self.timeline.fed_at
+        if after.origin is None or not events:  # Each bus is then its inverter's source.
+            return sparse.csr_array(summing(inverters_of(intact, events), intact.n_inverters))
+        fed = infeeds(intact, events)
+        return sparse.csr_array(distributed(after.origin, after.n_buses, fed)[after.inverter_buses])
 
 
 def use_tree_factors(solver: Any) -> None:

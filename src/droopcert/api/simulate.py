@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from droopcert.angle import simulate as simulation
-from droopcert.angle.simulate import TOLERANCE
 from droopcert.core.feeder import Note
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.io.tables.sheets import is_table
+from droopcert.simulation.driver import TOLERANCE
 from droopcert.simulation.run import Run
 
 if TYPE_CHECKING:

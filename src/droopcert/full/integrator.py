@@ -25,20 +25,13 @@ from droopcert.full.switched import (
 )
 from droopcert.grid.circuit import Matrix
 from droopcert.numerics.exponential import Exponential, Stalled
+from droopcert.simulation.outcome import Stopped
 
 _SMALL = 0.02
 """pu. The tolerance is relative to the disturbance, or to this if that is smaller."""
 _FAR = 0.3
 """Once a source is this far from its base, relatively, the model is linearised again."""
 _TIME_CONSTANTS = 20
-
-
-class Stopped(Exception):
-    """The run ends early: the feeder has collapsed or, if `failed`, the integrator gave up."""
-
-    def __init__(self, reason: str, *, failed: bool = False) -> None:
-        super().__init__(reason)
-        self.failed = failed
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,15 @@ class Switched:
     """What each inverter is set to deliver, beyond what the lines now take from it."""
 
 
+def switched_by(network: Network, change: Change) -> Switched:
+    """A network that has a circuit behind it, after a change."""
+    after, buses = changed(network, change, held=True), network.inverter_buses
+    assert after.origin is not None
+    # Closing a line's open end removes its inverter too.
+    present = np.isin(buses, after.origin.bus_of_row)
+    return Switched(after, present, (network.power - after.power)[buses])
+
+
 def topologies(network: Network, events: Sequence[Event]) -> dict[float, Switched]:
     """What holds from time 0, and from each time at which these sorted events switch something."""
     switches = _Switches(network)
@@ -89,11 +98,7 @@ class _Switches:
                 out=tuple(np.flatnonzero(np.isin(origin.bus_of_row, buses[~self._present]))),
                 islanded=self._islanded,
             )
-            after = changed(self._circuit, change, held=True)
-            assert after.origin is not None
-            # Closing a line's open end removes its inverter too.
-            present = np.isin(buses, after.origin.bus_of_row)
-            self._made[key] = Switched(after, present, (self._circuit.power - after.power)[buses])
+            self._made[key] = switched_by(self._circuit, change)
         return self._made[key]
 
     def _key(self) -> tuple[bytes, bytes, bool]:

@@ -1,89 +1,127 @@
-"""Events, turned into intervals in which nothing jumps or changes its speed."""
+"""Events, resolved against a network into spans of time in which nothing jumps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from droopcert.angle.integration import Drive, Interval, Ramp
-from droopcert.angle.model import Equations
-from droopcert.core.arrays import Floats
-from droopcert.core.errors import placed
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.change import Change
+from droopcert.core.errors import InputError, placed
 from droopcert.core.names import Names
 from droopcert.core.network import Network
-from droopcert.simulation.events import SWITCHING, TARGETS, Event
-from droopcert.simulation.imbalance import imbalances
+from droopcert.grid.circuit import summing
+from droopcert.grid.joining import join
+from droopcert.simulation.events import SWITCHING, TARGETS, Event, Events, checked_events
 from droopcert.simulation.starts import inverter_at
-from droopcert.simulation.switching import Switched, topologies
+from droopcert.simulation.switching import Switched, switched_by, topologies
+
+
+class Span(NamedTuple):
+    """A stretch of a run in which nothing that drives it jumps or changes its speed."""
+
+    begin: float
+    end: float
+    switched: Switched
+    angle: Floats
+    turning: Floats
+    """What events have added to each inverter's set angle at `begin`, and its rate."""
+    power: Complexes
+    rising: Complexes
+    """The MW + j Mvar that events generate at each of `Timeline.fed_at`, and its rate."""
 
 
 class Timeline:
-    """Every event is resolved at once, so that a bad one is refused before the run starts."""
+    """Every event is resolved at once, so that a bad one is refused before the run starts.
+
+    `changes` switches the circuit without events: from each of its times, the network has that
+    change, and the set points are held.
+    """
 
     def __init__(
-        self, network: Network, settings: Sequence[Floats], events: Sequence[Event], until: float
+        self,
+        network: Network,
+        events: Events | None,
+        until: float,
+        changes: Mapping[float, Change] | None = None,
     ) -> None:
-        events = respelt(network, events)
-        self._network, self._settings, self._eventful = network, settings, bool(events)
-        self._angles = Ramps([e for e in events if e.kind == "setpoint"])
-        self._powers = power_ramps(events)
-        self._topologies = topologies(network, [e for e in events if e.kind in SWITCHING])
-
-        self._moved = np.zeros(len(self._angles.first), dtype=np.intp)
-        for k, event in enumerate(self._angles.first):
-            with placed(event.place):
-                self._moved[k] = inverter_at(network, event.at)
+        events, changes = _respelt(network, checked_events(events, until)), changes or {}
+        self.network, self.until = network, until
+        self._angles = _Ramps([e for e in events if e.kind == "setpoint"])
+        self._powers = _Ramps([e for e in events if e.kind == "power"] + _profile_ramps(events))
         self.fed_at = self._powers.first
         """The first power event at each bus that has any."""
-        self.shares = {
-            state: imbalances(network, state, self.fed_at)
-            for state in dict.fromkeys(self._topologies.values())
-        }
+        self.topologies = topologies(network, [e for e in events if e.kind in SWITCHING])
+        """What holds from time 0, and from each time at which something is switched."""
+        self.topologies |= {time: switched_by(network, one) for time, one in changes.items()}
+        self._moved = summing(inverters_of(network, self._angles.first), network.n_inverters)
+        self.event_times = np.union1d(_event_times(events), list(changes))
+        corners = {*self._angles.corners, *self._powers.corners, *self.topologies}
+        self.corners = np.array(sorted(time for time in corners if time < until))
+        """The time at which each span begins. The first is 0."""
 
-        self.event_times = event_times(events)
-        corners = [*self._angles.corners, *self._powers.corners, *self._topologies]
-        self._times = [*sorted({t for t in corners if t < until}), until]
-        self.corners = np.array(self._times[1:-1])
-        """Where one interval ends and the next begins."""
-
-    def after(self, time: float) -> tuple[Switched, Any, Any]:
-        """Just after a time: the network, and the power at each of `fed_at` with its speed."""
-        latest = max(moment for moment in self._topologies if moment <= time)
-        return self._topologies[latest], *self._powers.at(time)
-
-    def intervals(self) -> Iterator[Interval]:
-        intact = Equations(self._network, *self._settings)
-        if not self._eventful:
-            yield Interval(intact, 0.0, self._times[-1])
-            return
-
-        def per_state(values: Any) -> Floats:
-            return np.concatenate([values.real, values.imag])[: intact.size]
-
-        def at_inverters(angles: Any) -> Floats:
-            return np.bincount(self._moved, angles.real, intact.size).astype(np.float64)
-
-        for begin, end in pairwise(self._times):
-            if begin in self._topologies:  # As time 0 always is.
-                state = self._topologies[begin]
-                equations = Equations(state.network, *self._settings)
-                present = np.resize(state.present, intact.size).astype(np.float64)
-            power, speed = (self.shares[state] @ part for part in self._powers.at(begin))
-            imbalance = Ramp(per_state(state.surplus + power), per_state(speed))
-            setpoint = Ramp(*map(at_inverters, self._angles.at(begin)))
-            yield Interval(equations, begin, end, Drive(setpoint, imbalance, intact, present))
+    def spans(self) -> Iterator[Span]:
+        switched = self.topologies[0.0]
+        for begin, end in pairwise([*self.corners.tolist(), self.until]):
+            switched = self.topologies.get(begin, switched)
+            angle, turning = (self._moved @ part.real for part in self._angles.at(begin))
+            yield Span(begin, end, switched, angle, turning, *self._powers.at(begin))
 
 
-def event_times(events: Sequence[Event]) -> Floats:
+def inverters_of(network: Network, events: Sequence[Event]) -> Ints:
+    """The number of the inverter at each event's bus."""
+    found = np.zeros(len(events), dtype=np.intp)
+    for k, event in enumerate(events):
+        with placed(event.place):
+            found[k] = inverter_at(network, event.at)
+    return found
+
+
+def infeeds(
+    network: Network, events: Sequence[Event], phases: Bools | None = None
+) -> sparse.csr_array:
+    """Shape (nodes, events): the part of each event's power that enters at each node.
+
+    A bus's live phases, or those among `phases`, share it equally. At an inverter it enters at the
+    terminal, outside any coupling impedance.
+    """
+    if (origin := network.origin) is None:
+        buses = network.inverter_buses[inverters_of(network, events)]
+        return sparse.csr_array(summing(buses, network.n_buses))
+    circuit = origin.circuit
+    live = join(circuit).phase if phases is None else phases
+    owner = np.where(live, origin.holder, -1)
+    owner[len(origin.feeder.node_bus) :] = -1
+    inverters = {*network.names, *network.aliases}
+
+    def nodes(event: Event) -> Ints:
+        bus = circuit.bus_lookup.get(event.at)
+        if event.at in inverters or bus is None or circuit.bus_names[bus] != event.at:
+            (held,) = network.inverter_buses[inverters_of(network, [event])]
+            behind, terminal = origin.terminals
+            return np.concatenate([np.flatnonzero(owner == held), terminal[behind == held]])
+        if not (found := np.flatnonzero((circuit.node_bus == bus) & live)).size:
+            raise InputError(
+                f"{event.place}: bus {event.at!r} is dead, so no power can be fed in there"
+            )
+        return found
+
+    each = [nodes(event) for event in events]
+    counts = np.array([len(at) for at in each])
+    place = np.concatenate(each), np.repeat(np.arange(len(events)), counts)
+    return sparse.csr_array((np.repeat(1 / counts, counts), place), (len(live), len(events)))
+
+
+def _event_times(events: Sequence[Event]) -> Floats:
     """When each event begins, and each bus's profile."""
     starts = [e.time for e in events if e.kind != "profile"]
     starts += {e.at: e.time for e in reversed(events) if e.kind == "profile"}.values()
     return np.unique(np.array(starts, dtype=np.float64))
 
 
-def respelt(network: Network, events: Sequence[Event]) -> list[Event]:
+def _respelt(network: Network, events: Sequence[Event]) -> list[Event]:
     """Events with each bus spelt as the network or its feeder does, where that is beyond doubt."""
     if not events:
         return []
@@ -99,7 +137,7 @@ def respelt(network: Network, events: Sequence[Event]) -> list[Event]:
     return [e._replace(at=spelt(e.at)) if TARGETS[e.kind] == "bus" else e for e in events]
 
 
-class Ramps:
+class _Ramps:
     """At each bus, the sum of its events. Each adds its value evenly over its duration."""
 
     def __init__(self, events: Sequence[Event]) -> None:
@@ -122,11 +160,6 @@ class Ramps:
         speed = np.divide(1, self._end - self._begin, out=np.zeros(len(self._end)), where=under_way)
         done = (time >= self._end) + (time - self._begin) * speed
         return self._values @ done, self._values @ speed
-
-
-def power_ramps(events: Sequence[Event]) -> Ramps:
-    """The generation that power events and profiles add."""
-    return Ramps([e for e in events if e.kind == "power"] + _profile_ramps(events))
 
 
 def _profile_ramps(events: Sequence[Event]) -> list[Event]:

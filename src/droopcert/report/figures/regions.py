@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from droopcert.angle.certificates import paper
 from droopcert.angle.certificates.method import CHECKS, load
 from droopcert.angle.escape import TRIAL_STEPS
-from droopcert.angle.integration import IntegrationError, Interval
+from droopcert.angle.integration import Interval
 from droopcert.angle.model import Equations
 from droopcert.angle.pareto import find_line
 from droopcert.core.arrays import Floats, scalar
@@ -17,6 +17,7 @@ from droopcert.core.errors import InputError
 from droopcert.core.result import Result
 from droopcert.report.figures import style
 from droopcert.report.page import angle, number
+from droopcert.simulation.outcome import Stopped
 from droopcert.simulation.starts import inverter_at
 
 TOLERANCE = 1e-3
@@ -172,5 +173,5 @@ def _returns(interval: Interval, start: Floats) -> bool:
         steps = interval.steps(start, TOLERANCE, TOLERANCE * size)
         states = (step.state for step, _ in zip(steps, range(TRIAL_STEPS), strict=False))
         return any(np.abs(state).max() < size / 100 for state in states)
-    except IntegrationError:
+    except Stopped:
         return False
