@@ -1,7 +1,8 @@
 """All that a program can rely on, as plain data: names, parameters, fields, options and JSON.
 
-`python tests/surface.py FILE` writes it for the droopcert that is installed. That is done once for
-each release, and `tests/release/test_release.py` holds every later one to it.
+`python tests/surface.py FILE` writes it for the droopcert that is installed, less what the other
+surfaces in that folder have already. That is done once for each release, and
+`tests/release/test_release.py` holds every later one to it.
 """
 
 import dataclasses
@@ -9,27 +10,16 @@ import enum
 import inspect
 import json
 import os
-import shutil
 import sys
-import tempfile
-from contextlib import chdir
 from pathlib import Path
 
 import typer
-from commands import run
+from answers import among_examples, answer, store
 
 import droopcert as dc
 from droopcert.cli import app
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
 VILLAGE = "village.dss --inverters village-inverters.csv"
-FILES = {
-    "kick.csv": "bus,angle_deg\nfarm,1\n",
-    "step.csv": "time,event,bus,power_kw\n0.1,power,cross,3\n",
-    "lossy.csv": "from,to,g,b\na,b,1,0.1\n",
-    "turned.csv": "bus,angle_deg\na,0\nb,170\n",
-    "false.json": "{}",
-}
 COMMANDS = [
     f"info {VILLAGE}",
     "info five-bus",
@@ -53,6 +43,18 @@ COMMANDS = [
     "verify study.json",
     "study five-bus lossy.csv --margin 30 --workers 1",
 ]
+INTERNAL = {
+    "plant": {"controls", "feeder", "load_currents", "model", "nominal", "ports", "steps"},
+    "standing": {
+        *("by_topology", "columns", "forget", "is_outage", "labels", "lost_load", "margins"),
+        *("measured", "names", "note", "note_failures", "note_loading", "note_passage"),
+        *("ranked", "steps", "unsimulated"),
+    },
+    "requirements": {"bands", "current"},
+    "full_study": {"cases"},
+    "*": {"examination", "grids", "measured"},
+}
+"""The members that docs/python.md calls internal, by the field that holds them."""
 
 
 def parameters(function):
@@ -81,7 +83,8 @@ def _members(path, value, found):
         return
     if not type(value).__module__.startswith("droopcert"):
         return
-    names = [name for name in dir(value) if not name.startswith("_")]
+    internal = INTERNAL["*"] | INTERNAL.get(path.rpartition(".")[2], set())
+    names = [name for name in dir(value) if not name.startswith("_") and name not in internal]
     if path.endswith(".origin"):
         names = ["notes"]  # The rest is private.
     for name in names:
@@ -89,8 +92,36 @@ def _members(path, value, found):
         found[f"{path}.{name}"] = parameters(member) if inspect.ismethod(member) else []
         if name == "columns" and inspect.ismethod(member):
             found.update({f"{path}[{column}]": [] for column in member()})
+        elif path.startswith("full_") and _pinned_elsewhere(path, name):
+            continue
         elif dataclasses.is_dataclass(member) or isinstance(member, tuple | enum.Enum):
             _members(f"{path}.{name}", member, found)
+
+
+def _pinned_elsewhere(path, name):
+    """Whether this member of a result of the full model is of a kind that is listed already."""
+    if name == "plant":
+        return path != "full_check"
+    return name in ("network", "table", "inverters", "modes", "run", "notes")
+
+
+def full_results():
+    net = dc.read("village.dss", inverters="one-battery.csv", islanded=True)
+    five, settings = dc.read("five-bus"), {"damping": 50, "tau": 5, "model": "full"}
+    result, study = dc.check(net), dc.study(five, outages=True, **settings)
+    run = dc.simulate(net, events=[(0.01, "power", "farm", -0.4)], until=0.1)
+    return {
+        "full_check": result,
+        "full_design": dc.design(five, step=0.01, model="full"),
+        "full_modes": result.modes,
+        "full_linear_model": result.modes.linear_model(["farm"]),
+        "full_stress": dc.stress(dc.check(five, **settings)),
+        "full_simulate": run,
+        "full_pareto": dc.pareto(five, factors=[1.0], model="full"),
+        "full_study": study,
+        "full_transient": next(iter(study.standing.passages.values())),
+        "full_verify": dc.verify("study-of-steps.json"),
+    }
 
 
 def results():
@@ -112,7 +143,7 @@ def results():
         "verify": dc.verify("plan.json"),
     }
     found = {}
-    for name, value in examples.items():
+    for name, value in (examples | full_results()).items():
         _members(name, value, found)
     return found
 
@@ -141,7 +172,7 @@ def fields(value, path=""):
 
 
 def documents():
-    ran = {line: run(f"{line} --json") for line in COMMANDS}
+    ran = {line: answer(line) for line in COMMANDS}
     return {
         line: {"status": int(it.status), "fields": sorted(fields(it.json))}
         for line, it in ran.items()
@@ -149,11 +180,7 @@ def documents():
 
 
 def surface():
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for name in ("village.dss", "village-inverters.csv", "day.csv"):
-            shutil.copy(EXAMPLES / name, name)
-        for name, text in FILES.items():
-            Path(name).write_text(text, encoding="utf-8")
+    with among_examples():
         return {
             "functions": functions(),
             "results": results(),
@@ -162,6 +189,21 @@ def surface():
         }
 
 
+def without(found, earlier):
+    """The entries of a surface that an earlier one lacks, or has in another form."""
+    found = {
+        part: {name: it for name, it in entries.items() if earlier[part].get(name) != it}
+        for part, entries in found.items()
+    }
+    for line, document in found["documents"].items():
+        known = earlier["documents"].get(line, {"fields": []})["fields"]
+        document["fields"] = [field for field in document["fields"] if field not in known]
+    return found
+
+
 if __name__ == "__main__":
     os.environ.setdefault("MPLBACKEND", "Agg")
-    Path(sys.argv[1]).write_text(json.dumps(surface(), indent=1) + "\n", encoding="utf-8")
+    target, found = Path(sys.argv[1]), surface()
+    for other in set(target.parent.glob("surface-*.json")) - {target}:
+        found = without(found, json.loads(other.read_text(encoding="utf-8")))
+    store(target, found)
