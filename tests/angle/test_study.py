@@ -14,7 +14,7 @@ import droopcert as dc
 from droopcert import study
 from droopcert.angle.study import assessment
 from droopcert.angle.study import study as studies
-from droopcert.scenarios import scenarios, series
+from droopcert.scenarios import profiles, scenarios
 
 MARGIN = math.radians(60)
 DAY = Path(__file__).parents[2] / "examples" / "day.csv"
@@ -193,7 +193,7 @@ def test_a_study_too_large_for_a_proof_says_so(network, monkeypatch, tmp_path):
     ],
 )  # fmt: skip
 def test_times_are_read_only_where_they_are_unambiguous(labels, expected):
-    times = series.times_of(labels)
+    times = profiles.times_of(labels)
     assert (times == np.array(expected, dtype=times.dtype)).all()
 
 

@@ -9,7 +9,7 @@ import pytest
 from commands import run
 
 import droopcert as dc
-from droopcert.angle.study import validation as examination
+from droopcert.angle.study import validation
 from droopcert.api import workers
 from droopcert.core.errors import InputError
 
@@ -78,7 +78,7 @@ def test_a_topology_that_cannot_be_checked_is_not_passed(monkeypatch):
     def refuse(*_):
         raise InputError("it is too odd.")
 
-    monkeypatch.setattr(examination._AngleEvaluator, "test", refuse)
+    monkeypatch.setattr(validation.AngleEvaluator, "evaluation", refuse)
     checks = run(f"{TIE} --json").json["validity"]
     for name in ("line_dynamics", "voltage", "full_model"):
         assert checks[name]["status"] == "not checked"

@@ -138,16 +138,16 @@ def test_an_overload_in_one_outage_comes_first_and_withholds_the_verdict(tmp_pat
     assert found.to_frame().set_index("scenario").survives["inverter a out"] is False
 
 
-def test_a_passage_alone_can_withhold_it(tmp_path):
+def test_a_transient_alone_can_withhold_it(tmp_path):
     network = Ring(tmp_path, 0, frequency_droop_pct=2).network()
     options = {"outages": True, "frequency_band": 0.002, "workers": 1}
     found = dc.study(network, **options)
-    assert "in the passage into it" in found.reason
+    assert "in its transient" in found.reason
     assert "frequency band" in found.reason
     unsimulated = dc.study(network, passages=False, **options)
     assert unsimulated.certified
-    assert "passage" in found.covers[-1]
-    assert "passage" not in " ".join(unsimulated.covers)
+    assert "transient" in found.covers[-1]
+    assert "transient" not in " ".join(unsimulated.covers)
 
 
 def test_one_unstable_step_among_many_is_found(tmp_path):
@@ -263,6 +263,18 @@ def test_the_peak_is_simulated_though_no_inverter_is_most_loaded_there():
     assert not peak.certified
     assert not day.certified
     assert day.to_frame()["min_frequency_hz"].min() == pytest.approx(48.88, abs=0.01)
+
+
+def test_a_transient_that_cannot_be_simulated_fails_in_other_processes_too(monkeypatch):
+    """Its cause is known at once, while the scenario's eigenvalues are still being solved."""
+    monkeypatch.setattr("droopcert.api.workers.PATIENCE", 0.0)
+    table = village(bus=["hall", "hall", "farm"], rating_kva=300)
+    table.loc[:1, ["x_pu", "x_over_r"]] = np.nan
+    net = dc.read(EXAMPLES / "village.dss", islanded=True, inverters=table)
+    options = {"profile": multipliers(np.linspace(0.9, 1, 8)), "outages": True}
+    alone, spread = (dc.study(net, workers=count, **options).standing for count in (1, 2))
+    assert any("joined into one" in reason for reason in alone.reasons.values())
+    assert spread.reasons == alone.reasons
 
 
 def test_a_blackout_fails_with_no_simulation():

@@ -19,8 +19,8 @@ from droopcert.io.tables.profiles import (
     read_setpoints,
 )
 from droopcert.io.tables.switches import read_configurations
+from droopcert.scenarios.profiles import bus_numbers, require_solved, setpoints_of, table_profile
 from droopcert.scenarios.scenarios import Scenarios, batch_width
-from droopcert.scenarios.series import bus_numbers, require_solved, setpoints_of, table_profile
 
 
 def scenarios_of(

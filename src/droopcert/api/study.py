@@ -103,9 +103,9 @@ def study(  # type: ignore[misc]
     progress : callable, optional
         Called with the fraction done.
     passages : bool, optional
-        False leaves out the simulation of the passage into each outage.
+        False leaves out the simulation of each outage's transient.
     workers : int, optional
-        Processes for the scenarios that are looked into one by one. By default one for each core.
+        Processes for the scenarios that are analysed one by one. By default one for each core.
     model : {"angle", "full"}, optional
         By default "full" if any inverter has frequency droop.
     step : float, optional
@@ -156,7 +156,7 @@ def study(  # type: ignore[misc]
             *full_requirements(method, full, DAMPING_RATIO * designs, **angle),
             progress,
             design=designs,
-            passages=passages,
+            transients=passages,
             workers=crew,
         )
 
@@ -180,7 +180,7 @@ def study(  # type: ignore[misc]
         drift=asked.drift,
         exact=scenarios.steps == 1 or len(scenarios.labels) <= studies.EXACT,
     )
-    options: dict[str, Any] = {"auto_tau": auto, "passages": passages, "workers": crew}
+    options: dict[str, Any] = {"auto_tau": auto, "transients": passages, "workers": crew}
     return run_study(network, scenarios, terms, given, rate is None, progress, **options)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from droopcert.core.errors import InputError
 from droopcert.fleets.pool import Pool, cores
-from droopcert.scenarios.analysis import Job, Spread, Workers
+from droopcert.scenarios.runner import Job, Spread, Workers
 
 PATIENCE = 2.0
 """Seconds of work that are done here first. A process takes about half as long to start."""

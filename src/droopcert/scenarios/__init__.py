@@ -1,1 +1,1 @@
-"""Contingencies, profiles and their ranking, for both models."""
+"""Contingencies, profiles, their ranking and the contingency analysis, for both models."""

@@ -3,17 +3,26 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from droopcert.core.arrays import Floats, Ints
+from droopcert.core.errors import listed
 from droopcert.core.feeder import Note
 from droopcert.core.result import Verdict
 from droopcert.core.view import Viewable
 from droopcert.scenarios.ranking import SeverityRanking
-from droopcert.scenarios.scenarios import Failure
+from droopcert.scenarios.scenarios import Scenarios
+
+
+class Failure(NamedTuple):
+    """A scenario that has no operating point."""
+
+    scenario: int
+    label: str
+    cause: str
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,3 +79,28 @@ class StudyResult(Viewable):
 
     @abstractmethod
     def _own_columns(self, rows: Ints) -> dict[str, list[Any]]: ...
+
+
+def conclude(
+    scenarios: Scenarios, ranking: SeverityRanking, notes: tuple[Note, ...]
+) -> tuple[dict[str, Any], str]:
+    """The fields of a `StudyResult`, and a clause that lists its failures if it has any.
+
+    Every scenario has been solved by now, so the profile's voltages are released.
+    """
+    if scenarios.case.profile is not None:
+        scenarios.case.profile.intact.clear()
+    labels, rows = scenarios.labels, np.flatnonzero(~ranking.solved).tolist()
+    scenarios.lost[:, rows] = np.nan
+    fields = {
+        "labels": labels,
+        "times": scenarios.times,
+        "lost_supply": scenarios.lost[0],
+        "lost_load": scenarios.lost[1],
+        "failures": tuple(Failure(row, labels[row], ranking.reasons[row]) for row in rows),
+        "notes": scenarios.notes + scenarios.doubts() + notes,
+        "files": scenarios.files,
+    }
+    names = listed((f'"{labels[row]}"' for row in rows), len(rows), 3)
+    clause = f"there is no operating point in {len(rows):,} of {len(labels):,} scenarios: {names}"
+    return fields, clause if rows else ""

@@ -9,25 +9,29 @@ import numpy as np
 
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.configurations import Configurations
-from droopcert.core.errors import InputError, InternalError, counted, listed
+from droopcert.core.errors import InputError, InternalError, counted
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
 from droopcert.core.profile import Profile
+from droopcert.core.settings import tabled
 from droopcert.core.time_series import Setpoints
 from droopcert.grid.apply import apply, operating_point
+from droopcert.grid.circuit import conductors, reached
 from droopcert.grid.equivalent import case_of
-from droopcert.grid.operating_point import Infeasible, OperatingPoint
+from droopcert.grid.operating_point import Infeasible, OperatingPoint, Topology
+from droopcert.grid.placement import shares
 from droopcert.grid.plausibility import VOLTAGE_RANGE, has_stray_voltages
 from droopcert.grid.reduction import Reducer
 from droopcert.scenarios.aggregation import Aggregation, aggregated
 from droopcert.scenarios.contingencies import contingencies, rows_of
-from droopcert.scenarios.losses import import_carried, losses
-from droopcert.scenarios.series import times_of
+from droopcert.scenarios.profiles import times_of
 
 MOST = 50_000_000
 """Scenarios. Their rows alone take over a gigabyte."""
 _BATCH = 200_000
-"""A batch has about this many lines, or nodes, in all its steps."""
+"""A batch has about this many lines, or nodes, in all its time steps."""
+_NOTHING = 1e-6
+"""MW. A loss below this is a rounding error."""
 
 Progress = Callable[[float], object] | None
 
@@ -55,19 +59,6 @@ class Labels(Sequence[str]):
         return ", ".join(reversed(parts))
 
 
-class Failure(NamedTuple):
-    """A scenario that has no operating point."""
-
-    scenario: int
-    label: str
-    cause: str
-
-
-def unsolved(failures: Sequence[Failure], count: int) -> str:
-    names = listed((f'"{failure.label}"' for failure in failures), len(failures), 3)
-    return f"there is no operating point in {len(failures):,} of {count:,} scenarios: {names}"
-
-
 class ScenarioBatch(NamedTuple):
     """A batch of a study's scenarios that share a topology, with at least one inverter."""
 
@@ -80,7 +71,7 @@ class ScenarioBatch(NamedTuple):
 
 
 def batch_width(network: Network) -> int:
-    """The number of steps in a batch."""
+    """The number of time steps in a batch."""
     nodes = 1 if network.origin is None else len(network.origin.feeder.node_bus)
     return max(_BATCH // max(network.n_lines, nodes), 1)
 
@@ -91,7 +82,7 @@ def portable(point: OperatingPoint) -> OperatingPoint:
 
 
 class Scenarios:
-    """All that a study covers. Solving a change fills its part of the arrays and of `failures`."""
+    """All that a study covers. Solving a change fills its part of the arrays and `infeasible`."""
 
     def __init__(
         self,
@@ -128,8 +119,8 @@ class Scenarios:
         self.files += tuple(file for one in series for file in one.files)
         self.lost = np.zeros((2, count))
         """MW of supply, and of load."""
-        self.failures: dict[int, str] = {}
-        """Why a scenario has no operating point."""
+        self.infeasible: dict[bytes, tuple[Ints, str]] = {}
+        """Groups of scenarios whose power flow fails, each with the cause, and each only once."""
         self.demand = np.zeros(count)
         """MW that the loads draw."""
         self.occupied = np.ones(count, dtype=bool)
@@ -150,16 +141,16 @@ class Scenarios:
         topology, parts = None, (0.0, 1.0)
         for batch in apply(self.case, change, width=batch_width(self.network)):
             if isinstance(batch, Infeasible):
-                cause, seen[batch.steps] = str(batch.error).rstrip("."), True
-                self.failures |= dict.fromkeys((first + batch.steps).tolist(), cause)
+                rows, seen[batch.steps] = first + batch.steps, True
+                self.infeasible[rows.tobytes()] = rows, str(batch.error)
                 continue
             if batch.topology is not None and batch.topology is not topology:
                 topology = batch.topology
                 aggregation, buses = aggregated(self.rows, self.network.inverter_names, topology)
                 if (origin := self.network.origin) and origin.islanded:
-                    parts = import_carried(self.network, origin.shared, topology, aggregation)
+                    parts = _import_carried(self.network, origin.shared, topology, aggregation)
             rows, seen[batch.index] = first + batch.index, True
-            self.lost[:, rows] = losses(batch, *parts)
+            self.lost[:, rows] = _losses(batch, *parts)
             self.demand[rows] = np.maximum(batch.power.real, 0).sum(axis=0)
             self.occupied[rows] = batch.topology is not None
             if topology is not None:
@@ -169,13 +160,6 @@ class Scenarios:
         if not seen.all():
             label = self.labels[first + int(seen.argmin())]
             raise InternalError(f'scenario "{label}" was left out')
-
-    def finish(self) -> tuple[Failure, ...]:
-        """The failures, once all is solved. The profile's voltages are let go."""
-        if self.case.profile is not None:
-            self.case.profile.intact.clear()
-        self.lost[:, list(self.failures)] = math.nan
-        return tuple(Failure(k, self.labels[k], why) for k, why in sorted(self.failures.items()))
 
     def network_at(self, row: int) -> tuple[Network, Aggregation]:
         """One scenario by itself. Raises `InputError` if it has no operating point."""
@@ -218,3 +202,33 @@ class Scenarios:
         if profile is not None and profile.solutions is not None:
             texts.append("After switching, taps and capacitors stay as in the snapshot.")
         return tuple(Note("assumed", text) for text in texts)
+
+
+def _losses(point: OperatingPoint, beyond: float, gone: float) -> Floats:
+    """The MW of supply and of load that are lost, beyond what islanding has lost already.
+
+    `beyond` and `gone` are as `_import_carried` gives them.
+    """
+    cut, imported, tripped, dark = point.supply
+    if point.change.islanded:
+        cut = np.abs(cut - beyond * (cut + imported)) + gone * (cut + imported)
+    lost = np.stack([cut + tripped, dark])
+    return np.where(np.abs(lost) < _NOTHING, 0.0, lost)
+
+
+def _import_carried(
+    network: Network, shared: bool, topology: Topology, aggregation: Aggregation
+) -> tuple[float, float]:
+    """The parts of an island's removed import that inverters beyond the cuts, and now out, carried.
+
+    The first part never crossed the cuts, so it is not lost. `shared` tells whether the intact
+    network's inverters share the import, or one takes it all over.
+    """
+    assert topology.dispatch is not None
+    cuts = topology.dispatch.feeder.cut_nodes
+    if not shared:
+        return 0.0, float(np.delete(topology.dispatch.shared, cuts).any())
+    rating = tabled(network, "rating", np.nan)
+    carried = aggregation.total(shares(np.zeros(len(rating), dtype=np.intp), rating))
+    beyond = topology.holder[reached(conductors(topology.circuit), cuts)]
+    return carried[np.isin(topology.inverter_buses, beyond)].sum(), 1 - carried.sum()

@@ -1,4 +1,4 @@
-"""The passage into an outage: simulated from rest, with every set point held."""
+"""The transient of an outage, simulated from steady state with the set points unchanged."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ HORIZONS = (10.0, 100.0)
 """Seconds. A run that is still moving after the first is made again for the second."""
 TOLERANCE = 1e-6
 START = 1e-6
-"""When the outage comes, so that a run begins with a sample at rest."""
+"""When the outage comes, so that a run begins with a sample of the steady state."""
 SIMULATION = "simulation"
 
 
@@ -25,17 +25,17 @@ class Transient(NamedTuple):
     Attributes
     ----------
     survives : bool or None
-        It settles, and no inverter passes a limit on the way. None if the simulation failed.
+        It settles, and no inverter exceeds a limit on the way. None if the simulation failed.
     reason : str
         Why not.
     peak_loading, peak_current : float
-        The most of any inverter: as a part of its rating, and in pu in any phase.
+        The most of any inverter: as a fraction of its rating, and in pu in any phase.
     min_frequency, max_frequency : float
         Hz, of any inverter's source.
     min_voltage : float
         Per unit, at any inverter's terminal.
     use, limit
-        The largest part of a limit that is used, and that limit.
+        The largest utilisation of any limit, and that limit.
     """
 
     survives: bool | None
@@ -54,7 +54,10 @@ class Transient(NamedTuple):
         return cls(None, f"the simulation fails: {text}", use=1.0, limit=SIMULATION)
 
 
-def passage(simulate: Callable[..., Run], kind: str, at: str) -> Transient:
+BLACKOUT = Transient(False, "no inverter is left to carry the load", use=1.0, limit=SETTLING)
+
+
+def simulate_outage(simulate: Callable[..., Run], kind: str, at: str) -> Transient:
     """Simulate one event of this `kind`, `at` a branch or a bus."""
     try:
         for until in HORIZONS:
@@ -63,12 +66,12 @@ def passage(simulate: Callable[..., Run], kind: str, at: str) -> Transient:
             lost = any(breach.limit is not Limit.RATING for breach in run.limits.breaches)
             if run.outcome is not Outcome.STILL_MOVING or run.failed or lost:
                 break
-        return _judged(run)
+        return _summary(run)
     except InputError as error:
         return Transient.failed(error)
 
 
-def _judged(run: Run) -> Transient:
+def _summary(run: Run) -> Transient:
     if run.failed and not run.limits.breaches:
         return Transient.failed(run.reason)
     uses, reason = {str(limit): use for limit, use in run.uses().items()}, ""

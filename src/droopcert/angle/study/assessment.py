@@ -1,7 +1,7 @@
 """The last pass of a study: certify given settings everywhere, and keep what a `Study` tells."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from droopcert.core.result import Result, Verdict
 from droopcert.core.rounding import degrees_down
 from droopcert.proof.v1.write import Scenario
 from droopcert.scenarios.aggregation import DAMPING, SWING, Aggregation
-from droopcert.scenarios.ranking import MARGIN, SeverityRanking
+from droopcert.scenarios.ranking import MARGIN, Findings, Utilisation
 
 _FAR = 2.0
 """A refused margin counts as up to this many times its limit."""
@@ -61,7 +61,7 @@ class Assessment:
         return part.result.verdict is Verdict.UNSTABLE, -self.margins[part.rows[0]]
 
     def _measured(self, batch: Batch) -> Batch:
-        """Record each step's margin and needs. The batch comes back with its worst step first."""
+        """Record each time step's margin and needs. The batch comes back with the worst first."""
         terms, network, aggregation = self.terms, batch.network, batch.aggregation
         spec, damping = terms.spec(network, aggregation), aggregation.total(self.damping)
         need, margins = terms.prover.batch(spec, damping, batch.coupling, terms.exact)
@@ -114,18 +114,19 @@ class Assessment:
         if self._lines > PROVED_LINES:
             self.cases.clear()
 
-    def note_margins(self, standing: SeverityRanking) -> None:
-        """Rank by the margins, and mark those that are refused."""
-        standing.margins, terms = self.margins, self.terms
+    def findings(self) -> Iterator[Findings]:
+        """The scenarios whose margin is refused."""
         if self.refused is None:
             return
-        standing.note(self.refused.rows[:1], MARGIN, _FAR, [self.refused.result.reason])
+        reason = self.refused.result.reason
+        yield Findings(self.refused.rows[:1], [Utilisation(MARGIN, _FAR, reason)])
         if not np.isnan(self.damping).any():
-            demanded = terms.margin or terms.radius or 0.0  # A margin is at least its radius.
-            rows = np.flatnonzero(self.margins < demanded * (1 - 1e-6))
+            required = self.terms.margin or self.terms.radius or 0.0  # A margin is at least that.
+            rows = np.flatnonzero(self.margins < required * (1 - 1e-6))
             short = self.margins[rows]
             said = [f"the margin proved is only {degrees_down(one, 4):g}°" for one in short]
-            standing.note(rows, MARGIN, demanded / np.maximum(short, demanded / _FAR), said)
+            use = required / np.maximum(short, required / _FAR)
+            yield Findings(rows, [Utilisation(MARGIN, use, dict(enumerate(said)))])
 
     def result(self, failed: Part | None) -> Result:
         """On the network as read: what holds in every part, or why nothing does."""

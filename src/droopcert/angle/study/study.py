@@ -1,4 +1,4 @@
-"""One set of settings for every step of a profile and every outage."""
+"""One set of settings for every time step of a profile and every outage."""
 
 import math
 from collections import deque
@@ -14,7 +14,7 @@ from droopcert.angle.certificates.method import TINY
 from droopcert.angle.study.assessment import Assessment
 from droopcert.angle.study.batches import Batches
 from droopcert.angle.study.enveloping import Designer, Terms, checking, common_radius, cover
-from droopcert.angle.study.validation import Deferred, examine
+from droopcert.angle.study.validation import Deferred, validate_model
 from droopcert.angle.validity.assumption import OtherTopology
 from droopcert.angle.validity.checks import Validity
 from droopcert.angle.validity.ratings import Ratings
@@ -27,10 +27,10 @@ from droopcert.core.result import DIGITS, Design, Result, Verdict
 from droopcert.core.rounding import degrees_down
 from droopcert.proof.v1.write import Scenario
 from droopcert.scenarios.aggregation import TAU, Aggregation, misdivided
-from droopcert.scenarios.analysis import Workers
 from droopcert.scenarios.ranking import SeverityRanking, extremes
-from droopcert.scenarios.result import StudyResult
-from droopcert.scenarios.scenarios import Progress, Scenarios, unsolved
+from droopcert.scenarios.result import StudyResult, conclude
+from droopcert.scenarios.runner import Workers
+from droopcert.scenarios.scenarios import Progress, Scenarios
 
 EXACT = 500
 """Up to this many scenarios, none is folded into an envelope."""
@@ -60,7 +60,7 @@ class Study(StudyResult):
     cases: tuple[Scenario, ...]
     """What `write_proof` writes. Empty unless certified, and if too large for a proof."""
     examination: Deferred
-    """Makes `validity` and `standing`, once. It takes a function to call with the fraction done."""
+    """The model validation, which gives `validity` and `standing`. It takes a `progress`."""
 
     def __repr__(self) -> str:
         return f"<{len(self.labels):,} scenarios, {repr(self.result)[1:]}"
@@ -82,8 +82,8 @@ class Study(StudyResult):
 
     @property
     def standing(self) -> SeverityRanking:
-        """Each scenario's loading, damping ratio and passage, and those nearest to failing."""
-        return self.examination().standing
+        """Each scenario's loading, damping ratio and transient, and those nearest to failing."""
+        return self.examination().ranking
 
     def _own_columns(self, rows: Ints) -> dict[str, list[Any]]:
         return {"margin_deg": [degrees_down(one, DIGITS) for one in self.margins[rows].tolist()]}
@@ -98,7 +98,7 @@ def run_study(
     progress: Progress,
     *,
     auto_tau: bool,
-    passages: bool,
+    transients: bool,
     workers: Workers,
 ) -> Study:
     """Check the `given` damping in every scenario, or else design it.
@@ -121,18 +121,18 @@ def run_study(
         result = _withdrawn(result, cause)
     if progress is not None:
         progress(1.0)
-    return _finished(batches, result, assessment, passages, workers)
+    return _finished(batches, result, assessment, transients, workers)
 
 
 def _tau_for_all(network: Network, batches: Batches, terms: Terms, given: Floats | None) -> Floats:
     """A small τ with which the dynamics pass in every topology, at its most and least loading."""
     scenarios = batches.scenarios
     deque(batches.each(None, 0.0, 1.0), maxlen=0)
-    usable = scenarios.occupied.copy()
-    usable[list(scenarios.failures)] = False
+    ranking = batches.ranking()
+    usable = scenarios.occupied & ranking.solved
     usable[0] &= not scenarios.as_read
     topologies = []
-    for row in extremes(scenarios, batches.loading.standing.loading, usable):
+    for row in extremes(scenarios, ranking.loading, usable).tolist():
         with suppress(InputError):  # The check of that scenario will say so.
             there, aggregation = scenarios.network_at(row)
             topologies.append(
@@ -233,36 +233,30 @@ def _withdrawn(result: Result, reason: str) -> Result:
 
 
 def _finished(
-    batches: Batches, result: Result, assessment: Assessment, passages: bool, workers: Workers
+    batches: Batches, result: Result, assessment: Assessment, transients: bool, workers: Workers
 ) -> Study:
-    scenarios, standing = batches.scenarios, batches.loading.standing
-    labels, notes, lost = scenarios.labels, scenarios.notes + scenarios.doubts(), scenarios.lost
+    scenarios, ranking, notes = batches.scenarios, batches.ranking(), tuple[Note, ...]()
     if result.certified and not _as_read(result).certified:
         text = "The feeder's own operating point is not a scenario, and the claim fails there."
-        notes += (Note("warning", text),)
-    if failures := scenarios.finish():
-        result = _withdrawn(result, unsolved(failures, len(labels)))
-        assessment.margins[list(scenarios.failures)] = math.nan
-    assessment.note_margins(standing)
-    overload, own = batches.loading.failure(result, labels), result
+        notes = (Note("warning", text),)
+    shared, unsolved = conclude(scenarios, ranking, notes)
+    if unsolved:
+        result = _withdrawn(result, unsolved)
+        assessment.margins[~ranking.solved] = math.nan
+    ranking = replace(ranking.updated(assessment.findings()), margins=assessment.margins)
+    overload, own = batches.overload(result), result
     if result.verdict is Verdict.UNSTABLE and _as_read(result).verdict is not Verdict.UNSTABLE:
         own = replace(result, verdict=Verdict.NOT_CERTIFIED)
     return Study(
         result=result,
-        labels=labels,
-        times=scenarios.times,
         margins=assessment.margins,
-        lost_supply=lost[0],
-        lost_load=lost[1],
-        failures=failures,
-        binding=tuple("" if k < 0 else labels[k] for k in assessment.binding.tolist()),
+        binding=tuple("" if k < 0 else scenarios.labels[k] for k in assessment.binding.tolist()),
         overload=overload,
-        notes=notes,
-        files=scenarios.files,
         cases=tuple(assessment.cases.values()) if result.certified else (),
         examination=Deferred(
-            partial(examine, scenarios, standing, own, overload, passages, workers)
+            partial(validate_model, scenarios, ranking, own, overload, transients, workers)
         ),
+        **shared,
     )
 
 

@@ -1,7 +1,8 @@
-"""One droop for every step of a profile and every outage, in the full model."""
+"""One droop for every time step of a profile and every outage, in the full model."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -19,17 +20,16 @@ from droopcert.full.certificate.limits import Requirements
 from droopcert.full.certificate.result import unrated_warning
 from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.design import impossible
-from droopcert.full.droop import searched, with_factor
+from droopcert.full.droop import searched
 from droopcert.full.evaluation import AT_REST, NO_BUSES, PASSAGE, PASSED, Merit
 from droopcert.full.plant import steady_state
-from droopcert.full.study.evaluator import FullEvaluator
+from droopcert.full.study.evaluator import Analysis, FullEvaluator, analyse
 from droopcert.grid.powerflow import PowerFlowError
 from droopcert.proof.v2.document import StepCase
-from droopcert.scenarios.analysis import ContingencyAnalysis, Spread, Workers
 from droopcert.scenarios.ranking import SeverityRanking
-from droopcert.scenarios.result import StudyResult
-from droopcert.scenarios.scenarios import Progress, Scenarios, unsolved
-from droopcert.scenarios.transients import Transient
+from droopcert.scenarios.result import StudyResult, conclude
+from droopcert.scenarios.runner import Spread, Workers, transient_job
+from droopcert.scenarios.scenarios import Progress, Scenarios
 
 _WATCHED = 3
 """The scenarios that a failed study adds to those that a design's search tests."""
@@ -42,18 +42,18 @@ class FullStudy(StudyResult):
     Attributes
     ----------
     verdict, reason
-        "certified" covers what `covers` lists, in every scenario. A passage that is not survived,
+        "certified" covers what `covers` lists, in every scenario. An outage that is not survived,
         or a scenario with no operating point, makes it "not certified".
     covers : tuple of str
         What was tested and how, in words.
-    standing : Standing
-        Each scenario's loading, damping ratio and passage. `to_frame` lists them.
+    standing : SeverityRanking
+        Each scenario's loading, damping ratio and transient. `to_frame` lists them.
     steps : ndarray
-        MW that every bus is proved to take, where a step was `wanted`. `step` is the least.
+        MW that every bus is proved to take, where a load step was `wanted`. `step` is the least.
     damping_ratio : float
         The least in any scenario, or a lower bound on it.
     eigenvalue : complex
-        The rightmost of those that were solved for, per second.
+        The dominant mode among those that were solved for, per second.
     factor, ranges
         In a design, as in `FullDesign`. Otherwise None and empty.
 
@@ -110,7 +110,7 @@ def run_full_study(
     progress: Progress,
     *,
     design: bool,
-    passages: bool,
+    transients: bool,
     workers: Workers,
 ) -> FullStudy:
     """Check the settings of `table` in every scenario, or else scale its droops to suit them."""
@@ -124,168 +124,148 @@ def run_full_study(
     with suppress(PowerFlowError):  # Any other refusal is of the table, and comes at once.
         notes += steady_state(scenarios.network, table).notes
     with workers() as spread:
-        runs = _Runs(scenarios, table, requirements, step, passages, spread, progress)
+
+        @lru_cache(3)
+        def analysed(factor: float) -> Analysis:
+            evaluator = FullEvaluator(table, requirements, step).scaled(factor)
+            return analyse(scenarios, evaluator, transients, spread, progress)
+
         factor, ranges = None, tuple[tuple[float, float], ...]()
         if design:
-            runs.watch(runs.judged(1.0))
-            ranges, factor, _ = searched(table, runs.merit, runs.learns)
-        judge = runs.judged(factor or 1.0)
-    return _finished(judge, passages, notes, factor, ranges)
+            search = _Search(scenarios, analysed, spread)
+            ranges, factor, _ = searched(table, search.merit, search.learns)
+        analysis = analysed(factor or 1.0)
+    return _finished(scenarios, analysis, transients, notes, factor, ranges)
 
 
-class _Runs:
-    """The study at any factor on the droops, and a quick trial of the scenarios that bind."""
+class _Search:
+    """The few scenarios on which a design tries each factor on the droops."""
 
     def __init__(
-        self,
-        scenarios: Scenarios,
-        table: Inverters,
-        requirements: Requirements,
-        step: float | None,
-        passages: bool,
-        spread: Spread,
-        progress: Progress,
+        self, scenarios: Scenarios, analysed: Callable[[float], Analysis], spread: Spread
     ) -> None:
-        self._scenarios, self._table, self._asked = scenarios, table, (requirements, step)
-        self._passages, self._spread, self._progress = passages, spread, progress
-        self._network, self._judged = cache(scenarios.network_at), lru_cache(3)(self._run)
-        self._watched: dict[int, Ints] = {}
-        """The buses to try, by scenario."""
+        self._scenarios, self._analysed, self._spread = scenarios, analysed, spread
+        self._network_at, self._evaluator = cache(scenarios.network_at), analysed(1.0).evaluator
+        self._buses: dict[int, Ints] = {}
+        """The scenarios to evaluate, each with the buses at which to prove the load step."""
         self._simulated: set[int] = set()
-
-    def judged(self, factor: float) -> FullEvaluator:
-        judge, failures = self._judged(factor)
-        self._scenarios.failures = dict(failures)
-        return judge
-
-    def watch(self, judge: FullEvaluator) -> bool:
-        """Add the scenarios that are nearest to failing. Was any of them new?"""
-        scenarios, standing = self._scenarios, judge.standing
-        before = sum(1 + len(buses) for buses in self._watched.values()) + len(self._simulated)
-        rows = [k for k in standing.ranked().tolist() if k not in scenarios.failures]
-        for row in rows[:_WATCHED]:
-            buses = judge.weakest.get(row, NO_BUSES)
-            if scenarios.occupied[row]:
-                self._watched[row] = np.union1d(self._watched.get(row, NO_BUSES), buses)
-            if row in standing.passages and not standing.passages[row].survives:
-                self._simulated.add(row)
-        now = sum(1 + len(buses) for buses in self._watched.values()) + len(self._simulated)
-        return now > before
+        self._watch(analysed(1.0).ranking)
 
     def learns(self, factor: float) -> bool:
-        judge = self.judged(factor)
-        return bool(judge.standing.fails.any()) and self.watch(judge)
+        """Does the whole study fail at this factor, in a way that `merit` did not yet test?"""
+        ranking = self._analysed(factor).ranking
+        return bool(ranking.fails.any()) and self._watch(ranking)
 
     def merit(self, factor: float) -> Merit:
-        judge, worst = self._judge(factor), (PASSED, 0.0)
-        jobs = (judge.test(*self._network(row), buses) for row, buses in self._watched.items())
-        for found in self._spread(jobs):
-            worst = min(worst, (AT_REST, -1.0) if isinstance(found, str) else found.merit)
-        if worst[0] == PASSED:
-            survey = ContingencyAnalysis(self._scenarios, judge.standing, judge, True)
-            for found in map(survey.passage, self._simulated):
-                passage = found if isinstance(found, Transient) else found()
-                worst = worst if passage.survives else min(worst, (PASSAGE, -round(passage.use, 3)))
+        """How near this factor comes to passing in the scenarios that are watched."""
+        evaluator, worst = self._evaluator.scaled(factor), (PASSED, 0.0)
+        for found in self._spread(
+            evaluator.evaluation(np.array([row]), *self._network_at(row), buses)
+            for row, buses in self._buses.items()
+        ):
+            worst = min(worst, found.evaluation.merit if found.evaluation else (AT_REST, -1.0))
+        for row in self._simulated if worst[0] == PASSED else ():
+            transient = transient_job(self._scenarios, evaluator, self._network_at, row)().transient
+            assert transient is not None
+            if not transient.survives:
+                worst = min(worst, (PASSAGE, -round(transient.use, 3)))
         return worst
 
-    def _judge(self, factor: float) -> FullEvaluator:
-        table = self._table if factor == 1 else with_factor(self._table, factor)
-        return FullEvaluator(self._scenarios, table, *self._asked)
+    def _watch(self, ranking: SeverityRanking) -> bool:
+        """Add the scenarios that are nearest to failing. Was anything new?"""
 
-    def _run(self, factor: float) -> tuple[FullEvaluator, dict[int, str]]:
-        scenarios, judge, told = self._scenarios, self._judge(factor), self._progress
-        scenarios.failures = {}
-        first = 0.3 if self._passages and any(judge.standing.is_outage) and not judge.step else 0.9
-        judge.screen(self._spread, told and (lambda done: told(first * done)))
-        survey = ContingencyAnalysis(scenarios, judge.standing, judge, self._passages)
-        if not self._passages:
-            survey.note_blackouts()
-        survey.run(self._spread, told and (lambda done: told(first + (1 - first) * done)))
-        return judge, dict(scenarios.failures)
+        def size() -> int:
+            return sum(1 + len(buses) for buses in self._buses.values()) + len(self._simulated)
+
+        before = size()
+        for row in ranking.ranked(np.flatnonzero(ranking.solved))[:_WATCHED].tolist():
+            weakest = ranking.evaluations[row].weakest if row in ranking.evaluations else NO_BUSES
+            if self._scenarios.occupied[row]:
+                self._buses[row] = np.union1d(self._buses.get(row, NO_BUSES), weakest)
+            if row in ranking.passages and not ranking.passages[row].survives:
+                self._simulated.add(row)
+        return size() > before
 
 
 def _finished(
-    judge: FullEvaluator,
-    passages: bool,
+    scenarios: Scenarios,
+    analysis: Analysis,
+    transients: bool,
     notes: tuple[Note, ...],
     factor: float | None,
     ranges: tuple[tuple[float, float], ...],
 ) -> FullStudy:
-    scenarios, standing = judge.scenarios, judge.standing
-    notes, failures = scenarios.notes + scenarios.doubts() + notes, scenarios.finish()
-    solved = np.ones(len(scenarios.labels), dtype=bool)
-    solved[list(scenarios.failures)] = False
-    reasons = [_failing(judge, solved), failures and unsolved(failures, len(solved))]
-    if reasons[0] and factor is not None:
-        reasons[0], ranges = impossible(factor, str(reasons[0])), ()
-    if reason := "; and ".join(str(each) for each in reasons if each):
-        unstable = judge.unstable.any() and factor is None
+    evaluator, ranking, cases, too_large = analysis
+    table, requirements, step = evaluator
+    shared, unsolved = conclude(scenarios, ranking, notes)
+    eigenvalue = complex(ranking.eigenvalue[ranking.eigenvalue.real.argmax()])
+    failing = _failing(ranking, eigenvalue)
+    if failing and factor is not None:
+        failing, ranges = impossible(factor, failing), ()
+    if reason := "; and ".join(filter(None, (failing, unsolved))):
+        unstable = ranking.unstable.any() and factor is None
         verdict = Verdict.UNSTABLE if unstable else Verdict.NOT_CERTIFIED
     else:
-        ratio, steps = (part[scenarios.occupied] for part in (standing.damping_ratio, judge.steps))
+        live = scenarios.occupied
+        ratio, steps = ranking.damping_ratio[live], ranking.load_step[live]
         verdict = certify(
             "a study",
-            limits=~standing.fails,
-            modes=(ratio > 0) & (ratio >= judge.requirements.damping_ratio),
-            steps=judge.step is None or (steps > 0) & (steps >= judge.step),
+            limits=~ranking.fails,
+            modes=(ratio > 0) & (ratio >= requirements.damping_ratio),
+            steps=step is None or (steps > 0) & (steps >= step),
         )
-    no_proof = judge.too_large and f"it would be too large to verify: {judge.too_large}"
-    if judge.step is None:
+    no_proof = too_large and f"it would be too large to verify: {too_large}"
+    if step is None:
         no_proof = "a proof file is of a load step, and none was asked for"
     no_proof = "nothing is certified" if reason else no_proof
     return FullStudy(
         network=scenarios.network,
-        table=judge.table,
-        requirements=judge.requirements,
-        wanted=judge.step,
+        table=table,
+        requirements=requirements,
+        wanted=step,
         verdict=verdict,
         reason=reason,
-        covers=_covers(judge, passages),
-        standing=standing,
-        steps=judge.steps,
-        eigenvalue=judge.eigenvalue,
+        covers=_covers(evaluator, ranking, transients),
+        standing=replace(ranking, evaluations={}),
+        steps=ranking.load_step,
+        eigenvalue=eigenvalue,
         factor=factor,
         ranges=ranges,
-        cases=() if no_proof else tuple(judge.cases),
+        cases=() if no_proof else cases,
         no_proof=no_proof,
-        labels=scenarios.labels,
-        times=scenarios.times,
-        lost_supply=scenarios.lost[0],
-        lost_load=scenarios.lost[1],
-        failures=failures,
-        notes=notes,
-        files=scenarios.files,
+        **shared,
     )
 
 
-def _failing(judge: FullEvaluator, solved: np.ndarray) -> str:
+def _failing(ranking: SeverityRanking, eigenvalue: complex) -> str:
     """The worst of the scenarios that have an operating point and fail, and how many do."""
-    standing = judge.standing
-    if not (failing := np.flatnonzero(standing.fails & solved)).size:
+    if not (failing := np.flatnonzero(ranking.fails & ranking.solved)).size:
         return ""
-    unstable = np.flatnonzero(judge.unstable & judge.tested)
-    row = int(standing.ranked(unstable if unstable.size else failing)[0])
-    cause = standing.reasons[row]
+    unstable = np.flatnonzero(ranking.unstable & ~ranking.bounded)
+    row = int(ranking.ranked(unstable if unstable.size else failing)[0])
+    cause = ranking.reasons[row]
     if unstable.size and "eigenvalue" not in cause:
-        cause += f", and an eigenvalue of the study is {per_second(judge.eigenvalue)}"
-    if len(solved) == 1:
+        cause += f", and an eigenvalue of the study is {per_second(eigenvalue)}"
+    if len(ranking.labels) == 1:
         return cause
     more = f". {counted(len(failing) - 1, 'more scenario fails', 'more scenarios fail')}"
-    return f'in scenario "{standing.labels[row]}", {cause}{more * (len(failing) > 1)}'
+    return f'in scenario "{ranking.labels[row]}", {cause}{more * (len(failing) > 1)}'
 
 
-def _covers(judge: FullEvaluator, passages: bool) -> tuple[str, ...]:
-    least, step = judge.requirements.damping_ratio, judge.step
+def _covers(
+    evaluator: FullEvaluator, ranking: SeverityRanking, transients: bool
+) -> tuple[str, ...]:
+    least, step = evaluator.requirements.damping_ratio, evaluator.step
     said = [
-        "each inverter's rating, current limit and voltage band at rest",
+        "each inverter's rating, current limit and voltage band in steady state",
         "stability under small disturbances" + f", with a damping ratio of {least:g}" * bool(least),
     ]
-    outages = any(judge.standing.is_outage)
+    outages = any(ranking.is_outage)
     if step is not None:
-        restored = outages and judge.table.has_frequency_droop.any()
+        restored = outages and evaluator.table.has_frequency_droop.any()
         after = ", once the frequency has been restored after the outage" * bool(restored)
         said.append(f"a load step of {kilowatts(step):,g} kW at any one bus{after}")
-    if passages and outages:
-        some = " only at the steps of most and least load," * (judge.scenarios.steps > 1)
-        said.append(f"the passage into each outage,{some} which is simulated and not proved")
+    if transients and outages:
+        some = " only at the time steps of most and least load," * (ranking.steps > 1)
+        said.append(f"the transient of each outage,{some} which is simulated and not proved")
     return tuple(said)
