@@ -265,13 +265,18 @@ def test_the_peak_is_simulated_though_no_inverter_is_most_loaded_there():
     assert day.to_frame()["min_frequency_hz"].min() == pytest.approx(48.88, abs=0.01)
 
 
-def test_a_transient_that_cannot_be_simulated_fails_in_other_processes_too(monkeypatch):
+def test_an_outage_that_cannot_be_simulated_fails_in_other_processes_too(tmp_path, monkeypatch):
     """Its cause is known at once, while the scenario's eigenvalues are still being solved."""
     monkeypatch.setattr("droopcert.api.workers.PATIENCE", 0.0)
-    table = village(bus=["hall", "hall", "farm"], rating_kva=300)
-    table.loc[:1, ["x_pu", "x_over_r"]] = np.nan
-    net = dc.read(EXAMPLES / "village.dss", islanded=True, inverters=table)
-    options = {"profile": multipliers(np.linspace(0.9, 1, 8)), "outages": True}
+    (path := tmp_path / "joined.dss").write_text(
+        "New Circuit.c basekv=0.4 bus1=a\n"
+        "New Line.s bus1=a bus2=b switch=yes r1=0 r0=0 x1=1e-9 x0=1e-9\n"
+        "New Load.l bus1=b kv=0.4 kw=50 kvar=5\nSet voltagebases=[0.4]\nCalcv\n",
+        encoding="utf-8",
+    )
+    table = pd.DataFrame({"bus": ["a", "b"], "rating_kva": 300, "damping": 5, "tau": 1})
+    net = dc.read(path, islanded=True, inverters=table)
+    options = {"profile": multipliers(np.linspace(0.9, 1, 8)), "outages": True, "model": "full"}
     alone, spread = (dc.study(net, workers=count, **options).standing for count in (1, 2))
     assert any("joined into one" in reason for reason in alone.reasons.values())
     assert spread.reasons == alone.reasons
