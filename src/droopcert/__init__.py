@@ -15,18 +15,18 @@ _PUBLIC = {
     "Design": "core.result",
     "Verdict": "core.result",
     "read": "api.read",
-    "check": "api.check",
-    "design": "api.design",
-    "free_margin": "api.free_margin",
+    "check": "api.certify",
+    "design": "api.certify",
+    "free_margin": "api.angle",
     "simulate": "api.simulate",
     "modes": "api.modes",
-    "validity": "api.validity",
-    "stress": "api.stress",
-    "pareto": "api.pareto",
+    "validity": "api.angle",
+    "stress": "api.simulate",
+    "pareto": "api.certify",
     "study": "api.study",
     "fleet": "api.fleet",
-    "corner": "api.corner",
-    "choose_tau": "api.choose_tau",
+    "corner": "api.simulate",
+    "choose_tau": "api.angle",
     "write_settings": "api.write_settings",
     "write_proof": "api.write_proof",
     "verify": "api.verify",
@@ -35,19 +35,19 @@ __all__ = [*_PUBLIC, "paper"]
 
 if TYPE_CHECKING:
     from droopcert.angle.certificates import paper as paper
-    from droopcert.api.check import check as check
-    from droopcert.api.choose_tau import choose_tau as choose_tau
-    from droopcert.api.corner import corner as corner
-    from droopcert.api.design import design as design
+    from droopcert.api.angle import choose_tau as choose_tau
+    from droopcert.api.angle import free_margin as free_margin
+    from droopcert.api.angle import validity as validity
+    from droopcert.api.certify import check as check
+    from droopcert.api.certify import design as design
+    from droopcert.api.certify import pareto as pareto
     from droopcert.api.fleet import fleet as fleet
-    from droopcert.api.free_margin import free_margin as free_margin
     from droopcert.api.modes import modes as modes
-    from droopcert.api.pareto import pareto as pareto
     from droopcert.api.read import read as read
+    from droopcert.api.simulate import corner as corner
     from droopcert.api.simulate import simulate as simulate
-    from droopcert.api.stress import stress as stress
+    from droopcert.api.simulate import stress as stress
     from droopcert.api.study import study as study
-    from droopcert.api.validity import validity as validity
     from droopcert.api.verify import verify as verify
     from droopcert.api.write_proof import write_proof as write_proof
     from droopcert.api.write_settings import write_settings as write_settings

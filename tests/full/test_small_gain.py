@@ -95,8 +95,8 @@ class TestCheck:
     @pytest.mark.parametrize(
         ("options", "said"),
         [
-            ({"radius": 0.1}, "Give a step"),
-            ({"rate": 1}, "Give a damping_ratio"),
+            ({"radius": 0.1}, "Use step"),
+            ({"rate": 1}, "Use damping_ratio"),
             ({"method": "eip"}, "only small-gain"),
             ({"step": -1}, "step"),
             ({"step_pf": 0}, "power factor"),

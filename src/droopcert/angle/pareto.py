@@ -14,12 +14,11 @@ from droopcert.angle.certificates import paper
 from droopcert.angle.certificates.designing import design
 from droopcert.angle.certificates.method import DESIGNS, load
 from droopcert.angle.certificates.specification import specification_of
-from droopcert.core.arrays import Bools, Floats, positive, require, scalar
+from droopcert.core.arrays import Floats, require, scalar
 from droopcert.core.errors import InputError
 from droopcert.core.network import Network
-from droopcert.core.result import DIGITS, Verdict
+from droopcert.core.result import DIGITS, Sweep, Verdict, sweep_values
 from droopcert.core.rounding import degrees_down, round_up
-from droopcert.core.view import Viewable
 
 MARGINS = np.radians(np.arange(5, 121, 5))
 ALPHAS = np.arange(1, 21) / 10
@@ -28,8 +27,8 @@ OTHERS = math.radians(30)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Front(Viewable):
-    """One design for each method and step of a sweep. Arrays have one value per design.
+class Front(Sweep):
+    """One design for each method and point of a sweep. Arrays have one value per design.
 
     Examples
     --------
@@ -46,7 +45,7 @@ class Front(Viewable):
     line: str | None
     """The line whose α was swept. None if the margin of all lines was."""
     other_margin: float | None
-    """The margin that the other lines kept, in radians."""
+    """The margin of the other lines, in radians."""
     rate: float
     """The rate asked for, in 1/s."""
     methods: tuple[str, ...]
@@ -61,20 +60,13 @@ class Front(Viewable):
     """‖d‖₂. Like `radius` and `largest`, it is NaN where there is no design."""
     largest: Floats
     """The largest damping of any inverter, in MW/rad."""
-    verdicts: tuple[Verdict, ...]
-    """The verdict of each design."""
-    reasons: tuple[str, ...]
-    """Why each specification cannot be met, or nothing."""
+
+    model = "angle"
 
     def __repr__(self) -> str:
         swept = "all lines' margin" if self.line is None else f"α of line {self.line}"
         count = f"{self.certified.sum()} of {len(self.norm)} designs certified"
         return f"<front over {swept}: {self.reason or count}>"
-
-    @property
-    def certified(self) -> Bools:
-        """Which designs are certified."""
-        return np.array([verdict is Verdict.CERTIFIED for verdict in self.verdicts])
 
     @property
     def reason(self) -> str:
@@ -83,7 +75,7 @@ class Front(Viewable):
             return ""
         mildest = dict(zip(self.methods[::-1], self.reasons[::-1], strict=True))
         causes = (f"by {name}, {mildest[name]}" for name in dict.fromkeys(self.methods))
-        return f"no demand of the sweep can be met: {'; '.join(causes)}"
+        return f"no margin of the sweep can be met: {'; '.join(causes)}"
 
     def columns(self) -> dict[str, list[Any]]:
         """One row per design, rounded to the safe side."""
@@ -94,9 +86,7 @@ class Front(Viewable):
             "radius_deg": [degrees_down(value) for value in self.radius.tolist()],
             "norm": [round_up(value, DIGITS) for value in self.norm.tolist()],
             "max_damping": [round_up(value, DIGITS) for value in self.largest.tolist()],
-            "verdict": [str(verdict) for verdict in self.verdicts],
-            "reason": list(self.reasons),
-        }
+        } | self._verdict_columns()
 
 
 def pareto(
@@ -126,28 +116,31 @@ def pareto(
     if line is None:
         if alphas is not None or margin is not None:
             raise InputError("alphas and margin are for the sweep of one line; name that line too")
-        alpha, steps = None, sweep("margins", MARGINS if margins is None else margins, 2 * math.pi)
+        alpha, points = None, sweep_values("margins", MARGINS if margins is None else margins)
+        require("margins", points, points <= 2 * math.pi, "at most 2π (360°)")
     else:
         if margins is not None:
             raise InputError("give either margins, for all lines, or one line and its alphas")
         swept = find_line(network, line)
-        alpha = sweep("alphas", ALPHAS if alphas is None else alphas, math.inf)
+        alpha = sweep_values("alphas", ALPHAS if alphas is None else alphas)
         margin = OTHERS if margin is None else scalar("margin", margin)
         require("margin", np.array(margin), margin < math.pi, "below π (180°)")
-        steps = _line_margins(network, swept, alpha, given.drift)
+        points = _line_margins(network, swept, alpha, given.drift)
 
-    figures, verdicts, reasons = np.full((3, len(names) * len(steps)), np.nan), [], []
-    for k, (name, step) in enumerate(product(names, steps)):
-        spec = margins_at(network, swept, step, margin)
+    figures, verdicts, reasons = np.full((3, len(names) * len(points)), np.nan), [], []
+    for k, (name, point) in enumerate(product(names, points)):
+        spec = margins_at(network, swept, point, margin)
         verdict, reason = Verdict.NOT_CERTIFIED, "this α leaves the line no margin at its set angle"
         try:
-            if step > 0:
+            if point > 0:
                 plan = design(network, spec, name, tau, rate, drift=drift)
                 verdict, reason = plan.verdict, plan.reason
                 if plan.certified:
                     figures[:, k] = plan.radius, plan.norm, plan.damping.max()
         except InputError as error:
-            if step < math.pi:  # From 180° on, a sweep may pass the end of one method's range.
+            if (
+                point < math.pi
+            ):  # From 180° on, a sweep may leave one method's range.
                 raise
             reason = str(error)
         verdicts.append(verdict)
@@ -159,9 +152,9 @@ def pareto(
         line=None if swept is None else network.line_name(swept),
         other_margin=margin,
         rate=float(rate),
-        methods=tuple(name for name in names for _ in steps),
+        methods=tuple(name for name in names for _ in points),
         alpha=None if alpha is None else np.tile(alpha, len(names)),
-        margin=np.tile(steps, len(names)),
+        margin=np.tile(points, len(names)),
         radius=figures[0],
         norm=figures[1],
         largest=figures[2],
@@ -170,11 +163,11 @@ def pareto(
     )
 
 
-def margins_at(network: Network, line: int | None, step: float, others: float | None) -> Floats:
-    """Each line's margin at one step of a sweep: of this `line`, or else of them all."""
-    margins = np.full(network.n_lines, others or step)
+def margins_at(network: Network, line: int | None, value: float, others: float | None) -> Floats:
+    """Each line's margin at one point of a sweep: of this `line`, or else of them all."""
+    margins = np.full(network.n_lines, others or value)
     if line is not None:
-        margins[line] = step
+        margins[line] = value
     return margins
 
 
@@ -185,16 +178,6 @@ def find_line(network: Network, line: str | int) -> int:
     if not isinstance(line, str):
         raise InputError(f"line is {line!r}; give a name, or a number below {network.n_lines}")
     return network.find_line(line)
-
-
-def sweep(name: str, given: ArrayLike, most: float) -> Floats:
-    """The distinct steps, rising."""
-    count = np.asarray(given, dtype=object).size
-    if not count:
-        raise InputError(f"{name} is empty, so there is nothing to sweep; give at least one")
-    steps = positive(name, given, count, "step")
-    require(name, steps, steps <= most, "at most 2π (360°)")
-    return np.unique(steps)
 
 
 def _line_margins(network: Network, line: int, alpha: Floats, drift: float) -> Floats:

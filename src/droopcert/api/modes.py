@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from droopcert.angle import modes as analysis_modes
+from droopcert.angle import modes as angle_modes
 from droopcert.core.models import full_table, model_of
 from droopcert.core.modes import Modes
 from droopcert.core.network import Network
@@ -54,7 +54,7 @@ def modes(
 
         table = full_table(network, damping, tau, voltage_damping, voltage_tau, voltage_droop)
         return full_modes(steady_state(network, table), count)
-    return analysis_modes.modes(
+    return angle_modes.modes(
         network,
         damping,
         tau,

@@ -1,22 +1,29 @@
-"""`droopcert.simulate`."""
+"""`simulate`, a start for it, and `stress`, which searches by simulation for the real limit."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 from numpy.typing import ArrayLike
 
+from droopcert.angle import escape
 from droopcert.angle import simulate as simulation
+from droopcert.angle.escape import Escape
+from droopcert.core.arrays import Floats, scalar
 from droopcert.core.feeder import Note
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
+from droopcert.core.result import Result
 from droopcert.io.tables.sheets import is_table
 from droopcert.simulation.driver import TOLERANCE
 from droopcert.simulation.run import Run
+from droopcert.simulation.starts import generator
 
 if TYPE_CHECKING:
+    from droopcert.full.certificate.result import FullResult
+    from droopcert.full.certificate.stress import StepStress
     from droopcert.io.tables.table import Source
     from droopcert.simulation.events import Events
     from droopcert.simulation.starts import Start
@@ -54,7 +61,7 @@ def simulate(
         1.
     start : array_like, mapping, path or DataFrame, optional
         Each angle's first deviation, in radians: one for all, one per inverter, or a mapping from
-        bus names. Or a table with `bus` and `angle_deg`. By default at rest.
+        bus names. Or a table with `bus` and `angle_deg`. By default the steady state.
     until : float, optional
         The run's length, in seconds.
     events : path, DataFrame or iterable, optional
@@ -65,14 +72,14 @@ def simulate(
     voltage_damping, voltage_tau : array_like, optional
         Of voltage droop, in Mvar/pu and Mvar·s/pu. By default the inverter table's.
     tolerance : float, optional
-        The error of one step, as a part of the disturbance.
+        The error of one integration step, as a fraction of the disturbance.
     max_steps : int, optional
-        The most steps between two events.
+        The most integration steps between two events.
     progress : callable, optional
         Called with the fraction done.
     frequency_band, voltage_band : float, optional
-        How far each inverter's frequency and terminal voltage may stray, as parts of nominal. By
-        default 0.02 and 0.1.
+        How far each inverter's frequency and terminal voltage may deviate, as fractions of nominal.
+        By default 0.02 and 0.1.
     model : {"angle", "full"}, optional
         By default "full" if any inverter has frequency droop.
 
@@ -80,7 +87,7 @@ def simulate(
     -------
     Run
         The trajectory and its outcome. It stops early, and keeps what it has, if a voltage
-        collapses, the integrator fails or `max_steps` pass.
+        collapses, the integrator fails or it reaches `max_steps`.
 
     Examples
     --------
@@ -106,6 +113,83 @@ def simulate(
         options |= {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
         run = simulation.simulate(network, damping, tau, voltage_droop=voltage_droop, **options)
     return replace(run, notes=start_notes + event_notes + run.notes)
+
+
+def corner(network: Network, radius: float, seed: int = 0) -> Floats:
+    """Make a start with every angle at plus or minus `radius`, with random signs.
+
+    Parameters
+    ----------
+    network : Network
+        From `read`, or made from arrays.
+    radius : float
+        In radians.
+    seed : int, optional
+        The same seed gives the same signs.
+
+    Returns
+    -------
+    ndarray
+        One deviation per inverter, in radians, for the `start` of `simulate`.
+
+    Examples
+    --------
+    >>> import droopcert as dc
+    >>> abs(dc.corner(dc.read("five-bus"), 0.5)).tolist()
+    [0.5, 0.5, 0.5, 0.5, 0.5]
+    """
+    signs: Floats = generator(seed).choice([-1.0, 1.0], network.n_inverters)
+    return scalar("radius", radius, zero=True) * signs
+
+
+@overload
+def stress(result: Result, **more: Any) -> Escape: ...
+@overload
+def stress(result: FullResult, **more: Any) -> StepStress: ...
+def stress(  # type: ignore[misc]
+    result: Result | FullResult,
+    *,
+    seed: int = 0,
+    progress: Callable[[float], object] | None = None,
+) -> Escape | StepStress:
+    """Search by simulation for the real limit, to see how tight a certificate is.
+
+    In the full model that is the least load step that exceeds a limit, at the weakest bus. In the
+    angle model it is the smallest start, up to 180° at each bus, that does not return.
+
+    Parameters
+    ----------
+    result : Result or FullResult
+        From `check` or `design`.
+    seed : int, optional
+        Of the angle model's random starts. The network's size fixes the number of simulations.
+    progress : callable, optional
+        Called with the fraction done.
+
+    Returns
+    -------
+    Escape or StepStress
+        An upper bound on the true limit, beside the certified one.
+
+    Raises
+    ------
+    InternalError
+        If a disturbance that is certified is not survived.
+
+    Examples
+    --------
+    >>> import droopcert as dc
+    >>> line = dc.Network([0], [1], g=2.0, b=1.0, stiff=[0])
+    >>> escape = dc.stress(dc.check(line, damping=0.1, rate=0))
+    >>> round(escape.radius, 2), round(escape.bound, 2)
+    (1.02, 1.02)
+    """
+    from droopcert.full.certificate.result import FullResult
+    from droopcert.full.certificate.stress import stress_full
+
+    if isinstance(result, FullResult):
+        return stress_full(result, progress)
+    return escape.stress(result, seed=seed, progress=progress)
 
 
 def start_of(network: Network, start: Any) -> tuple[Any, tuple[Note, ...]]:

@@ -12,12 +12,13 @@ from droopcert.angle.certificates.specification import specification_of, swing_o
 from droopcert.angle.study import study as studies
 from droopcert.angle.study.enveloping import Terms
 from droopcert.angle.study.study import Study, run_study
+from droopcert.api.certify import full_requirements
 from droopcert.api.read import read
 from droopcert.api.scenarios import net_file, scenarios_of
 from droopcert.api.workers import workers_of
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
-from droopcert.core.models import NO_AUTO, full_table, model_of
+from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.settings import damping_of, tabled, with_columns
 from droopcert.io import pandapower
@@ -134,26 +135,21 @@ def study(  # type: ignore[misc]
         live, network = network, read(network)
         if isinstance(live, dict) and isinstance(profile, str) and profile.lower() == "model":
             profile = live
-    full = {"step": step, "step_pf": step_pf, "damping_ratio": damping_ratio}
-    full |= {"frequency_band": frequency_band, "voltage_band": voltage_band}
+    arguments = dict(locals())
     crew, auto = workers_of(workers), isinstance(tau, str) and tau == "auto"
-    if model_of(network, model, **full) == "full":
-        from droopcert.api.requirements import full_requirements
+    if model_of(network, model, arguments) == "full":
         from droopcert.full.droop import DAMPING_RATIO, to_scale
         from droopcert.full.study.study import run_full_study
 
-        if auto:
-            raise InputError(NO_AUTO)
         designs = _designs(design or False, damping, True, outages)
+        asked_of_each = full_requirements(arguments, DAMPING_RATIO * designs)
         table = full_table(network, damping, tau)
-        angle = {"margin": margin, "radius": radius, "rate": rate, "swing": swing}
-        angle |= {"drift": drift or None}
-        if table.has_frequency_droop.any():
-            angle["setpoints"] = setpoints
+        if setpoints is not None and table.has_frequency_droop.any():
+            raise InputError("setpoints means nothing in the full model. Give a profile.")
         return run_full_study(
             scenarios_of(network, profile, setpoints, outages, switches, islanding=True),
             to_scale(table) if designs else table,
-            *full_requirements(method, full, DAMPING_RATIO * designs, **angle),
+            *asked_of_each,
             progress,
             design=designs,
             transients=passages,

@@ -1,5 +1,6 @@
 """The choice between the angle model and the full model, and the settings that each takes."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,30 +14,56 @@ from droopcert.core.network import Network
 from droopcert.core.settings import require_angle_droop, require_network, setting
 
 ModelName = Literal["angle", "full"]
-NO_AUTO = "tau 'auto' is for the angle model. The full model scales τ with the droop: leave it out."
+
+FULL_ONLY = (
+    *("step", "step_pf", "damping_ratio", "frequency_band", "voltage_band"),
+    *("factors", "linear_model"),
+)
+ANGLE_ONLY = {
+    **dict.fromkeys(("margin", "radius", "alpha", "swing", "imbalance"), "Use {step}"),
+    **dict.fromkeys(("margins", "line", "alphas"), "Use {factors}"),
+    **dict.fromkeys(("norm", "cost"), "One factor scales every droop, so leave it out"),
+    **dict.fromkeys(("min_damping", "max_damping", "fixed"), "Give it in the inverter table"),
+    **dict.fromkeys(("escape", "seed"), "Use --stress alone"),
+    "rate": "Use {damping_ratio}",
+    "drift": "Use `study` for other operating points",
+}
+"""The options of the angle model, each with what to use in the full model instead."""
 
 
-def model_of(network: Network, model: str | None, **full: object) -> ModelName:
+def model_of(
+    network: Network, model: str | None, arguments: Mapping[str, Any] | None = None
+) -> ModelName:
     """The model asked for, or else the full one if any inverter has frequency droop.
 
-    The angle model refuses any of the arguments of the `full` one that is given.
+    Any of a function's `arguments` that is given, and belongs to the other model, is refused.
     """
     require_network(network)
     if model not in (None, "angle", "full"):
         raise InputError(f"model is {model!r}; it must be angle or full")
     table = network.inverters
-    if model == "full" or (model is None and table and table.has_frequency_droop.any()):
-        return "full"
-    require_angle_droop(network)
-    refuse_options("angle", 'Give model="full".', **full)
-    return "angle"
+    full = model == "full" or (model is None and table and table.has_frequency_droop.any())
+    chosen: ModelName = "full" if full else "angle"
+    if not full:
+        require_angle_droop(network)
+    given = {name: value for name, value in (arguments or {}).items() if value is not None}
+    if not given.get("drift"):  # Its default is zero, not None.
+        given.pop("drift", None)
+    refuse_options(chosen, [name for name, value in given.items() if value is not False])
+    return chosen
 
 
-def refuse_options(model: ModelName, remedy: str, **options: object) -> None:
-    """Refuse the first of these options of the other model that is given, and not None or False."""
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise InputError(f"{name} means nothing in the {model} model. {remedy}")
+def refuse_options(
+    model: str, given: Collection[str], flags: Mapping[str, str] | None = None
+) -> None:
+    """Refuse the first `given` option of the other model. A command names them by its `flags`."""
+    spelling = flags or {name: name for name in (*FULL_ONLY, *ANGLE_ONLY)}
+    switch = "Add --model full" if flags else 'Give model="full"'
+    remedies = ANGLE_ONLY if model == "full" else dict.fromkeys(FULL_ONLY, switch)
+    for name, remedy in remedies.items():
+        if name in given:
+            said = f"{spelling[name]} means nothing in the {model} model"
+            raise InputError(f"{said}. {remedy.format_map(spelling)}.")
 
 
 def full_table(

@@ -1,4 +1,4 @@
-"""What `check` and `design` answer: a verdict and its evidence."""
+"""What `check`, `design` and `pareto` answer: a verdict and its evidence."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from droopcert.core.arrays import Floats, numbers, positive
+from droopcert.core.arrays import Bools, Floats, numbers, positive
 from droopcert.core.errors import InputError
 from droopcert.core.network import Network
 from droopcert.core.region import Region
@@ -17,7 +17,7 @@ from droopcert.core.settings import by_bus
 from droopcert.core.view import Viewable
 
 SETTLED = 0.02
-"""A disturbance has settled once it is down to this part of the region's size."""
+"""A disturbance has settled once it is down to this fraction of the region's size."""
 DIGITS = 10
 """Significant digits in tables."""
 
@@ -135,7 +135,7 @@ class Result(Viewable):
         return self.swing / self.tau
 
     def ride_through(self, imbalance: ArrayLike) -> float:
-        """Find how long an imbalance may last, from rest, without leaving the region.
+        """Find how long an imbalance may last, from steady state, without leaving the region.
 
         Parameters
         ----------
@@ -223,6 +223,32 @@ class Design(Result):
 
     def columns(self) -> dict[str, list[Any]]:
         return self._settings() | {"set_by": self.set_by.tolist()} | self._from_table()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sweep(Viewable):
+    """What the Pareto fronts of both models share: a verdict for each point of a sweep."""
+
+    verdicts: tuple[Verdict, ...]
+    """The verdict of each point."""
+    reasons: tuple[str, ...]
+    """Why each point is not certified, or nothing."""
+
+    @property
+    def certified(self) -> Bools:
+        """Which points are certified."""
+        return np.array([verdict is Verdict.CERTIFIED for verdict in self.verdicts])
+
+    def _verdict_columns(self) -> dict[str, list[Any]]:
+        return {"verdict": list(map(str, self.verdicts)), "reason": list(self.reasons)}
+
+
+def sweep_values(name: str, given: ArrayLike) -> Floats:
+    """The distinct values of a sweep, in rising order. All must be positive."""
+    count = np.asarray(given, dtype=object).size
+    if not count:
+        raise InputError(f"{name} is empty, so there is nothing to sweep; give at least one")
+    return np.unique(positive(name, given, count, "point"))
 
 
 def require_result(result: object) -> None:

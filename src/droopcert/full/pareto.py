@@ -1,4 +1,4 @@
-"""`pareto` in the full model: what each droop buys, and where the two droops are stable."""
+"""`pareto` in the full model: the load step against droop, and the map of stability."""
 
 import math
 from collections.abc import Callable
@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from droopcert.core.arrays import Bools, Floats
+from droopcert.core.arrays import Floats
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.modes import Stability
 from droopcert.core.network import Network
-from droopcert.core.result import Verdict
-from droopcert.core.view import Viewable
+from droopcert.core.result import Sweep, Verdict, sweep_values
 from droopcert.full.certificate.limits import Requirements
 from droopcert.full.certificate.steps import binding, kilowatts
 from droopcert.full.droop import bounds, with_factor
@@ -32,8 +32,8 @@ _LARGE = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DroopFront(Viewable):
-    """The proved step and the damping ratio against droop, and a map over the two droops.
+class DroopFront(Sweep):
+    """The proved load step and the damping ratio against droop, and a map over the two droops.
 
     A factor multiplies the table's gain at every inverter that is not `fixed`, so the present
     settings are at 1.
@@ -43,7 +43,7 @@ class DroopFront(Viewable):
     factor : ndarray
         On the active-power droop, at each point of the front.
     droop : ndarray
-        The largest frequency droop that this gives, as a part of nominal. NaN with angle droop.
+        The largest frequency droop that this gives, as a fraction of nominal. NaN with angle droop.
     step : ndarray
         MW that every bus is proved to take, or zero. `limited_by` says what limits it.
     damping_ratio : ndarray
@@ -53,7 +53,7 @@ class DroopFront(Viewable):
     map_factor, map_voltage_factor : ndarray
         The map's factors on the active-power droop, and on the voltage droop.
     map_damping_ratio : ndarray
-        A row for each voltage factor. NaN where there is no rest point, or a mode is marginal.
+        A row for each voltage factor. NaN where there is no steady state, or a mode is marginal.
 
     Examples
     --------
@@ -70,8 +70,6 @@ class DroopFront(Viewable):
     step: Floats
     damping_ratio: Floats
     limited_by: tuple[str, ...]
-    verdicts: tuple[Verdict, ...]
-    reasons: tuple[str, ...]
     map_factor: Floats
     map_voltage_factor: Floats
     map_damping_ratio: Floats
@@ -91,11 +89,6 @@ class DroopFront(Viewable):
         return self.plant.notes
 
     @property
-    def certified(self) -> Bools:
-        """Which points of the front are certified."""
-        return np.array([verdict is Verdict.CERTIFIED for verdict in self.verdicts])
-
-    @property
     def reason(self) -> str:
         """Why no point is certified, or nothing."""
         if self.certified.any():
@@ -111,20 +104,19 @@ class DroopFront(Viewable):
             "step_kw": [kilowatts(size) for size in self.step.tolist()],
             "damping_ratio": self.damping_ratio.tolist(),
             "limited_by": list(self.limited_by),
-            "verdict": [str(verdict) for verdict in self.verdicts],
-            "reason": list(self.reasons),
-        }
+        } | self._verdict_columns()
 
 
 def droop_front(
     plant: Plant,
     requirements: Requirements,
-    factors: Floats | None = None,
+    factors: ArrayLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> DroopFront:
     table, (low, high) = plant.table, bounds(plant.table)
     if factors is None:
         factors = np.union1d(FACTORS[(low <= FACTORS) & (high >= FACTORS)], 1.0)
+    factors = sweep_values("factors", factors)
     told = progress or (lambda done: None)
     points = []
     for factor in factors.tolist():
@@ -163,7 +155,7 @@ def _point(
     try:
         plant = retuned(plant, with_factor(plant.table, factor))
     except PowerFlowError:
-        return 0.0, math.nan, "", Verdict.NOT_CERTIFIED, "there is no rest point"
+        return 0.0, math.nan, "", Verdict.NOT_CERTIFIED, "there is no steady state"
     found, cause = evaluate(plant, requirements), ""
     if found.least_step:
         k = int(np.argmin(found.steps.size))

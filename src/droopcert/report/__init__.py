@@ -30,7 +30,7 @@ def _checked(result: Result) -> tuple[str, str]:
     """A result's headline, after what holds within the ratings; and its checks as a table."""
     from pandas import option_context
 
-    from droopcert.api.validity import validity
+    from droopcert.api.angle import validity
     from droopcert.report.angle.certificate import binds, caution, rated_summary
 
     found = validity(result)
