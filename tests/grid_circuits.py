@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.core.feeder import GROUND, Branches, Feeder, Loads
 from droopcert.core.inverters import Inverters
 from droopcert.core.voltage_law import VoltageLaw
+from droopcert.grid.circuit import find_branches
 from droopcert.grid.reduction import changed
-from droopcert.grid.switching import find_branches
 from droopcert.io import bundled
 
 LINE = 20 - 30j

@@ -11,7 +11,7 @@ from droopcert import InputError, Network, check, read, simulate
 from droopcert.angle.escape import stress
 from droopcert.core.errors import InternalError
 from droopcert.core.region import Box
-from droopcert.io.tables.starts import write_start
+from droopcert.io.tables.events import write_start
 
 TIED = Network([0], [1], g=10.0, b=5.0, stiff=[0])
 

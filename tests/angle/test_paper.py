@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import droopcert as dc
 from droopcert import paper
-from droopcert.angle.certificates import eip, lines
+from droopcert.angle.certificates import eip
 from droopcert.core.rounding import round_down, round_up
 
 APPENDIX = [([0], [1]), ([0, 0, 1], [1, 2, 2])]
@@ -43,7 +43,7 @@ def test_m1_is_skew_and_the_fast_q_is_the_literal_one(seed):
     psi = paper.psi(net, alpha).toarray()
     literal = psi @ np.diag(np.repeat(1 / paper.epsilon(net.g, net.b, alpha), 2)) @ psi.T / 4
     assert paper.q_matrix(net, alpha).toarray() == pytest.approx(literal)
-    fast = eip.q_matrix(net, lines.weights(net, margin, 0.0))
+    fast = eip.q_matrix(net, eip.weights(net, margin, 0.0))
     assert fast.toarray() == pytest.approx(literal, rel=1e-10)
     assert paper.margin_for_alpha(net.g, net.b, alpha, net.angle) == pytest.approx(margin)
 

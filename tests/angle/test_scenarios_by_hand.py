@@ -86,14 +86,14 @@ def forgetting(steps):
 
 FAULTS = {
     "loads have no Vminpu": ("io.opendss.loads.curve_of", without_limits, "opendss", 26),
-    "a mismatch stays": ("grid.kirchhoff.Kirchhoff.enforced", unsolved, "arrays", 0),
+    "a mismatch stays": ("grid.plausibility.Kirchhoff.enforced", unsolved, "arrays", 0),
     "shares ignore ratings": ("grid.dispatch.shares", equally, "opendss", 38),
     "a cut forgets its step": ("grid.powerflow.PowerFlow.steps", forgetting, "opendss", 33),
     "a generator outlives its inverter": (
         "grid.contingency.Contingency._trip", lambda _: lambda *_: None, "opendss", 34,
     ),
     "an event keeps constant powers": (
-        "grid.holding.as_impedances", lambda _: lambda loads: loads, "opendss", 1,
+        "grid.contingency.as_impedances", lambda _: lambda loads: loads, "opendss", 1,
     ),
 }  # fmt: skip
 

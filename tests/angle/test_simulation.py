@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from droopcert import InputError, Network, corner, read, simulate
-from droopcert.io.tables.starts import read_start, write_start
+from droopcert.io.tables.events import read_start, write_start
 
 CHAIN = Network([0, 1], [1, 2], g=0.5, b=1.0, names=["a", "007", "c"])
 TIED = Network([0], [1], g=0.0, b=1.0, stiff=[0], names=["grid", "pv"])

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import droopcert as dc
-from droopcert.angle.certificates.method import DESIGNS, Guarantee, load
-from droopcert.angle.certificates.specification import specification_of
+from droopcert.angle.certificates.method import DESIGNS, Guarantee, load, specification_of
 from droopcert.core.verdict import certify
 
 

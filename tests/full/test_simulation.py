@@ -10,7 +10,7 @@ from microgrids import KINDS, feeder_of, microgrid, seeded, two_units, units
 from scipy import linalg
 
 import droopcert as dc
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.full.plant import steady_state
 from droopcert.full.simulate import simulate
 from droopcert.grid.reduction import reduce

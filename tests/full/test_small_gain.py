@@ -10,7 +10,7 @@ import pytest
 from microgrids import feeder_of, microgrid, two_units, units
 
 import droopcert as dc
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.full.certificate import stress
 from droopcert.full.droop import with_factor
 from droopcert.grid.reduction import changed, reduce

@@ -9,8 +9,7 @@ import pytest
 from grid_circuits import balanced, chain, ieee123, rated, table
 
 import droopcert as dc
-from droopcert.core.case import Case
-from droopcert.core.change import Change
+from droopcert.core.case import Case, Change
 from droopcert.grid.apply import operating_point
 from droopcert.grid.powerflow import PowerFlow, solve
 from droopcert.grid.reduction import reduce

@@ -16,15 +16,15 @@ from grid_circuits import (
     table,
 )
 
-from droopcert.core.case import Case
-from droopcert.core.change import Change
+from droopcert.core.case import Case, Change
 from droopcert.core.errors import InputError
 from droopcert.core.profile import Profile
 from droopcert.grid.apply import apply
+from droopcert.grid.circuit import find_branches
 from droopcert.grid.operating_point import Infeasible
 from droopcert.grid.powerflow import solve
 from droopcert.grid.reduction import Reducer, reduce
-from droopcert.grid.switching import find_branches, switched
+from droopcert.grid.switching import switched
 
 LOADS = {"b": 1 + 0.2j, "c": 0.5, "d": 0.3, "e": 0.6}
 

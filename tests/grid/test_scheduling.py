@@ -8,7 +8,7 @@ import pytest
 
 import droopcert as dc
 from droopcert.api.scenarios import profile_of
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.grid.apply import operating_point
 from droopcert.grid.reduction import Reducer, changed
 

@@ -20,7 +20,7 @@ from opendss_scripts import (
 )
 
 from droopcert import InputError
-from droopcert.io import limits, opendss
+from droopcert.io import opendss
 from droopcert.io.opendss import files, syntax
 from droopcert.io.read import read_feeder
 
@@ -198,7 +198,7 @@ def test_limits(tmp_path, monkeypatch):
         opendss.read_feeder(tmp_path / "0.dss")
     with pytest.raises(InputError, match="no such file"):
         opendss.read_feeder(tmp_path / "absent.dss")
-    monkeypatch.setattr(limits, "LARGEST_FILE", 10)
+    monkeypatch.setattr("droopcert.io.files.LARGEST_FILE", 10)
     with pytest.raises(InputError, match="over the limit"):
         files.read_text(tmp_path / "0.dss")
 

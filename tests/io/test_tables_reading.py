@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from openpyxl import Workbook, load_workbook
 
 from droopcert import InputError
-from droopcert.io import limits
+from droopcert.io import files
+from droopcert.io.files import read_text
 from droopcert.io.tables import sheets
 from droopcert.io.tables.columns import DEGREES, KW
 from droopcert.io.tables.table import Column, read_table
 from droopcert.io.tables.write import write_table
-from droopcert.io.text import read_text
 
 COLUMNS = [
     Column("bus", required=True, text=True),
@@ -282,7 +282,7 @@ def test_limits(tmp_path, monkeypatch):
         with pytest.raises(InputError, match=message):
             read_table(tmp_path / name, COLUMNS, "loads")
     for limit, message in (("LARGEST_WORKBOOK", "unpacks to"), ("LARGEST_FILE", "for one file")):
-        monkeypatch.setattr(limits, limit, 1000)
+        monkeypatch.setattr(files, limit, 1000)
         with pytest.raises(InputError, match=message):
             read_table(path, COLUMNS, "loads")
 

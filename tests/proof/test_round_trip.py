@@ -9,7 +9,7 @@ import pytest
 from tight_results import tight
 
 import droopcert as dc
-from droopcert.io import limits
+from droopcert.io import files
 from droopcert.io.tables.settings import write_settings
 
 methods = pytest.mark.parametrize("method", ["max-norm", "eip"])
@@ -115,7 +115,7 @@ def test_a_refused_write_keeps_the_old_file(tmp_path, monkeypatch):
     network, path = dc.read("five-bus"), tmp_path / "p.json"
     path.write_text("old", encoding="utf-8")
     good = dc.check(network, 1.0)
-    monkeypatch.setattr(limits, "LARGEST_FILE", 900)
+    monkeypatch.setattr(files, "LARGEST_FILE", 900)
     for result, message in [
         (dc.check(network, 1e-3, radius=3), "not certified"),
         (replace(good, method="lure"), "lure has no proof file"),

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from droopcert.angle.model import Equations
 from droopcert.core.arrays import Floats
 from droopcert.grid.circuit import summing
-from droopcert.grid.distribution_factors import distributed
+from droopcert.grid.reduction import distributed
 from droopcert.numerics.spectrum import Linear
 from droopcert.simulation.outcome import Stopped
 from droopcert.simulation.switching import Switched

@@ -17,7 +17,7 @@ from droopcert.angle.integration import Schedule
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.inverters import Inverters
 from droopcert.grid.circuit import summing
-from droopcert.grid.phases import Flows, Phases, flows_by_phase, phases_of
+from droopcert.grid.reduction import Flows, Phases, flows_by_phase, phases_of
 from droopcert.simulation.run import Run
 from droopcert.simulation.switching import Switched
 from droopcert.simulation.timeline import Span, Timeline, infeeds

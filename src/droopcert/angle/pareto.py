@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from droopcert.angle.certificates import paper
 from droopcert.angle.certificates.designing import design
-from droopcert.angle.certificates.method import DESIGNS, load
-from droopcert.angle.certificates.specification import specification_of
+from droopcert.angle.certificates.method import DESIGNS, load, specification_of
 from droopcert.core.arrays import Floats, require, scalar
 from droopcert.core.errors import InputError
 from droopcert.core.network import Network
@@ -138,9 +137,7 @@ def pareto(
                 if plan.certified:
                     figures[:, k] = plan.radius, plan.norm, plan.damping.max()
         except InputError as error:
-            if (
-                point < math.pi
-            ):  # From 180° on, a sweep may leave one method's range.
+            if point < math.pi:  # From 180° on, a sweep may leave one method's range.
                 raise
             reason = str(error)
         verdicts.append(verdict)

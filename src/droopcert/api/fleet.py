@@ -28,8 +28,7 @@ from droopcert.fleets.cluster import Cluster, ClusterLost
 from droopcert.fleets.pool import Pool, cores
 from droopcert.fleets.result import SUMMARY, Fleet, Row
 from droopcert.io.bundled import NAMES
-from droopcert.io.files import PathLike, atomic, require_writable
-from droopcert.io.limits import require_file
+from droopcert.io.files import PathLike, atomic, require_file, require_writable
 from droopcert.io.opendss import find_master, is_script
 from droopcert.io.tables.write import write_table
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.core.configurations import Configurations
+from droopcert.core.case import Configurations
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, noted
 from droopcert.core.network import Network

@@ -196,7 +196,7 @@ def start_of(network: Network, start: Any) -> tuple[Any, tuple[Note, ...]]:
     """A start as data, and its notes if it was a table."""
     if not is_table(start):
         return start, ()
-    from droopcert.io.tables.starts import read_start
+    from droopcert.io.tables.events import read_start
 
     return read_start(start, network)
 

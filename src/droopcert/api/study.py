@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from droopcert.angle.certificates.method import DESIGNS, load
-from droopcert.angle.certificates.specification import specification_of, swing_of
+from droopcert.angle.certificates.method import DESIGNS, load, specification_of, swing_of
 from droopcert.angle.study import study as studies
 from droopcert.angle.study.enveloping import Terms
 from droopcert.angle.study.study import Study, run_study

@@ -1,7 +1,6 @@
 """`droopcert.verify`."""
 
-from droopcert.io.files import PathLike, as_path
-from droopcert.io.text import read_text
+from droopcert.io.files import PathLike, as_path, read_text
 from droopcert.proof.v1.parse import parse
 from droopcert.proof.verify import StepVerification, Verification, verification
 

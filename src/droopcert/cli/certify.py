@@ -169,7 +169,7 @@ def check(
         found = replace(found, modes=dc.modes(network, damping, tau, count=3, **voltages))
     if stress or escape:
         from droopcert.cli.terminal import progress
-        from droopcert.io.tables.starts import write_start
+        from droopcert.io.tables.events import write_start
 
         with progress("Searching for an escape") as done:
             search = dc.stress(result, seed=seed, progress=done)

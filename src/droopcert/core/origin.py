@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from droopcert.core.arrays import Complexes, Immutable, Ints
-from droopcert.core.case import Case
-from droopcert.core.change import Change
+from droopcert.core.case import Case, Change
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.inverters import Inverters
 

@@ -1,16 +1,56 @@
-"""A feeder's load and generation over time, in blocks of steps."""
+"""Load, generation and set angles over time: as tables give them, and as a feeder's profile."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 
-from droopcert.core.arrays import Bools, Complexes
+from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.core.feeder import Feeder, Note
 
 KEPT_BYTES = 120e6
 """A stream that is smaller than this is computed once. A larger one is computed on each pass."""
 
 _Item = TypeVar("_Item")
+
+
+@dataclass(frozen=True, eq=False)
+class TimeTable(Immutable):
+    """What all time tables have."""
+
+    labels: tuple[str, ...]
+    """Each step's time as typed, in the table's order. A repeat ends in " (2)", and so on."""
+    notes: tuple[Note, ...]
+    files: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers(TimeTable):
+    """At each step, a factor on all of the feeder's loads and one on all of its generation."""
+
+    load: Floats
+    generation: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Powers(TimeTable):
+    """The power drawn at some buses. Generation is negative."""
+
+    buses: Ints
+    """Ascending positions among the names given to `read_profile`."""
+    active: Floats
+    """MW, of shape (steps, buses)."""
+    reactive: Floats
+    """Mvar, likewise. NaN throughout for a bus that has none in the table."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setpoints(TimeTable):
+    """The set angles of some buses."""
+
+    buses: Ints
+    """Ascending positions among the names given to `read_setpoints`."""
+    angle: Floats
+    """Radians, of shape (steps, buses)."""
 
 
 class Solutions(Protocol):

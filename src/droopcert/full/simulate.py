@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 
 from droopcert.core.arrays import Floats
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.core.result import SETTLED
 from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.plant import Plant

@@ -18,14 +18,12 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.case import Case
-from droopcert.core.change import Change
+from droopcert.core.case import Case, Change
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder
 from droopcert.core.network import Network
 from droopcert.core.origin import PASSIVE
-from droopcert.grid.contingency import Contingency
-from droopcert.grid.holding import held_circuit
+from droopcert.grid.contingency import Contingency, held_circuit
 from droopcert.grid.operating_point import Infeasible, OperatingPoint, Supply, Topology
 from droopcert.grid.plausibility import circulation
 from droopcert.grid.powerflow import PowerFlowError, solve

@@ -1,19 +1,25 @@
 """What follows from a feeder's wiring alone: paths, currents and the load phases of its loads."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder, Loads
-from droopcert.core.names import picked
+from droopcert.core.names import PARALLEL, picked
 from droopcert.core.voltage_law import VoltageLaw
 
 Matrix = Any
 """A SciPy sparse array. Its stubs cannot tell that a product with a dense array is dense."""
+
+Named = Iterable[str | int]
+"""Branches, each by its name or its number."""
 
 PHASES = 3
 """Conductors numbered above this are neutrals, or spare."""
@@ -248,3 +254,40 @@ def _row_sums(owner: Ints, row: Ints, admittance: Complexes, size: int) -> Compl
     sums = np.add.reduceat(admittance, starts)
     drawing = np.flatnonzero(sums)
     return np.asarray(summing(row[starts[drawing]], size) @ sums[drawing])
+
+
+def factorised(matrix: sparse.csr_array) -> "SuperLU[np.complex128]":
+    """The LU factors of a block of passive nodes."""
+    try:
+        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+    except RuntimeError:
+        # A winding that floats has a common voltage that nothing sets, and that nothing feels.
+        leak = sparse.diags_array(1e-13 * np.abs(matrix.diagonal()))
+    try:
+        return splu(sparse.csc_array(matrix + leak))
+    except RuntimeError:
+        raise InputError(
+            "the buses without an inverter cannot be eliminated, as their admittances cancel; "
+            "check for lines of zero or opposite admittance"
+        ) from None
+
+
+def find_branches(feeder: Feeder, names: Named) -> Ints:
+    """The branches with these names or numbers. "A + B", as a network names a line, is both."""
+    found: list[int] = []
+    for name in names:
+        if not isinstance(name, str):
+            if not 0 <= name < len(feeder.branches.names):
+                raise InputError(f"{feeder.name} has no branch number {name}")
+            found.append(name)
+        else:
+            parts = [name] if feeder.branch_lookup.matches(name) else name.split(PARALLEL)
+            found += map(feeder.branch_lookup.find, parts)
+    return np.array(found, dtype=np.intp)
+
+
+def branches_to_close(feeder: Feeder, names: Named) -> Ints:
+    """As `find_branches`, and with them the switches at their open ends."""
+    named = find_branches(feeder, names)
+    switches = [switch for branch, switch in feeder.end_switches if branch in named]
+    return np.append(named, switches).astype(np.intp)

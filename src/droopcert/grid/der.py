@@ -5,15 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from droopcert.core.arrays import Bools, Complexes
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder
 from droopcert.core.inverters import Inverters
-from droopcert.grid.circuit import incidence, loads_within, marked
-from droopcert.grid.joining import Joining, join
-from droopcert.grid.placement import Placement
+from droopcert.grid.circuit import loads_within, marked
+from droopcert.grid.joining import join
 
 _USUAL = {
     "impedance": 0.015 + 0.15j,
@@ -61,48 +58,6 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
         unit=tuple(name for name, _ in units),
         rating=np.where(rating > 0, rating, np.nan),
     )
-
-
-class OwnGenerators:
-    """The generators that are one row's `unit`, and so are not shared with others at its nodes."""
-
-    def __init__(
-        self,
-        feeder: Feeder,
-        joining: Joining,
-        placement: Placement,
-        table: Inverters | None,
-        taken: Bools,
-    ) -> None:
-        loads, terminal = feeder.loads, placement.terminal
-        self.load_phases = np.zeros(len(taken), dtype=bool)
-        self._terminal = terminal
-        ends = sparse.dok_array((len(terminal), len(taken)))
-        if table is not None and terminal.size and any(table.unit):
-            bus_of = dict(zip(table.unit, placement.of_row.tolist(), strict=True))
-            places = zip(placement.inner_holder, joining.junction[terminal], strict=True)
-            inner = {place: k for k, place in enumerate(places)}
-            self.load_phases = taken & np.isin(loads.names, table.unit)
-            for load_phase in np.flatnonzero(self.load_phases).tolist():
-                for node, sign in (
-                    (loads.node[load_phase], 1),
-                    (loads.return_node[load_phase], -1),
-                ):
-                    place = bus_of[loads.names[load_phase]], joining.junction[node]
-                    if node != GROUND and place in inner:
-                        ends[inner[place], load_phase] = sign
-        self._ends = sparse.csr_array(ends)[:, self.load_phases]
-        self._across = incidence(
-            loads.node[self.load_phases], loads.return_node[self.load_phases], len(feeder.voltage)
-        )
-
-    def delivered(self, voltage: Complexes, power: Complexes) -> Complexes:
-        """What they deliver at each inner node's terminal. Arrays have one column per step."""
-        across = self._across @ voltage
-        drawn = np.divide(
-            power[self.load_phases], across, out=np.zeros_like(across), where=across != 0
-        )
-        return np.asarray(-voltage[self._terminal] * (self._ends @ drawn))
 
 
 def starter_table(feeder: Feeder) -> Inverters:

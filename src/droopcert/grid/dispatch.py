@@ -9,6 +9,7 @@ stay, and `apply` solves the other nodes to fit them.
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Ints
 from droopcert.core.feeder import GROUND, Branches, Feeder
@@ -18,6 +19,7 @@ from droopcert.grid.circuit import (
     components,
     conductors,
     coupled,
+    incidence,
     injected,
     load_currents,
     loads_within,
@@ -27,8 +29,7 @@ from droopcert.grid.circuit import (
     summing,
     touched,
 )
-from droopcert.grid.der import OwnGenerators
-from droopcert.grid.joining import join
+from droopcert.grid.joining import Joining, join
 from droopcert.grid.newton import Rotors
 from droopcert.grid.placement import Placement, place, shares
 from droopcert.grid.powerflow import PowerFlow
@@ -71,7 +72,7 @@ class Dispatch:
         self._apart, self.takes_over = apart, bool(self._entry.any())
         self.taken = feeder.loads.generator & loads_within(apart, placement.claimed)
         """The phases of the generators that inverters stand for."""
-        self._own = OwnGenerators(apart, self.joining, placement, table, self.taken)
+        self._own = _OwnGenerators(apart, self.joining, placement, table, self.taken)
         self.shared = self._entry & ~placement.claimed
         """The nodes whose lost supply no inverter takes over."""
         if feeder.prescribed:
@@ -215,3 +216,45 @@ def _with_inner_nodes(feeder: Feeder, placement: Placement, impedance: Complexes
         nominal=np.concatenate([feeder.nominal, feeder.nominal[terminal]]),
         branches=branches,
     )
+
+
+class _OwnGenerators:
+    """The generators that are one row's `unit`, and so are not shared with others at its nodes."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        joining: Joining,
+        placement: Placement,
+        table: Inverters | None,
+        taken: Bools,
+    ) -> None:
+        loads, terminal = feeder.loads, placement.terminal
+        self.load_phases = np.zeros(len(taken), dtype=bool)
+        self._terminal = terminal
+        ends = sparse.dok_array((len(terminal), len(taken)))
+        if table is not None and terminal.size and any(table.unit):
+            bus_of = dict(zip(table.unit, placement.of_row.tolist(), strict=True))
+            places = zip(placement.inner_holder, joining.junction[terminal], strict=True)
+            inner = {place: k for k, place in enumerate(places)}
+            self.load_phases = taken & np.isin(loads.names, table.unit)
+            for load_phase in np.flatnonzero(self.load_phases).tolist():
+                for node, sign in (
+                    (loads.node[load_phase], 1),
+                    (loads.return_node[load_phase], -1),
+                ):
+                    place = bus_of[loads.names[load_phase]], joining.junction[node]
+                    if node != GROUND and place in inner:
+                        ends[inner[place], load_phase] = sign
+        self._ends = sparse.csr_array(ends)[:, self.load_phases]
+        self._across = incidence(
+            loads.node[self.load_phases], loads.return_node[self.load_phases], len(feeder.voltage)
+        )
+
+    def delivered(self, voltage: Complexes, power: Complexes) -> Complexes:
+        """What they deliver at each inner node's terminal. Arrays have one column per step."""
+        across = self._across @ voltage
+        drawn = np.divide(
+            power[self.load_phases], across, out=np.zeros_like(across), where=across != 0
+        )
+        return np.asarray(-voltage[self._terminal] * (self._ends @ drawn))

@@ -15,13 +15,12 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from droopcert.core.arrays import Bools, Complexes, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder
 from droopcert.core.origin import PASSIVE
-from droopcert.grid.circuit import components, distinct, firsts, links, summing, where
+from droopcert.grid.circuit import components, distinct, factorised, firsts, links, summing, where
 from droopcert.grid.joining import Joining
 
 MOST_LINES = 10_000_000
@@ -203,19 +202,3 @@ class Reduction:
             count = self._count[self._port_part[ports], None]
             port, at = np.nonzero((column < count) & (column != rank[ports, None]))
             yield ports[port], column[at], solved.reshape(steps, len(ports), -1)[:, port, at].T
-
-
-def factorised(matrix: sparse.csr_array) -> "SuperLU[np.complex128]":
-    """The LU factors of a block of passive nodes."""
-    try:
-        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
-    except RuntimeError:
-        # A winding that floats has a common voltage that nothing sets, and that nothing feels.
-        leak = sparse.diags_array(1e-13 * np.abs(matrix.diagonal()))
-    try:
-        return splu(sparse.csc_array(matrix + leak))
-    except RuntimeError:
-        raise InputError(
-            "the buses without an inverter cannot be eliminated, as their admittances cancel; "
-            "check for lines of zero or opposite admittance"
-        ) from None

@@ -7,15 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.case import Case
-from droopcert.core.change import Change
+from droopcert.core.case import Case, Change
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder
 from droopcert.core.inverters import Inverters
 from droopcert.core.origin import PASSIVE
 from droopcert.grid.dispatch import Dispatch
 from droopcert.grid.joining import Joining, join
-from droopcert.grid.kirchhoff import Kirchhoff
+from droopcert.grid.plausibility import Kirchhoff
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Opening and closing branches, and where the parts that this cuts off were supplied."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,34 +7,21 @@ import numpy as np
 from droopcert.core.arrays import Ints
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import Feeder
-from droopcert.core.names import PARALLEL, picked
+from droopcert.core.names import picked
 from droopcert.core.origin import PASSIVE
-from droopcert.grid.circuit import Currents, conductors, load_currents, marked, reached, touched
+from droopcert.grid.circuit import (
+    Currents,
+    Named,
+    branches_to_close,
+    conductors,
+    find_branches,
+    load_currents,
+    marked,
+    reached,
+    touched,
+)
 from droopcert.grid.joining import join, source_buses
 from droopcert.grid.powerflow import solve
-
-Named = Iterable[str | int]
-
-
-def find_branches(feeder: Feeder, names: Named) -> Ints:
-    """The branches with these names or numbers. "A + B", as a network names a line, is both."""
-    found: list[int] = []
-    for name in names:
-        if not isinstance(name, str):
-            if not 0 <= name < len(feeder.branches.names):
-                raise InputError(f"{feeder.name} has no branch number {name}")
-            found.append(name)
-        else:
-            parts = [name] if feeder.branch_lookup.matches(name) else name.split(PARALLEL)
-            found += map(feeder.branch_lookup.find, parts)
-    return np.array(found, dtype=np.intp)
-
-
-def branches_to_close(feeder: Feeder, names: Named) -> Ints:
-    """As `find_branches`, and with them the switches at their open ends."""
-    named = find_branches(feeder, names)
-    switches = [switch for branch, switch in feeder.end_switches if branch in named]
-    return np.append(named, switches).astype(np.intp)
 
 
 def with_switches(feeder: Feeder, opened: Named, closed: Named) -> Feeder:

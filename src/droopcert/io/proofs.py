@@ -8,7 +8,7 @@ import numpy as np
 
 from droopcert.core.errors import InputError
 from droopcert.core.result import require_result
-from droopcert.io import limits
+from droopcert.io import files
 from droopcert.io.files import PathLike, atomic, require_writable
 from droopcert.proof.v1.document import METHODS
 from droopcert.proof.v1.write import JointClaim, Scenario, case_of, json_text
@@ -41,9 +41,9 @@ def write_scenarios(path: PathLike, scenarios: Iterable[Scenario]) -> None:
 
 
 def _require_readable(path: PathLike, size: int) -> None:
-    if size > limits.LARGEST_FILE:
+    if size > files.LARGEST_FILE:
         raise InputError(
-            f"{path}: not written, since it would pass the {limits.LARGEST_FILE / 1e6:,.0f} MB "
+            f"{path}: not written, since it would pass the {files.LARGEST_FILE / 1e6:,.0f} MB "
             "that verify reads. Prove fewer scenarios in one file."
         )
 

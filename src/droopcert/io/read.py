@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Note
-from droopcert.io.limits import require_file
+from droopcert.io.files import require_file
 from droopcert.io.opendss import is_script
 from droopcert.io.tables.sheets import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_frame
 

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droopcert.core.case import Case
-from droopcert.core.change import Change
-from droopcert.core.configurations import Configuration
+from droopcert.core.case import Case, Change, Configuration
 from droopcert.core.network import Network
 from droopcert.scenarios.aggregation import Rows
 

@@ -11,10 +11,10 @@ from droopcert.core.arrays import Complexes
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.network import Network
-from droopcert.core.profile import Profile
-from droopcert.core.time_series import (
+from droopcert.core.profile import (
     Multipliers,
     Powers,
+    Profile,
     Setpoints,
 )
 from droopcert.grid.circuit import marked, more_loads

@@ -8,13 +8,12 @@ from typing import NamedTuple, overload
 import numpy as np
 
 from droopcert.core.arrays import Floats, Ints
-from droopcert.core.configurations import Configurations
+from droopcert.core.case import Configurations
 from droopcert.core.errors import InputError, InternalError, counted
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
-from droopcert.core.profile import Profile
+from droopcert.core.profile import Profile, Setpoints
 from droopcert.core.settings import tabled
-from droopcert.core.time_series import Setpoints
 from droopcert.grid.apply import apply, operating_point
 from droopcert.grid.circuit import conductors, reached
 from droopcert.grid.equivalent import case_of

@@ -8,13 +8,13 @@ from itertools import groupby
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Ints
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.core.errors import InputError, listed, placed
 from droopcert.core.network import Network
 from droopcert.core.origin import Origin
+from droopcert.grid.circuit import branches_to_close, find_branches
 from droopcert.grid.equivalent import case_of
 from droopcert.grid.reduction import changed, reduce
-from droopcert.grid.switching import branches_to_close, find_branches
 from droopcert.simulation.events import Event
 from droopcert.simulation.starts import inverter_at
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.change import Change
+from droopcert.core.case import Change
 from droopcert.core.errors import InputError, placed
 from droopcert.core.names import Names
 from droopcert.core.network import Network

@@ -9,8 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from droopcert.angle.certificates.checking import refused
-from droopcert.angle.certificates.method import Objective, Refusal, Specification, load
-from droopcert.angle.certificates.specification import specification_of, swing_of, with_swing
+from droopcert.angle.certificates.method import (
+    Objective,
+    Refusal,
+    Specification,
+    load,
+    specification_of,
+    swing_of,
+    with_swing,
+)
 from droopcert.core.arrays import Floats, numbers, require, scalar
 from droopcert.core.errors import InputError, InternalError
 from droopcert.core.network import Network

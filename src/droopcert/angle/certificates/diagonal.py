@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.angle.certificates import eip, lmi
-from droopcert.angle.certificates.lines import (
+from droopcert.angle.certificates.eip import (
     level_of,
     margins_of,
     require_room,

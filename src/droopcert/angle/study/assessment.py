@@ -7,8 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.angle.certificates.checking import refused
-from droopcert.angle.certificates.method import Guarantee, Refusal, bus_names, leading
-from droopcert.angle.certificates.specification import specification_of
+from droopcert.angle.certificates.method import (
+    Guarantee,
+    Refusal,
+    bus_names,
+    leading,
+    specification_of,
+)
 from droopcert.angle.study.batches import Batch
 from droopcert.angle.study.enveloping import Part, Terms, checking, cover
 from droopcert.core.arrays import Floats

@@ -12,11 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.angle.certificates.checking import check, refused
+from droopcert.angle.certificates.checking import SwingSearch, check, refused
 from droopcert.angle.certificates.designing import design
-from droopcert.angle.certificates.method import DesignMethod, Refusal, Specification, load
-from droopcert.angle.certificates.specification import specification_of
-from droopcert.angle.certificates.swing import SwingSearch
+from droopcert.angle.certificates.method import (
+    DesignMethod,
+    Refusal,
+    Specification,
+    load,
+    specification_of,
+)
 from droopcert.angle.study.batches import Batch
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.envelope import Envelope

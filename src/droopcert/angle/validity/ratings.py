@@ -14,7 +14,7 @@ from droopcert.core.region import Ellipsoid
 from droopcert.core.result import Result
 from droopcert.core.rounding import degrees_down
 from droopcert.core.settings import tabled
-from droopcert.grid.phases import Flows, flows_by_phase, phases_of
+from droopcert.grid.reduction import Flows, flows_by_phase, phases_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from droopcert.core.feeder import Feeder
+from droopcert.io.files import read_text
 from droopcert.io.matpower.case import to_feeder
 from droopcert.io.matpower.matfile import read_fields
 from droopcert.io.matpower.script import evaluate
-from droopcert.io.text import read_text
 
 __all__ = ["read_feeder"]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError
-from droopcert.io.limits import read_bytes
+from droopcert.io.files import read_bytes
 
 MAX_UNPACKED = 1_000_000_000
 

@@ -1,6 +1,6 @@
 """OpenDSS scripts, solved by the real engine in a child process.
 
-    child:  files → workspace, syntax → script (rules) → engine → solve (protection) → extract
+    child:  files, syntax → script (rules) → engine → solve → extract
     parent: process → circuit (branches, loads) → steps
 
 The child's modules, and this one, import only the standard library and the engine.

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any, Self, cast
 
 from droopcert.core.errors import InputError
-from droopcert.io.limits import require_file
+from droopcert.io.files import require_file
 
 TIME_LIMIT = 600.0
 """Seconds to wait for the circuit, or for one batch of time steps."""

@@ -12,8 +12,9 @@ from pathlib import Path
 from droopcert.core.errors import InputError
 from droopcert.io.opendss import engine, rules, solve
 from droopcert.io.opendss.engine import EngineError, Property, expand, lib
+from droopcert.io.opendss.files import Workspace
 from droopcert.io.opendss.messages import Remarks
-from droopcert.io.opendss.protection import Switching, mend_generator
+from droopcert.io.opendss.solve import Switching, mend_generator
 from droopcert.io.opendss.syntax import (
     Pair,
     Vocabulary,
@@ -23,7 +24,6 @@ from droopcert.io.opendss.syntax import (
     quoted,
     statements,
 )
-from droopcert.io.opendss.workspace import Workspace
 
 MAX_DEPTH = 64
 

@@ -1,8 +1,8 @@
-"""Solving in the engine, which reports a failure to converge only if asked."""
+"""Solving in the engine, which reports neither a failure to converge nor a trip unless asked."""
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 
 from droopcert.core.errors import InputError
@@ -14,11 +14,18 @@ from droopcert.io.opendss.engine import (
     REGULATORS,
     ElementBatch,
     EngineError,
+    Handle,
     lib,
 )
 from droopcert.io.opendss.messages import Remarks
-from droopcert.io.opendss.protection import PROTECTION, Switching
 from droopcert.io.opendss.syntax import quoted, to_ascii
+
+PROTECTION = ("Fuse", "Recloser", "Relay")
+TRIPPED = "Protection tripped while OpenDSS solved the script, and these are left open."
+RESET = 'Setting the mode, or "Reset", returned these to their normal state, which is {}.'
+
+Pole = tuple[Handle, int, int]
+"""An element, a terminal and a conductor, both from 1."""
 
 ITERATIONS = 500
 CONTROL_ITERATIONS = 200
@@ -34,7 +41,74 @@ _CONTROLS = (*PROTECTION, "SwtControl", *REGULATORS, "GenDispatcher", "ESPVLCont
 _SHAPED = ("Load", "Generator", "PVSystem", "Storage", "StorageController", "Vsource", "Isource")
 
 
-def initialize(remarks: Remarks) -> bool:
+class Switching:
+    """Remembers why a conductor moved, where no line of the script says that it should."""
+
+    def __init__(self) -> None:
+        self._moves: dict[Pole, tuple[bool, str, str]] = {}
+
+    @contextmanager
+    def watch(self, *, resets: bool = False) -> Iterator[None]:
+        """Around a solution or, if it `resets` the controls, a change of mode."""
+        before = dict(_poles((*PROTECTION, "SwtControl") if resets else PROTECTION))
+        was_open = {pole: _is_open(pole) for pole in before}
+        _mend_generators()
+        try:
+            yield
+        finally:
+            _mend_generators()
+            if moved := [pole for pole in before if _is_open(pole) != was_open[pole]]:
+                self._record({pole: before[pole] for pole in moved}, resets)
+
+    def _record(self, moved: dict[Pole, Handle], resets: bool) -> None:
+        switches = ElementBatch.of("SwtControl")
+        states = zip(switches.objects("switchedobj"), switches.texts("state"), strict=True)
+        asked = {element for element, state in states if state.lower() == "open"}
+        for pole, control in moved.items():
+            now = _is_open(pole)
+            name = f"{engine.full_name(pole[0])} by {engine.full_name(control)}"
+            self._moves.pop(pole, None)
+            if resets and (now or name.rpartition(" by ")[2].startswith("SwtControl.")):
+                self._moves[pole] = now, RESET.format("open" if now else "closed"), name
+            elif now and pole[0] not in asked:
+                self._moves[pole] = now, TRIPPED, name
+
+    def report(self, remarks: Remarks) -> None:
+        """Note the moves that still stand. An opening is a warning."""
+        for pole, (opened, text, name) in self._moves.items():
+            if _is_open(pole) == opened:
+                remarks.add("warning" if opened else "read", text, name)
+
+
+def mend_generator(handle: Handle) -> None:
+    """Once a generator is switched, the engine takes open for closed and reports stray currents.
+
+    The opposite move, of a conductor that it does not have, sets that right and does nothing else.
+    """
+    (lib.Alt_CE_Close if lib.Alt_CE_IsOpen(handle, 1, 0) else lib.Alt_CE_Open)(handle, 1, 99)
+
+
+def _mend_generators() -> None:
+    for handle in ElementBatch.of("Generator").handles:
+        if lib.Alt_CE_Get_NumControllers(handle):
+            mend_generator(handle)
+
+
+def _poles(kinds: tuple[str, ...]) -> Iterator[tuple[Pole, Handle]]:
+    """The conductors that controls of these kinds switch, each with its control."""
+    for batch in map(ElementBatch.of, kinds):
+        switched = batch.objects("switchedobj"), batch.ints("switchedterm")
+        for control, element, terminal in zip(batch.handles, *switched, strict=True):
+            if element and 0 < terminal <= lib.Alt_CE_Get_NumTerminals(element):
+                for phase in range(lib.Alt_CE_Get_NumPhases(element)):
+                    yield (element, terminal, phase + 1), control
+
+
+def _is_open(pole: Pole) -> bool:
+    return bool(lib.Alt_CE_IsOpen(*pole))
+
+
+def _settle_controls(remarks: Remarks) -> bool:
     """Solve, with room for more iterations than the script allows. Did the controls settle?"""
     _require_circuit()
     flow, control = lib.Solution_Get_MaxIterations(), lib.Solution_Get_MaxControlIterations()
@@ -68,7 +142,7 @@ def as_asked(remarks: Remarks) -> None:
     _require_circuit()
     mode = _mode()
     if mode == "snap":
-        initialize(remarks)
+        _settle_controls(remarks)
     elif mode in _RANDOM:
         text = "Monte Carlo solutions are not run, as each would leave another circuit."
         remarks.add("warning", text, mode)
@@ -81,7 +155,7 @@ def as_asked(remarks: Remarks) -> None:
             advance(steps - 1)
             lib.Solution_Set_Number(1)
         try:
-            initialize(remarks)
+            _settle_controls(remarks)
         except EngineError as error:
             remarks.add("warning", f"OpenDSS could not finish a {mode} solution.", str(error))
         lib.Solution_Set_Number(steps)
@@ -135,11 +209,11 @@ def snapshot(remarks: Remarks, switching: Switching) -> None:
         remarks.add("assumed", "The control mode is reset to static, so that controls settle.")
     with switching.watch():
         _disable_open_devices()
-        settled = initialize(remarks)
+        settled = _settle_controls(remarks)
         # A relay may have opened a device, and an isolated part may have no solution.
         if _disable_open_devices() | _earth_floating_nodes() or not lib.Solution_Get_Converged():
             engine.run("init")
-            settled = initialize(remarks)
+            settled = _settle_controls(remarks)
     switching.report(remarks)
     if not settled:
         raise InputError(
@@ -218,7 +292,7 @@ def time_steps() -> Iterator[bool]:
     for _ in range(count):
         lib.Solution_Set_Tolerance(min(tolerance, 1e-7))
         try:
-            converged = initialize(Remarks()) and (
+            converged = _settle_controls(Remarks()) and (
                 lib.Solution_Get_Converged() or _refine(tolerance)
             )
         except EngineError:

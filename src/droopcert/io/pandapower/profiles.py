@@ -8,8 +8,7 @@ import pandas as pd
 from droopcert.core.arrays import LARGEST, Complexes, Floats, Immutable, Ints
 from droopcert.core.errors import InputError
 from droopcert.io.balanced import load_factor, solved
-from droopcert.io.pandapower.feeder import unsolved
-from droopcert.io.pandapower.loads import groups
+from droopcert.io.pandapower.feeder import groups, unsolved
 from droopcert.io.pandapower.net import ElementTable, Net, explained
 
 # For each kind of element: the profile tables it draws on, and the suffixes of the columns

@@ -14,8 +14,7 @@ from typing import Any
 import pandas as pd
 
 from droopcert.core.errors import InputError
-from droopcert.io.limits import require_file, require_workbook
-from droopcert.io.text import read_text
+from droopcert.io.files import read_text, require_file, require_workbook
 
 # The classes that pandapower writes, by package. Besides these there are only its own.
 _NUMBERS = {f"{kind}{bits}" for kind in ("int", "uint", "float") for bits in (8, 16, 32, 64)}

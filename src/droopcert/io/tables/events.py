@@ -1,11 +1,17 @@
-"""Events as a table: one row each, in degrees, kW and seconds."""
+"""What disturbs a simulation, as tables in degrees, kW and seconds: its events, and its start."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from droopcert.core.arrays import Floats
 from droopcert.core.feeder import Note
+from droopcert.core.network import Network
+from droopcert.io.files import PathLike
 from droopcert.io.tables.columns import DEGREES, KVAR, KW, SECONDS
 from droopcert.io.tables.table import Column, Source, read_table
+from droopcert.io.tables.write import write_table
 from droopcert.simulation.events import RAMPING, TARGETS, Event
+from droopcert.simulation.starts import named_start, start_angles
 
 COLUMNS = [
     Column("time", required=True, units=SECONDS),
@@ -57,3 +63,24 @@ def read_events(source: Source) -> tuple[list[Event], tuple[Note, ...]]:
         for k, (bus, line) in enumerate(zip(names["bus"], names["line"], strict=True))
     ]
     return events, table.notes
+
+
+def read_start(source: Source, network: Network) -> tuple[Floats, tuple[Note, ...]]:
+    """The start in a table with the columns `bus` and `angle_deg`."""
+    columns = [
+        Column("bus", required=True, text=True),
+        Column("angle_deg", required=True, units=DEGREES),
+    ]
+    table = read_table(source, columns, "starts")
+    places = [table.place(row, "bus") for row in range(len(table))]
+    angles = np.radians(table.numbers("angle_deg")).tolist()
+    return named_start(
+        network, list(zip(places, table.text("bus"), angles, strict=True))
+    ), table.notes
+
+
+def write_start(path: PathLike, network: Network, start: ArrayLike) -> None:
+    """Write a start as `read_start` reads it."""
+    # Fifteen digits undo the trip through radians: 41° is written as 41.
+    angles = [float(f"{angle:.15g}") for angle in np.degrees(start_angles(network, start))]
+    write_table(path, {"bus": network.inverter_names, "angle_deg": angles})

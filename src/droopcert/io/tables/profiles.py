@@ -14,7 +14,7 @@ from droopcert.core.arrays import Floats, Ints
 from droopcert.core.errors import placed, shown
 from droopcert.core.feeder import Note
 from droopcert.core.names import Names
-from droopcert.core.time_series import Multipliers, Powers, Setpoints
+from droopcert.core.profile import Multipliers, Powers, Setpoints
 from droopcert.io.tables.columns import DEGREES, KVAR, KW, PER_UNIT, Column, Headers
 from droopcert.io.tables.table import Source, Table, read_table
 from droopcert.io.tables.times import gaps

@@ -18,10 +18,9 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 
 from droopcert.core.errors import InputError, listed, shown
 from droopcert.core.feeder import Note
-from droopcert.io.limits import require_file, require_workbook
+from droopcert.io.files import decoded, require_file, require_workbook
 from droopcert.io.tables.cells import PerCent, Unusable, as_text, parse_number
 from droopcert.io.tables.columns import Headers, key
-from droopcert.io.text import decoded
 
 if TYPE_CHECKING:
     from pandas import DataFrame

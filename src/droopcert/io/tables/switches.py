@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from droopcert.core.arrays import Bools
-from droopcert.core.configurations import Configuration, Configurations
+from droopcert.core.case import Configuration, Configurations
 from droopcert.core.errors import shown
 from droopcert.core.feeder import Note
 from droopcert.core.names import LineNames, folded, lookalikes
