@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import droopcert as dc
-from droopcert.angle.validity.line_dynamics import choose_tau
 
 TABLE = Path(__file__).parents[1] / "examples" / "ieee123-inverters.csv"
 RADIUS = np.radians(1.5)
@@ -30,7 +29,7 @@ def test_the_design_is_certified_and_passes_all_three_checks(net):
 
 
 def test_a_chosen_tau_passes_too_and_a_third_of_it_does_not(net):
-    tau = choose_tau(net, lambda tau: dc.design(net, radius=RADIUS, tau=tau).damping)
+    tau = dc.choose_tau(net, lambda tau: dc.design(net, radius=RADIUS, tau=tau).damping)
     assert statuses(dc.design(net, radius=RADIUS, tau=tau)) == ["passed"] * 3
     assert statuses(dc.design(net, radius=RADIUS, tau=tau / 3)) == ["failed", "passed", "passed"]
 

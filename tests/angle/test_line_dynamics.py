@@ -6,7 +6,8 @@ import pytest
 
 import droopcert as dc
 from droopcert import read
-from droopcert.angle.validity.line_dynamics import choose_tau, line_dynamics, local_rule
+from droopcert.angle.validity.currents import RLNetwork
+from droopcert.angle.validity.line_dynamics import line_dynamics
 from droopcert.core.inverters import Inverters
 
 OMEGA = 120 * np.pi
@@ -45,6 +46,10 @@ def random_network(seed, spread=0.0):
     far, angle = rng.integers(0, near), rng.uniform(-spread, spread, size)
     r, x = 10 ** rng.uniform(-2, 0, (2, len(near)))
     return lines(near, far, r, x, angle=angle[near] - angle[far], stiff=[0][: seed % 2]), angle
+
+
+def local_rule(net):
+    return RLNetwork(net).rule
 
 
 def check(net, damping, tau):
@@ -125,7 +130,7 @@ def test_no_tau_steadies_a_lossless_line():
         assert (found.status, found.tau) == ("failed", None)
         assert "no resistance is given for a–b" in found.reason
     with pytest.raises(dc.InputError, match="a–b"):
-        choose_tau(net, lambda tau: tau)
+        dc.choose_tau(net, lambda tau: tau)
 
 
 @pytest.mark.parametrize(("g", "b"), [(1, -0.1), (-0.1, 1)])
@@ -149,9 +154,9 @@ def test_the_rule_needs_no_damping():
     assert check(net, np.nan, 0.01).tau.tolist() == [0.027, 0.027]
 
 
-def test_tau_is_chosen_by_the_rule_and_kept_where_no_line_requirements_any():
+def test_tau_is_chosen_by_the_rule_and_kept_where_no_line_asks_for_any():
     net = lines([0, 1], [1, 2], [0.1, 1], [0.5, 0])
-    assert choose_tau(net, lambda tau: tau, 3).tolist() == [0.027, 0.027, 3]
+    assert dc.choose_tau(net, lambda tau: tau, 3).tolist() == [0.027, 0.027, 3]
 
 
 def test_a_fixed_inverter_keeps_its_tau():
@@ -159,12 +164,12 @@ def test_a_fixed_inverter_keeps_its_tau():
         table = Inverters.at(("0", "1"), tau=np.array([tau, 1]), fixed=np.array([True, False]))
         return lines([0], [1], 0.1, 0.5, inverters=table)
 
-    assert choose_tau(with_fixed(5), lambda tau: tau).tolist() == [5, 0.027]
-    chosen = choose_tau(with_fixed(0.018), lambda tau: tau)
+    assert dc.choose_tau(with_fixed(5), lambda tau: tau).tolist() == [5, 0.027]
+    chosen = dc.choose_tau(with_fixed(0.018), lambda tau: tau)
     assert chosen[0] == 0.018
     assert rl_eigenvalues(with_fixed(0.018), chosen, chosen).real.max() < 0
     with pytest.raises(dc.InputError, match="bus 0 stays fixed"):
-        choose_tau(with_fixed(0.005), lambda tau: tau)
+        dc.choose_tau(with_fixed(0.005), lambda tau: tau)
 
 
 @pytest.mark.parametrize(("degrees", "status"), [(4, "passed"), (40, "not checked")])

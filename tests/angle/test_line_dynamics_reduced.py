@@ -7,7 +7,7 @@ from scipy import linalg
 
 import droopcert as dc
 from droopcert import read
-from droopcert.angle.validity.line_dynamics import choose_tau, line_dynamics
+from droopcert.angle.validity.line_dynamics import line_dynamics
 
 SECTIONS = 10
 OMEGA = 100 * np.pi
@@ -96,7 +96,7 @@ def test_the_chosen_tau_passes_with_its_own_damping_and_is_not_wasteful(net):
     def damping_for(tau):
         return 0.5 + 2 * tau
 
-    tau = choose_tau(net, damping_for)
+    tau = dc.choose_tau(net, damping_for)
     assert line_dynamics(net, damping_for(tau), tau).status == "passed"
     assert rl_eigenvalues(net, damping_for(tau), tau).real.max() < 0
     assert rl_eigenvalues(net, damping_for(tau / 2.5), tau / 2.5).real.max() > 0
@@ -105,7 +105,7 @@ def test_the_chosen_tau_passes_with_its_own_damping_and_is_not_wasteful(net):
 def test_without_a_damping_nothing_is_decided(net):
     assert line_dynamics(net, np.full(3, np.nan), np.ones(3)).status == "not checked"
     with pytest.raises(dc.InputError, match="demand cannot be met"):
-        choose_tau(net, lambda tau: tau * np.nan)
+        dc.choose_tau(net, lambda tau: tau * np.nan)
 
 
 def test_generation_and_capacitors_do_not_grow_by_themselves(tmp_path):
@@ -128,4 +128,4 @@ def test_a_reduced_network_that_is_too_large_says_so():
     assert found.status == "not checked"
     assert "up to 100 inverters" in found.reason
     with pytest.raises(dc.InputError, match="up to 100 inverters"):
-        choose_tau(net, lambda tau: tau)
+        dc.choose_tau(net, lambda tau: tau)

@@ -11,12 +11,15 @@ Where every bus is an inverter, each line has its own current. A reduced network
 full model.
 """
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.angle.model import Equations, per_inverter
+from droopcert.angle.modes import linearise
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.controls import controls
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
@@ -26,36 +29,101 @@ from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady
 from droopcert.full.network.wiring import Wiring
 from droopcert.grid.circuit import PHASES, links, summing
+from droopcert.numerics.spectrum import Linear
 
 NEGLIGIBLE = 1e-9
 """A resistance or reactance below this part of the impedance is rounding error."""
+MOST_STATES = 800
+"""The largest model whose eigenvalues are found."""
+MOST_REDUCED, MOST_NODES = 100, 30_000
+"""The most inverters of a reduced network, and nodes behind it, for which they are found."""
 
 
-@dataclass(frozen=True, eq=False)
-class CurrentModel:
+class Currents(NamedTuple):
+    """A, F and P above, and the branches that are not R-L and so were left without delay."""
+
     decay: Complexes
-    """A."""
     drive: Complexes
-    """F, with one column per inverter."""
     reading: Complexes
-    """P, with one row per inverter."""
     foreign: tuple[str, ...]
-    """The branches that are not R-L, and were left without delay."""
 
 
-class Series(NamedTuple):
-    """An entry for each current of a line. R and X are zero where there is none to delay."""
+class RLNetwork:
+    """A network whose lines' currents take time, to be tried with several settings."""
 
-    line: Ints
-    resistance: Floats
-    reactance: Floats
-    foreign: Bools
-    """It is other than an R-L branch."""
+    def __init__(self, network: Network) -> None:
+        self.network, origin, size = network, network.origin, network.n_inverters
+        self.omega = 2 * np.pi * network.frequency
+        self.reduced = origin is not None and is_reduced(origin)
+        self.rule = np.full(size, np.inf)
+        """The τ that the local rule asks of each inverter. It does not hold after a reduction."""
+        self.lossless: tuple[str, ...] = ()
+        self.foreign: tuple[str, ...] = ()
+        """The lines that the local rule does not cover, since they are not R-L."""
+        if origin is not None and self.reduced:
+            self.affordable = size <= MOST_REDUCED and len(origin.holder) <= MOST_NODES
+            return
+        line, admittance = _strands(network)
+        g, b, floor = admittance.real, -admittance.imag, NEGLIGIBLE * np.abs(admittance)
+        moves = (network.end_inverters.min(axis=0) < size)[line]
+        foreign = ((g < -floor) | (b < -floor) | (network.mismatch[line] > 0.05)) & moves
+        delayed = moves & ~foreign & (b > floor)
+        impedance = 1 / admittance[delayed]
+        # There is one entry for each current that takes time.
+        self._line, self._reactance = line[delayed], impedance.imag
+        self._resistance = np.where((g > floor)[delayed], impedance.real, 0.0)
+        self.rule = self._local_rule() * (1 + 1e-9)
+        self.lossless, self.foreign = (
+            tuple(map(network.line_name, np.unique(some).tolist()))
+            for some in (self._line[self._resistance == 0], line[foreign])
+        )
+        self.affordable = size + 2 * len(self._line) <= MOST_STATES
 
+    def _local_rule(self) -> Floats:
+        """The τ above which each inverter is stable with R-L lines at flat angles, at any damping.
 
-def angular_frequency(network: Network) -> float:
-    """ω₀, in rad/s."""
-    return 2 * np.pi * network.frequency
+        A line carries H(s) Δ, with H = X / ((R + sX/ω₀)² + X²) = H(0) − s G(s). Its lag G acts as a
+        negative τ across the line. Over the right half plane Re G is at most c, and the lines
+        together take at most Σ κ c from an inverter, where κ is 2, or 1 if the far end is stiff.
+        """
+        network, r, x = self.network, self._resistance, self._reactance
+        with np.errstate(divide="ignore"):
+            c = np.where(r < x, 1 / (2 * r), 2 * r * (x / np.hypot(r, x) ** 2) ** 2)
+        to_stiff = network.end_inverters.max(axis=0) == network.n_inverters
+        taken = np.bincount(self._line, c, network.n_lines) * np.where(to_stiff, 1, 2)
+        return per_inverter(network, np.stack([taken, taken])) / self.omega
+
+    @cached_property
+    def currents(self) -> Currents:
+        network = self.network
+        if self.reduced and network.origin:
+            return _circuit_currents(network, network.origin)
+        # The voltages at a line's two ends are e^(±jθ/2).
+        lines, inductance = self._line, self._reactance / self.omega
+        near = np.exp(0.5j * network.angle[lines]) / np.sqrt(inductance)
+        drive = np.zeros((len(lines), network.n_inverters + 1), dtype=complex)
+        drive[np.arange(len(lines)), network.end_inverters[:, lines]] = near, -near.conj()
+        decay = np.diag(self._resistance / inductance + 1j * self.omega)
+        return Currents(np.asarray(decay), drive[:, :-1], drive[:, :-1].conj().T, self.foreign)
+
+    def system(self, damping: Floats, tau: Floats) -> Linear:
+        """The angle model, plus the power of what the currents lack of their steady state.
+
+        That is Re(P(z − jA⁻¹Fx)), so the steady-state powers are exactly those that were certified.
+        """
+        angles, _ = linearise(self.network, Equations(self.network, damping, tau))
+        a, f = self.currents.decay, self.currents.drive / np.sqrt(tau)
+        p = self.currents.reading / np.sqrt(tau)[:, None]
+        steady = (1j * p @ np.linalg.solve(a, f)).real
+        matrix = np.block(
+            [
+                [angles.matrix.toarray() + steady, -p.real, p.imag],
+                [-f.imag, -a.real, a.imag],
+                [f.real, -a.imag, -a.real],
+            ]
+        )
+        gross = np.concatenate([2 * angles.gross, *[np.abs(a.diagonal())] * 2])
+        return Linear(sparse.csc_array(matrix), gross)
 
 
 def is_reduced(origin: Origin) -> bool:
@@ -68,16 +136,6 @@ def is_reduced(origin: Origin) -> bool:
     of_bus = np.zeros(len(circuit.bus_names), dtype=np.intp)
     of_bus[bus] = holder
     return bool(((holder == PASSIVE) | (holder != of_bus[bus])).any())
-
-
-def series(network: Network) -> Series:
-    line, admittance = _strands(network)
-    g, b, floor = admittance.real, -admittance.imag, NEGLIGIBLE * np.abs(admittance)
-    moves = (network.end_inverters.min(axis=0) < network.n_inverters)[line]
-    foreign = ((g < -floor) | (b < -floor) | (network.mismatch[line] > 0.05)) & moves
-    inductive = moves & ~foreign & (b > floor)
-    impedance = np.divide(1, admittance, out=np.zeros_like(admittance), where=inductive)
-    return Series(line, np.where(g > floor, impedance.real, 0.0), impedance.imag, foreign)
 
 
 def _strands(network: Network) -> tuple[Ints, Complexes]:
@@ -113,20 +171,7 @@ def _strands(network: Network) -> tuple[Ints, Complexes]:
     return np.r_[kept, line[apart]], np.r_[whole[kept], admittance[apart]]
 
 
-def line_currents(network: Network, found: Series) -> CurrentModel:
-    """The currents that `series` found, in lines whose ends' voltages are e^(±jθ/2)."""
-    line, resistance, reactance, foreign = found
-    omega, delayed = angular_frequency(network), np.flatnonzero(reactance)
-    lines, inductance = line[delayed], reactance[delayed] / omega
-    near = np.exp(0.5j * network.angle[lines]) / np.sqrt(inductance)
-    drive = np.zeros((len(lines), network.n_inverters + 1), dtype=complex)
-    drive[np.arange(len(lines)), network.end_inverters[:, lines]] = near, -near.conj()
-    decay = np.diag(resistance[delayed] / inductance + 1j * omega)
-    names = tuple(map(network.line_name, np.unique(line[foreign]).tolist()))
-    return CurrentModel(np.asarray(decay), drive[:, :-1], drive[:, :-1].conj().T, names)
-
-
-def circuit_currents(network: Network, origin: Origin) -> CurrentModel:
+def _circuit_currents(network: Network, origin: Origin) -> Currents:
     """The currents of the full model's circuit, with every load as it is in the first instant."""
     feeder, table = origin.circuit, network.inverters or Inverters.at(network.inverter_names)
     wiring = Wiring(
@@ -137,6 +182,4 @@ def circuit_currents(network: Network, origin: Origin) -> CurrentModel:
     turned = circuit.source[:, None] * (circuit.inverter[:, None] == np.arange(network.n_inverters))
     drive = circuit.b[:, : len(turned)] @ turned
     reading = (turned.T * wiring.share) @ circuit.c[: len(turned)]
-    return CurrentModel(
-        -circuit.a, drive, reading, picked(feeder.branches.names, wiring.paths.foreign)
-    )
+    return Currents(-circuit.a, drive, reading, picked(feeder.branches.names, wiring.paths.foreign))
