@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.numerics.dense import Trimmed
 from droopcert.numerics.modal import CHUNK, Eigenbasis, TimeGrid, cells_for, shares, summed
-from droopcert.numerics.trimmed import Trimmed
 
 _WORK = 2e7
 """Cells × signals × states that a grid may cost, within the two limits below."""

@@ -8,13 +8,14 @@ changes. That also closes any algebraic loop, and needs only products of matrice
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from droopcert.core.arrays import Complexes, Floats
-from droopcert.numerics.trimmed import Trimmed
+from droopcert.numerics.dense import Trimmed, diagonalise, phi
 
 _WINDOW = 32
 """Steps."""
@@ -100,8 +101,10 @@ class Exponential:
 
         None if the sweeps do not converge.
         """
-        decay, early, late = _weights(self.rates * step)
-        early, late, times = early * step, late * step, driven.shape[1]
+        # The weights of a straight input's two ends in each mode's response over one step.
+        exponent, times = self.rates * step, driven.shape[1]
+        decay, late = np.exp(exponent), step * phi(exponent, 2)
+        early = step * phi(exponent, 1) - late
         remainder = np.repeat(self._remainder(guess), times, axis=1)
         split, y, smooth, before = len(remainder), guess, guess, np.inf
         pushed, passed = driven.T @ self._in[split:], self._passed @ driven
@@ -128,31 +131,16 @@ class Exponential:
 
 
 def _modes(matrix: Floats) -> tuple[Complexes, Complexes, Complexes]:
-    """Λ, V and V⁻¹, with one mode for each conjugate pair, so that z = Re(V ξ)."""
+    """As `diagonalise`, for a matrix that may be badly scaled or defective."""
     if not matrix.size:
         return np.zeros(0, dtype=complex), matrix.astype(complex), matrix.astype(complex)
     balanced, (scale, _) = linalg.matrix_balance(matrix, permute=False, separate=True)
     # Equal lags in cascade have too few eigenvectors. A trace of spread parts them.
+    trace = balanced.diagonal() * np.cos(np.arange(len(matrix)))
     for spread in (0, 1e-8, 1e-6, 1e-5, 1e-4):
-        nudge = spread * balanced.diagonal() * np.cos(np.arange(len(matrix)))
-        rates, right = (part.astype(complex) for part in np.linalg.eig(balanced + np.diag(nudge)))
-        kept, turns = rates.imag >= 0, rates.imag > 0
-        # The real and imaginary parts of the vectors are a real basis, which is cheaper to invert.
-        try:
-            inverse = np.linalg.inv(np.hstack([right[:, kept].real, -right[:, turns].imag]))
-        except np.linalg.LinAlgError:
-            continue
-        if np.abs(inverse).max() < _SKEW:
-            left = inverse[: kept.sum()].astype(complex)
-            left[turns[kept]] += 1j * inverse[kept.sum() :]
-            return rates[kept], scale[:, None] * right[:, kept], left / scale
+        parted = np.asarray(balanced + np.diag(spread * trace), dtype=np.float64)
+        with suppress(np.linalg.LinAlgError):
+            rates, right, left = diagonalise(parted)
+            if np.abs(left).max() < _SKEW:
+                return rates, scale[:, None] * right, left / scale
     raise Stalled
-
-
-def _weights(exponent: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-    """e^x, and the weights of a straight input's two ends in its response over a unit step."""
-    small = np.abs(exponent) < 1e-3
-    x = np.where(small, 1, exponent)
-    whole = np.where(small, 1 + exponent * (1 / 2 + exponent / 6), np.expm1(x) / x)
-    late = np.where(small, 1 / 2 + exponent * (1 / 6 + exponent / 24), (whole - 1) / x)
-    return np.exp(exponent), whole - late, late

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from droopcert.core.arrays import Complexes, Floats
+from droopcert.numerics.dense import diagonalise, phi
 
 DOUBT = 1e-4
 """The most by which the error of the eigenvectors may change a mode's response, relatively."""
@@ -47,16 +48,14 @@ class Eigenbasis:
         # For a repeated eigenvalue LAPACK may return vectors that are all but parallel. A trace of
         # spread parts them, and counts in the residual below like any other error.
         spread = np.minimum(np.abs(balanced.diagonal()), 100) * np.cos(np.arange(len(matrix)) ** 2)
-        parted = balanced + np.diag(1e-10 * spread)
-        rate, right = (part.astype(complex) for part in np.linalg.eig(parted))
-        if not (rate.real < 0).all():
-            raise IllConditioned("a mode does not decay")
         try:
-            left = np.linalg.inv(right)
+            rate, right, left = diagonalise(balanced + np.diag(1e-10 * spread))
         except np.linalg.LinAlgError:
             raise IllConditioned("two modes coincide") from None
+        if not (rate.real < 0).all():
+            raise IllConditioned("a mode does not decay")
         # The residual as computed, and as much again as computing it can have hidden.
-        hidden = len(rate) * np.finfo(float).eps * np.abs(balanced) @ np.abs(right).sum(axis=1)
+        hidden = len(matrix) * np.finfo(float).eps * np.abs(balanced) @ np.abs(right).sum(axis=1)
         residual = np.abs(balanced @ right - right * rate).sum(axis=1) + hidden
         leak = np.abs(left) @ residual / -rate.real
         skew = np.abs(left).max(axis=1)
@@ -65,9 +64,7 @@ class Eigenbasis:
             worst = np.argmax(doubt)
             cause = "coincides with another" if skew[worst] > 1e4 else "barely decays"
             raise IllConditioned(f"the mode at {rate[worst]:.4g} /s {cause}")
-        kept = rate.imag >= 0
-        right = scale[:, None] * right * np.where(rate.imag > 0, 2, 1)
-        return cls(rate[kept], right[:, kept], (left / scale)[kept], leak[kept] / (1 - DOUBT))
+        return cls(rate, scale[:, None] * right, left / scale, leak / (1 - DOUBT))
 
     @property
     def decay(self) -> Floats:
@@ -99,10 +96,10 @@ class TimeGrid:
         self.fading = np.exp(-lag_rate * np.r_[0, np.cumsum(cells)])[:, None]
         self.fading_gaps = self.fading * np.r_[(lag_rate * h) ** 2 / 8, [[1.0]]]
         self.carry = np.exp(rate * h)
-        self.held, self.ramp = h * _phi(rate * h, 1), h * _phi(rate * h, 2)
+        self.held, self.ramp = h * phi(rate * h, 1), h * phi(rate * h, 2)
         # ∫ e^(λ(h − s)) e^(−μs) ds, with the slower of the two taken out so that none overflows.
         slower = np.where(rate.real > -lag_rate, rate, -lag_rate)
-        self.faded = h * np.exp(slower * h) * _phi((rate - lag_rate - 2 * slower) * h, 1)
+        self.faded = h * np.exp(slower * h) * phi((rate - lag_rate - 2 * slower) * h, 1)
         self.bow = np.minimum(np.r_[cells, np.inf][:, None] ** 2 / 8, 2 / np.abs(rate) ** 2)
         """The gap of e^(λt)/λ² in each cell."""
 
@@ -195,14 +192,3 @@ def summed(outputs: Complexes, states: Complexes) -> Floats:
     pairs = np.conjugate(states, order="C").view(float).reshape(-1, 2 * states.shape[-1])
     real = np.ascontiguousarray(outputs).view(float) @ pairs.T
     return np.asarray(real.reshape(len(outputs), *states.shape[:-1]))
-
-
-def _phi(z: Complexes, order: int) -> Complexes:
-    """(e^z − 1)/z, or for order 2 (e^z − 1 − z)/z²; by their series where those would cancel."""
-    small = np.abs(z) < 0.01
-    safe, near = np.where(small, 1, z), np.where(small, z, 0)
-    exact = np.expm1(safe) / safe if order == 1 else (np.expm1(safe) - safe) / safe**2
-    series = np.ones_like(z)
-    for term in range(7 + order, order, -1):
-        series = 1 + series * near / term
-    return np.where(small, series / order, exact)
