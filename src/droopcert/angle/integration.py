@@ -1,7 +1,6 @@
 """A stretch of time without an event: its equations, their integration and their equilibria."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -100,7 +99,9 @@ class Interval:
                 atol=absolute,
                 jac=lambda _, z: self.equations.jacobian(z),
             )
-        use_tree_factors(solver)
+        # BDF has no option for its factorisation, and its own takes a large feeder half as long
+        # again. The two are replaced as a pair, so that they cannot disagree.
+        solver.lu, solver.solve_lu = _factors, SuperLU.solve
         while solver.status == "running":
             try:
                 # A trial step may overflow. The integrator then tries a shorter one.
@@ -178,18 +179,6 @@ class Schedule:
             return sparse.csr_array(summing(inverters_of(intact, events), intact.n_inverters))
         fed = infeeds(intact, events)
         return sparse.csr_array(distributed(after.origin, after.n_buses, fed)[after.inverter_buses])
-
-
-def use_tree_factors(solver: Any) -> None:
-    """Have a BDF solver factorise with `_factors`, which changes only its speed.
-
-    SciPy does not document `lu`. Unless that still turns a sparse matrix into SuperLU factors, the
-    solver is left to factorise in its own way.
-    """
-    with suppress(Exception):
-        factors = solver.lu(sparse.csc_matrix([[2.0]]))
-        if isinstance(factors, SuperLU) and factors.solve(np.ones(1)) == 0.5:
-            solver.lu = _factors
 
 
 def _factors(matrix: Any) -> Any:
