@@ -11,7 +11,6 @@ from commands import run
 from scipy.io import loadmat
 
 from droopcert.cli import app
-from droopcert.cli.help import GROUPS
 
 VILLAGE = "village.dss --islanded --inverters village-batteries.csv"
 
@@ -119,7 +118,8 @@ def test_the_page_fits_a_screen_and_has_a_report(line):
 
 
 def test_every_option_has_a_heading_in_the_help():
-    grouped = " ".join(GROUPS.values()).split()
     for name, command in typer.main.get_command(app).commands.items():
-        assert {p.name for p in command.params if p.opts[0].startswith("-")} <= set(grouped)
-        assert "Output:" in run(f"{name} --help").out
+        said = run(f"{name} --help").out
+        assert all(flag in said for p in command.params for flag in p.opts if flag[0] == "-")
+        assert "Output:" in said
+        assert "Options:" not in said

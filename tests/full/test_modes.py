@@ -10,8 +10,8 @@ from scipy import signal
 
 import droopcert as dc
 from droopcert.grid.reduction import reduce
-from droopcert.report.documents import dumps
-from droopcert.report.full import modes as report
+from droopcert.report import modes as report
+from droopcert.report.page import dumps
 
 
 def test_the_weak_inverter_is_named():

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from droopcert.cli import certify, explore, study
-from droopcert.cli.help import GroupedCommand
+from droopcert.cli.job import GroupedCommand
 from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, is_out_of_memory
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 4, 130

@@ -31,7 +31,8 @@ def _checked(result: Result) -> tuple[str, str]:
     from pandas import option_context
 
     from droopcert.api.angle import validity
-    from droopcert.report.angle.certificate import binds, caution, rated_summary
+    from droopcert.report.certificate import binds, rated_summary
+    from droopcert.report.validity import caution
 
     found = validity(result)
     lines = [rated_summary(result, found) if binds(result, found) else "", repr(result)]

@@ -1,4 +1,4 @@
-"""A fleet of studies in words."""
+"""A fleet of studies in words and as JSON."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -17,7 +17,7 @@ _VERDICTS = ("error", "bad input", *reversed(Verdict))
 """The worst first."""
 
 
-def fleet_page(fleet: Fleet, method: str | None, full: bool) -> Page:
+def page(fleet: Fleet, method: str | None, full: bool) -> Page:
     rows = list(fleet.rows)
     if not full and len(rows) > _FEEDERS:
         rows.sort(key=lambda row: (_VERDICTS.index(row.verdict), not row.model_fails_on))
@@ -78,7 +78,7 @@ def _verdict(fleet: Fleet) -> str:
     return fleet.rows[0].verdict if fleet.certified else "not certified"
 
 
-def fleet_document(fleet: Fleet, method: str | None) -> dict[str, Any]:
+def document(fleet: Fleet, method: str | None) -> dict[str, Any]:
     least = {
         key: min(getattr(row, key) or 0.0 for row in fleet.rows)
         for key in ("margin_deg", "radius_deg", "rate")

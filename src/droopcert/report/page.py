@@ -1,11 +1,18 @@
-"""A result in words, once, for both the terminal and the HTML report."""
+"""The forms of a result: a page, for the terminal and the HTML report, and a JSON document.
 
+Both give angles in degrees and powers in kW, and round what is proved to the safe side.
+"""
+
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from textwrap import wrap
 from typing import Any
 
+import numpy as np
+
+from droopcert.core.arrays import Floats
 from droopcert.core.rounding import degrees_down, round_down, round_up
 
 PRINTED = 150
@@ -48,7 +55,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Picture:
-    """A result to draw, with the options of its `plot`. The terminal passes over it."""
+    """A result to draw, with the options of its `plot`. The terminal leaves it out."""
 
     title: str
     result: Any
@@ -85,7 +92,7 @@ def fits_a_screen(page: Page) -> bool:
 
 def on_a_screen(page: Callable[[int], Page], most: int) -> Page:
     """The page with as many rows in each of its tables as fit, from `most` down to one."""
-    return next((each for each in map(page, range(most, 1, -1)) if fits_a_screen(each)), page(1))
+    return next(filter(fits_a_screen, map(page, range(most, 1, -1))), None) or page(1)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -109,6 +116,11 @@ def angle(radians: float) -> str:
     return f"{number(degrees_down(radians, 4))}°"
 
 
+def span(values: Floats, shown: Callable[[float], str]) -> str:
+    low, high = shown(float(values.min())), shown(float(values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
 def sentence(clause: str) -> str:
     return clause and f"{clause[0].upper()}{clause[1:]}."
 
@@ -116,3 +128,23 @@ def sentence(clause: str) -> str:
 def records(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     """A table's rows, for JSON."""
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def dumps(document: dict[str, Any]) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case np.ndarray() | np.generic():
+            return _plain(value.tolist())
+        case float():
+            return value if math.isfinite(value) else None
+        case complex():
+            return _plain({"real": value.real, "imag": value.imag})
+        case dict():
+            return {key: _plain(item) for key, item in value.items()}
+        case list() | tuple():
+            return [_plain(item) for item in value]
+    return value

@@ -20,22 +20,10 @@ from droopcert.core.result import Result
 from droopcert.fleets.result import Fleet
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.stress import StepStress
-from droopcert.full.modes import FullModes
 from droopcert.full.pareto import DroopFront
 from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, atomic
-from droopcert.report.figures import (
-    droop_front,
-    feeder_map,
-    fleet,
-    inverters,
-    motion,
-    ranking,
-    regions,
-    spectrum,
-    step_map,
-    sweeps,
-)
+from droopcert.report.figures import fronts, maps, regions, simulation, spectrum, studies
 from droopcert.report.figures.style import OWN, SIZE
 from droopcert.simulation.run import Run
 
@@ -43,18 +31,17 @@ FORMATS = ("png", "svg", "pdf")
 DPI = 150
 
 _KINDS: dict[type, dict[str, Callable[..., None]]] = {
-    Result: {"map": feeder_map.draw, "passivity": regions.passivity, "slice": regions.plane},
-    FullResult: {"map": step_map.draw},
-    Run: {"trajectories": motion.trajectories, "inverters": inverters.draw},
-    Escape: {"trajectories": motion.escape},
-    FullModes: {"eigenvalues": spectrum.eigenvalues},
-    Modes: {"eigenvalues": motion.eigenvalues},
-    Validity: {"checks": motion.checks},
-    Front: {"front": sweeps.front},
-    Study: {"nearest": sweeps.nearest, "margins": sweeps.margins},
-    DroopFront: {"front": droop_front.front, "map": droop_front.plane, "both": droop_front.both},
-    FullStudy: {"nearest": ranking.limits},
-    Fleet: {"feeders": fleet.feeders},
+    Result: {"map": maps.damping, "passivity": regions.passivity, "slice": regions.plane},
+    FullResult: {"map": maps.load_steps},
+    Run: {"trajectories": simulation.trajectories, "inverters": simulation.inverters},
+    Escape: {"trajectories": simulation.escape},
+    Modes: {"eigenvalues": spectrum.eigenvalues},
+    Validity: {"checks": regions.checks},
+    Front: {"front": fronts.damping},
+    Study: {"nearest": studies.nearest, "margins": studies.margins},
+    DroopFront: {"front": fronts.load_step, "map": fronts.plane, "both": fronts.both},
+    FullStudy: {"nearest": studies.utilisation},
+    Fleet: {"feeders": studies.feeders},
 }
 """The first kind is the default."""
 
@@ -114,9 +101,8 @@ def _whole_figure(result: object, options: dict[str, Any]) -> tuple[float, float
         options.setdefault("kind", "inverters")
     if isinstance(result, DroopFront):
         options.setdefault("kind", "both")
-    return {"inverters": inverters.SIZE, "both": droop_front.SIZE}.get(
-        str(options.get("kind")), SIZE
-    )
+    sizes = {"inverters": simulation.SIZE, "both": fronts.SIZE}
+    return sizes.get(str(options.get("kind")), SIZE)
 
 
 def _drawing(result: object, options: dict[str, Any]) -> Callable[[Axes], None]:

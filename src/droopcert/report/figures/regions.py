@@ -1,4 +1,4 @@
-"""What a certificate covers: on one line, and in one plane of starts."""
+"""The angle model's certificate: on one line, in a plane of starts, and the checks of its model."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,8 @@ from droopcert.angle.escape import TRIAL_STEPS
 from droopcert.angle.integration import Interval
 from droopcert.angle.model import Equations
 from droopcert.angle.pareto import find_line
+from droopcert.angle.validity.assumption import Status
+from droopcert.angle.validity.checks import Validity
 from droopcert.core.arrays import Floats, scalar
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
@@ -31,28 +33,30 @@ def passivity(
     """A line's two outputs, for the α that its certified margin stands for."""
     network = result.network
     k = find_line(network, next(iter(result.limiting_lines), 0) if line is None else line)
-    name, g, b, rest = network.line_name(k), network.g[k], network.b[k], network.angle[k]
+    name, g, b, set_angle = network.line_name(k), network.g[k], network.b[k], network.angle[k]
     if not b > 0:
         raise InputError(f"line {name} has b ≤ 0, so it is passive nowhere; choose another")
     if alpha is None:
         margin = result.margin if result.line_margins is None else result.line_margins[k]
-        if not 0 < margin < math.pi - 2 * abs(rest):
+        if not 0 < margin < math.pi - 2 * abs(set_angle):
             raise InputError(f"this result gives line {name} no α; give alpha")
         alpha = float(
-            paper.alpha_for_margin(g, b, margin, rest + math.copysign(result.drift, rest))
+            paper.alpha_for_margin(g, b, margin, set_angle + math.copysign(result.drift, set_angle))
         )
     else:
         alpha = scalar("alpha", alpha)
     alpha = alpha or 1.0  # On a lossless line any will do.
     passive = np.degrees(paper.passive_interval(g, b, alpha))
-    if abs(math.degrees(rest)) <= passive[1]:
-        low, high = np.degrees(paper.stable_interval(g, b, alpha, rest))
+    if abs(math.degrees(set_angle)) <= passive[1]:
+        low, high = np.degrees(paper.stable_interval(g, b, alpha, set_angle))
         label = f"passive about the set angle: {low:.1f}° to {high:.1f}°"
         ax.axvspan(low, high, color=style.SKY, alpha=0.2, linewidth=0, label=label)
     label = f"passive about any angle within ±{passive[1]:.1f}°"
     ax.axvspan(*passive, color=style.SKY, alpha=0.45, linewidth=0, label=label)
-    ax.axvline(math.degrees(rest), color=style.INK, linestyle=":", linewidth=1, label="set angle")
-    reach = min(3 * max(passive[1], abs(math.degrees(rest))), 180)
+    ax.axvline(
+        math.degrees(set_angle), color=style.INK, linestyle=":", linewidth=1, label="set angle"
+    )
+    reach = min(3 * max(passive[1], abs(math.degrees(set_angle))), 180)
     degrees = np.linspace(-reach, reach, 361)
     first, second = paper.line_outputs(g, b, alpha, np.radians(degrees))
     ax.plot(degrees, first, color=style.BLUE, label="y₁")
@@ -113,6 +117,20 @@ def plane(
     ax.set(xlim=np.degrees([-limit, limit]), ylim=np.degrees([-limit, limit]), aspect="equal")
     style.frame(ax, "Starts that are proved to return", *labels)
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def checks(ax: Axes, validity: Validity) -> None:
+    marks = {Status.PASSED: ("✓", style.GREEN), Status.FAILED: ("✗", style.RED)}
+    style.message(ax, "Does the model hold?", "")
+    for row, check in enumerate(validity.checks):
+        mark, colour = marks.get(check.status, ("?", style.GREY))
+        top, heading = 0.95 - row / 4.1, f"{check.name.capitalize()}: {check.status}"
+        for x, y, text, look in (
+            (0, top, mark, {"size": 20, "color": colour}),
+            (0.07, top, heading, {"size": 10, "weight": "bold"}),
+            (0.07, top - 0.06, style.wrapped(ax, check.reason), {"size": 9.5}),
+        ):
+            ax.text(x, y, text, look, transform=ax.transAxes, va="top")
 
 
 def same_system(one: Result, other: object) -> bool:

@@ -1,23 +1,34 @@
-"""The full model's eigenvalues in the complex plane."""
+"""The eigenvalues of either model in the complex plane."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from droopcert.core.modes import Modes
 from droopcert.full.modes import FullModes
 from droopcert.report.figures import style
 from droopcert.report.page import number
 
 
-def eigenvalues(ax: Axes, modes: FullModes) -> None:
-    title = f"{modes.stability.capitalize()}. {modes.reason}"
-    if not len(modes.eigenvalues):
-        style.message(ax, "The model has no slow mode", title)
+def eigenvalues(ax: Axes, modes: Modes) -> None:
+    title, values = f"{modes.stability.capitalize()}. {modes.reason}", modes.eigenvalues
+    if not len(values):
+        style.message(ax, "No slow mode was found", title)
         return
-    spectrum = modes.spectrum
-    values = spectrum.values[spectrum.counts & (spectrum.values.imag >= 0)]
-    ax.plot(values.real, values.imag / (2 * np.pi), "o", color=style.BLUE, ms=6, mec="w", mew=0.5)
+    dominant, voltage = values[0], modes.voltage_share > 0.5
+    groups = [
+        (values[~voltage], "o", style.BLUE, "angle modes"),
+        (values[voltage], "^", style.ORANGE, "voltage modes"),
+    ]
+    if isinstance(modes, FullModes):  # It has every mode, and not only those that are listed.
+        dominant, spectrum = modes.eigenvalue, modes.spectrum
+        values = spectrum.values[spectrum.counts & (spectrum.values.imag >= 0)]
+        groups = [(values, "o", style.BLUE, "")]
+    for some, marker, colour, name in groups:
+        if len(some):
+            hertz = some.imag / (2 * np.pi)
+            ax.plot(some.real, hertz, marker, color=colour, ms=7, mec="w", mew=0.5, label=name)
     least = int(modes.damping_ratio.argmin())
-    marks = [(0, "o", f"rightmost: {number(modes.eigenvalue.real)}/s")]
+    marks = [(0, "o", f"dominant mode: {number(dominant.real)}/s")]
     if modes.frequency[least]:
         marks.append((least, "s", f"least damping ratio: {number(modes.damping_ratio[least], 3)}"))
     for k, marker, label in marks:
@@ -25,9 +36,9 @@ def eigenvalues(ax: Axes, modes: FullModes) -> None:
         label += f", at {style.plain(modes.buses(k)[0])}"
         ax.plot(*place, marker, ms=13, label=label, **style.RING)
     ax.axvline(0, color=style.INK, linewidth=1, label="modes to the right of this grow")
-    size = np.abs(values.real)
-    if size.max() > 30 * size.min():
-        ax.set_xscale("symlog", linthresh=style.decade(max(size.min(), 1e-3)))
+    size = np.abs(values.real[values.real != 0])
+    if len(size) and size.max() > 30 * size.min():
+        ax.set_xscale("symlog", linthresh=style.decade(max(size.min(), size.max() / 1e6)))
         style.plain_ticks(ax.xaxis)
     ax.margins(0.06)
     if not values.imag.any():

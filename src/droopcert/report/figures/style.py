@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from droopcert.report.page import number
@@ -104,7 +105,7 @@ def second_panel(ax: Axes, *, share: bool = True, part: float = 0.4) -> Axes:
 
 
 def panels(ax: Axes, rows: int, columns: int) -> list[Axes]:
-    """Keep the top row for `ax`, and give the rest to a grid of new axes with the same x."""
+    """Leave the top row for `ax`, and give the rest to a grid of new axes with the same x."""
     if (place := ax.get_subplotspec()) is None:
         x, y, width, height = ax.get_position().bounds
         place = ax.figure.add_gridspec(left=x, bottom=y, right=x + width, top=y + height)[0]
@@ -118,6 +119,16 @@ def plain_ticks(axis: Axis) -> None:
     """0.01 and 1,000 on a logarithmic axis, in place of powers of ten."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     axis.set_minor_formatter(NullFormatter())
+
+
+def colour_bar(ax: Axes, drawn: Any, label: str, **options: Any) -> None:
+    bar = ax.figure.colorbar(drawn, ax=ax, aspect=28, **options)
+    bar.set_label(label, fontsize=9.5)
+    bar.ax.tick_params(labelsize=SMALL)
+    if isinstance(drawn.norm, LogNorm):
+        if drawn.get_clim()[1] <= 1000 * drawn.get_clim()[0]:
+            bar.locator = LogLocator(subs=(1, 2, 5))
+        plain_ticks(bar.ax.yaxis)
 
 
 def decade(value: float) -> float:

@@ -1,4 +1,4 @@
-"""Trajectories, eigenvalues and the checks of the model."""
+"""A simulation: its angles, and each inverter's power, current, frequency and voltage."""
 
 import math
 from collections.abc import Sequence
@@ -8,22 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from droopcert.angle.escape import Escape
-from droopcert.angle.validity.assumption import Status
-from droopcert.angle.validity.checks import Validity
 from droopcert.core.arrays import Floats
+from droopcert.core.controls import or_default
 from droopcert.core.errors import InputError, counted
-from droopcert.core.modes import Modes
 from droopcert.core.region import Box, Region
 from droopcert.core.result import Result
 from droopcert.report.figures import style
 from droopcert.report.figures.regions import same_system
-from droopcert.report.motion import covered, headline
-from droopcert.report.page import down, number
+from droopcert.report.page import down
+from droopcert.report.simulation import covered, headline
 from droopcert.simulation.run import Run
 from droopcert.simulation.starts import inverter_at
 
 NAMED, DRAWN = 4, 150
 """How many buses get a colour and a name, and how many a line. The rest lie in a band."""
+SIZE = (9.5, 9.0)
+_PHASES = ("-", "--", ":")
 
 
 def trajectories(
@@ -34,18 +34,18 @@ def trajectories(
     buses: Sequence[str] | None = None,
     log_time: bool | None = None,
 ) -> None:
-    named, lowest = chosen(run, buses), ax
-    angles(ax, run, named, result)
+    named, lowest = _chosen(run, buses), ax
+    _angles(ax, run, named, result)
     if run.voltage is not None:
         lowest = style.second_panel(ax)
-        curves(lowest, run, run.voltage, named)
+        _curves(lowest, run, run.voltage, named)
         style.frame(lowest, "", "", "voltage (pu)")
         lowest.ticklabel_format(axis="y", useOffset=False)
     style.legend(lowest, below=34, source=ax)
-    time_axis(ax, run, log_time, lowest)
+    _time_axis(ax, run, log_time, lowest)
 
 
-def chosen(run: Run, buses: Sequence[str] | None, score: Floats | None = None) -> list[int]:
+def _chosen(run: Run, buses: Sequence[str] | None, score: Floats | None = None) -> list[int]:
     """The inverters that get a colour and a name: these `buses`, or those that score highest."""
     if buses is not None:
         names = [buses] if isinstance(buses, str) else buses
@@ -57,19 +57,19 @@ def chosen(run: Run, buses: Sequence[str] | None, score: Floats | None = None) -
     return list(map(int, np.argsort(-score, kind="stable")[:NAMED]))
 
 
-def angles(ax: Axes, run: Run, named: list[int], result: Result | None) -> None:
+def _angles(ax: Axes, run: Run, named: list[int], result: Result | None) -> None:
     if result is not None and not (isinstance(result, Result) and same_system(result, run)):
         raise InputError("result must be a result for this run's network, damping and tau")
-    curves(ax, run, np.degrees(run.deviation), named)
+    _curves(ax, run, np.degrees(run.deviation), named)
     if result is not None:
         _envelope(ax, run, result)
     verdict, reason = headline(run)
     if not run.limits.breaches:
-        reason = run.reason + "; every limit is kept" * bool(run.within_limits)
+        reason = run.reason + "; it stays within every limit" * bool(run.within_limits)
     style.frame(ax, f"{verdict.capitalize()}: {reason}", "", "angle deviation (°)")
 
 
-def time_axis(ax: Axes, run: Run, log_time: bool | None, *labelled: Axes) -> None:
+def _time_axis(ax: Axes, run: Run, log_time: bool | None, *labelled: Axes) -> None:
     # The time by which the fastest bus has made a fifth of the largest move.
     moved = np.abs(run.deviation - run.deviation[0]).max(axis=1)
     early, end = run.time[np.argmax(moved > moved.max() / 5)], run.time[-1]
@@ -82,19 +82,19 @@ def time_axis(ax: Axes, run: Run, log_time: bool | None, *labelled: Axes) -> Non
     ax.set_xlim(0, end or None)
 
 
-def curves(ax: Axes, run: Run, values: Floats, named: list[int]) -> None:
-    rest = np.delete(np.arange(values.shape[1]), named)
-    if len(rest) > DRAWN:
+def _curves(ax: Axes, run: Run, values: Floats, named: list[int]) -> None:
+    others = np.delete(np.arange(values.shape[1]), named)
+    if len(others) > DRAWN:
         low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         ax.fill_between(run.time, low, high, color=style.PALE, linewidth=0)
     for k, colour in zip(named, cycle(style.SERIES)):
         name = run.network.inverters.name[k] if run.network.inverters else ""
         label = style.plain(name, 20) or f"bus {style.plain(run.network.inverter_name(k), 16)}"
         ax.plot(run.time, values[:, k], color=colour, linewidth=1.4, zorder=3, label=label)
-    if len(rest):
-        some = values[:, rest[:: math.ceil(len(rest) / DRAWN)]]
+    if len(others):
+        some = values[:, others[:: math.ceil(len(others) / DRAWN)]]
         drawn = ax.plot(run.time, some, color=style.GREY, linewidth=0.5, alpha=0.6)
-        drawn[0].set_label(counted(len(rest), "other"))
+        drawn[0].set_label(counted(len(others), "other"))
     if len(run.event_times):
         height = ax.get_xaxis_transform()
         ax.vlines(run.event_times, 0, 1, style.GREY, ":", label="event", transform=height, lw=1)
@@ -128,40 +128,71 @@ def escape(
         trajectories(ax, found.run, buses=buses, log_time=log_time)
 
 
-def eigenvalues(ax: Axes, modes: Modes) -> None:
-    values = modes.eigenvalues
-    title = f"{modes.stability.capitalize()}. {modes.reason}"
-    if not len(values):
-        style.message(ax, "No mode was found", title)
-        return
-    voltage = modes.voltage_share > 0.5
-    kinds = ((~voltage, "o", style.BLUE, "angle"), (voltage, "^", style.ORANGE, "voltage"))
-    for chosen, marker, colour, name in kinds:
-        if chosen.any():
-            x, y = values.real[chosen], modes.frequency[chosen]
-            ax.plot(x, y, marker, color=colour, ms=8, mec="w", label=f"{name} modes")
-    label = f"rightmost: {number(values[0].real)}/s, at bus {style.plain(modes.buses(0)[0])}"
-    ax.plot(values[0].real, modes.frequency[0], "o", ms=13, label=label, **style.RING)
-    ax.axvline(0, color=style.INK, linewidth=1, label="modes to the right of this grow")
-    size = np.abs(values.real[values.real != 0])
-    if len(size) and size.max() > 100 * size.min():
-        ax.set_xscale("symlog", linthresh=style.decade(size.min()))
-    ax.margins(0.06)
-    if not modes.frequency.any():
-        ax.set(ylim=(-0.1, 1), yticks=[0])
-    style.frame(ax, title, "real part (1/s)", "frequency (Hz)")
-    style.legend(ax, below=34)
+def inverters(
+    ax: Axes,
+    run: Run,
+    *,
+    result: Result | None = None,
+    buses: Sequence[str] | None = None,
+    log_time: bool | None = None,
+) -> None:
+    """The angles on `ax`, and six panels below it that take their room from it."""
+    traces, limits = run.traces, run.limits
+    named = _chosen(run, buses, np.nan_to_num(traces.peak_current) if limits.rated else None)
+    kw, kvar, current, loading, frequency, voltage = panels = style.panels(ax, 3, 2)
+    _angles(ax, run, named, result)
+    rated = np.where(traces.inverters.rating > 0, 1.0, np.nan)
+    for panel, values, label in (
+        (kw, 1000 * traces.power.real, "active power (kW)"),
+        (kvar, 1000 * traces.power.imag, "reactive power (kvar)"),
+        (loading, 100 * traces.loading, "loading (% of rating)"),
+        (frequency, traces.frequency, "frequency (Hz)"),
+        (voltage, traces.voltage, "terminal voltage (pu)"),
+    ):
+        _curves(panel, run, values, named)
+        style.frame(panel, "", "", label)
+        panel.ticklabel_format(axis="y", useOffset=False)
+    _currents(current, run, named, rated)
+    if limits.rated:
+        _bounds(current, np.unique(or_default(traces.inverters, "current_limit")[named]))
+        _bounds(loading, np.array([100.0]))
+    else:
+        for panel in (current, loading):
+            panel.text(0.5, 0.5, "no rating is given", transform=panel.transAxes, ha="center")
+    either = np.array([-1, 1])
+    _bounds(frequency, traces.nominal_frequency * (1 + limits.frequency_band * either), near=True)
+    _bounds(voltage, 1 + limits.voltage_band * either, near=True)
+    ax.plot([], [], color=style.RED, linewidth=1, linestyle="-.", label="limit")
+    if math.isfinite(limits.valid_until):
+        for panel in (ax, *panels):
+            label = "beyond a current limit: not to be trusted"
+            panel.axvspan(
+                limits.valid_until, run.time[-1], color=style.RED, alpha=0.07, lw=0, label=label
+            )
+    style.legend(ax, below=18, ncols=4)
+    _time_axis(ax, run, log_time, frequency, voltage)
+    ax.tick_params(labelbottom=True)
 
 
-def checks(ax: Axes, validity: Validity) -> None:
-    marks = {Status.PASSED: ("✓", style.GREEN), Status.FAILED: ("✗", style.RED)}
-    style.message(ax, "Does the model hold?", "")
-    for row, check in enumerate(validity.checks):
-        mark, colour = marks.get(check.status, ("?", style.GREY))
-        top, heading = 0.95 - row / 4.1, f"{check.name.capitalize()}: {check.status}"
-        for x, y, text, look in (
-            (0, top, mark, {"size": 20, "color": colour}),
-            (0.07, top, heading, {"size": 10, "weight": "bold"}),
-            (0.07, top - 0.06, style.wrapped(ax, check.reason), {"size": 9.5}),
-        ):
-            ax.text(x, y, text, look, transform=ax.transAxes, va="top")
+def _currents(ax: Axes, run: Run, named: list[int], rated: Floats) -> None:
+    """Each phase of the named inverters, and the worst phase of the others."""
+    traces = run.traces
+    others = traces.worst_phase.copy()
+    others[:, named] = np.nan
+    _curves(ax, run, others, named)
+    for k, colour in zip(named, cycle(style.SERIES)):
+        for conductor in np.flatnonzero(traces.owner == k):
+            line = _PHASES[max(traces.phase[conductor] - 1, 0) % len(_PHASES)]
+            values = rated[k] * traces.current[:, conductor]
+            ax.plot(run.time, values, line, color=colour, linewidth=1.2, zorder=3)
+    style.frame(ax, "", "", "current (pu)")
+    if traces.phase.any():
+        ax.set_title("phases 1 solid, 2 dashed, 3 dotted", loc="right", fontsize=style.SMALL, pad=2)
+
+
+def _bounds(ax: Axes, levels: Floats, *, near: bool = False) -> None:
+    """Lines at the limits. With `near`, not at those that would flatten the curves."""
+    low, high = ax.get_ylim()
+    for level in levels.tolist():
+        if not near or 2 * low - high <= level <= 2 * high - low:
+            ax.axhline(level, color=style.RED, linewidth=1, linestyle="-.", zorder=2)

@@ -1,4 +1,4 @@
-"""A simulation in words, in either model."""
+"""A simulation of either model, in words and as JSON."""
 
 import math
 from typing import Any
@@ -8,8 +8,7 @@ import numpy as np
 from droopcert.core.arrays import Floats
 from droopcert.core.inverters import columns
 from droopcert.core.result import Result
-from droopcert.report import documents, feeder
-from droopcert.report.angle import certificate
+from droopcert.report import certificate, feeder, validity
 from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
 from droopcert.simulation.run import Run
 from droopcert.simulation.traces import Traces
@@ -25,14 +24,14 @@ def covered(run: Run, result: Result) -> bool:
 
 
 def headline(run: Run) -> tuple[str, str]:
-    """The verdict on a run and its reason. A limit that is passed comes before how it ended."""
+    """The verdict on a run and its reason. An exceeded limit comes before how it ended."""
     limits = run.limits
     if limits.breaches:
         return "overloaded" if limits.overloaded else "out of band", limits.reason
-    kept = f" {limits.reason}" if run.within_limits else ""
-    # Frequency droop comes to rest at another point after any lasting change, as it should.
+    within = f" {limits.reason}" if run.within_limits else ""
+    # Frequency droop reaches a new steady state after any lasting change, as it should.
     drooped = run.model == "full" and run.outcome == "settled elsewhere" and run.peak < math.pi
-    return "settled" if drooped else run.outcome, sentence(run.reason) + kept
+    return "settled" if drooped else run.outcome, sentence(run.reason) + within
 
 
 def page(run: Run, found: certificate.Findings | None, full: bool) -> Page:
@@ -47,11 +46,11 @@ def page(run: Run, found: certificate.Findings | None, full: bool) -> Page:
     ]
     caution = ""
     if found is not None:
-        parts.insert(0, certificate.checks(found.validity))
+        parts.insert(0, validity.section(found.validity))
         if full:
             parts += [certificate.guarantees(found.result, found.imbalance), Picture("Map", result)]
             parts.append(certificate.settings(found.result, full))
-        caution = certificate.caution(found.validity, but="ratings")
+        caution = validity.caution(found.validity, but="ratings")
     parts.append(feeder.assumptions(run.network, full=full, more=run.notes))
     verdict, summary = headline(run)
     subject = f"in the {run.model} model, on {feeder.subject(run.network)}"
@@ -64,11 +63,14 @@ def _facts(run: Run, result: Result | None) -> list[tuple[str, str]]:
     times = [f"{number(time)} s" for time in run.event_times.tolist()]
     events = f"events from {times[0]} to {times[-1]}" if times else "no events"
     events = f"disturbed at {times[0]}" if len(times) == 1 else events
-    rest = "the set angles" if run.model == "angle" else "the angles at rest"
+    origin = "the set angles" if run.model == "angle" else "the initial operating point"
     facts = [
-        ("Start", f"{f'up to {number(start)}° from {rest}' if start else 'at rest'}; {events}"),
+        (
+            "Start",
+            f"{f'up to {number(start)}° from {origin}' if start else 'in steady state'}; {events}",
+        ),
         ("Peak", f"{number(math.degrees(run.peak))}° at bus {run.peak_bus}"),
-        ("End", f"up to {number(end, 3)}° from {rest}, at {number(run.time[-1])} s"),
+        ("End", f"up to {number(end, 3)}° from {origin}, at {number(run.time[-1])} s"),
         ("Settled", settled),
     ]
     if run.limits.breaches:
@@ -131,14 +133,14 @@ def _spans(values: Floats, decimals: int) -> list[str]:
 
 def _breaches(run: Run) -> Section:
     rows = [(str(breach.limit), str(breach)) for breach in run.limits.breaches]
-    return Section("Every limit that is passed", rows)
+    return Section("Every limit that is exceeded", rows)
 
 
 def document(run: Run, found: certificate.Findings | None) -> dict[str, Any]:
     limits, checks = run.limits, {}
     if found is not None:
-        proved = documents.headline(found.result) | {"covers": covered(run, found.result)}
-        checks = {"certificate": proved, "validity": documents.of_validity(found.validity)}
+        proved = certificate.headline(found.result) | {"covers": covered(run, found.result)}
+        checks = {"certificate": proved, "validity": validity.document(found.validity)}
     return {
         "model": run.model,
         "outcome": run.outcome,

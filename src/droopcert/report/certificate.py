@@ -1,29 +1,40 @@
-"""A result of `check` or `design` in words."""
+"""A result of `check` or `design` in the angle model, in words and as JSON."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from droopcert.angle.certificates.method import CHECKS, load
 from droopcert.angle.validity.assumption import Status
-from droopcert.core.arrays import Floats
 from droopcert.core.region import Box
-from droopcert.core.result import Design, Result
-from droopcert.core.rounding import round_up
+from droopcert.core.result import DIGITS, Design, Result
+from droopcert.core.rounding import degrees_down, round_down, round_up
 from droopcert.core.settings import tabled
-from droopcert.report import feeder
-from droopcert.report.page import PRINTED, Page, Picture, Section, angle, down, number, sentence, up
+from droopcert.report import feeder, modes
+from droopcert.report import validity as checks
+from droopcert.report.page import (
+    PRINTED,
+    Page,
+    Picture,
+    Section,
+    angle,
+    down,
+    number,
+    records,
+    sentence,
+    span,
+    up,
+)
 
 if TYPE_CHECKING:
     from droopcert.angle.escape import Escape
     from droopcert.angle.validity.checks import Validity
-    from droopcert.angle.validity.ratings import WithinRatings
+    from droopcert.angle.validity.ratings import Ratings, WithinRatings
     from droopcert.core.modes import Modes
 
 _SLOW = 1e5
@@ -37,10 +48,10 @@ class Findings:
     """A result, and all that a command found beside it."""
 
     result: Result
-    others: tuple[Result, ...]
-    """The other methods, on the same question."""
     validity: Validity
-    imbalance: float | None
+    others: tuple[Result, ...] = ()
+    """The other methods, on the same question."""
+    imbalance: float | None = None
     """MW, for the ride-through time."""
     largest: Result | None = None
     """What is proved instead, when the region asked for is not."""
@@ -50,10 +61,13 @@ class Findings:
 
 def page(found: Findings, full: bool) -> Page:
     result, within = found.result, found.validity.ratings.within
-    lead, warning = summary(result) + _current(within), caution(found.validity)
-    proved = [checks(found.validity), guarantees(result, found.imbalance, within)]
+    lead, warning = summary(result) + _current(within), checks.caution(found.validity)
+    proved = [checks.section(found.validity), guarantees(result, found.imbalance, within)]
     if binds(result, found.validity):
-        lead, warning = rated_summary(result, found.validity), caution(found.validity, "ratings")
+        lead, warning = (
+            rated_summary(result, found.validity),
+            checks.caution(found.validity, "ratings"),
+        )
         proved = [_within_ratings(result, within), proved[0]]
         if full:
             proved.append(replace(guarantees(result, found.imbalance), title="With no limits"))
@@ -64,7 +78,7 @@ def page(found: Findings, full: bool) -> Page:
         limits(result, found.largest),
         methods((result, *found.others), full),
         *([_escape(found.escape)] if found.escape else []),
-        *([modes_section(found.modes)] if found.modes else []),
+        *([modes.listing(found.modes)] if found.modes else []),
         settings(result, full, within),
         feeder.assumptions(result.network, full=full),
     ]
@@ -95,7 +109,7 @@ def rated_summary(result: Result, validity: Validity) -> str:
     if (within := validity.ratings.within) is None:
         return f"Nothing is proved within the ratings. {validity.ratings.reason}"
     region = summary(replace(result, radius=within.radius))
-    swing = f"from rest each inverter takes {span(1000 * within.swing, down)} kW"
+    swing = f"each inverter takes {span(1000 * within.swing, down)} kW from steady state"
     return f"Within the ratings, {region[0].lower()}{region[1:-1]}; or {swing}.{_current(within)}"
 
 
@@ -104,7 +118,7 @@ def _current(within: WithinRatings | None) -> str:
     if within is None or within.current_radius >= within.radius:
         return ""
     if not within.current_radius:
-        return " But a phase has no room below its current limit, even at rest."
+        return " But a phase has no room below its current limit, even in steady state."
     return f" One phase may reach its current limit sooner, at {angle(within.current_radius)}."
 
 
@@ -122,21 +136,8 @@ def _within_ratings(result: Result, within: WithinRatings | None) -> Section:
 
 
 def _rated_swing(within: WithinRatings) -> str:
-    return f"{span(1000 * within.swing, down)} kW at each inverter, from rest and for however long"
-
-
-def checks(validity: Validity, scope: str = "") -> Section:
-    rows = [(check.name, str(check.status), check.reason) for check in validity.checks]
-    return Section(f"Does the model hold{scope}?", rows)
-
-
-def caution(validity: Validity, but: str = "") -> str:
-    """The checks that fail, `but` for one that the headline has told of."""
-    failed = [c.name for c in validity if c.status is Status.FAILED and c.name != but]
-    alone = [name for name in failed if name != validity.full_model.name]
-    causes = [f"the model behind it fails on {' and '.join(alone)}"] * bool(alone)
-    causes += ["these settings are unstable in the full model"] * (alone != failed)
-    return f"Do not rely on this: {', and '.join(causes)}." if causes else ""
+    kw = span(1000 * within.swing, down)
+    return f"{kw} kW at each inverter, from steady state and for however long"
 
 
 def ride_through(result: Result, imbalance: float | None) -> tuple[float | None, float]:
@@ -172,7 +173,7 @@ def guarantees(
         ("Rate", f"{down(result.rate)} per s; {settles}"),
         ("Swing", f"{span(1000 * result.swing, down)} kW at each inverter, for however long"),
         ("Ramp", f"{angle(float(result.ramp.min()))} per s {ramps}"),
-        ("Ride-through", f"from rest, each inverter takes {size} {ride}"),
+        ("Ride-through", f"from steady state, each inverter takes {size} {ride}"),
     ]
     if within is not None and (within.swing < result.swing).any():
         rows[2] = ("Swing", f"{_rated_swing(within)}, within the ratings")
@@ -256,11 +257,6 @@ def _on_ratings(result: Result) -> dict[str, list[str]]:
     return {} if np.isnan(rating).all() else {"d, τ on rating": cells}
 
 
-def span(values: Floats, shown: Callable[[float], str]) -> str:
-    low, high = shown(float(values.min())), shown(float(values.max()))
-    return low if low == high else f"{low} to {high}"
-
-
 def _escape(escape: Escape) -> Section:
     trials = f"in {escape.trials:,} trials"
     if escape.ratio is None or escape.until is None:
@@ -272,9 +268,65 @@ def _escape(escape: Escape) -> Section:
     return Section("Escape search", [("Escape", bound), ("Ratio", ratio), ("Replay", replay)])
 
 
-def modes_section(modes: Modes, scope: str = "") -> Section:
-    figures = zip(modes.eigenvalues.real, modes.frequency, modes.damping_ratio, strict=True)
-    rows = [(*map(number, row), ", ".join(modes.buses(k))) for k, row in enumerate(figures)]
-    scope = scope or ("with voltage droop" if modes.voltage_share.any() else "of the angles alone")
-    header = ("real part (1/s)", "frequency (Hz)", "damping ratio", "buses")
-    return Section(f"Modes {scope}: {modes.stability}", rows, header, modes.reason)
+def headline(result: Result) -> dict[str, Any]:
+    return {
+        "verdict": result.verdict,
+        "method": result.method,
+        "reason": result.reason,
+        "margin_deg": degrees_down(result.margin),
+        "radius_deg": degrees_down(result.radius),
+        "rate": round_down(result.rate, DIGITS),
+        "norm": result.norm,
+    }
+
+
+def result_document(result: Result) -> dict[str, Any]:
+    document = headline(result) | {
+        "drift_deg": degrees_down(result.drift),
+        "settling_time": round_up(result.settling_time, DIGITS),
+        "limiting_buses": result.limiting_buses,
+        "limiting_lines": result.limiting_lines,
+        "eigenvalue": result.eigenvalue,
+    }
+    if isinstance(result, Design):
+        document |= {"objective": result.objective, "gap": result.gap}
+    return document | {"inverters": records(result.columns())}
+
+
+def document(found: Findings) -> dict[str, Any]:
+    result = found.result
+    imbalance, held = ride_through(result, found.imbalance)
+    return result_document(result) | {
+        "imbalance_kw": imbalance and 1000 * imbalance,
+        "ride_through_time": round_down(held, DIGITS),
+        "validity": checks.document(found.validity),
+        "within_ratings": _within_document(found.validity.ratings),
+        "methods": [headline(each) for each in (result, *found.others)],
+        "largest": None if found.largest is None else headline(found.largest),
+        "modes": found.modes and modes.listing_document(found.modes),
+        "stress": found.escape and _escape_document(found.escape),
+        "notes": feeder.notes_document(result.network),
+    }
+
+
+def _within_document(ratings: Ratings) -> dict[str, Any] | None:
+    if (within := ratings.within) is None:
+        return None
+    return {
+        "radius_deg": degrees_down(within.radius),
+        "margin_deg": degrees_down(within.margin),
+        "rate": round_down(within.rate, DIGITS),
+        "current_radius_deg": degrees_down(within.current_radius),
+        "swing_kw": [round_down(1000 * swing, DIGITS) for swing in within.swing.tolist()],
+    }
+
+
+def _escape_document(escape: Escape) -> dict[str, Any]:
+    return {
+        "radius_deg": degrees_down(escape.radius),
+        "escape_deg": math.degrees(escape.bound),
+        "ratio": escape.ratio,
+        "trials": escape.trials,
+        "until": escape.until,
+        "start": records(escape.columns()),
+    }

@@ -1,4 +1,4 @@
-"""A result on its feeder."""
+"""A certificate of either model, drawn on its feeder."""
 
 from typing import Any
 
@@ -11,35 +11,48 @@ from matplotlib.patheffects import withStroke
 from droopcert.angle.certificates.designing import FLOOR
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError, counted, listed
+from droopcert.core.network import Network
 from droopcert.core.result import Result
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.certificate.steps import NOTHING, binding
 from droopcert.report.figures import style
 from droopcert.report.figures.layout import Layout, layout
-from droopcert.report.page import angle, up
+from droopcert.report.page import angle, down, up
 
 MANY = 20_000
 """With more buses than this, SVG and PDF hold the map as an image."""
+_WIDEST = 100
+"""The colours span at most this factor. Buses beside the grid take far more than the rest."""
 
 
-def draw(ax: Axes, result: Result, *, color: str | None = None) -> None:
-    network, place = result.network, layout(result.network)
-    count = network.n_inverters
-    size = float(np.clip(4000 / count, 2.5, 70))
-    wires(ax, place)
+def damping(ax: Axes, result: Result, *, color: str | None = None) -> None:
+    """The angle model's map: each inverter's damping or headroom, and what limits the claim."""
+    network = result.network
+    place, size = _feeder(ax, network, network.n_inverters)
     _inverters(ax, result, place.buses[network.inverter_buses], color, size)
-    if len(network.stiff):
-        x, y = place.buses[network.stiff].T
-        ax.scatter(x, y, 45, style.INK, marker="s", zorder=2.5 if size > 10 else 3.5, label="grid")
     _limits(ax, result, place, size)
-
-    title = result.verdict.capitalize() + f" by {result.method}" * (result.eigenvalue is None)
+    by, said = f" by {result.method}" * (result.eigenvalue is None), result.reason
     if result.certified:
-        title += f": radius {angle(result.radius)}, margin {angle(result.margin)}"
-    else:
-        title += f": {result.reason}"
-    finish(ax, place, title)
+        said = f"radius {angle(result.radius)}, margin {angle(result.margin)}"
+    _finish(ax, place, f"{result.verdict.capitalize()}{by}: {said}")
 
 
-def wires(ax: Axes, place: Layout) -> None:
+def load_steps(ax: Axes, result: FullResult) -> None:
+    """The full model's map: each bus in the colour of the load step that it takes."""
+    network = result.network
+    place, size = _feeder(ax, network, max(len(result.steps.buses), network.n_inverters))
+    if (result.steps.size > 0).any():
+        _steps(ax, result, _points(result, place)[result.steps.buses], size)
+    ring = {"facecolors": "none", "edgecolors": style.INK, "linewidths": 0.9, "zorder": 4}
+    x, y = place.buses[network.inverter_buses].T
+    ax.scatter(x, y, 2.2 * size + 25, marker="D", label="inverter", **ring)  # type: ignore[arg-type]
+    said = f"a load step of {down(1000 * result.step)} kW at any bus" if result else result.reason
+    _finish(ax, place, f"{result.verdict.capitalize()}: {said}")
+
+
+def _feeder(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
+    """Draw the lines and the grid. Return the layout, and a size that suits this many `dots`."""
+    place, size = layout(network), float(np.clip(4000 / dots, 2.5, 70))
     # A few long paths with gaps are drawn much faster than many short ones.
     gapped = np.pad(place.wires, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
     paths = np.split(gapped, range(3000, len(gapped), 3000))
@@ -47,9 +60,13 @@ def wires(ax: Axes, place: Layout) -> None:
     drawn = LineCollection(paths, colors=style.GREY, linewidths=width, zorder=1)
     drawn.set_rasterized(len(place.wires) > MANY)
     ax.add_collection(drawn)
+    if len(network.stiff):
+        x, y = place.buses[network.stiff].T
+        ax.scatter(x, y, 45, style.INK, marker="s", zorder=2.5 if size > 10 else 3.5, label="grid")
+    return place, size
 
 
-def finish(ax: Axes, place: Layout, title: str) -> None:
+def _finish(ax: Axes, place: Layout, title: str) -> None:
     """The title, the legend and the scale of a map."""
     note = "" if place.to_scale else "Drawn as a tree, for want of coordinates"
     if place.guessed:
@@ -97,11 +114,7 @@ def _inverters(ax: Axes, result: Result, points: Floats, color: str | None, size
     x, y = points[order].T
     drawn = ax.scatter(x, y, c=values[order], cmap=colours, norm=scale, **dots)
     below = values.min() < (scale.vmin or 0) and isinstance(scale, LogNorm)
-    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.8, aspect=28, extend="min" if below else None)
-    bar.set_label(label, fontsize=9.5)
-    bar.ax.tick_params(labelsize=style.SMALL)
-    if isinstance(scale, LogNorm):
-        style.plain_ticks(bar.ax.yaxis)
+    style.colour_bar(ax, drawn, label, shrink=0.8, extend="min" if below else None)
 
 
 def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
@@ -139,3 +152,32 @@ def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
 
 def _some(names: tuple[str, ...]) -> str:
     return listed(names, len(names), 5 if sum(map(len, names)) < 120 else 2)
+
+
+def _steps(ax: Axes, result: FullResult, points: Floats, size: float) -> None:
+    """The less a bus takes, the darker it is. The darkest lie on top."""
+    steps, kw = result.steps, 1000 * result.steps.size
+    low = kw[kw > 0].min()
+    high = min(kw[steps.limited_by != NOTHING].max(initial=low), _WIDEST * low)
+    scale = LogNorm(low, high) if high > 10 * low else Normalize(low, max(high, 1.01 * low))
+    order = np.argsort(-kw)
+    x, y = points[order].T
+    drawn = ax.scatter(x, y, size, np.maximum(kw[order], low), norm=scale, linewidths=0, zorder=3)
+    drawn.set(cmap="viridis", rasterized=len(points) > MANY)
+    more = "max" if kw.max() > high else None
+    style.colour_bar(ax, drawn, "largest load step proved (kW)", shrink=0.8, extend=more)
+
+    k = order[-1]
+    cause = binding(result.plant, steps.limited_by[k], steps.inverter[k])
+    label = f"least: bus {result.plant.feeder.bus_names[steps.buses[k]]}, limited by {cause}"
+    ax.plot(*points[k], "o", ms=size**0.5 + 9, label=style.wrapped(ax, label), **style.RING)
+
+
+def _points(result: FullResult, place: Layout) -> Floats:
+    """Where each bus of the feeder stands."""
+    origin = result.network.origin
+    if place.reduced or origin is None:
+        return place.points
+    feeder_bus = np.zeros(len(origin.circuit.bus_names), dtype=np.intp)
+    np.maximum.at(feeder_bus, origin.circuit.node_bus, origin.holder)
+    return place.points[feeder_bus]

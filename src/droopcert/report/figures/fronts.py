@@ -1,4 +1,6 @@
-"""The proved step and the damping ratio against droop, and the map over the two droops."""
+"""The Pareto fronts of both models, and the full model's map over the two droops."""
+
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,20 +8,65 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator
 
+from droopcert.angle.certificates.designing import FLOOR
+from droopcert.angle.pareto import Front
 from droopcert.core.arrays import Floats
 from droopcert.full.pareto import DroopFront
 from droopcert.report.figures import style
+from droopcert.report.page import angle, number
 
 SIZE = (7.0, 8.5)
 
 
+def damping(ax: Axes, found: Front) -> None:
+    if found.reason:
+        style.message(ax, "No front", f"N{found.reason[1:]}.")
+        return
+    lower, margin = style.second_panel(ax), np.degrees(found.margin)
+    free = found.largest <= FLOOR
+    norm, radius = np.where(free, 0, found.norm), np.degrees(found.radius)
+    for name in dict.fromkeys(found.methods):
+        own = np.array(found.methods) == name
+        colour, marker = style.METHODS[name]
+        missed = int((own & ~found.certified).sum())
+        label = f"{name} ({missed} of {own.sum()} cannot be met)" if missed else name
+        for panel, values in ((ax, norm), (lower, radius)):
+            panel.plot(margin[own], values[own], color=colour, marker=marker, ms=3.5, label=label)
+    if free.any():
+        ax.plot([], [], " ", label="0: any positive damping will do")
+    for panel, values in ((ax, norm), (lower, radius)):
+        above = values[values > 0]
+        if len(above) and above.max() > 50 * above.min():
+            if (values == 0).any():
+                panel.set_yscale("symlog", linthresh=style.decade(above.min()), linscale=0.5)
+                panel.set_ylim(-0.1 * style.decade(above.min()), 2 * above.max())
+            else:
+                panel.set_yscale("log")
+            style.plain_ticks(panel.yaxis)
+
+    title, x = f"Least damping at a rate of {number(found.rate)}/s", "margin of every line (°)"
+    if found.alpha is not None:
+        title += f", with the other lines at {angle(found.other_margin or 0)}"
+        x = f"margin of {style.line(found.line or '')} (°)"
+        ticks: dict[float, str] = {}
+        for place, alpha in sorted(zip(margin, found.alpha, strict=True)):
+            if place > max(ticks, default=-math.inf) + np.ptp(margin) / 14:
+                ticks[place] = number(alpha, 3)
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(list(ticks), list(ticks.values()), fontsize=style.SMALL)
+        top.set_xlabel(f"α of {style.line(found.line or '')}", fontsize=9.5)
+    style.frame(ax, title, "", "damping ‖d‖₂ (MW/rad)")
+    style.frame(lower, "", x, "radius proved (°)")
+    style.legend(lower, below=34, source=ax)
+
+
 def both(ax: Axes, found: DroopFront) -> None:
     lower = style.second_panel(ax, share=False, part=0.5)
-    front(ax, found)
+    load_step(ax, found)
     plane(lower, found)
 
 
-def front(ax: Axes, found: DroopFront) -> None:
+def load_step(ax: Axes, found: DroopFront) -> None:
     unit, label = _active(found)
     x, lower = unit * found.factor, style.second_panel(ax)
     step = np.where(found.step > 0, 1000 * found.step, np.nan)
@@ -32,7 +79,7 @@ def front(ax: Axes, found: DroopFront) -> None:
     lower.axhline(0, color=style.INK, linewidth=0.6)
     ax.set_ylim(0, 1.1 * np.nanmax(step, initial=1e-9) if (found.step > 0).any() else 1)
     _logarithmic(ax, "x")
-    style.frame(ax, "The load step that every bus is proved to take", "", "step (kW)")
+    style.frame(ax, "The load step that every bus is proved to take", "", "load step (kW)")
     style.frame(lower, "", label, "damping ratio")
     style.legend(lower, loc="best")
 
@@ -46,7 +93,7 @@ def plane(ax: Axes, found: DroopFront) -> None:
     drawn = ax.pcolormesh(x, y, np.ma.masked_where(~(ratio > 0), ratio), cmap="viridis", norm=scale)
     for name, cells, colour in (
         ("unstable", ratio <= 0, "#F4C7A8"),
-        ("no rest point, or marginal", np.isnan(ratio), style.PALE),
+        ("no steady state, or marginal", np.isnan(ratio), style.PALE),
     ):
         for k, (row, column) in enumerate(np.argwhere(cells).tolist()):
             corner, size = (x[column], y[row]), (np.diff(x)[column], np.diff(y)[row])
@@ -55,9 +102,7 @@ def plane(ax: Axes, found: DroopFront) -> None:
     ax.plot(unit, present or 1, "*", **look)  # type: ignore[arg-type]
     _logarithmic(ax, "x")
     _logarithmic(ax, "y")
-    bar = ax.figure.colorbar(drawn, ax=ax, aspect=28)
-    bar.set_label("least damping ratio", fontsize=9.5)
-    bar.ax.tick_params(labelsize=style.SMALL)
+    style.colour_bar(ax, drawn, "least damping ratio")
     which = "largest " * bool(np.ptp(laws.voltage_droop[free]))
     style.frame(ax, "Small disturbances, over the two droops", label, f"{which}voltage droop (%)")
     if not present:

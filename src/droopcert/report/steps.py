@@ -12,8 +12,7 @@ from droopcert.full.certificate.limits import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts
 from droopcert.report import feeder
-from droopcert.report.angle.certificate import span
-from droopcert.report.full import modes as full_modes
+from droopcert.report import modes as full_modes
 from droopcert.report.page import (
     Page,
     Picture,
@@ -23,6 +22,7 @@ from droopcert.report.page import (
     on_a_screen,
     records,
     sentence,
+    span,
 )
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 def page(
     result: FullResult, full: bool, stress: StepStress | None = None, modes: bool = False
 ) -> Page:
-    """With `modes` it lists them."""
+    """`modes` adds the list of modes."""
     evidence = "an eigenvalue" if result.verdict == "unstable" else result.method
     subject = f"by {evidence}, in the full model: {feeder.subject(result.network)}"
 
@@ -42,7 +42,7 @@ def page(
             *([droop(result.plant.table, result)] if isinstance(result, FullDesign) else []),
             guarantees(result, stress),
             Picture("Map", result),
-            *([Picture("The step that passes a limit", stress)] if stress else []),
+            *([Picture("The load step that exceeds a limit", stress)] if stress else []),
             full_modes.stability(result.modes),
             *([full_modes.listing(result.modes)] if modes else []),
             *([Picture("Modes", result.modes)] if full else []),
@@ -74,11 +74,11 @@ def chosen(table: Inverters, factor: float) -> str:
 
 
 def droop(table: Inverters, found: FullDesign | FullStudy) -> Section:
-    """The factors that pass, and what stops a larger one."""
+    """The factors that meet the requirements, and what stops a larger one."""
     if not found.ranges or found.factor is None:
         return Section("Droop", [])
-    passes = " and ".join(f"{low:g} to {high:g}" for low, high in found.ranges)
-    said = f"{found.factor:g} times the table's is the most; {passes} times pass"
+    ranges = " and ".join(f"{low:g} to {high:g}" for low, high in found.ranges)
+    said = f"{found.factor:g} times the table's is the most; {ranges} times is acceptable"
     if not np.isnan(droops := table.frequency_droop[~table.fixed]).any() and not np.ptp(droops):
         each = (number(100 * droops[0] * end / found.factor, 3) for end in found.ranges[-1])
         said += ", which is {}% to {}%".format(*each)
@@ -91,12 +91,8 @@ def droop(table: Inverters, found: FullDesign | FullStudy) -> Section:
 def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     if not result.step > 0:
         return Section("Guarantees", [])
-    steps, share, requirements, plant = (
-        result.steps,
-        result.share,
-        result.requirements,
-        result.plant,
-    )
+    steps, share = result.steps, result.share
+    requirements, plant = result.requirements, result.plant
     k = int(np.argmin(steps.size))
     where = f"At bus {plant.feeder.bus_names[steps.buses[k]]} it is limited by"
     rows = [
@@ -119,10 +115,10 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
         f"frequency stays within {number(100 * requirements.frequency_band)}% and each terminal's "
         f"voltage within {number(100 * requirements.voltage_band)}%"
     )
-    rated = "no inverter passes its current limit or settles above its rating; "
+    rated = "no inverter exceeds its current limit or settles above its rating; "
     rows.append(("In each case", f"{rated * bool(plant.controls.rated.any())}{bands}; it settles"))
     footnote = (
-        f"{100 * (1 - KEPT):g}% of each size is kept in hand for the circuit's reduction. "
+        f"Steps include a {100 * (1 - KEPT):g}% margin for the error of the network reduction. "
         "The loading of lines and the voltage at other buses are not tested."
     )
     return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
@@ -170,7 +166,7 @@ def document(result: FullResult, stress: StepStress | None = None) -> dict[str, 
             "inverter": result.plant.table.labels[share.inverter] if share.inverter >= 0 else None,
         },
         "stress": stress and records(stress.columns())[0],
-        **full_modes.document(result.modes),
+        **full_modes.full_document(result.modes),
         "steps": records(result.columns()),
         "notes": feeder.notes_document(result.network, result.notes),
     }

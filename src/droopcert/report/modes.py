@@ -1,48 +1,50 @@
-"""The full model's modes and its rest point, as parts of a page and of a JSON document."""
+"""The modes of either model, and the full model's steady state, in words and as JSON."""
+
+from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from droopcert.core.feeder import Note
 from droopcert.core.inverters import columns
 from droopcert.core.modes import Modes, per_second
-from droopcert.full.modes import WIDEST, FullModes
-from droopcert.full.network.reduction import PHYSICAL
-from droopcert.full.plant import Plant
 from droopcert.report import feeder
-from droopcert.report.angle.certificate import modes_section
-from droopcert.report.documents import of_modes
 from droopcert.report.page import Page, Picture, Section, down, number, on_a_screen, records
+
+if TYPE_CHECKING:
+    from droopcert.full.modes import FullModes
+    from droopcert.full.plant import Plant
 
 ROWS = 10
 """The most rows of a table on the terminal."""
 
 
 def page(modes: Modes, full: bool) -> Page:
-    """The `modes` command's, in either model."""
+    model, notes = ("full", modes.notes) if is_full(modes) else ("angle", ())
+    subject = f"in the {model} model: {feeder.subject(modes.network)}"
+    summary = f"{modes.reason} This is of small disturbances, and tests no limit: `check` does."
 
     def with_rows(most: int | None) -> Page:
-        parts: list[Section | Picture] = [modes_section(modes), Picture("Eigenvalues", modes)]
-        model, notes = "angle", tuple[Note, ...]()
-        if isinstance(modes, FullModes):
-            model, notes = "full", modes.notes
-            parts = [stability(modes), listing(modes), parts[1], inverters(modes.plant, most)]
+        parts: list[Section | Picture] = [listing(modes), Picture("Eigenvalues", modes)]
+        if is_full(modes):
+            parts = [stability(modes), *parts, inverters(modes.plant, most)]
         parts.append(feeder.assumptions(modes.network, full=full, more=notes))
-        scope = "This is of small disturbances, and tests no limit: `check` does."
-        subject = f"in the {model} model: {feeder.subject(modes.network)}"
-        return Page(modes.stability, subject, f"{modes.reason} {scope}", parts)
+        return Page(modes.stability, subject, summary, parts)
 
     return with_rows(None) if full else on_a_screen(with_rows, ROWS)
 
 
+def is_full(modes: Modes) -> TypeGuard[FullModes]:
+    """Are these the full model's modes? Unlike `isinstance`, this does not load that model."""
+    return hasattr(modes, "plant")
+
+
 def stability(modes: FullModes) -> Section:
-    """The rightmost mode, the least damping ratio and the droop margin."""
+    """The dominant mode, the least damping ratio and the droop margin."""
     rows = []
     if len(modes.eigenvalues):
-        rows.append(("Rightmost", f"{per_second(modes.eigenvalue)}{_who(modes, 0)}"))
+        rows.append(("Dominant mode", f"{per_second(modes.eigenvalue)}{_who(modes, 0)}"))
         k, ratio = int(modes.damping_ratio.argmin()), modes.least_damping_ratio
         said = f"{down(ratio)} at {number(modes.frequency[k], 3)} Hz{_who(modes, k)}"
         rows.append(("Damping ratio", said if modes.frequency[k] else "no mode oscillates"))
@@ -50,14 +52,21 @@ def stability(modes: FullModes) -> Section:
     return Section("Small disturbances", rows)
 
 
-def listing(modes: FullModes) -> Section:
-    """The slowest and the least damped modes, one a row."""
-    limit = f"{PHYSICAL * modes.network.frequency:g} Hz"
-    return replace(modes_section(modes), title=f"Modes below {limit}", footnote="")
+def listing(modes: Modes) -> Section:
+    """The slowest and the least damped modes, one in each row."""
+    figures = zip(modes.eigenvalues.real, modes.frequency, modes.damping_ratio, strict=True)
+    rows = [(*map(number, row), ", ".join(modes.buses(k))) for k, row in enumerate(figures)]
+    header = ("real part (1/s)", "frequency (Hz)", "damping ratio", "buses")
+    if is_full(modes):
+        from droopcert.full.network.reduction import PHYSICAL
+
+        return Section(f"Modes below {PHYSICAL * modes.network.frequency:g} Hz", rows, header)
+    scope = "with voltage droop" if modes.voltage_share.any() else "of the angles alone"
+    return Section(f"Modes {scope}: {modes.stability}", rows, header, modes.reason)
 
 
 def inverters(plant: Plant, most: int | None) -> Section:
-    """Each inverter's loading at rest, and its settings on its rating."""
+    """Each inverter's steady-state loading, and its settings on its rating."""
     laws, hertz = plant.controls, plant.network.frequency
     with np.errstate(divide="ignore"):
         droops = [
@@ -77,7 +86,7 @@ def inverters(plant: Plant, most: int | None) -> Section:
         "P droop": droops,
         "Q droop": [f"{number(100 * value)}%" for value in laws.voltage_droop],
     }
-    rows, title = list(zip(*table.values(), strict=True)), "Inverters at rest"
+    rows, title = list(zip(*table.values(), strict=True)), "Inverters in steady state"
     if most and len(rows) > most:
         title += f": the most loaded of {len(rows):,}"
         order = np.argsort(-np.abs(plant.power) / laws.base, kind="stable")
@@ -87,29 +96,38 @@ def inverters(plant: Plant, most: int | None) -> Section:
     return Section(title, rows, tuple(table), footnote)
 
 
-def document(modes: FullModes) -> dict[str, Any]:
-    """The fields that `check` and `design` share."""
+def document(modes: Modes) -> dict[str, Any]:
+    own = {"model": "angle", "modes": listing_document(modes)}
+    if is_full(modes):
+        own = full_document(modes)
+    notes = feeder.notes_document(modes.network, modes.notes if is_full(modes) else ())
+    return {"stability": modes.stability, "reason": modes.reason, **own, "notes": notes}
+
+
+def listing_document(modes: Modes) -> dict[str, Any]:
+    columns = {
+        "eigenvalue": modes.eigenvalues.tolist(),
+        "frequency_hz": modes.frequency.tolist(),
+        "damping_ratio": modes.damping_ratio.tolist(),
+        "buses": [modes.buses(k) for k in range(len(modes.eigenvalues))],
+    }
+    return {"stability": modes.stability, "reason": modes.reason, "modes": records(columns)}
+
+
+def full_document(modes: FullModes) -> dict[str, Any]:
+    """The fields that `modes`, `check` and `design` share in the full model."""
     return {
         "model": "full",
         "eigenvalue": modes.eigenvalue,
         "damping_ratio": modes.least_damping_ratio,
         "droop_margin": modes.droop_margin,
-        "modes": of_modes(modes),
+        "modes": listing_document(modes),
         "inverters": records(steady_state(modes.plant)),
     }
 
 
-def modes_document(modes: Modes) -> dict[str, Any]:
-    """That of the `modes` command."""
-    own, notes = {"model": "angle", "modes": of_modes(modes)}, tuple[Note, ...]()
-    if isinstance(modes, FullModes):
-        own, notes = document(modes), modes.notes
-    said = {"notes": feeder.notes_document(modes.network, notes)}
-    return {"stability": modes.stability, "reason": modes.reason} | own | said
-
-
 def steady_state(plant: Plant) -> dict[str, Any]:
-    """A table of each inverter's settings and its output at rest."""
+    """A table of each inverter's settings and its steady-state output."""
     table = columns(plant.table)
     # The table's own columns of these names hold what was asked for.
     for name in ("p_kw", "q_kvar", "voltage_pu"):
@@ -134,6 +152,8 @@ def _power(megawatts: float) -> str:
 
 
 def _margin(factor: float) -> str:
+    from droopcert.full.modes import WIDEST
+
     gains = "every active-power droop gain"
     if math.isnan(factor):
         return "none, since a mode neither grows nor decays"
@@ -144,4 +164,4 @@ def _margin(factor: float) -> str:
     shown = down(factor)
     if factor > 1:
         return f"{shown}: it turns unstable if {gains} grows that many times"
-    return f"{shown}: it is stable with {gains} just below that part of its value"
+    return f"{shown}: it is stable with {gains} just below that fraction of its value"

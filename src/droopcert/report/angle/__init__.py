@@ -1,1 +1,0 @@
-"""Results of the angle model, in words and as JSON."""

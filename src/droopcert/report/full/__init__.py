@@ -1,1 +1,0 @@
-"""Results of the full model, in words and as JSON."""
