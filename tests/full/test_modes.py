@@ -97,7 +97,7 @@ def test_the_result_is_shown_and_stored():
     assert "stable in the full model" in found._repr_html_()
     assert "2.305" in report.stability(found).rows[-1][1]
     assert report.inverters(found.plant, None).rows[1][2:5] == ("450", "0", "45.0%")
-    assert '"frequency_droop_pct": 2.0' in dumps(report.document(found))
+    assert '"frequency_droop_pct": 2.0' in dumps(report.full_document(found))
     assert "Stable" in found.plot().get_title("left")
 
 

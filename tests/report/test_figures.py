@@ -150,7 +150,7 @@ def test_a_study_in_time_marks_the_steps_that_failed():
     margins = labelled(ax, "margin").get_ydata()
     assert np.isnan(margins).tolist() == [False, True, False]
     assert margins[2] == pytest.approx(50.68, abs=0.1)
-    assert list(labelled(ax, "no power flow").get_xdata()) == [found.times[1]]
+    assert list(labelled(ax, "no operating point").get_xdata()) == [found.times[1]]
 
 
 def test_outages_are_listed_worst_first():
