@@ -62,6 +62,9 @@ def _settings(proof: Proof) -> None:
     _require("radius_deg {} 180", claim.radius_deg, "≤", 180)
     _require("margin_deg {} 0", claim.margin_deg, "≥", 0)
     _require("drift_deg {} 0", claim.drift_deg, "≥", 0)
+    # Only the lines test the margin and the drift any further, and a case may have none.
+    _require("margin_deg {} its most", claim.margin_deg, "≤", 180 if claim.method == "eip" else 360)
+    _require("drift_deg {} 180", claim.drift_deg, "≤", 180)
     _require("rate {} 0", claim.rate, ">", 0)
     for k, name in enumerate(proof.inverters):
         at = f" at bus {name!r}"

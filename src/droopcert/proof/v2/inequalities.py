@@ -112,8 +112,10 @@ class _CaseTest:
             self.system.d_w[:, load_phases],
             self.jump[:, load_phases],
         )
-        if not size or not drive.mid.shape[1]:
+        if not size:
             return
+        if not drive.mid.shape[1]:
+            raise Undecided("load_pct is claimed, but the file holds no load to test it on")
         flat, missed = np.zeros((len(held.mid), 1, 1)), np.zeros((self.equations.remainders, 1))
         moving, settled = (
             Curves(flat, flat, size * gain.sum(axis=1, keepdims=True), missed)
