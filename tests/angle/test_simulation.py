@@ -74,7 +74,7 @@ def test_a_slip_has_not_returned():
     run = simulate(CHAIN, [100, 0.25, 0.15], [1, 0.1, 5], start=start, until=200)
     assert run.outcome == "settled elsewhere"
     np.testing.assert_allclose(np.degrees(run.deviation[-1]), [0.35, -297.7, 53.9], atol=0.05)
-    assert "bus 007 comes to rest -297.7°" in run.reason
+    assert "bus 007 settles -297.7°" in run.reason
     assert run.peak_bus == "007"
 
 
@@ -128,6 +128,11 @@ def test_a_long_run_is_thinned_and_keeps_its_peak_and_its_end(monkeypatch):
     assert len(thin.time) < 55
     assert thin.peak == whole.peak
     np.testing.assert_array_equal(thin.deviation[-1], whole.deviation[-1])
+
+
+def test_a_ramp_that_moves_no_state_does_not_keep_a_run_from_settling():
+    assert simulate(CHAIN, 1.0, events=[(1, "power", "a", 0.1j, 50)]).outcome == "returned"
+    assert simulate(CHAIN, 1.0, events=[(1, "power", "a", 0.1, 50)]).outcome == "still moving"
 
 
 def test_the_models_converge_as_voltages_slow_down():

@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 import droopcert as dc
-from droopcert import read
-from droopcert.angle.validity.checks import validity
+from droopcert import read, validity
 from droopcert.core.inverters import Inverters
 from droopcert.core.region import Ellipsoid
 

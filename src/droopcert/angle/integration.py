@@ -22,6 +22,8 @@ NEWTON_TOLERANCE = 1e-7
 
 
 class Step(NamedTuple):
+    """The end of one integration step."""
+
     elapsed: float
     state: Floats
     between: Callable[[float], Floats]
@@ -64,7 +66,7 @@ class Drive:
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """Time counts from `begin`, so that a step of 1e-15 s can follow a late event."""
+    """Time counts from `begin`, so that an integration step of 1e-15 s can follow a late event."""
 
     equations: Equations
     begin: float
@@ -112,13 +114,13 @@ class Interval:
                     "the Jacobian is singular to working precision", failed=True
                 ) from None
             if solver.status == "failed":
-                raise Stopped("no step is short enough to meet the tolerance", failed=True)
+                raise Stopped("no integration step is short enough for the tolerance", failed=True)
             before, state = state, solver.y
             yield Step(solver.t, state, lambda elapsed: solver.dense_output()(elapsed))
-            # At rest, BDF takes rounding for a diverging Newton iteration, and crawls.
+            # In steady state, BDF takes rounding for a diverging Newton iteration, and crawls.
             if np.abs(state - before).max() <= 1e-13 * np.abs(state).max() and self.steady:
-                rest = self.equilibrium(state)
-                if rest is not None and np.abs(rest - state).max() <= absolute:
+                steady = self.equilibrium(state)
+                if steady is not None and np.abs(steady - state).max() <= absolute:
                     break
         if solver.status == "running":
             yield Step(self.length, state, lambda _: state)

@@ -153,6 +153,6 @@ def per_inverter(network: Network, at_ends: Floats) -> Floats:
 
 
 def per_inverter_and_step(network: Network, at_ends: NDArray[_Number]) -> NDArray[_Number]:
-    """As `per_inverter`, with a row for each step, and for complex values too."""
+    """As `per_inverter`, with a row for each time step, and for complex values too."""
     add = summing(network.end_inverters.ravel(), network.n_inverters + 1)[:-1]
     return np.asarray(add @ at_ends.reshape(len(at_ends), -1).T).T

@@ -18,7 +18,7 @@ from droopcert.core.arrays import Complexes, Floats
 from droopcert.numerics.dense import Trimmed, diagonalise, phi
 
 _WINDOW = 32
-"""Steps."""
+"""The integration steps that are solved at once."""
 _SWEEPS = 25
 _SHORTEST = 1e-10
 """A step that must be shorter than this part of the fastest time constant is a failure."""
@@ -31,7 +31,7 @@ Signal = Callable[[Floats], Floats]
 
 
 class Stalled(ArithmeticError):
-    """No step is short enough."""
+    """No integration step is short enough."""
 
 
 class Window(NamedTuple):

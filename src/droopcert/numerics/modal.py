@@ -140,7 +140,7 @@ class TimeGrid:
         return np.asarray(norms)
 
     def forced(self, drive: Complexes) -> tuple[Complexes, Floats]:
-        """The modes from rest, driven by the straight lines through `drive`; their largest gaps.
+        """The modes from zero, driven by the straight lines through `drive`; their largest gaps.
 
         `drive` has the shape (times, inputs, modes).
         """

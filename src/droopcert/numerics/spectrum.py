@@ -48,7 +48,7 @@ class Eigenpairs:
 
     @property
     def worst(self) -> complex:
-        """The eigenvalue that grows fastest beyond doubt, or else the rightmost."""
+        """The eigenvalue that grows fastest beyond doubt, or else that of the dominant mode."""
         value = self.values[self.growing[0] if self.growing.size else self.values.real.argmax()]
         return complex(value.real, abs(value.imag))
 

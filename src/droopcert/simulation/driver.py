@@ -61,7 +61,9 @@ def drive(simulator: Simulator, timeline: Timeline, options: Options) -> Ending:
                 if options.progress is not None:
                     options.progress(simulator.now / options.until)
                 if steps >= options.max_steps and simulator.now < span.end:
-                    raise Stopped(f"it has taken {steps:,} steps; raise max_steps", failed=True)
+                    raise Stopped(
+                        f"it has taken {steps:,} integration steps; raise max_steps", failed=True
+                    )
         return classify(timeline.network, simulator.approach())
     except Unsettled as why:
         return Ending(Outcome.STILL_MOVING, str(why))

@@ -74,12 +74,12 @@ def classify(network: Network, approach: Approach) -> Ending:
 
     n, far = network.n_inverters, int(np.abs(offset).argmax())
     if frequency is not None:
-        reason = f"the frequency comes to rest at {frequency:.5g} Hz"
+        reason = f"the frequency settles at {frequency:.5g} Hz"
     elif abs(offset[far]) <= resolution:
         return Ending(Outcome.RETURNED, "it ends at the set point", settling_time)
     else:
         amount = f"{math.degrees(offset[far]):.4g}°" if far < n else f"{offset[far]:.4g} pu"
-        reason = f"bus {network.inverter_name(far % n)} comes to rest {amount} from its set point"
+        reason = f"bus {network.inverter_name(far % n)} settles {amount} from its set point"
     return Ending(Outcome.SETTLED_ELSEWHERE, reason, settling_time)
 
 

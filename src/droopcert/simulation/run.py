@@ -21,10 +21,10 @@ from droopcert.simulation.limits import Limit, Limits, check_limits
 from droopcert.simulation.traces import Traces
 
 MOST_TABULATED = 1000
-"""With more inverters than this, a run's table keeps to their angles and source voltages."""
+"""With more inverters than this, a run's table holds only their angles and source voltages."""
 
 SETTLING = "settling"
-"""In place of a limit's name, for a run that keeps them all and does not settle."""
+"""In place of a limit's name, for a run that stays within them all but does not settle."""
 
 
 class Outcome(StrEnum):
@@ -53,7 +53,7 @@ class Run(Viewable):
     tau: Floats
     """Each inverter's τ, in MW·s/rad."""
     time: Floats
-    """Seconds, dense where the motion is fast. The time of a setpoint step stands twice."""
+    """Seconds, dense where the state changes fast. The time of a setpoint step stands twice."""
     deviation: Floats
     """Shape (times, inverters): each angle less the set angle of that moment, in radians."""
     voltage: Floats | None
@@ -99,11 +99,11 @@ class Run(Viewable):
 
     @property
     def within_limits(self) -> bool | None:
-        """Is every limit kept? None with no rating, or if the run failed before any breach."""
+        """Does it stay within every limit? None with no rating, or if it failed before a breach."""
         return None if self.failed and self.limits.kept else self.limits.kept
 
-    def uses(self) -> dict[Limit, float]:
-        """The largest part of each limit that any inverter uses: of the rating, at the end."""
+    def utilisation(self) -> dict[Limit, float]:
+        """The highest utilisation of each limit by any inverter. The rating counts at the end."""
         traces, limits = self.traces, self.limits
         off_nominal = np.abs(traces.frequency / traces.nominal_frequency - 1)
         parts = {
@@ -113,6 +113,8 @@ class Run(Viewable):
             Limit.VOLTAGE: np.abs(traces.voltage - 1) / limits.voltage_band,
         }
         return {limit: float(np.nan_to_num(part).max()) for limit, part in parts.items()}
+
+    uses = utilisation
 
     @property
     def peak(self) -> float:

@@ -148,10 +148,11 @@ def for_run(checks: Validity, run: Run) -> Validity:
 def _of_limits(run: Run) -> dict[str, Any]:
     limits = run.limits
     if limits.breaches:
-        reason = f"The run passes {counted(len(limits.breaches), 'limit')}; {limits.breaches[0]}."
+        reason = f"The run exceeds {counted(len(limits.breaches), 'limit')}; {limits.breaches[0]}."
         return {"status": Status.FAILED, "reason": reason}
     if run.failed and limits.rated:
-        return {"status": Status.NOT_CHECKED, "reason": "No limit is passed before the run fails."}
+        reason = "No limit is exceeded before the run fails."
+        return {"status": Status.NOT_CHECKED, "reason": reason}
     complete = limits.rated and not limits.unrated
     return {"status": Status.PASSED if complete else Status.NOT_CHECKED, "reason": limits.reason}
 
@@ -202,7 +203,7 @@ class FullModelTest:
     def check(self, table: Inverters) -> FullModel:
         """The check of the network with the settings of this table."""
         if not self.applies:
-            reason = "Every bus is an inverter, which keeps to the other checks."
+            reason = "Every bus is an inverter, so only the other checks are made."
             return FullModel(Status.NOT_CHECKED, reason, applies=False)
         if np.isnan(table.damping).any():
             return FullModel(Status.NOT_CHECKED, "There is no damping to test.")

@@ -1,4 +1,4 @@
-"""Whether the inverters keep to their ratings in the region that a certificate proves."""
+"""Whether the inverters stay within their ratings in the region that a certificate proves."""
 
 from dataclasses import dataclass
 
@@ -28,10 +28,10 @@ class WithinRatings(Immutable):
     rate : float
         Per second, throughout that box.
     current_radius : float
-        At most `radius`. Within it no phase passes its current limit either.
+        At most `radius`. Within it no phase exceeds its current limit either.
     swing : ndarray
-        In place of such a start: the imbalance in MW that each inverter may take from rest, all at
-        once and for however long.
+        In place of such a start: the imbalance in MW that each inverter may take from steady
+        state, all at once and for however long.
     """
 
     radius: float
@@ -43,7 +43,7 @@ class WithinRatings(Immutable):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Ratings(Check):
-    """Whether the inverters keep to their ratings on every trajectory from the certified box."""
+    """Whether the inverters stay within their ratings on every run from the certified box."""
 
     name = "ratings"
     radius: float | None = None
@@ -55,13 +55,13 @@ class Ratings(Check):
 
 
 def headroom_of(network: Network) -> Floats:
-    """Each inverter's rating, less what it delivers at rest, in MVA. NaN with no rating."""
+    """Each inverter's rating, less its steady-state output, in MVA. NaN with no rating."""
     output = network.origin.output if network.origin else network.power[network.inverter_buses]
     return tabled(network, "rating", np.nan) - np.abs(output)
 
 
 def radius_within_current(network: Network, drift: float) -> float:
-    """A radius within which no phase of a rated inverter passes its current limit.
+    """A radius within which no phase of a rated inverter exceeds its current limit.
 
     It is the bound of `radius_within` for each phase's power, since the source's voltage is frozen.
     """
@@ -101,7 +101,9 @@ def check_ratings(result: Result) -> Ratings:
     size, degrees = f"{1000 * rating[first]:,.6g} kVA", f"{degrees_down(radius, 3):g}°"
     if overloaded:
         delivered = f"{1000 * (rating - headroom)[first]:,.6g} kVA"
-        reason = f"The inverter at bus {bus} delivers {delivered} at rest, above its {size}."
+        reason = (
+            f"The inverter at bus {bus} delivers {delivered} in steady state, above its {size}."
+        )
         return Ratings(Status.FAILED, reason, radius=0.0, bus=bus)
     if (short := np.flatnonzero(swing > np.maximum(headroom, 0))).size:
         first = int(short[0])
@@ -134,7 +136,7 @@ def check_ratings(result: Result) -> Ratings:
 
 
 def _beyond_the_box(result: Result) -> Floats:
-    """How far each complex power can move, where trajectories keep only to an ellipsoid."""
+    """How far each complex power can move, where trajectories are confined only to an ellipsoid."""
     network = result.network
     if not isinstance(result.region, Ellipsoid):
         return np.zeros(network.n_inverters)
@@ -146,7 +148,7 @@ def radius_within(network: Network, coupling: Complexes, headroom: Floats, drift
     """The largest r at which each inverter's complex power moves by no more than its headroom.
 
     A line's moves by |K| |e^(jΔ) − 1| ≤ |K| min(2, κr), where κ is 2, or 1 if the far end is stiff.
-    A drift moves it by up to |K| × drift as well. `coupling` and the answer have a row per step.
+    A drift moves it by up to |K| × drift as well. The arrays have a row per time step.
     """
     size, to_stiff = np.abs(coupling), network.end_inverters[::-1] == network.n_inverters
     free, stiff = (per_inverter_and_step(network, size * k) for k in (~to_stiff, to_stiff))
