@@ -145,3 +145,11 @@ def rewires(node):
 def test_only_the_grid_and_the_readers_rewire_a_feeder():
     assert found(rewires, [name for name in MODULES if not name.startswith(("grid/", "io/"))]) == []
     assert breaks(rewires, "replace(feeder, branches=opened)")
+
+
+def test_only_the_grid_makes_an_operating_point():
+    # Other packages import these classes for their annotations, so no contract can say this.
+    def makes_one(node):
+        return called(node) in ("OperatingPoint", "Topology", "Origin")
+
+    assert {place.partition("/")[0] for place in found(makes_one, MODULES)} == {"grid"}

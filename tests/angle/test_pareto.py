@@ -58,7 +58,7 @@ def test_an_infeasible_point_keeps_its_reason():
     tilted = dc.Network([0], [1], g=1.0, b=1.0, angle=0.5)
     front = pareto(tilted, np.radians([30, 150, 200]))
     assert front.certified.tolist() == [True] * 4 + [False] * 2
-    assert "would pass 90°" in front.reasons[4]
+    assert "would exceed 90°" in front.reasons[4]
     assert "below 180°" in front.reasons[5]
     assert math.isnan(front.columns()["norm"][4])
     assert not front.reason

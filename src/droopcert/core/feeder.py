@@ -8,13 +8,14 @@ siemens, or per unit on 1 MVA. To change a feeder, make another with `dataclasse
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
-from droopcert.core.names import LineNames, Names
+from droopcert.core.names import LineNames, Names, picked
 from droopcert.core.voltage_law import VoltageLaw
 
 GROUND = -1
@@ -75,9 +76,49 @@ class Loads(Immutable):
     rating: Floats
     """MVA of this load phase, or NaN."""
 
-    def power_at(self, now: Floats, rest: Floats) -> Complexes:
-        """What each draws at the voltage `now` across it, where `rest` is `Feeder.across()`."""
-        return self.law.rescaled(self.power, rest, now)
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        node: ArrayLike,
+        power: ArrayLike,
+        *,
+        exponent: ArrayLike = 0,
+        return_node: ArrayLike = GROUND,
+        generator: ArrayLike = False,
+        regulates: ArrayLike = False,
+        rating: ArrayLike = np.nan,
+    ) -> "Loads":
+        """Load phases whose power follows |V| to an `exponent`. A scalar serves them all."""
+        count = len(names)
+        return cls(
+            names=tuple(names),
+            generator=np.full(count, generator, bool),
+            node=np.full(count, node, np.intp),
+            return_node=np.full(count, return_node, np.intp),
+            power=np.full(count, power, complex),
+            law=VoltageLaw.exponential(np.full(count, exponent)),
+            regulates=np.full(count, regulates, bool),
+            rating=np.full(count, rating, float),
+        )
+
+    def __add__(self, other: "Loads") -> "Loads":
+        """These load phases, followed by the `other` ones."""
+        arrays = {key: np.concatenate([own, vars(other)[key]]) for key, own in self._arrays()}
+        law = VoltageLaw.joined([self.law, other.law])
+        return Loads(self.names + other.names, law=law, **arrays)
+
+    def take(self, which: Bools) -> "Loads":
+        """These load phases alone."""
+        arrays = {key: own[which] for key, own in self._arrays()}
+        return Loads(picked(self.names, which), law=self.law[which], **arrays)
+
+    def _arrays(self) -> list[tuple[str, NDArray[Any]]]:
+        return [(key, own) for key, own in vars(self).items() if isinstance(own, np.ndarray)]
+
+    def power_at(self, now: Floats, before: Floats) -> Complexes:
+        """What each draws at the voltage `now` across it, where `before` is `Feeder.across()`."""
+        return self.law.rescaled(self.power, before, now)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ are forgiven, but only where that leaves a single candidate.
 
 import re
 import string
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 from unicodedata import normalize
@@ -55,6 +56,20 @@ def picked(names: Sequence[str], which: Ints | Bools) -> tuple[str, ...]:
     if 4 * len(places) > len(names) > 1000:  # NumPy is quicker at gathering many.
         return tuple(np.fromiter(names, object, len(names))[places].tolist())
     return tuple(map(names.__getitem__, places.tolist()))
+
+
+def repeats(keys: Iterable[Hashable]) -> Iterator[int]:
+    """For each key, how often it has come so far."""
+    seen: Counter[Hashable] = Counter()
+    for key in keys:
+        seen[key] += 1
+        yield seen[key]
+
+
+def numbered(names: Sequence[str], form: str) -> tuple[str, ...]:
+    """The names, with each repeat and its count put into a `form` such as "{} #{}"."""
+    pairs = zip(names, repeats(names), strict=True)
+    return tuple(name if count == 1 else form.format(name, count) for name, count in pairs)
 
 
 def lookalikes(names: Sequence[str]) -> tuple[str, ...]:

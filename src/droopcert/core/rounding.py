@@ -17,7 +17,7 @@ def round_down(value: float, digits: int) -> float:
 def degrees_down(radians: float, digits: int = 12) -> float:
     """An angle in degrees, rounded down, where 60° stays 60° after its trip through radians.
 
-    The trip errs by under 1e-15 of the angle. Every certificate keeps more than that in hand.
+    The trip errs by under 1e-15 of the angle. Every certificate has a larger margin than that.
     """
     return _rounded(f"{math.degrees(radians):.15g}", digits, ROUND_FLOOR)
 

@@ -1,14 +1,14 @@
 """`apply`: the one way from a case and a change to operating points.
 
 With set points *held*, as just after an event, the circuit is switched and the nodes without an
-inverter settle. Otherwise the inverters are *dispatched* again, as for a scenario:
+inverter are solved again. Otherwise the inverters are *dispatched* again, as for a scenario:
 
-1. Switch the branches, take out the inverters, and solve the power flow of each step. The grid
-   still supplies the feeder, and a part that is cut off is supplied where it was cut.
+1. Switch the branches, take out the inverters, and solve the power flow of each time step.
+   The grid still supplies the feeder, and a part that is cut off is supplied where it was cut.
 2. Hand that supply and the model's own generators over to the inverters.
 3. Turn the inverters to any set angles that the change gives.
 
-Either way Kirchhoff's law is tested last. A step that fails it has no operating point.
+Either way Kirchhoff's law is tested last. A time step that fails it has no operating point.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,6 @@
 """What follows from a feeder's wiring alone: paths, currents and the load phases of its loads."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import GROUND, Feeder, Loads
-from droopcert.core.names import PARALLEL, picked
-from droopcert.core.voltage_law import VoltageLaw
+from droopcert.core.feeder import GROUND, Feeder
+from droopcert.core.names import PARALLEL
 
 Matrix = Any
 """A SciPy sparse array. Its stubs cannot tell that a product with a dense array is dense."""
@@ -142,11 +140,10 @@ def coupled(feeder: Feeder) -> Ints:
     ends = np.stack([loads.node, loads.return_node])
     delta = returns & ~loads.generator & (loads.power != 0)
     corner = np.bincount(ends[:, delta].ravel(), minlength=len(feeder.node_bus)) > 1
-    load_phases = (returns & (feeder.node_phase[loads.return_node] > PHASES)) | (
-        delta & corner[ends].all(0)
-    )
-    one = np.concatenate([branches.row[entries], loads.node[load_phases]])
-    other = np.concatenate([branches.column[entries], loads.return_node[load_phases]])
+    connects = returns & (feeder.node_phase[loads.return_node] > PHASES)
+    connects |= delta & corner[ends].all(axis=0)
+    one = np.concatenate([branches.row[entries], loads.node[connects]])
+    other = np.concatenate([branches.column[entries], loads.return_node[connects]])
     return components(len(feeder.node_bus), one, other)
 
 
@@ -179,32 +176,6 @@ def load_currents(feeder: Feeder, voltage: Complexes, power: Complexes) -> Compl
 def injected(feeder: Feeder, voltage: Complexes, power: Complexes) -> Complexes:
     """The MW + j Mvar that each node must be fed. Arrays have one column per step."""
     return voltage * (Currents(feeder)(voltage) + load_currents(feeder, voltage, power)).conj()
-
-
-def some_loads(loads: Loads, load_phases: Bools) -> Loads:
-    arrays = {name: column[load_phases] for name, column in vars(loads).items() if name != "names"}
-    return Loads(picked(loads.names, load_phases), **arrays)
-
-
-def more_loads(loads: Loads, nodes: Ints, power: Complexes) -> Loads:
-    """`loads`, followed by a constant power to ground at each of these nodes."""
-    return Loads(
-        names=loads.names + ("implied",) * len(nodes),
-        generator=np.pad(loads.generator, (0, len(nodes))),
-        node=np.concatenate([loads.node, nodes]),
-        return_node=np.pad(loads.return_node, (0, len(nodes)), constant_values=GROUND),
-        power=np.concatenate([loads.power, power]),
-        law=VoltageLaw.joined([loads.law, VoltageLaw.exponential(np.zeros(len(nodes)))]),
-        regulates=np.pad(loads.regulates, (0, len(nodes))),
-        rating=np.concatenate([loads.rating, np.full(len(nodes), np.nan)]),
-    )
-
-
-def as_impedances(loads: Loads) -> Loads:
-    load_phases = len(loads.node)
-    return replace(
-        loads, law=loads.law.with_exponent(2.0), regulates=np.zeros(load_phases, dtype=bool)
-    )
 
 
 def touched(feeder: Feeder, branches: Bools) -> Bools:

@@ -11,20 +11,17 @@ import numpy as np
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.case import Case, Change
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import GROUND, Feeder
+from droopcert.core.feeder import GROUND, Feeder, Loads
 from droopcert.core.inverters import SCHEDULED, Inverters
 from droopcert.core.network import Network
 from droopcert.core.origin import PASSIVE, Origin
 from droopcert.grid.circuit import (
-    as_impedances,
     injected,
     largest,
     links,
     load_currents,
     loads_within,
     marked,
-    more_loads,
-    some_loads,
 )
 from droopcert.grid.dispatch import Dispatch
 from droopcert.grid.joining import join
@@ -172,8 +169,14 @@ def _with_impedances(origin: Origin) -> Feeder:
     others = loads.power * (~own & loads_within(circuit, live))
     drawn = (voltage * load_currents(circuit, voltage, others[:, None]).conj())[:, 0]
     nodes = np.flatnonzero(grounded & (drawn != 0))
-    loads = more_loads(some_loads(loads, own), nodes, drawn[nodes])
+    loads = loads.take(own) + Loads.of(["implied"] * len(nodes), nodes, drawn[nodes])
     return replace(circuit, loads=as_impedances(loads))
+
+
+def as_impedances(loads: Loads) -> Loads:
+    return replace(
+        loads, law=loads.law.with_exponent(2.0), regulates=np.zeros_like(loads.regulates)
+    )
 
 
 def _require_same_buses(network: Network, origin: Origin, changed: Feeder, holder: Ints) -> None:

@@ -1,6 +1,5 @@
 """A feeder's own PV, storage and generators, as an inverter table."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder
 from droopcert.core.inverters import Inverters
+from droopcert.core.names import numbered
 from droopcert.grid.circuit import loads_within, marked
 from droopcert.grid.joining import join
 
@@ -32,10 +32,8 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
         leader = joining.leader[bus]
         usable &= ~marked(len(feeder.bus_names), leader[feeder.source_nodes])[leader]
     units: dict[tuple[str, int], list[int]] = {}
-    for load_phase in np.flatnonzero(loads.generator & loads_within(feeder, usable)).tolist():
-        units.setdefault((loads.names[load_phase], int(bus[loads.node[load_phase]])), []).append(
-            load_phase
-        )
+    for k in np.flatnonzero(loads.generator & loads_within(feeder, usable)).tolist():
+        units.setdefault((loads.names[k], int(bus[loads.node[k]])), []).append(k)
     if not units:
         where = " on a live bus that is not stiff" if loads.generator.any() else ""
         raise InputError(
@@ -44,14 +42,12 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
 
     phases = np.bincount(bus[joining.phase], minlength=len(feeder.bus_names))
     names = []
-    for (_, at), load_phases in units.items():
-        nodes = {*loads.node[load_phases].tolist(), *loads.return_node[load_phases].tolist()} - {
-            GROUND
-        }
+    for (_, at), own in units.items():
+        nodes = {*loads.node[own].tolist(), *loads.return_node[own].tolist()} - {GROUND}
         numbers = sorted(int(feeder.node_phase[node]) for node in nodes if joining.phase[node])
         some = numbers if len(numbers) < phases[at] else []
         names.append(".".join([feeder.bus_names[at], *map(str, some)]))
-    rating = np.array([loads.rating[load_phases].sum() for load_phases in units.values()])
+    rating = np.array([loads.rating[own].sum() for own in units.values()])
     return Inverters.at(
         tuple(names),
         places=tuple(f"{feeder.name}, {name}" for name, _ in units),
@@ -68,10 +64,5 @@ def starter_table(feeder: Feeder) -> Inverters:
             "the columns bus, rating_kva, frequency_droop_pct, voltage_droop_pct, x_pu, x_over_r."
         )
     table = der_table(feeder, islanded=True)
-    seen: Counter[str] = Counter()
-    buses = []
-    for bus in table.bus:
-        seen[bus] += 1
-        buses.append(bus if seen[bus] == 1 else f"{bus} #{seen[bus]}")
-    usual: dict[str, Any] = {name: np.full(len(buses), value) for name, value in _USUAL.items()}
-    return replace(table, bus=tuple(buses), name=table.unit, **usual)
+    usual: dict[str, Any] = {name: np.full(len(table.bus), value) for name, value in _USUAL.items()}
+    return replace(table, bus=numbered(table.bus, "{} #{}"), name=table.unit, **usual)

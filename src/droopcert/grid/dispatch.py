@@ -25,7 +25,6 @@ from droopcert.grid.circuit import (
     loads_within,
     marked,
     reached,
-    some_loads,
     summing,
     touched,
 )
@@ -40,7 +39,7 @@ _NOTHING = 1e-9
 
 
 class Dispatch:
-    """A solved feeder, handed over to its inverters. Arrays have one column per step."""
+    """A solved feeder, handed over to its inverters. Arrays have one column per time step."""
 
     circuit: Feeder
     """With the inner nodes, and still at the voltages of the feeder."""
@@ -81,7 +80,7 @@ class Dispatch:
             # What a cut stands for is then a part of the import, which all were sharing already.
             self.shared = self._entry
 
-        loads = some_loads(apart.loads, ~self.taken) if self.taken.any() else apart.loads
+        loads = apart.loads.take(~self.taken) if self.taken.any() else apart.loads
         circuit = replace(apart, voltage=np.where(self._live, apart.voltage, 0), loads=loads)
         self._impedance = _impedances(feeder, placement)
         self.circuit = _with_inner_nodes(circuit, placement, self._impedance)
@@ -238,21 +237,18 @@ class _OwnGenerators:
             places = zip(placement.inner_holder, joining.junction[terminal], strict=True)
             inner = {place: k for k, place in enumerate(places)}
             self.load_phases = taken & np.isin(loads.names, table.unit)
-            for load_phase in np.flatnonzero(self.load_phases).tolist():
-                for node, sign in (
-                    (loads.node[load_phase], 1),
-                    (loads.return_node[load_phase], -1),
-                ):
-                    place = bus_of[loads.names[load_phase]], joining.junction[node]
+            for k in np.flatnonzero(self.load_phases).tolist():
+                for node, sign in ((loads.node[k], 1), (loads.return_node[k], -1)):
+                    place = bus_of[loads.names[k]], joining.junction[node]
                     if node != GROUND and place in inner:
-                        ends[inner[place], load_phase] = sign
+                        ends[inner[place], k] = sign
         self._ends = sparse.csr_array(ends)[:, self.load_phases]
         self._across = incidence(
             loads.node[self.load_phases], loads.return_node[self.load_phases], len(feeder.voltage)
         )
 
     def delivered(self, voltage: Complexes, power: Complexes) -> Complexes:
-        """What they deliver at each inner node's terminal. Arrays have one column per step."""
+        """What they deliver at each inner node's terminal. Arrays have one column per time step."""
         across = self._across @ voltage
         drawn = np.divide(
             power[self.load_phases], across, out=np.zeros_like(across), where=across != 0

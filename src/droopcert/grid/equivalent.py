@@ -10,11 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.core.case import Case
-from droopcert.core.feeder import GROUND, Branches, Feeder, Loads
+from droopcert.core.feeder import Branches, Feeder, Loads
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.network import Network
-from droopcert.core.voltage_law import VoltageLaw
 from droopcert.grid.notes import LARGE_MISMATCH
 
 
@@ -49,16 +48,7 @@ def case_of(network: Network, *, flat: bool = False) -> Case:
             column=ends[[0, 1, 0, 1]].T.ravel(),
             admittance=(np.stack([series, *-coupling, series]) / product).conj().T.ravel(),
         ),
-        loads=Loads(
-            names=picked(names, at),
-            generator=np.zeros(len(at), dtype=bool),
-            node=at,
-            return_node=np.full(len(at), GROUND),
-            power=drawn[at],
-            law=VoltageLaw.exponential(np.full(len(at), 2.0)),
-            regulates=np.zeros(len(at), dtype=bool),
-            rating=np.full(len(at), np.nan),
-        ),
+        loads=Loads.of(picked(names, at), at, drawn[at], exponent=2),
         source_nodes=network.stiff,
         frequency=network.frequency,
         prescribed=True,

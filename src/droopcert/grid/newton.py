@@ -49,7 +49,7 @@ class Rotors:
 
 
 class NodeEquations:
-    """Voltages, load phase powers and rotor targets have one column per step throughout."""
+    """Voltages, load phase powers and rotor targets have one column per time step throughout."""
 
     def __init__(
         self,

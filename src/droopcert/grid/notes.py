@@ -55,12 +55,9 @@ def unsupplied(feeder: Feeder) -> Iterator[Note]:
     """A warning for the loads, and one for the generators, that are in service at dead nodes."""
     loads = feeder.loads
     dead = ~loads_within(feeder, feeder.voltage != 0)
-    for kind, load_phases in (
-        ("load", dead & ~loads.generator),
-        ("generator", dead & loads.generator),
-    ):
-        if names := tuple(dict.fromkeys(picked(loads.names, load_phases))):
-            power = abs(loads.power[load_phases].real.sum())
+    for kind, own in (("load", dead & ~loads.generator), ("generator", dead & loads.generator)):
+        if names := tuple(dict.fromkeys(picked(loads.names, own))):
+            power = abs(loads.power[own].real.sum())
             size = f"{power:.4g} MW" if power > 0 else "them" if len(names) > 1 else "it"
             text = f"{counted(len(names), f'{kind} has', f'{kind}s have')} no path to a source"
             yield Note("warning", f"{text}, so the result leaves {size} out.", names)

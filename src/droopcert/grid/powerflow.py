@@ -51,7 +51,7 @@ def solve(feeder: Feeder) -> Feeder:
 
 
 class PowerFlow:
-    """A feeder's equations, set up once. Arrays have one column per step."""
+    """A feeder's equations, set up once. Arrays have one column per time step."""
 
     def __init__(self, feeder: Feeder, inverters: Rotors | None = None) -> None:
         """`inverters` feed the circuit as its sources do, but turn to deliver their targets."""

@@ -164,7 +164,7 @@ class BusPowers:
         self._currents = Currents(circuit, branches.closed & ~inner)
 
     def at(self, voltage: Complexes, power: Complexes) -> tuple[Complexes, Complexes]:
-        """Arrays have one column per step."""
+        """Arrays have one column per time step."""
         lines = self._add @ (voltage * self._currents(voltage).conj())
         local = self._add @ (voltage * load_currents(self._circuit, voltage, power).conj())
         return lines, lines + local

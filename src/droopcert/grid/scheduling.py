@@ -12,7 +12,7 @@ import numpy as np
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.controls import controls
 from droopcert.core.errors import InputError, counted
-from droopcert.core.feeder import GROUND, Feeder, Note
+from droopcert.core.feeder import GROUND, Feeder, Loads, Note
 from droopcert.core.inverters import SCHEDULED, Inverters
 from droopcert.core.names import folded, picked
 from droopcert.core.profile import Profile, Solutions
@@ -22,7 +22,6 @@ from droopcert.grid.circuit import (
     incidence,
     loads_within,
     marked,
-    more_loads,
     summing,
 )
 from droopcert.grid.joining import Joining, join
@@ -54,12 +53,8 @@ def with_dispatch(feeder: Feeder, table: Inverters) -> tuple[Feeder, Inverters]:
 
     row, node = terminals.row[rows[terminals.row]], terminals.node[rows[terminals.row]]
     power: Any = np.nan_to_num(table.active_power) + 1j * np.nan_to_num(table.reactive_power)
-    loads = replace(
-        more_loads(loads, node, -(power / np.bincount(terminals.row))[row]),
-        names=loads.names + picked(table.unit, row),
-        generator=np.pad(loads.generator, (0, len(row)), constant_values=True),
-        return_node=np.r_[loads.return_node, _returns(feeder, joining, row, node)],
-    )
+    drawn, back = -(power / np.bincount(terminals.row))[row], _returns(feeder, joining, row, node)
+    loads += Loads.of(picked(table.unit, row), node, drawn, return_node=back, generator=True)
     text = f"The table's dispatch for {counted(int(rows.sum()), 'inverter')} is in the power flow"
     notes = Note("assumed", f"{text}, at the model's own taps.", picked(table.labels, rows))
     changed = replace(
@@ -115,16 +110,15 @@ def _with_named_units(feeder: Feeder, table: Inverters) -> Inverters:
     loads = feeder.loads
     if not (any(table.name) and loads.generator.any()):
         return table
-    load_phases: dict[str, list[int]] = {}
-    for load_phase in np.flatnonzero(loads.generator).tolist():
-        for spelt in {name := folded(loads.names[load_phase]), name.partition(".")[2] or name}:
-            load_phases.setdefault(spelt, []).append(load_phase)
+    named: dict[str, list[int]] = {}
+    for k in np.flatnonzero(loads.generator).tolist():
+        for spelt in {name := folded(loads.names[k]), name.partition(".")[2] or name}:
+            named.setdefault(spelt, []).append(k)
     joining, units = join(feeder), list(table.unit)
     terminals = locate(feeder, joining, table)
     for row, name in enumerate(table.name):
-        if (own := load_phases.get(folded(name))) and len(
-            found := {loads.names[k] for k in own}
-        ) == 1:
+        own = named.get(folded(name), [])
+        if len(found := {loads.names[k] for k in own}) == 1:
             mine = joining.junction[terminals.node[terminals.row == row]]
             if np.isin(joining.junction[loads.node[own]], mine).all() and found.isdisjoint(units):
                 units[row] = found.pop()
@@ -132,7 +126,7 @@ def _with_named_units(feeder: Feeder, table: Inverters) -> Inverters:
 
 
 def _says_nothing_new(feeder: Feeder, table: Inverters) -> bool:
-    """Is this a flat line table at rest, as asked? Other given voltages take no dispatch."""
+    """Is this a flat line table with no flow, as asked? Other given voltages take no dispatch."""
     if not feeder.prescribed:
         return False
     flat = not (np.angle(feeder.voltage).any() or len(feeder.loads.node))
@@ -165,13 +159,11 @@ def _replaced(feeder: Feeder, table: Inverters) -> tuple[Bools, Bools]:
     def replaced(rows: Bools, column: str) -> Bools:
         load_phases = shared & loads_within(feeder, at_nodes_of(rows))
         if (half := load_phases & at_nodes_of(~rows)[loads.node]).any():
-            load_phase = int(half.argmax())
-            beside = ~rows[terminals.row] & (
-                junction[terminals.node] == junction[loads.node[load_phase]]
-            )
+            k = int(half.argmax())
+            beside = ~rows[terminals.row] & (junction[terminals.node] == junction[loads.node[k]])
             raise InputError(
                 f"{table.places[terminals.row[beside.argmax()]]}: this inverter shares "
-                f"{loads.names[load_phase]} with one that has a {column}. Give both or neither, "
+                f"{loads.names[k]} with one that has a {column}. Give both or neither, "
                 "or name one of them after the generator."
             )
         return load_phases | (loads.generator & np.isin(loads.names, picked(table.unit, rows)))

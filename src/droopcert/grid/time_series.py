@@ -1,4 +1,4 @@
-"""A profile's steps, solved block by block on a feeder before and after switching."""
+"""A profile's time steps, solved block by block on a feeder before and after switching."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -72,9 +72,8 @@ def engine_steps(profile: Profile, steps: Sequence[int]) -> Iterator[tuple[Feede
 def rescaled(feeder: Feeder, power: Complexes, before: Complexes, after: Complexes) -> Complexes:
     """What load phases that draw `power` at the node voltages `before` draw at those `after`."""
     loads, old = feeder.loads, feeder.across(before).T
-    old = np.where(
-        old > 0, old, feeder.nominal[loads.node]
-    )  # A dead load phase's power is that at 1 pu.
+    # A dead load phase's power is that at 1 pu.
+    old = np.where(old > 0, old, feeder.nominal[loads.node])
     return loads.law.rescaled(power, old.T, feeder.across(after))
 
 

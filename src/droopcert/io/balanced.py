@@ -5,7 +5,7 @@ Everything is per unit on 1 MVA.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note, noted
+from droopcert.core.feeder import Branches, Feeder, Loads, Note, noted
 from droopcert.core.names import picked
-from droopcert.core.voltage_law import VoltageLaw
 from droopcert.grid.circuit import components
 from droopcert.grid.powerflow import solve
 
@@ -65,32 +64,9 @@ def shunts(names: Sequence[str], at: Ints, admittance: Complexes, closed: bool |
     return Elements(names, "shunt", closed, at[:, None], admittance[:, None, None])
 
 
-def load_phases(
-    names: Sequence[str],
-    at: Ints,
-    power: ArrayLike,
-    *,
-    keep: Bools,
-    generator: bool | Bools = False,
-    exponent: float = 0,
-    regulates: bool | Bools = False,
-    rating: float | Floats = np.nan,
-) -> Loads:
-    """The loads to `keep`, with the `power` that they draw at 1 pu."""
-
-    def kept(values: ArrayLike, kind: type) -> NDArray[Any]:
-        return np.broadcast_to(values, keep.shape)[keep].astype(kind)
-
-    return Loads(
-        names=picked(names, keep),
-        generator=kept(generator, np.bool_),
-        node=kept(at, np.intp),
-        return_node=kept(GROUND, np.intp),
-        power=kept(power, np.complex128),
-        law=VoltageLaw.exponential(kept(exponent, np.float64)),
-        regulates=kept(regulates, np.bool_),
-        rating=kept(np.where(np.isfinite(rating) & (rating > 0), rating, np.nan), np.float64),
-    )
+def known_rating(mva: Floats) -> Floats:
+    """NaN in place of a rating that is zero, negative or infinite."""
+    return np.where(np.isfinite(mva) & (mva > 0), mva, np.nan)
 
 
 def feeder(
@@ -107,7 +83,7 @@ def feeder(
         voltage=np.ones(size, dtype=complex),
         nominal=np.ones(size),
         branches=_branches(elements),
-        loads=_loads(loads) if loads else load_phases((), none, 0, keep=none.astype(bool)),
+        loads=sum(loads, Loads.of((), none, 0)),
         source_nodes=none,
     )
 
@@ -202,15 +178,3 @@ def _branches(groups: Sequence[Elements]) -> Branches:
 def _joined(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """As `np.concatenate`, with no copy of an array that stands alone."""
     return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
-
-
-def _loads(groups: Sequence[Loads]) -> Loads:
-    arrays = {
-        field.name: np.concatenate([getattr(group, field.name) for group in groups])
-        for field in fields(Loads)
-        if field.name not in ("names", "law")
-    }
-    law = VoltageLaw.joined([group.law for group in groups])
-    return Loads(
-        names=tuple(chain.from_iterable(group.names for group in groups)), law=law, **arrays
-    )

@@ -13,7 +13,6 @@ import numpy as np
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note
-from droopcert.core.voltage_law import VoltageLaw
 
 NAMES = ("five-bus", "ieee123")
 
@@ -31,14 +30,6 @@ class _Branch(NamedTuple):
     nodes: list[int]
     matrix: Complexes
     closed: bool = True
-
-
-class _LoadPhase(NamedTuple):
-    name: str
-    node: int
-    return_node: int
-    power: complex
-    exponent: float
 
 
 _Nodes = dict[tuple[str, str], int]
@@ -96,7 +87,7 @@ def _ieee123() -> Feeder:
         voltage=flat,
         nominal=nominal,
         branches=_branches([*_lines(nodes), *_transformers(nodes), *_capacitors(nodes), source]),
-        loads=_loads(list(_load_phases(nodes, np.append(flat, 0)))),
+        loads=_loads(nodes, np.append(flat, 0)),
         source_nodes=np.array(ends[3:]),
         frequency=_HERTZ,
         notes=(
@@ -159,8 +150,9 @@ def _capacitors(nodes: _Nodes) -> Iterator[_Branch]:
         yield _Branch(f"Capacitor.{row['name']}", "shunt", at, matrix)
 
 
-def _load_phases(nodes: _Nodes, voltage: Complexes) -> Iterator[_LoadPhase]:
+def _loads(nodes: _Nodes, voltage: Complexes) -> Loads:
     """Each load phase with its power at `voltage`, whose last entry is ground's."""
+    phases = []
     for row in _table("ieee123/loads"):
         windings, per_kv = _windings(row)
         at = np.array([nodes[row["bus"], phase] for phase in row["phases"]])
@@ -169,7 +161,9 @@ def _load_phases(nodes: _Nodes, voltage: Complexes) -> Iterator[_LoadPhase]:
         for signs in windings:
             node, back = at[signs.argmax()], at[signs.argmin()] if signs.min() < 0 else GROUND
             level = abs(voltage[node] - voltage[back]) / (per_kv * float(row["kv"]))
-            yield _LoadPhase(f"Load.{row['name']}", node, back, rated * level**exponent, exponent)
+            phases.append((f"Load.{row['name']}", node, back, rated * level**exponent, exponent))
+    names, ends, returns, powers, exponents = zip(*phases, strict=True)
+    return Loads.of(names, ends, powers, return_node=returns, exponent=exponents)
 
 
 def _branches(branches: list[_Branch]) -> Branches:
@@ -187,17 +181,4 @@ def _branches(branches: list[_Branch]) -> Branches:
         row=row,
         column=column,
         admittance=np.concatenate([branch.matrix[branch.matrix != 0] for branch in branches]),
-    )
-
-
-def _loads(load_phases: list[_LoadPhase]) -> Loads:
-    return Loads(
-        names=tuple(load_phase.name for load_phase in load_phases),
-        generator=np.zeros(len(load_phases), dtype=bool),
-        node=np.array([load_phase.node for load_phase in load_phases], dtype=np.intp),
-        return_node=np.array([load_phase.return_node for load_phase in load_phases], dtype=np.intp),
-        power=np.array([load_phase.power for load_phase in load_phases], dtype=complex),
-        law=VoltageLaw.exponential([load_phase.exponent for load_phase in load_phases]),
-        regulates=np.zeros(len(load_phases), dtype=bool),
-        rating=np.full(len(load_phases), np.nan),
     )

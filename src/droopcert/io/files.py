@@ -108,7 +108,7 @@ def require_file(path: PathLike) -> None:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The contents of a file that passes `require_file`."""
+    """The contents of a file that `require_file` accepts."""
     require_file(path)
     try:
         return Path(path).read_bytes()

@@ -12,6 +12,7 @@ from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Note
 from droopcert.io.files import require_file
+from droopcert.io.foreign import foreign_format
 from droopcert.io.opendss import is_script
 from droopcert.io.tables.sheets import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_frame
 
@@ -42,13 +43,8 @@ def read_feeder(
         form = _format(source)
         feeder = _read_as(form, source, buses, base_mva, islanded)
     except InputError:
-        from droopcert.io.foreign import foreign_format
-
-        if (
-            isinstance(source, str | os.PathLike)
-            and source
-            and (said := foreign_format(Path(source)))
-        ):
+        is_path = isinstance(source, str | os.PathLike) and source
+        if is_path and (said := foreign_format(Path(source))):
             raise InputError(said) from None
         raise
     stated = form not in ("lines", "matpower") and feeder.name != "five-bus"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from droopcert.core.arrays import Complexes
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import Feeder, Note
+from droopcert.core.feeder import Feeder, Loads, Note
 from droopcert.core.network import Network
 from droopcert.core.profile import (
     Multipliers,
@@ -17,7 +17,7 @@ from droopcert.core.profile import (
     Profile,
     Setpoints,
 )
-from droopcert.grid.circuit import marked, more_loads
+from droopcert.grid.circuit import marked
 from droopcert.grid.joining import join
 from droopcert.grid.powerflow import solve
 
@@ -73,7 +73,7 @@ def _by_bus(feeder: Feeder, table: Powers) -> Profile:
             f"the profile has a power for bus {feeder.bus_names[dead[0]]}, which is dead in "
             f"{feeder.name}. Leave it out."
         )
-    loads = more_loads(feeder.loads, nodes, np.zeros(len(nodes), dtype=complex))
+    loads = feeder.loads + Loads.of(["implied"] * len(nodes), nodes, 0)
     at = bus[loads.node]
     load_phases = np.flatnonzero(
         named[at] & ~(loads.generator & marked(buses, at[~loads.generator])[at])

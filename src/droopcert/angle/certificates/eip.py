@@ -322,7 +322,7 @@ def margins_of(spec: Specification) -> Floats:
 def level_of(network: Network, margins: Floats, shape: Floats) -> float:
     """The largest c for which Σ shape x² ≤ c keeps every line within its margin.
 
-    It stops where the box within would pass 180°.
+    It stops where the box within would exceed 180°.
     """
     steepest = _spread(network, shape) / margins**2
     return 1 / float(steepest.max(initial=1 / (math.pi**2 * shape.sum())))
@@ -340,7 +340,7 @@ def require_usable(network: Network) -> None:
 def require_room(spec: Specification, margins: Floats) -> Floats:
     """The weights, if every line has one."""
     weight = weights(spec.network, margins, spec.drift)
-    cause = "a line's set angle, the drift and half of its margin would pass 90°"
+    cause = "a line's set angle, the drift and half of its margin would exceed 90°"
     _refuse(spec.network, ~np.isfinite(weight), cause)
     return weight
 

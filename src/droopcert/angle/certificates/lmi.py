@@ -213,7 +213,7 @@ def _holding(
 
 
 def _linear_rate(spec: Specification, damping: Floats) -> float:
-    """The decay of the slowest mode at the set point, which no proof can pass."""
+    """The decay of the dominant mode at the set point, which no proved rate can exceed."""
     network = spec.network
     near, far = incidence(network, np.arange(network.n_lines))
     slopes = near * network.coupling[0].imag - far * network.coupling[1].imag

@@ -2,7 +2,7 @@
 
 Inverter k delivers s* + Δs − w, where w is its imbalance. In the box |x| ≤ r, which max-norm proves
 invariant, |Δs| ≤ r Σ κ|K| + drift Σ|K|. A start may spend all the headroom on Δs. A swing shares
-it with Δs, so it is proved from rest, in a smaller box.
+it with Δs, so it is proved from steady state, in a smaller box.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ from droopcert.core.result import Result
 
 
 def within_ratings(result: Result, ratings: Ratings) -> WithinRatings | None:
-    """The radius, rate and swing at which no rating is passed, if any are proved."""
+    """The radius, rate and swing at which no rating is exceeded, if any are proved."""
     if not (result.certified and ratings.radius):
         return None
     network = result.network

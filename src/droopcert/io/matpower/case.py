@@ -1,6 +1,5 @@
 """From the tables of a MATPOWER case to a feeder, by the rules of MATPOWER's own power flow."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 from droopcert.core.arrays import LARGEST, Bools, Floats, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Loads, Note, noted
-from droopcert.core.names import picked
+from droopcert.core.names import numbered, picked
 from droopcert.io import balanced
 from droopcert.io.balanced import Elements
 from droopcert.io.matpower.columns import COLUMN, TABLES
@@ -141,16 +140,15 @@ def _generators(
     labels = [f"gen {row + 1}" for row in range(len(at))]
     notes += noted("left out", "Generators out of service", picked(labels, ~running))
     rating, active = gen.unchecked("PMAX"), gen.where("PG", ~slack[at])
-    generators = balanced.load_phases(
+    generators = Loads.of(
         labels,
         at,
         -(active + 1j * gen.where("QG", ~holding)),
-        keep=running & ~slack[at],
         generator=(rating > 0) | (active >= 0),  # Otherwise it is a dispatchable load.
         regulates=role[at] == _PV,
-        rating=rating,
+        rating=balanced.known_rating(rating),
     )
-    return magnitude, slack, generators, notes
+    return magnitude, slack, generators.take(running & ~slack[at]), notes
 
 
 def _other_fields(fields: Mapping[str, Floats | None], path: Path) -> list[Note]:
@@ -182,11 +180,7 @@ def _branches(branch: _CaseTable, bus: _CaseTable, base: float) -> Elements:
     branch.require("BR_X", ~ideal | (tap == 1), "other than zero in a transformer")
     charging = 0.5j * branch["BR_B"] * base
 
-    names, seen = [], Counter[str]()
-    for start, end in branch.cells[:, :2].tolist():
-        name = f"{start:.0f}-{end:.0f}"
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    names = numbered([f"{a:.0f}-{b:.0f}" for a, b in branch.cells[:, :2].tolist()], "{}#{}")
     kind = np.where(ideal, "switch", np.where((ratio == 0) & (shift == 0), "line", "transformer"))
     matrix, kept = balanced.pi(impedance, charging, charging, tap), ~branch.unusable
     return Elements(picked(names, kept), kind[kept], ~branch.idle[kept], ends[kept], matrix[kept])
@@ -201,4 +195,4 @@ def _shunts(bus: _CaseTable, names: list[str]) -> Elements:
 def _loads(bus: _CaseTable, names: list[str]) -> Loads:
     power = bus["PD"] + 1j * bus["QD"]
     labels = [f"load {name}" for name in names]
-    return balanced.load_phases(labels, np.arange(len(names)), power, keep=power != 0)
+    return Loads.of(labels, np.arange(len(names)), power).take(power != 0)

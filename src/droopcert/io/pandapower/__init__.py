@@ -17,10 +17,11 @@ __all__ = ["is_workbook", "own_profiles", "read_feeder"]
 
 def read_feeder(source: Path | Mapping[str, Any]) -> Feeder:
     """The net, at its solved operating point."""
-    from droopcert.io.pandapower.feeder import to_feeder
+    from droopcert.io.balanced import solved
+    from droopcert.io.pandapower.feeder import unsolved
     from droopcert.io.pandapower.net import Net
 
-    return to_feeder(Net(source))
+    return solved(*unsolved(Net(source)))
 
 
 def own_profiles(source: Path | Mapping[str, Any]) -> "Profiles | None":

@@ -9,7 +9,7 @@ from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Loads, Note, noted
 from droopcert.core.names import picked
 from droopcert.io import balanced
-from droopcert.io.balanced import Numbers, load_phases
+from droopcert.io.balanced import Numbers
 from droopcert.io.pandapower.branches import wiring
 from droopcert.io.pandapower.net import LOADS, ElementTable, Net, are_distinct, explained
 
@@ -24,11 +24,6 @@ _NOT_FOLLOWED = {
     "tdpf": False,
     "trafo3w_losses": "hv",
 }
-
-
-def to_feeder(net: Net) -> Feeder:
-    """Solve the net."""
-    return balanced.solved(*unsolved(net))
 
 
 def unsolved(net: Net) -> tuple[Feeder, Floats, Floats]:
@@ -206,17 +201,16 @@ def _group(
     exponent: int = 0,
 ) -> Group:
     kept = table.live & keep
-    loads = load_phases(
+    loads = Loads.of(
         table.labels,
         table.buses("bus") if at is None else at,
         power,
-        keep=kept,
         generator=generator,
         regulates=regulates,
         exponent=exponent,
-        rating=table.optional("sn_mva") if generator else np.nan,
+        rating=balanced.known_rating(table.optional("sn_mva")) if generator else np.nan,
     )
-    return Group(table, np.flatnonzero(kept), loads)
+    return Group(table, np.flatnonzero(kept), loads.take(kept))
 
 
 def _loads(load: ElementTable) -> list[Group]:

@@ -5,15 +5,14 @@ the hour that repeats when the clocks change stays two steps.
 """
 
 import re
-from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.errors import placed, shown
 from droopcert.core.feeder import Note
-from droopcert.core.names import Names
+from droopcert.core.names import Names, numbered, repeats
 from droopcert.core.profile import Multipliers, Powers, Setpoints
 from droopcert.io.tables.columns import DEGREES, KVAR, KW, PER_UNIT, Column, Headers
 from droopcert.io.tables.table import Source, Table, read_table
@@ -28,6 +27,7 @@ _TIME = (
     ),
     Column("date", text=True),
 )
+_REPEAT = "{} ({})"
 _FACTORS = {"load": ("load multiplier", "loadmult"), "generation": ("generation multiplier", "gen")}
 _POWERS = (
     Column("p_kw", units=KW, aliases=("", "power")),
@@ -72,7 +72,9 @@ def read_profile(source: Source, bus_names: Sequence[str]) -> Multipliers | Powe
         if name not in table:
             notes += (Note("assumed", f"The {name} stays as it is; {table.name} gives none."),)
     times = _times(table)
-    return Multipliers(_labels(times), notes + gaps(table.name, times), table.files, *factors)
+    return Multipliers(
+        numbered(times, _REPEAT), notes + gaps(table.name, times), table.files, *factors
+    )
 
 
 def read_setpoints(source: Source, bus_names: Sequence[str]) -> Setpoints:
@@ -97,21 +99,6 @@ def _times(table: Table) -> list[str]:
     return [f"{day} {time}" for day, time in zip(days, times, strict=True)]
 
 
-def _repeats(keys: Iterable[Hashable]) -> list[int]:
-    """For each key, how often it has come so far."""
-    seen: Counter[Hashable] = Counter()
-    counts = []
-    for key in keys:
-        seen[key] += 1
-        counts.append(seen[key])
-    return counts
-
-
-def _labels(times: list[str]) -> tuple[str, ...]:
-    counts = _repeats(times)
-    return tuple(t if n == 1 else f"{t} ({n})" for t, n in zip(times, counts, strict=True))
-
-
 def _by_bus(
     table: Table, names: Names, quantities: Sequence[Column]
 ) -> tuple[tuple[str, ...], tuple[Note, ...], Ints, list[Floats]]:
@@ -125,7 +112,7 @@ def _by_bus(
         times, buses, arrays = _long(table, names, quantities)
     else:
         raise table.error(None, None, "there is only a time here. Add the columns of values.")
-    return _labels(times), table.notes + gaps(table.name, times), buses, arrays
+    return numbered(times, _REPEAT), table.notes + gaps(table.name, times), buses, arrays
 
 
 def _wide(
@@ -178,9 +165,9 @@ def _long(
     buses, first_row, bus = np.unique(named, return_index=True, return_inverse=True)
     # The second row of one bus at one time belongs to a second step with that time.
     steps: dict[tuple[str, int], int] = {}
-    keys = zip(times, _repeats(zip(times, bus.tolist(), strict=True)), strict=True)
+    keys = zip(times, repeats(zip(times, bus.tolist(), strict=True)), strict=True)
     step = np.array([steps.setdefault(key, len(steps)) for key in keys])
-    labels = _labels([time for time, _ in steps])
+    labels = numbered([time for time, _ in steps], _REPEAT)
     if (short := np.bincount(step)[step] < len(buses)).any():
         row = int(np.argmax(short))
         absent = np.setdiff1d(np.arange(len(buses)), bus[step == step[row]])[0]
