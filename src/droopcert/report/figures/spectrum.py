@@ -14,13 +14,13 @@ def eigenvalues(ax: Axes, modes: Modes) -> None:
     if not len(values):
         style.message(ax, "No slow mode was found", title)
         return
-    dominant, voltage = values[0], modes.voltage_share > 0.5
+    dominant, voltage, at = values[0], modes.voltage_share > 0.5, "at bus"
     groups = [
         (values[~voltage], "o", style.BLUE, "angle modes"),
         (values[voltage], "^", style.ORANGE, "voltage modes"),
     ]
     if isinstance(modes, FullModes):  # It has every mode, and not only those that are listed.
-        dominant, spectrum = modes.eigenvalue, modes.spectrum
+        dominant, spectrum, at = modes.eigenvalue, modes.spectrum, "at"
         values = spectrum.values[spectrum.counts & (spectrum.values.imag >= 0)]
         groups = [(values, "o", style.BLUE, "")]
     for some, marker, colour, name in groups:
@@ -33,7 +33,7 @@ def eigenvalues(ax: Axes, modes: Modes) -> None:
         marks.append((least, "s", f"least damping ratio: {number(modes.damping_ratio[least], 3)}"))
     for k, marker, label in marks:
         place = modes.eigenvalues[k].real, modes.frequency[k]
-        label += f", at {style.plain(modes.buses(k)[0])}"
+        label += f", {at} {style.plain(modes.buses(k)[0])}"
         ax.plot(*place, marker, ms=13, label=label, **style.RING)
     ax.axvline(0, color=style.INK, linewidth=1, label="modes to the right of this grow")
     size = np.abs(values.real[values.real != 0])
