@@ -151,5 +151,7 @@ def full_outages():
     network = dc.read("ieee123", islanded=True, inverters=TABLE)
     found, alone = timed(lambda: dc.study(network, outages=True, workers=1))
     _, spread = timed(lambda: dc.study(network, outages=True))
-    work = f"{len(found.labels) - 1} outages of IEEE 123 with their passages, on all cores over one"
+    work = (
+        f"{len(found.labels) - 1} outages of IEEE 123 with their transients, on all cores over one"
+    )
     yield Row(work, alone / spread, "× faster", detail=f"{spread:.3g} s against {alone:.3g} s")

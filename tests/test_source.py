@@ -13,7 +13,7 @@ MODULES = {
     path.relative_to(SOURCE).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
     for path in sorted(SOURCE.rglob("*.py"))
 }
-ABOVE_THE_DATA = ("cli/", "report/", "api/", "io/")
+ABOVE_THE_DATA = ("cli/", "report/", "api/", "fleets/", "io/")
 FILE_MODULES = {
     "glob",
     "io",

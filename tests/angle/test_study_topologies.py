@@ -10,7 +10,6 @@ from commands import run
 
 import droopcert as dc
 from droopcert.angle.study import validation
-from droopcert.api import workers
 from droopcert.core.errors import InputError
 
 LINES = "name,from,to,r_ohm,x_ohm,kv,state\nlong,a,b,0.15,0.02,0.4,closed\n"
@@ -119,5 +118,5 @@ def test_each_outage_is_simulated_as_by_hand_and_an_overload_comes_first():
 @pytest.mark.slow
 def test_other_processes_give_the_same_table(monkeypatch):
     here = village(workers=1)[1].to_frame()
-    monkeypatch.setattr(workers, "PATIENCE", 0.0)
+    monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
     pd.testing.assert_frame_equal(village(workers=2)[1].to_frame(), here, rtol=1e-6)

@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 from one_feeder import OneFeeder
 
 import droopcert as dc
+from droopcert.fleets.pool import Pool
 
 fleets = import_module("droopcert.api.fleet")
 OPTIONS = {"margin": math.radians(100), "islanded": True, "profile": "day.csv"}
@@ -39,7 +40,7 @@ def opened(event, arguments):
         log = os.open(os.environ["OPENED"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
         os.write(log, f"{name}\\n".encode())
         os.close(log)
-    if sys.orig_argv[-1].endswith("fleet_pool"):
+    if sys.orig_argv[-1].endswith("fleets.pool"):
         if name.endswith("crash.csv"):
             os._exit(9)
         if name.endswith("fault.csv"):
@@ -72,6 +73,11 @@ def until(condition):
         assert time.monotonic() < end, "waited in vain"
         time.sleep(0.1)
     return found
+
+
+def on_path(folder):
+    """A search path with this folder, and with the droopcert that is being tested."""
+    return os.pathsep.join([folder, str(Path(dc.__file__).parents[1])])
 
 
 def trapped(folder):
@@ -169,7 +175,7 @@ def test_only_what_changed_or_was_damaged_is_redone(local, tmp_path, monkeypatch
     assert [path.name for path in folders[2].iterdir()] == ["record.json"]
     shutil.copytree("local", results, dirs_exist_ok=True)
     assert reused(m)
-    monkeypatch.setattr(fleets, "version", lambda _: "99")
+    monkeypatch.setattr("droopcert.fleets.cache.version", lambda _: "99")
     assert not reused(m)
 
 
@@ -236,7 +242,7 @@ def test_a_stopped_run_leaves_no_process_and_resumes(local, hook, tmp_path, how)
         "import signal, droopcert\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"droopcert.fleet({feeders!r}, {str(results)!r}, workers=1, **{OPTIONS!r})",
     )
-    own = {"PYTHONPATH": hook, "TRAP": str(tmp_path / "trap"), "TMPDIR": str(tmp_path)}
+    own = {"PYTHONPATH": on_path(hook), "TRAP": str(tmp_path / "trap"), "TMPDIR": str(tmp_path)}
     write(own["TRAP"], "")
     with psutil.Popen([sys.executable, script], env=os.environ | own) as run, ExitStack() as stack:
         stack.callback(lambda: run.poll() is None and run.kill())
@@ -265,7 +271,7 @@ def alive(process):
 @pytest.fixture
 def cluster(hook, tmp_path, monkeypatch):
     """A scheduler's address and its two workers, which log the files that they open."""
-    own = {"PYTHONPATH": hook, "OPENED": str(tmp_path / "opened"), "TMPDIR": str(tmp_path)}
+    own = {"PYTHONPATH": on_path(hook), "OPENED": str(tmp_path / "opened"), "TMPDIR": str(tmp_path)}
     own["TRAP"] = str(tmp_path / "trap")
     # The workers' own timers would only burn processor time.
     own["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
@@ -294,6 +300,10 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
     def remote(feeders, folder, **changes):
         return dc.fleet(feeders, tmp_path / folder, scheduler=address, **OPTIONS | changes)
 
+    def only_to_list_files(pool, function, *arguments):
+        assert function is not fleets.perform, "it was studied here"
+        return pool.submit(function, *arguments).result()
+
     def kill_the_trapped_worker():
         parents = {parent.pid for parent in trapped(tmp_path).parents()}
         (worker,) = (worker for worker in workers if worker.pid in parents)
@@ -301,7 +311,7 @@ def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monke
         worker.wait()
 
     with monkeypatch.context() as patch:
-        patch.setattr(fleets, "perform", None)  # Nothing can be studied here.
+        patch.setattr(Pool, "call", only_to_list_files)
         whole = remote(local.rows[1].feeder, "whole")
         assert whole.rows == local.rows[1:2]
         assert_same_files(whole, local)

@@ -1,10 +1,12 @@
-"""Too little memory, and a cluster that goes away."""
+"""Too little memory or disk, a folder in use, a killed worker, and a cluster that goes away."""
 
 import csv
 import errno
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -12,7 +14,6 @@ import pytest
 from commands import run
 
 import droopcert as dc
-from droopcert.api.fleet_task import perform
 from droopcert.fleets.pool import Pool
 
 
@@ -58,33 +59,136 @@ def test_a_fleets_process_says_so_too():
         pool.call(bytearray, 2**62)
 
 
+@pytest.fixture
+def feeders(tmp_path):
+    ring = Path(dc.__file__).parent / "io/cases/five-bus/lines.csv"
+    return [shutil.copy(ring, tmp_path / f"{name}.csv") for name in "abc"]
+
+
+def study(feeders):
+    results = feeders[0].parent / "out"
+    return run("study --margin 60 --workers 1 --json --results", results, *feeders)
+
+
+def assert_resumes(feeders, reused):
+    again = study(feeders)
+    assert again.status == 0
+    assert [row["reused"] for row in again.json["feeders"]] == reused
+
+
+def in_each_worker(tmp_path, monkeypatch, condition, action):
+    """Have new processes act when they open a file whose `name` meets the condition."""
+    (folder := tmp_path / "hook").mkdir()
+    (folder / "sitecustomize.py").write_text(
+        "import errno, os, sys\n"
+        "def opened(event, arguments):\n"
+        f"    if event == 'open' and (name := str(arguments[0])) and {condition}: {action}\n"
+        "sys.addaudithook(opened)\n",
+        encoding="utf-8",
+    )
+    monkeypatch.syspath_prepend(folder)
+
+
+def test_a_full_disk_stops_a_fleet_with_its_results(feeders, monkeypatch):
+    write = Path.write_bytes
+
+    def until_full(path, data):
+        if path.parent.name.split("-")[-2] == "b":
+            write(path, data[:10])
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return write(path, data)
+
+    assert study(feeders[:1]).status == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", until_full)
+        ran = study(feeders[:2])
+    assert (ran.status, ran.err.count("\n")) == (2, 1)
+    assert "out: the disk is full. Free some space" in ran.err
+    assert not any(feeders[0].parent.glob("out/*-b-*/*"))
+    assert_resumes(feeders[:2], [True, False])
+
+
+@pytest.mark.parametrize("where", ["here", "worker"])
+def test_no_room_for_temporary_files_is_no_fault_of_the_program(
+    feeders, tmp_path, monkeypatch, where
+):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    if where == "here":
+        monkeypatch.setattr(tempfile, "mkdtemp", full)
+    else:
+        scratch = "name.startswith(os.environ['TMPDIR']) and name.endswith('.csv')"
+        in_each_worker(tmp_path, monkeypatch, scratch, "raise OSError(errno.ENOSPC, 'full')")
+    ran = study(feeders[:1])
+    assert ran.status == 2
+    assert "the disk for temporary files is full" in ran.json["feeders"][0]["reason"]
+
+
+def test_a_results_folder_in_use_is_refused_and_left_alone(feeders, tmp_path):
+    second = []
+    first = dc.fleet(
+        feeders[:1],
+        tmp_path / "out",
+        margin=1,
+        workers=1,
+        progress=lambda _: second.append(study(feeders[:1])),
+    )
+    assert (second[0].status, second[0].err.count("\n")) == (2, 1)
+    assert "another run is using this results folder" in second[0].err
+    assert first.certified
+    assert dc.fleet(feeders[:1], tmp_path / "out", margin=1, workers=1).reused
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a killed process has no status of its own")
+def test_a_killed_worker_stops_its_own_feeder_only(feeders, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        in_each_worker(tmp_path, patch, "name.endswith('/b.csv')", "os.kill(os.getpid(), 9)")
+        ran = study(feeders)
+    rows = ran.json["feeders"]
+    assert ran.status == 2
+    assert [row["verdict"] for row in rows] == ["certified", "bad input", "certified"]
+    assert "a worker process was killed" in rows[1]["reason"]
+    assert_resumes(feeders, [True, False, True])
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a killed process has no status of its own")
+def test_a_killed_worker_of_one_study_is_no_fault_of_the_program(tmp_path, monkeypatch):
+    monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
+    monkeypatch.setattr("droopcert.fleets.pool.cores", lambda: 2)
+    in_each_worker(tmp_path, monkeypatch, "'numpy' in name", "os.kill(os.getpid(), 15)")
+    ran = run("study five-bus --margin 60 --outages")
+    assert (ran.status, ran.err.count("\n")) == (2, 1)
+    assert "a worker process was killed" in ran.err
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("gone", "message"), [("worker", "last Dask worker has left"), ("all", "no longer answers")]
 )
-def test_a_fleet_stops_with_its_results_when_the_cluster_goes(tmp_path, monkeypatch, gone, message):
+def test_a_fleet_stops_with_its_results_when_the_cluster_goes(
+    feeders, tmp_path, monkeypatch, gone, message
+):
     from distributed import LocalCluster
 
-    ring = Path(dc.__file__).parent / "io/cases/five-bus/lines.csv"
-    feeders = [shutil.copy(ring, tmp_path / f"{name}.csv") for name in "abc"]
     monkeypatch.setattr("droopcert.fleets.cluster.GRACE", 1.0)
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:
         calls = []
 
-        def call(_, function, task):
+        def exchange(_, function, arguments):
             """The worker's own process is spared. The second feeder sees the cluster go."""
-            calls.append(task)
+            calls.append(arguments)
             if len(calls) == 2:
                 loop = cluster.loop
                 loop.add_callback(
                     (cluster.workers[0] if gone == "worker" else cluster.scheduler).close
                 )
                 until(lambda: not cluster.scheduler.workers)
-            return perform(task)
+            return function(*arguments)
 
-        monkeypatch.setattr(Pool, "call", call)
+        monkeypatch.setattr(Pool, "_exchange", exchange)
         with pytest.raises(dc.InputError, match=f"{message}.* 2 feeders still to do"):
             dc.fleet(
                 feeders, tmp_path / "out", margin=1, workers=1, scheduler=cluster.scheduler_address

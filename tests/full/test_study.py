@@ -208,7 +208,7 @@ def test_other_processes_give_the_same_table(tmp_path, monkeypatch):
     network = Ring(tmp_path, 0).network()
     options = {"outages": True, "profile": multipliers(np.linspace(0.8, 1, 8))}
     alone = dc.study(network, workers=1, **options).to_frame()
-    monkeypatch.setattr("droopcert.api.workers.PATIENCE", 0.0)
+    monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
     pd.testing.assert_frame_equal(dc.study(network, workers=2, **options).to_frame(), alone)
 
 
@@ -222,7 +222,7 @@ def test_a_fleet_has_a_row_a_table_and_a_proof_for_each_feeder(tmp_path):
 
 
 def test_a_scenario_with_no_rest_point_is_listed_from_another_process_too(tmp_path, monkeypatch):
-    monkeypatch.setattr("droopcert.api.workers.PATIENCE", 0.0)
+    monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
     network = dc.read("ieee123", islanded=True, inverters=units("13", rating=5, voltage_droop=5))
     options = {"profile": multipliers([0.6, 1.4]), "step": 0}
     alone, spread = (dc.study(network, workers=count, **options) for count in (1, 2))
@@ -267,7 +267,7 @@ def test_the_peak_is_simulated_though_no_inverter_is_most_loaded_there():
 
 def test_an_outage_that_cannot_be_simulated_fails_in_other_processes_too(tmp_path, monkeypatch):
     """Its cause is known at once, while the scenario's eigenvalues are still being solved."""
-    monkeypatch.setattr("droopcert.api.workers.PATIENCE", 0.0)
+    monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
     (path := tmp_path / "joined.dss").write_text(
         "New Circuit.c basekv=0.4 bus1=a\n"
         "New Line.s bus1=a bus2=b switch=yes r1=0 r0=0 x1=1e-9 x0=1e-9\n"

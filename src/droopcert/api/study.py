@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -14,12 +15,12 @@ from droopcert.angle.study.study import Study, run_study
 from droopcert.api.certify import full_requirements
 from droopcert.api.read import read
 from droopcert.api.scenarios import net_file, scenarios_of
-from droopcert.api.workers import workers_of
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.settings import damping_of, tabled, with_columns
+from droopcert.fleets.pool import spreading, worker_count
 from droopcert.io import pandapower
 from droopcert.scenarios.scenarios import Progress
 
@@ -110,13 +111,13 @@ def study(  # type: ignore[misc]
         By default "full" if any inverter has frequency droop.
     step : float, optional
         Full model: the load step in MW that every bus must take in every scenario. Each scenario
-        then costs as much as a `check`. By default no step is tested.
+        then costs as much as a `check`. By default no load step is tested.
     step_pf : float, optional
-        Full model: the step's power factor, lagging. Default 1.
+        Full model: the load step's power factor, lagging. Default 1.
     damping_ratio : float, optional
         Full model: the least that any mode may have. Default 0.03 in a design.
     frequency_band, voltage_band : float, optional
-        Full model: either side of nominal, as a part of it. Default 0.02 and 0.10.
+        Full model: either side of nominal, as a fraction of it. Default 0.02 and 0.10.
 
     Returns
     -------
@@ -135,7 +136,8 @@ def study(  # type: ignore[misc]
         if isinstance(live, dict) and isinstance(profile, str) and profile.lower() == "model":
             profile = live
     arguments = dict(locals())
-    crew, auto = workers_of(workers), isinstance(tau, str) and tau == "auto"
+    crew = partial(spreading, worker_count(workers))
+    auto = isinstance(tau, str) and tau == "auto"
     if model_of(network, model, arguments) == "full":
         from droopcert.full.droop import DAMPING_RATIO, to_scale
         from droopcert.full.study.study import run_full_study

@@ -43,7 +43,7 @@ def study(job: Job) -> None:
         )
     if design and damping is not None:
         raise InputError("--design chooses the damping. Leave out either it or --damping.")
-    from droopcert.api.fleet import expand
+    from droopcert.fleets.task import expand
 
     found, options = expand(feeders), {name: job[name] for name in _OF_A_STUDY.split()}
     if job["no_transients"]:

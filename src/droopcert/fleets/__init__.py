@@ -1,1 +1,1 @@
-"""Studies of many feeders, in parallel."""
+"""Work in other processes: the runner of a fleet, its results folder, and the executors."""

@@ -4,15 +4,16 @@ import math
 import tempfile
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from droopcert.api.fleet_task import FeederResult, Task, perform
 from droopcert.core.errors import InputError, InternalError, import_extra
-from droopcert.fleets.pool import Pool
+from droopcert.fleets.pool import Pool, WorkerKilled, is_disk_full
+from droopcert.fleets.result import FeederResult
+from droopcert.fleets.task import Perform, Task
 
 PATIENCE = 5.0
 """Seconds to wait for the scheduler, and then for its first worker."""
@@ -25,7 +26,7 @@ class ClusterLost(Exception):
 
 
 class Cluster:
-    """A connection to a scheduler, for one `with` block."""
+    """A connection to a scheduler."""
 
     def __init__(self, address: str) -> None:
         distributed = import_extra("distributed", "dask", "A scheduler")
@@ -52,27 +53,34 @@ class Cluster:
         self._asked, self._staffed = -math.inf, time.monotonic()
         self._killed, self._closed = distributed.KilledWorker, False
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
+        """End the connection, and the wait of every thread. It may be called again."""
         # A call that overlapped the closing would wait out its whole timeout, and Ctrl-C with it.
         with self._watching:
             self._closed, self.lost = True, self.lost or "the run was stopped"
             self._client.close()
 
-    def perform(self, task: Task) -> FeederResult:
+    def perform(self, perform: Perform, task: Task) -> FeederResult | None:
+        """None if the worker refuses the task as bad input, which is then to be tried locally.
+
+        That gives the message the user's own paths, and serves a script that names files by
+        absolute paths, and so cannot be moved.
+        """
         self._watch()
-        parcel = _Parcel(task)
+        parcel = _Parcel(perform, task)
         try:
             outcome: FeederResult = self._result(self._client.submit(parcel.perform, pure=False))
-        except (InputError, InternalError, ClusterLost):
+        except (WorkerKilled, InternalError, ClusterLost):
             raise
+        except InputError:
+            return None
         except self._killed:
-            raise InternalError(
+            raise WorkerKilled(
                 "each worker that took it died, most likely for want of memory. Give them more."
             ) from None
         except Exception as error:
+            if is_disk_full(error):
+                raise InputError("the disk of a Dask worker is full. Free some space.") from None
             self._watch(now=True)
             cause = str(error).partition("\n")[0]
             raise InternalError(f"the cluster failed ({type(error).__name__}): {cause}") from None
@@ -111,8 +119,8 @@ class Cluster:
 class _Parcel:
     """A task and its files. Dask would search the fields of a dataclass for its own keys."""
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._version = task, version("droopcert")
+    def __init__(self, perform: Perform, task: Task) -> None:
+        self._perform, self._task, self._version = perform, task, version("droopcert")
         self._places = {name: _parts(Path(name)) for name in task.files}
         self._contents = {name: Path(name).read_bytes() for name in task.files}
 
@@ -120,16 +128,12 @@ class _Parcel:
         """On a worker: lay the files out as they were, so that redirects lead where they did."""
         if (own := version("droopcert")) != self._version:
             raise InternalError(f"a worker has droopcert {own}. Install {self._version} there.")
-        with (
-            tempfile.TemporaryDirectory(prefix="droopcert-") as root,
-            ThreadPoolExecutor(1) as thread,
-            Pool(1) as pool,
-        ):
+        with tempfile.TemporaryDirectory(prefix="droopcert-") as root, Pool(1) as pool:
             moved = {name: Path(root, *parts) for name, parts in self._places.items()}
             for name, path in moved.items():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(self._contents[name])
-            running = thread.submit(pool.call, perform, self._task.moved(moved))
+            running = pool.submit(self._perform, self._task.moved(moved))
             while not wait([running], 0.5).done:
                 if _abandoned():
                     raise InternalError("the run was stopped")

@@ -1,9 +1,12 @@
 """Calls in other processes, each of which may crash alone.
 
-Plain subprocesses, unlike multiprocessing, need no `__main__` guard and may be started from a
-notebook or a Dask worker. Pickles go in on standard input and come back on standard output.
+Each thread of a `ThreadPoolExecutor` talks to a plain subprocess: pickles go in on standard input
+and come back on standard output. The pools that are built on multiprocessing do not serve here.
+The standard one needs a `__main__` guard. Neither it nor loky's can start in a Dask worker, which
+is a daemon. In both, one crash fails every call, and a busy child outlives a killed parent.
 """
 
+import errno
 import os
 import pickle
 import queue
@@ -11,17 +14,31 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, Self, TypeVar, cast
 
 from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, is_out_of_memory
 
+PATIENCE = 2.0
+"""Seconds of a study's jobs that are done here first. A process takes half as long to start."""
+POLL = 0.2
+"""Seconds. On Windows, Ctrl-C cannot break a wait that has no end."""
+
 _T = TypeVar("_T")
-_KILLED = -9
+_KILLED = (-9, -15)
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_NO_SCRATCH = "the disk for temporary files is full. Free some space, or set TMPDIR to another."
+
+
+class WorkerKilled(InputError):
+    """A worker was ended from outside. Like a lack of memory, that is no fault of droopcert's."""
 
 
 def cores() -> int:
@@ -30,12 +47,27 @@ def cores() -> int:
     return len(allowed(0)) if allowed else os.cpu_count() or 1
 
 
+def worker_count(workers: object) -> int:
+    """The argument `workers`, checked. By default there is one for each core."""
+    if workers is not None and (type(workers) is not int or workers < 1):
+        raise InputError(f"workers is {workers!r}; it must be a whole number, 1 or more.")
+    return cores() if workers is None else workers
+
+
+def is_disk_full(error: BaseException | None) -> bool:
+    """Did this come of a full disk, or of a quota that is used up?"""
+    if isinstance(error, OSError):
+        # The search for a temporary folder tries to write to each, and drops the causes.
+        return error.errno in (errno.ENOSPC, errno.EDQUOT) or "No usable temporary" in str(error)
+    return error is not None and is_disk_full(error.__cause__)
+
+
 class Pool:
-    """Up to `size` processes, started as threads call on them. They end with the `with` block."""
+    """Up to `size` processes, started as they are needed. They end with the `with` block."""
 
     def __init__(self, size: int) -> None:
-        self._scratch = tempfile.TemporaryDirectory(prefix="droopcert-", ignore_cleanup_errors=True)
-        self._free, self._lock = threading.Semaphore(size), threading.Lock()
+        self._threads, self._lock = ThreadPoolExecutor(size), threading.Lock()
+        self._stack = ExitStack()
         self._idle: list[subprocess.Popen[bytes]] = []
         self._started: list[subprocess.Popen[bytes]] = []
         self._closed = False
@@ -48,32 +80,55 @@ class Pool:
             self._closed = True
         for process in self._started:
             process.kill()
+        self._threads.shutdown()  # The calls that still wait fail at once.
         for process in self._started:
             with suppress(OSError), process:
                 process.wait()
-        self._scratch.cleanup()
+        self._stack.close()
+
+    def submit(self, function: Callable[..., _T], *arguments: object) -> Future[_T]:
+        """Call a function in a child. Any failure there but bad input is an `InternalError`."""
+        return self._threads.submit(self._exchange, function, arguments)
 
     def call(self, function: Callable[..., _T], *arguments: object) -> _T:
-        """Call a function in a child. Any failure there but bad input is an `InternalError`."""
-        with self._free:
-            process = self._take()
-            try:
-                pickle.dump((function, arguments), requests := cast(IO[bytes], process.stdin))
-                requests.flush()
-                answer = pickle.load(cast(IO[bytes], process.stdout))
-            except (OSError, EOFError, pickle.UnpicklingError):
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(5)
-                cause = "If memory ran out, use fewer workers."
-                if process.returncode == _KILLED:
-                    cause = f"It was killed from outside, most likely because {OUT_OF_MEMORY}"
-                raise InternalError(
-                    f"its process ended with status {process.returncode}. {cause}"
+        """As `submit`, and wait for the answer."""
+        return _result(self.submit(function, *arguments))
+
+    def _exchange(self, function: Callable[..., _T], arguments: tuple[object, ...]) -> _T:
+        process = self._take()
+        try:
+            pickle.dump((function, arguments), requests := cast(IO[bytes], process.stdin))
+            requests.flush()
+            answer = pickle.load(cast(IO[bytes], process.stdout))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(5)
+            if process.returncode in _KILLED:
+                raise WorkerKilled(
+                    "a worker process was killed from outside, perhaps because memory ran out. "
+                    "Run this again, with fewer workers if so."
                 ) from None
-            self._idle.append(process)
+            raise InternalError(
+                f"its process ended with status {process.returncode}. "
+                "If memory ran out, use fewer workers."
+            ) from None
+        self._idle.append(process)
         if isinstance(answer, Exception):
             raise answer
         return cast(_T, answer)
+
+    @cached_property
+    def _environment(self) -> dict[str, str]:
+        # A killed child cannot tidy up, so its scratch files go inside ours.
+        try:
+            scratch = tempfile.TemporaryDirectory(prefix="droopcert-", ignore_cleanup_errors=True)
+        except OSError as error:
+            raise InputError(_NO_SCRATCH if is_disk_full(error) else str(error)) from None
+        # The child finds packages where we did, but not among the user's files in this folder.
+        places = [place for place in sys.path if Path(place).is_absolute()]
+        path = os.pathsep.join([*places, str(Path(__file__).parents[2])])
+        own = {"PYTHONPATH": path, "TMPDIR": self._stack.enter_context(scratch)}
+        return os.environ | own | dict.fromkeys(_THREADS, "1")
 
     def _take(self) -> "subprocess.Popen[bytes]":
         with self._lock:
@@ -81,21 +136,48 @@ class Pool:
                 raise InternalError("the run was stopped")
             if self._idle and (process := self._idle.pop()).poll() is None:
                 return process
-            # The child finds packages where we did, but not among the user's files in this folder.
-            places = [place for place in sys.path if Path(place).is_absolute()]
-            path = os.pathsep.join([*places, str(Path(__file__).parents[2])])
-            # A killed child cannot tidy up, so its scratch files go inside ours.
-            own = {"PYTHONPATH": path, "TMPDIR": self._scratch.name} | dict.fromkeys(_THREADS, "1")
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=os.environ | own,
+                env=self._environment,
                 start_new_session=True,  # Ctrl-C is for the parent, which then ends its children.
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
             self._started.append(process)
             return process
+
+
+@contextmanager
+def spreading(size: int) -> Iterator[Callable[[Iterable[Callable[[], Any]]], Iterator[Any]]]:
+    """Gives a function that does jobs and yields their answers in order.
+
+    It uses `size` processes, once the jobs have taken long enough to be worth starting them.
+    """
+    spent = 0.0
+
+    def spread(jobs: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+        nonlocal spent
+        pending: deque[Future[Any]] = deque()
+        for job in jobs:
+            if size == 1 or spent < PATIENCE:
+                start, answer = time.perf_counter(), job()
+                spent += time.perf_counter() - start
+                yield answer
+                continue
+            pending.append(pool.submit(job))
+            while pending and (pending[0].done() or len(pending) > 4 * size):
+                yield _result(pending.popleft())
+        yield from map(_result, pending)
+
+    with Pool(size) as pool:
+        yield spread
+
+
+def _result(future: Future[_T]) -> _T:
+    while not wait([future], POLL).done:
+        pass
+    return future.result()
 
 
 def _listen(pipe: IO[bytes], requests: "queue.SimpleQueue[Any]") -> None:
@@ -107,7 +189,14 @@ def _listen(pipe: IO[bytes], requests: "queue.SimpleQueue[Any]") -> None:
         os._exit(1)
 
 
-def _fault(error: Exception) -> InternalError:
+def _reported(error: Exception) -> Exception:
+    """A child's error, as one that can be pickled and that says whose fault it is."""
+    if is_disk_full(error):
+        return InputError(_NO_SCRATCH)
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    if is_out_of_memory(error):
+        return InputError(OUT_OF_MEMORY)
     place = traceback.extract_tb(error.__traceback__)[-1]
     where = f"{Path(place.filename).name}, line {place.lineno}"
     return InternalError(f"{type(error).__name__} in {where}: {error}. Please report it.")
@@ -124,10 +213,8 @@ def _serve() -> None:
         function, arguments = requests.get()
         try:
             answer = function(*arguments)
-        except InputError as error:
-            answer = InputError(str(error))
         except Exception as error:
-            answer = InputError(OUT_OF_MEMORY) if is_out_of_memory(error) else _fault(error)
+            answer = _reported(error)
         pickle.dump(answer, outgoing)
         outgoing.flush()
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from droopcert.core.view import Viewable
 
-SUMMARY = "summary.csv"
+SUMMARY, RECORD = "summary.csv", "record.json"
+OUTPUTS = SETTINGS, PROOF = "settings.csv", "proof.json"
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,14 @@ class Row:
     loading_pct: float | None = None
     factor: float | None = None
     """On the table's droop, in a design."""
+
+
+@dataclass(frozen=True)
+class FeederResult:
+    """One feeder's row, and the contents of its output files by name."""
+
+    row: Row
+    outputs: dict[str, bytes]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

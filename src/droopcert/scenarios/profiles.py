@@ -23,7 +23,7 @@ from droopcert.grid.powerflow import solve
 
 
 def table_profile(feeder: Feeder, table: Multipliers | Powers) -> Profile:
-    """The steps that a table gives the feeder."""
+    """The time steps that a table gives the feeder."""
     profile = _by_bus(feeder, table) if isinstance(table, Powers) else _scaled(feeder, table)
     return replace(profile, notes=table.notes + profile.notes, files=table.files)
 
@@ -62,7 +62,7 @@ def _by_bus(feeder: Feeder, table: Powers) -> Profile:
     notes = [Note("assumed", text)]
     if feeder.prescribed and len(feeder.source_nodes):
         feeder = solve(replace(feeder, prescribed=False))
-        notes.append(Note("assumed", "Each step's power flow replaces the given angles."))
+        notes.append(Note("assumed", "Each time step's power flow replaces the given angles."))
     require_solved(feeder)
     buses, bus = len(feeder.bus_names), feeder.node_bus
     named = marked(buses, table.buses)
@@ -127,7 +127,7 @@ def setpoints_of(network: Network, table: Setpoints) -> Setpoints:
 
 
 def times_of(labels: tuple[str, ...]) -> NDArray[Any]:
-    """For plots only: dates where no other reading is possible, or hours, or the steps' numbers."""
+    """For plots only: dates where no other reading is possible, or hours, or the rows' numbers."""
     from pandas import to_datetime
 
     texts = [label.removeprefix("hour ").partition(" (")[0] for label in labels]

@@ -1,4 +1,4 @@
-"""The scenarios of a study: the product of its topologies, profile steps and setpoints."""
+"""The scenarios of a study: the product of its topologies, time steps and setpoints."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -1,8 +1,8 @@
 """One specification over a stream of scenarios, by `design` and `check` on a few networks.
 
-The steps of a topology fold into an envelope, whose worst network stands for them all. An envelope
-that is refused is halved until its parts pass or one scenario fails alone. So only a scenario
-itself can ever be the cause of a refusal.
+The time steps of a topology fold into an envelope, whose worst network stands for them all. An
+envelope that is refused is halved until its parts pass or one scenario fails alone. So only a
+scenario itself can ever be the cause of a refusal.
 """
 
 import math
@@ -86,16 +86,16 @@ Attempt = Callable[[Network, Aggregation], Result]
 def cover(batches: Iterable[Batch], terms: Terms, attempt: Attempt) -> Iterator[Part]:
     """Parts that together hold every scenario, unless one of them is not certified."""
 
-    def tried(batch: Batch, steps: Ints, envelope: Envelope | None) -> Part:
+    def evaluate(batch: Batch, steps: Ints, envelope: Envelope | None) -> Part:
         network = batch.at(int(steps[0])) if envelope is None else envelope.worst(batch.network)
         result = attempt(network, batch.aggregation)
         return Part(batch.name, batch.aggregation, batch.rows[steps], result, envelope)
 
     def halved(batch: Batch, steps: Ints, envelope: Envelope | None = None) -> Iterator[Part]:
         if len(steps) == 1:
-            yield tried(batch, steps, None)
+            yield evaluate(batch, steps, None)
             return
-        part = tried(batch, steps, envelope or terms.prover.envelope(batch.coupling[steps]))
+        part = evaluate(batch, steps, envelope or terms.prover.envelope(batch.coupling[steps]))
         if part.result.certified:
             yield part
             return
@@ -109,13 +109,13 @@ def cover(batches: Iterable[Batch], terms: Terms, attempt: Attempt) -> Iterator[
     for batch in batches:
         steps = np.arange(len(batch.rows))
         if terms.exact:
-            yield from (tried(batch, step, None) for step in steps[:, None])
+            yield from (evaluate(batch, step, None) for step in steps[:, None])
             continue
         envelope = terms.prover.envelope(batch.coupling)
         if held is not None:
             if _alike(held[0], batch):
                 both = held[1] | envelope
-                if (part := tried(batch, steps, both)).result.certified:
+                if (part := evaluate(batch, steps, both)).result.certified:
                     held = batch, both, replace(part, rows=np.r_[held[2].rows, part.rows])
                     continue
             yield held[2]
