@@ -12,7 +12,7 @@ from droopcert.core.feeder import Feeder, Loads, Note, noted
 from droopcert.core.names import numbered, picked
 from droopcert.io import balanced
 from droopcert.io.balanced import Elements
-from droopcert.io.matpower.columns import COLUMN, TABLES
+from droopcert.io.matpower.script import COLUMN, TABLES
 
 _PQ, _PV, _SLACK, _ISOLATED = 1, 2, 3, 4
 _THREE_PHASE = ("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p", "buslink")

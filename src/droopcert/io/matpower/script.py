@@ -11,8 +11,34 @@ from types import MappingProxyType
 import numpy as np
 
 from droopcert.core.arrays import Floats
-from droopcert.io.matpower.columns import INDEX_FUNCTIONS, TABLES
 from droopcert.io.matpower.expressions import NAME, Evaluator, NotUnderstood
+
+# What each of MATPOWER's index functions returns, in its order. Columns count from 1.
+_INDICES = {
+    "idx_bus": (
+        "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN "
+        "LAM_P LAM_Q MU_VMAX MU_VMIN",
+        [*range(1, 5), *range(1, 18)],
+    ),
+    "idx_brch": (
+        "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS "
+        "PF QF PT QT MU_SF MU_ST ANGMIN ANGMAX MU_ANGMIN MU_ANGMAX",
+        [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
+    ),
+    "idx_gen": (
+        "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN MU_PMAX MU_PMIN MU_QMAX MU_QMIN "
+        "PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+        [*range(1, 11), *range(22, 26), *range(11, 22)],
+    ),
+}
+INDEX_FUNCTIONS = {
+    function: dict(zip(names.split(), numbers, strict=True))
+    for function, (names, numbers) in _INDICES.items()
+}
+COLUMN = {name: at for function in INDEX_FUNCTIONS.values() for name, at in function.items()}
+
+TABLES = ("baseMVA", "bus", "gen", "branch")
+"""The fields that the power flow reads."""
 
 _BETWEEN = re.compile(r"(?:[\s;,]+|[%#].*)*+")
 _BLOCK_COMMENT = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
