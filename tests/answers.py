@@ -18,7 +18,7 @@ from commands import run
 import droopcert as dc
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-STORED_PROOF = Path(__file__).parent / "proof" / "version2" / "study.json"
+STORED_PROOF = Path(__file__).parent / "proof" / "version2" / "two-hours.json"
 FILES = {
     "kick.csv": "bus,angle_deg\nfarm,1\n",
     "step.csv": "time,event,bus,power_kw\n0.1,power,cross,3\n",
