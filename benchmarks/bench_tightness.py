@@ -10,7 +10,7 @@ from harness import Row, benchmark
 import droopcert as dc
 from droopcert.core.voltage_law import VoltageLaw
 from droopcert.full.certificate.checking import check_full
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 

@@ -33,6 +33,33 @@ class Outputs(NamedTuple):
     """The last."""
 
 
+def laws_of(plant):
+    """Each inverter's law in per unit, read from its table as the manual describes it."""
+    table = plant.table
+
+    def given(name, default):
+        return np.where(np.isnan(getattr(table, name)), default, getattr(table, name))
+
+    base, droops = given("rating", 1.0), ~np.isnan(table.frequency_droop)
+    speed = 2 * np.pi * plant.network.frequency * table.frequency_droop
+    lag = given("filter", 0.01 * droops)
+    places = zip(table.measured_at, droops, strict=True)
+    return SimpleNamespace(
+        base=base,
+        impedance=table.impedance,
+        current_limit=given("current_limit", 1.0),
+        damping=np.where(droops, 0, table.damping / base),
+        tau=np.where(droops, 1 / speed, given("tau", 1.0) / base),
+        inertia=given("inertia", 0.0),
+        filter=lag,
+        voltage_filter=given("voltage_filter", lag),
+        voltage_droop=given("voltage_droop", np.nan_to_num(base / table.voltage_damping)),
+        voltage_lag=np.nan_to_num(table.voltage_tau / table.voltage_damping),
+        voltage_ki=given("voltage_ki", 0.0),
+        at_terminal=np.array([at == "terminal" if at else usual for at, usual in places]),
+    )
+
+
 class Reference:
     """A `Plant`'s unreduced feeder, with the set points that keep its sources where they are.
 
@@ -41,7 +68,7 @@ class Reference:
     """
 
     def __init__(self, plant, factor=1.0, opened=()):
-        feeder, network, self.laws = plant.feeder, plant.network, plant.controls
+        feeder, network, self.laws = plant.feeder, plant.network, laws_of(plant)
         self.feeder, self.factor, self.omega = feeder, factor, 2 * np.pi * feeder.frequency
         holder, self.rest = network.origin.holder, feeder.voltage
         held = [np.flatnonzero(holder == bus) for bus in network.inverter_buses]

@@ -8,8 +8,8 @@ from microgrids import microgrid
 from scipy import linalg
 
 from droopcert.core.voltage_law import CURRENT, POWER, Curve, VoltageLaw
-from droopcert.full.certificate.limits import LimitTable, Requirements
-from droopcert.full.certificate.signals import Signals
+from droopcert.full.certificate.requirements import Requirements
+from droopcert.full.certificate.split import SplitModel
 from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 
@@ -107,7 +107,7 @@ class Evaluation:
         return result.step * np.interp(1, np.r_[0, worst], np.r_[0, factors])
 
     def _use(self, run):
-        laws, reference, requirements = self.plant.controls, self.reference, self.requirements
+        laws, reference, requirements = self.reference.laws, self.reference, self.requirements
         rest = reference._solve(0.0, reference.start[:, None], None)[1]
         level, level_at_rest = reference.mean @ run.terminal, reference.mean @ rest[1]
         uses = [
@@ -124,11 +124,11 @@ class Evaluation:
 
         The worst input for a linear system is the sign of its impulse response, backwards in time.
         """
-        signals = Signals(self.plant.model)
-        limits, currents = LimitTable(signals, self.requirements), self.plant.load_currents()[1]
-        (a, _, c, _), discs = signals.matrices(), limits.always
-        b, d, d_rate = signals.inputs(self.plant.ports.inputs(currents))
-        rows = limits.watched[discs.along]
+        system = SplitModel(self.plant.model, self.plant.limits(**self.requirements.bands))
+        (a, _, c, _), discs = system.matrices(), system.discs(settled=False)
+        currents = self.plant.load_currents()[1]
+        b, d, d_rate = system.inputs(self.plant.ports.inputs(currents))
+        rows = system.along[~system.limits.settled]
         lagged = np.block([[a, b], [0 * b.T, -np.eye(b.shape[1]) / STEP_LAG]])
         read, carry = np.c_[c, d - d_rate / STEP_LAG][rows], linalg.expm(lagged * width)
         kick = np.r_[0 * b, np.eye(b.shape[1]) / STEP_LAG]

@@ -192,7 +192,7 @@ def test_an_island_too_large_for_its_inverters_is_overloaded(folder, tmp_path):
     outputs = f"--out {tmp_path}/a.csv --report {tmp_path}/a.html"
     ran = command(f"{line} {folder}/small.csv {outputs}")
     assert (ran.status, ran.text.split()[0]) == (0, "OVERLOADED")
-    assert "west (shed) passes its current limit of 1 pu at 0.25 s, and reaches" in ran.text
+    assert "west (shed) exceeds its current limit of 1 pu at 0.25 s, and reaches" in ran.text
     assert "The curves mean nothing after 0.25 s" in ran.text
     strict = command(f"{line} {folder}/small.csv --strict --json")
     found, table = strict.json, pd.read_csv(tmp_path / "a.csv")

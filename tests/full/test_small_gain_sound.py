@@ -11,10 +11,11 @@ from microgrids import microgrid
 from step_trials import Evaluation, varied
 
 from droopcert.core.errors import InputError
-from droopcert.full.certificate import remainders, steps
+from droopcert.full.certificate import steps
 from droopcert.full.certificate.checking import check_full
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
+from droopcert.numerics.operations import Operations
 
 MANY = int(os.environ.get("DROOPCERT_MICROGRIDS", "0"))
 
@@ -52,13 +53,13 @@ def test_a_little_more_is_a_breach():
 
 
 def test_a_certificate_without_its_nonlinear_terms_is_caught(monkeypatch):
-    quadratic = remainders.Remainders._quadratic
+    quadratic = Operations.quadratic.func
 
     def nothing(self):
         found = quadratic(self)
         return type(found)(found.left, found.right, 0 * found.weights)
 
-    monkeypatch.setattr(remainders.Remainders, "_quadratic", nothing)
+    monkeypatch.setattr(Operations, "quadratic", property(nothing))
     monkeypatch.setattr(steps, "KEPT", 0.999)
     assert uses(1).max() > 1
 

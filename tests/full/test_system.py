@@ -12,7 +12,7 @@ from scipy import linalg
 import droopcert as dc
 from droopcert.core.inverters import Inverters
 from droopcert.full.modes import droop_margin, full_modes, spectrum_of
-from droopcert.full.network import recovery
+from droopcert.full.network import load_groups
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.network.reduction import FASTEST
 from droopcert.full.plant import MOST_INVERTERS, steady_state
@@ -84,12 +84,13 @@ def linear_step(plant, pattern, time):
     """The magnitude of each conductor's current after a step, by the linear model."""
     model = plant.model
     b, b_rate, d, d_rate = model.driven(plant.ports.inputs(pattern))
-    whole = np.zeros((model.z.size + 2,) * 2)
+    whole = np.zeros((model.size + 2,) * 2)
     whole[:-2] = np.hstack([model.A, b, b_rate / STEP_LAG - b])
     whole[-1, -1] = -1 / STEP_LAG
     path = np.array([linalg.expm(whole * t)[:, -2:].sum(axis=1) for t in time]).T
     y = np.hstack([model.C, d, d_rate / STEP_LAG - d]) @ path
-    return np.abs(np.abs(model.circuit.current)[:, None] + model.y.read(y, "current"))
+    real, imag = y[model.assembly.current]
+    return np.abs(model.circuit.current[:, None] + real + 1j * imag)
 
 
 @pytest.mark.parametrize("legs", [[], [(1, p, (p + 1) % 3, 0.1, 2) for p in range(3)]])
@@ -129,9 +130,9 @@ def test_many_loads_share_few_states_and_give_the_same_answer(islanded, monkeypa
         4, buses=80, inverters=4, unbalanced=True, exponent=0, generators=True, islanded=islanded
     )
     grouped = steady_state(network)
-    assert len(grouped.ports.circuit.loads.power) == recovery.MOST_GROUPS
+    assert len(grouped.ports.circuit.loads.power) == load_groups.MOST_GROUPS
     assert any("64 groups" in note.text for note in grouped.notes)
-    monkeypatch.setattr(recovery, "MOST_GROUPS", 1000)
+    monkeypatch.setattr(load_groups, "MOST_GROUPS", 1000)
     apart = steady_state(network)
     assert len(apart.ports.circuit.loads.power) > 200
     one, other = spectrum_of(grouped.model), spectrum_of(apart.model)
@@ -140,11 +141,14 @@ def test_many_loads_share_few_states_and_give_the_same_answer(islanded, monkeypa
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_remainder_has_no_linear_part(seed):
+def test_the_jacobian_is_that_of_the_devices_function(seed):
     model = steady_state(seeded(seed)).model
-    y = np.random.default_rng(seed).normal(size=model.y.size)
-    small, smaller = (np.abs(model.remainder(size * y)).max() for size in (1e-4, 1e-5))
-    assert small / smaller == pytest.approx(100, rel=1e-2)
+    change = np.random.default_rng(seed).normal(size=model.base.shape)
+    small, smaller = (
+        np.abs(model.assembly.outputs(size * change) - model.jacobian @ (size * change)).max()
+        for size in (1e-3, 1e-4)
+    )
+    assert small / smaller == pytest.approx(100, rel=0.02)
 
 
 def test_another_loading_keeps_the_states():

@@ -12,8 +12,8 @@ import pytest
 from commands import run
 
 import droopcert as dc
-from droopcert.core.controls import controls
 from droopcert.core.inverters import COLUMNS, Inverters, columns
+from droopcert.devices.grid_forming import GridForming
 from droopcert.full.droop import with_factor
 from droopcert.io.tables.inverters import read_inverters
 from droopcert.io.tables.settings import write_inverters
@@ -64,7 +64,7 @@ def farm(tmp_path):
 )
 def test_every_spelling_is_the_same_inverter(load, text):
     table, notes = load(text)
-    law = controls(table, 60)
+    law = GridForming.of(table, 60)
     found = [law.base, law.impedance, law.tau, law.voltage_droop, law.filter, law.voltage_filter]
     expected = [0.8, 0.02 + 0.12j, 1 / (0.02 * 120 * math.pi), 0.04, 0.025, 0.025]
     np.testing.assert_allclose(np.ravel(found), expected, equal_nan=False)
@@ -77,7 +77,7 @@ def test_kinds_mix_on_one_feeder_and_each_has_its_own_defaults(load):
         f"{UNIT},damping,tau,voltage_damping,voltage_tau,H,kiv,Imax,fixed\n"
         "a,500,0.1,1,,,,,3,5.86,2,yes\nb,250,0.1,,5,0.5,4,0.2,,,,\n"
     )
-    law = controls(table, 50)
+    law = GridForming.of(table, 50)
     assert law.damping.tolist() == [0, 20]
     assert law.tau == pytest.approx([1 / math.pi, 2])
     assert law.voltage_droop.tolist() == [0, 1 / 16]

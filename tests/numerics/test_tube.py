@@ -23,6 +23,7 @@ SPECTRA = {
 @dataclass
 class Quadratic:
     quadratic: Products
+    signals: int
 
     def beyond(self, bound):
         return np.zeros((self.quadratic.weights.shape[0], bound.shape[1]))
@@ -37,11 +38,14 @@ def system(rates):
     a = mix @ diagonal @ np.linalg.inv(mix)
     b, c = -a @ rng.normal(size=(size, 2)), rng.normal(size=(3, size))
     weights = sparse.csr_array(rng.normal(size=(2, 3)))
-    remainder = Quadratic(Products(np.array([0, 1, 2]), np.array([0, 2, 2]), weights))
+    remainder = Quadratic(Products(np.array([0, 1, 2]), np.array([0, 2, 2]), weights), 3)
     d = rng.normal(size=(3, 2))
     inputs = InputColumns(
         a @ rng.normal(size=(size, 1)), *rng.normal(size=(2, 3, 1)) / [[[1]], [[500]]]
     )
+    # Each signal is also monitored.
+    c, d, *into_signals = (np.r_[part, part] for part in (c, d, *inputs[1:]))
+    inputs = InputColumns(inputs.to_states, *into_signals)
     return (a, b, c, d), inputs, OpenLoop((a, b, c, d), remainder, LAG_RATE, inputs.to_states)
 
 
@@ -66,7 +70,7 @@ def test_gains_bound_the_l1_norms_closely(name):
     lagged = np.block([[a, bw], [np.zeros((1, len(a))), -LAG_RATE]])
     kick = np.r_[np.zeros(len(a)), LAG_RATE][:, None]
     true = area(lagged, kick, np.c_[c, dw - LAG_RATE * dv]) + LAG_RATE * np.abs(dv)
-    ratio = loop.waveforms(InputColumns(bw, dw, dv), np.arange(3))[0].first_error / true
+    ratio = loop.waveforms(InputColumns(bw, dw, dv))[0].first_error / true
     assert 0.9995 < ratio.min() < ratio.max() < (1.7 if name == "lightly damped" else 1.05)
 
 
@@ -74,7 +78,7 @@ def test_gains_bound_the_l1_norms_closely(name):
 def test_the_curves_hold_between_and_beyond_their_samples(name):
     (a, b, c, d), inputs, loop = system(SPECTRA[name])
     bw, dw, dv = (part[:, 0] for part in inputs)
-    found, _ = loop.steps(inputs, np.arange(3))
+    found, _ = loop.steps(inputs)
     grid = np.r_[0, np.cumsum(loop.step_grid.cells)]
     times = np.unique(np.r_[grid[:-1] + np.diff(grid) / 2, grid[grid < 1] * 1.013, 2 * grid[-1]])
 
@@ -88,7 +92,7 @@ def test_the_curves_hold_between_and_beyond_their_samples(name):
     big[-1, -1] = -LAG_RATE
     states = linalg.expm(big * times[:, None, None]) @ np.r_[np.zeros(size), 1, 1]
     exact = np.c_[c, dw, LAG_RATE * dv - dw] @ states.T
-    first = found.first[..., 0]
+    first = np.tile(found.first[..., 0], (2, 1))
     assert (np.abs(exact - line(first, times)) <= found.first_error).all()
     assert (found.first_error < 0.03 * found.first_size).all()
 
@@ -104,19 +108,19 @@ def test_the_curves_hold_between_and_beyond_their_samples(name):
         slope = (forcing[k + 1] - forcing[k]) / step
         state = (linalg.expm(big * step) @ np.r_[state, forcing[k], slope])[:size]
         second.append(c @ state + d @ forcing[k + 1])
-    missed = np.abs(np.transpose(second) - line(found.second[..., 0], both[1:]))
+    missed = np.abs(np.transpose(second) - line(np.tile(found.second[..., 0], (2, 1)), both[1:]))
     assert (missed <= found.second_error).all()
 
 
 def scalar_tubes(limit):
-    """x' = −x + x² + w, which has no rest point beyond w = 1/4."""
+    """x' = −x + x² + w, which has no steady state beyond w = 1/4."""
     one = np.ones((1, 1))
     square = Products(np.array([0]), np.array([0]), sparse.csr_array(one))
-    signals = np.array([[1.0], [0.0]])
-    loop = OpenLoop((-one, one, signals, 0 * signals), Quadratic(square), LAG_RATE, one)
-    curves = loop.steps(InputColumns(one, 0 * signals, 0 * signals), np.arange(2))
-    disc = Discs(np.array([0]), np.array([1]), np.array([0j]), np.array([limit]))
-    return Tubes(loop, curves, np.arange(2), disc, disc)
+    signals = np.array([[1.0], [1.0]])
+    loop = OpenLoop((-one, one, signals, 0 * signals), Quadratic(square, 1), LAG_RATE, one)
+    curves = loop.steps(InputColumns(one, 0 * signals, 0 * signals))
+    disc = Discs(np.array([0]), np.array([-1]), np.array([0j]), np.array([limit]))
+    return Tubes(loop, curves, disc, disc)
 
 
 def test_the_tube_ends_just_short_of_a_fold():

@@ -21,7 +21,7 @@ from droopcert.core.network import Network
 from droopcert.core.result import Design, Result
 
 if TYPE_CHECKING:
-    from droopcert.full.certificate.limits import Requirements
+    from droopcert.full.certificate.requirements import Requirements
     from droopcert.full.certificate.result import FullDesign, FullResult
     from droopcert.full.pareto import DroopFront
 
@@ -347,7 +347,7 @@ def full_requirements(
 
     `damping_ratio` is the default of that requirement.
     """
-    from droopcert.full.certificate.limits import Requirements
+    from droopcert.full.certificate.requirements import Requirements
     from droopcert.full.certificate.steps import METHOD
 
     if _is_auto(arguments["tau"]):

@@ -1,4 +1,8 @@
-"""Where the inverters are, and what is known of each. Every parameter is declared here, once."""
+"""Where the inverters are, and what is known of each.
+
+The columns that both models read are declared here, once. A kind of device declares any others in
+its own file.
+"""
 
 # `_declared` makes a field, so it may stand as a default.
 # ruff: noqa: RUF009
@@ -14,6 +18,7 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.core.parameters import Allowed, Combined, Parameter
 
 DEFAULT_TAU = 1.0
+GRID_FORMING = "grid-forming"
 TERMINAL, SOURCE = "terminal", "source"
 SCHEDULED = "dispatch of "
 """Begins the name of a generator that only carries a row's dispatch."""
@@ -43,7 +48,7 @@ class Inverters(Immutable):
     """An inverter table, one entry per inverter. NaN, or "" for text, stands for "not given".
 
     Fields are in MW, Mvar, MVA, radians, seconds and per unit on the rating, whatever the unit of
-    their columns. `controls.controls` fills in the defaults.
+    their columns. `or_default` fills in the defaults.
     """
 
     bus: tuple[str, ...]
@@ -67,7 +72,7 @@ class Inverters(Immutable):
         Parameter("time_constant", "Angle droop: T = τ/d, in place of `tau`", units=_SECONDS),
     )
     rating: Floats = _declared(
-        Parameter("rating_kva", "The rating, which binds once settled", per_unit=1000,
+        Parameter("rating_kva", "The rating, which binds in steady state", per_unit=1000,
                   units={"kVA": 1.0, "MVA": 1e3, "VA": 1e-3}, combined=Combined.SUM,
                   aliases=("", "s", "sn", "rated power", "s rated"), symbols={"MBASE": "MVA"},
                   if_absent="no limits"),
@@ -163,7 +168,7 @@ class Inverters(Immutable):
         blank="",
     )
     current_limit: Floats = _declared(
-        Parameter("current_limit_pu", "The current that no phase may ever pass, on the rating",
+        Parameter("current_limit_pu", "The current that no phase may ever exceed, on the rating",
                   units=_PER_UNIT, default=1.0, aliases=("max current", "overcurrent limit"),
                   symbols={"Imax": "pu", "ImaxF": "pu"}, combined=Combined.LEAST),
     )
@@ -184,6 +189,13 @@ class Inverters(Immutable):
                   units=_PER_UNIT, aliases=("voltage set point", "V set", "V ref"),
                   combined=Combined.SAME, if_absent="the one that gives its dispatch"),
     )
+    kind: tuple[str, ...] = _declared(
+        Parameter("kind", "The kind of device", allowed=Allowed.TEXT, combined=Combined.SAME,
+                  if_absent=f"`{GRID_FORMING}`"),
+        blank="",
+    )
+    own: Mapping[str, Floats] = field(default_factory=dict)
+    """The columns that a kind of device declares for itself, by header and in their own units."""
     # fmt: on
 
     def __post_init__(self) -> None:
@@ -206,8 +218,9 @@ class Inverters(Immutable):
         columns: dict[str, Any] = {
             name: tuple(column[k] for k in rows) if isinstance(column, tuple) else column[rows]
             for name, column in vars(self).items()
+            if name != "own"
         }
-        return replace(self, **columns)
+        return replace(self, **columns, own={name: each[rows] for name, each in self.own.items()})
 
     @property
     def has_frequency_droop(self) -> Bools:
@@ -234,6 +247,18 @@ PARAMETERS: Mapping[str, Parameter] = {
 """The fields that one column holds as they are, each with that column."""
 
 
+def or_default(table: Inverters, parameter: str | Parameter) -> Any:
+    """A field of the table, or a column in the field's unit, with its default in any gaps."""
+    declared = PARAMETERS[parameter] if isinstance(parameter, str) else parameter
+    if name := next((name for name, each in PARAMETERS.items() if each is declared), None):
+        values = getattr(table, name)
+    else:
+        values = table.own.get(declared.column, np.full(len(table.bus), np.nan)) / declared.per_unit
+    if declared.allowed is Allowed.TEXT:
+        return values
+    return np.where(np.isnan(values), declared.default, values)
+
+
 def columns(table: Inverters) -> dict[str, Any]:
     """The columns of a table that say anything, by their headers and in their units."""
     coupled = table.impedance != 0
@@ -245,6 +270,7 @@ def columns(table: Inverters) -> dict[str, Any]:
             found["x_pu"] = np.where(coupled, values.imag, np.nan)
         else:
             found[PARAMETERS[name].column] = _as_typed(values, PARAMETERS[name].per_unit)
+    found |= table.own
     return {header: values for header, values in found.items() if _says_anything(values)}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from droopcert.core.arrays import Ints
 from droopcert.core.result import Verdict
 from droopcert.full.certificate.checking import check_full
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import Steps
 from droopcert.full.droop import searched, with_factor

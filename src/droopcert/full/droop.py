@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droopcert.core.controls import or_default
 from droopcert.core.errors import InputError
-from droopcert.core.inverters import Inverters
+from droopcert.core.inverters import Inverters, or_default
 from droopcert.full.evaluation import PASSED, Merit
 from droopcert.numerics.search import passing_ranges
 

@@ -1,64 +1,72 @@
-"""Where a circuit with frequency-droop inverters comes to rest.
+"""The steady state of a circuit whose sources are not all tied to set angles.
 
-Such a source is balanced. On the grid it delivers its dispatch. In an island every inverter keeps
-the set points that give its dispatch at the file's operating point, and the frequency-droop units
-make up what the grid supplied, in proportion to 1/m_p. That restores the nominal frequency, and
-leaves any angle-droop units at their set angles on average.
+Such a source is balanced. On the grid it delivers its dispatch. In an island every source keeps the
+set points that give its dispatch at the file's operating point, and those that are not tied make up
+what the grid supplied, as they would at a common change of frequency. Their set points then restore
+the nominal frequency. Any tied sources stay at their set angles on average.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy import linalg
 
 from droopcert.core.arrays import Bools, Complexes, Floats
-from droopcert.core.controls import Controls
 from droopcert.core.inverters import Inverters
+from droopcert.devices.kinds import Rows, by_row
+from droopcert.full.assembly import Assembly, Bank, Conductors, joined
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID
+from droopcert.numerics.trace import direction
 
 _TOLERANCE = 1e-10
-"""The last step of any voltage, in pu."""
+"""The last change of any voltage, in pu."""
 _ROUNDING = 1e-7
-"""The same, where rounding keeps the steps from shrinking."""
-_STEPS = 300
+"""The same, where rounding keeps the changes from shrinking."""
+_FAR = 0.01
+"""After a larger change, the slopes are found again."""
+_ITERATIONS = 300
 _SECTOR = np.pi / 3
 """The phases of a balanced source are multiples of this apart."""
 
 
 def initialize(
     steady: Steady,
-    controls: Controls,
+    devices: Sequence[Rows],
     table: Inverters,
     nominal: Complexes,
     dispatched: Complexes,
     voltage: Complexes,
     tolerance: float = _TOLERANCE,
 ) -> Complexes:
-    """The node voltages at rest, a column for each loading near that of `steady`; or else NaN.
+    """The node voltages, a column for each loading near that of `steady`; or else NaN.
 
     The search starts from `voltage`, and `dispatched` has the voltages at the file's operating
-    point. An inverter whose row has a voltage set point keeps it at every loading, so its reactive
+    point. A source whose row has a voltage set point keeps it at every loading, so its reactive
     power follows that on the grid too.
     """
     wiring, law = steady.wiring, steady.wiring.feeder.loads.law
-    droop = _Droop(steady, controls, table, nominal, dispatched, voltage)
-    unknown, source = droop.start, droop.source(droop.start)
-    voltage = voltage + steady.response @ (source - droop.sources(voltage))
+    sources = _Sources(steady, devices, table, nominal, dispatched, voltage)
+    source = sources.voltages()
+    voltage = voltage + steady.response @ (source - sources.part_of(voltage))
     found: Complexes = np.full_like(voltage, np.nan)
     going = np.ones(voltage.shape[1], dtype=bool)
     last, pace = np.full(len(going), np.inf), np.ones(len(going))
-    for _ in range(_STEPS):
+    for _ in range(_ITERATIONS):
         drop = wiring.across @ voltage
         fed = steady.fed(voltage, quotient(law.power(nominal, np.abs(drop)), drop).conj())
         change = steady.drawing(fed)
         current = steady.gather @ (fed + steady.matrix @ change) / wiring.share[:, None]
-        before, unknown = source, unknown + pace * going * droop.step(unknown, current, going)
-        source = droop.source(unknown)
+        one = int(np.flatnonzero(going)[going.sum() // 2])
+        sources.improve(current, pace * going, one if last[one] > _FAR else None)
+        before, source = source, sources.voltages()
         change = pace * going * change + steady.response @ (source - before)
         voltage = voltage + change
         # Across load phases and at sources: a winding that floats may wander.
         moved = quotient(wiring.across @ change, steady.drop[:, None])
         size = np.abs(np.vstack([moved, source - before])).max(axis=0) / pace
         done = going & ((size < tolerance) | ((last <= size) & (size < _ROUNDING)))
-        upright = done & (droop.magnitudes(unknown) > 0).all(axis=0)
+        upright = done & sources.upright() if done.any() else done
         found[:, upright], going = voltage[:, upright], going & ~done & (size < 1e3)
         if not going.any():
             break
@@ -66,129 +74,134 @@ def initialize(
     return found
 
 
-class _Droop:
-    """The inverters' equations at rest. The unknowns are each angle from its set angle, each
-    magnitude over its set value, and for each island the rise of the frequency-droop set points.
-    They have a column for each loading."""
+class _Sources:
+    """Newton's method on the devices' own function, with a column for each loading.
+
+    The unknowns are the states and voltages of the sources that move, the set points of those that
+    hold their dispatch, and each island's change of frequency. All count from the dispatch.
+    """
 
     def __init__(
         self,
         steady: Steady,
-        controls: Controls,
+        devices: Sequence[Rows],
         table: Inverters,
         nominal: Complexes,
         dispatched: Complexes,
         voltage: Complexes,
     ) -> None:
-        wiring, droops = steady.wiring, controls.frequency_droop
-        self._steady, self._wiring, self._controls = steady, wiring, controls
-        self._axis = np.exp(1j * np.angle(steady.voltage[wiring.node, None]))
+        self._steady, self._wiring = steady, (wiring := steady.wiring)
+        self._axis = direction(steady.voltage[wiring.node, None])
+        free, base = ~by_row(devices, "tied"), by_row(devices, "base")
         on_grid, regulated = wiring.island == ON_GRID, ~np.isnan(table.set_voltage)
-        member = wiring.island[:, None] == np.unique(wiring.island[droops & ~on_grid])
-        self._moves = droops | member.any(axis=1)
-        self._dispatches = on_grid & ~regulated
-        self._terminal = controls.at_terminal | self._dispatches
-        self._impedance = (wiring.impedance * self._terminal[wiring.inverter])[:, None]
-        self._rise = member * np.where(droops, controls.tau / controls.tau.max(), 0)[:, None]
-        anchors = member & (~droops[:, None] | ~(member.T @ ~droops))
-        self._gauge = anchors.T * controls.base / controls.base.sum()
+        member = wiring.island[:, None] == np.unique(wiring.island[free & ~on_grid])
+        moves, self._holds = free | member.any(axis=1), free & on_grid & ~regulated
+        self._rise = member & free[:, None]
+        self._gauge = (member & (~free[:, None] | ~(member.T @ ~free))).T * base / base.sum()
 
-        drop = wiring.across @ dispatched
-        load_phases = quotient(wiring.feeder.loads.law.power(nominal, np.abs(drop)), drop).conj()
-        source = self.sources(dispatched)
-        current = (
-            wiring.delivered(dispatched, steady.fed(dispatched, load_phases)) / source
-        ).conj()
-        balanced = self._balanced(source, current)
-        self._shape = np.where(droops[wiring.inverter, None], balanced, source)
-        current = current + quotient(self._shape - source, wiring.impedance[:, None])
-        power, level = self._measured(self._shape, current)
-        # The dispatch has the kvar that fit a voltage set point at the file's own loads alone.
-        delivered = wiring.mean @ (
-            (self._shape - wiring.impedance[:, None] * current) * current.conj()
-        )
-        shift = delivered.imag - (np.nan_to_num(table.reactive_power) / controls.base)[:, None]
-        asked = table.set_voltage[:, None] - controls.voltage_droop[:, None] * shift
-        self._set = power, np.where(regulated[:, None], asked, level)
+        now = self.part_of(voltage)
+        self._at = at = self._dispatch(nominal, dispatched, free, moves, now)
+        banks = [Bank.of(each, at, np.full(len(free), ON_GRID)) for each in devices]
+        for (rows, device), bank in zip(devices, banks, strict=True):
+            asked, name = table.set_voltage[rows, None], device.set_points[1]
+            reactive = np.nan_to_num(table.reactive_power[rows, None]) / device.base
+            wanted = device.voltage_set_point(asked, reactive, bank.terminal)
+            bank.values[name] = np.where(np.isnan(asked), bank.values[name], wanted)
+        self._assembly = assembly = Assembly(banks, len(now), 0, 0)
+        self._quantities = ("power",) * bool(self._holds.any())
+        self._power = (wiring.mean @ (at.voltage * at.current.conj()))[self._holds]
 
-        now = self.sources(voltage)
-        self._shape = np.where(self._moves[wiring.inverter, None], self._shape, now)
-        ratio = wiring.mean @ (now / self._shape)
-        rises = np.zeros((member.shape[1], voltage.shape[1]))
-        self.start = np.vstack([np.angle(ratio), np.abs(ratio), rises])
+        self._sources = assembly.source[:, moves[wiring.inverter]].ravel()
+        self._states = np.flatnonzero(moves[assembly.owner[: assembly.state_count]])
+        held = [assembly.set_point(k)[self._holds] for k in range(2)]
+        self._unknown = np.concatenate([self._states, self._sources, *held])
+        self._x = np.zeros((assembly.size, now.shape[1]))
+        self._speed = np.zeros((len(self._gauge), now.shape[1]))
+        ratio = wiring.mean @ (now / at.source)
+        self._x[assembly.angles] = np.angle(ratio) * moves[:, None]
+        self._place(self._x, assembly.source, at.source * (ratio[wiring.inverter] - 1))
 
-    def sources(self, voltage: Complexes) -> Complexes:
+    def part_of(self, voltage: Complexes) -> Complexes:
         """The conductors' part of these node voltages, in the units of `Steady`."""
         node = self._wiring.node
         return np.asarray(voltage[node] / self._wiring.level[node, None] / self._axis)
 
-    def magnitudes(self, unknown: Floats) -> Floats:
-        return unknown[len(self._moves) : 2 * len(self._moves)]
+    def voltages(self) -> Complexes:
+        return np.asarray(self._at.source + joined(self._x, self._assembly.source))
 
-    def source(self, unknown: Floats) -> Complexes:
-        turn = self.magnitudes(unknown) * np.exp(1j * unknown[: len(self._moves)])
-        return np.asarray(self._shape * turn[self._wiring.inverter])
+    def upright(self) -> Bools:
+        """The loadings at which no source's voltage opposes its own angle."""
+        ratio = self._wiring.mean @ (self.voltages() / self._at.source)
+        return np.asarray(((ratio * np.exp(-1j * self._x[self._assembly.angles])).real > 0).all(0))
 
-    def step(self, unknown: Floats, current: Complexes, going: Bools) -> Floats:
-        """Newton's step, with the loads as admittances and the slopes of one column for all."""
-        controls, n, source = self._controls, len(self._moves), self.source(unknown)
-        gain = np.where(self._dispatches, 1.0, controls.voltage_droop)[:, None]
-        damping = np.where(self._moves, controls.damping, 0.0)[:, None]
-        power, level = np.subtract(self._measured(source, current), self._set)
-        residual = np.vstack(
+    def improve(self, current: Complexes, pace: Floats, column: int | None) -> None:
+        """Take a step, with the loads as admittances. The slopes of one `column` serve for all."""
+        assembly, x = self._assembly, self._x
+        self._connect(x, current - self._at.current)
+        outputs = assembly.outputs(x, self._quantities)
+        for places in assembly.rows(self._quantities).values():
+            outputs[places[:, self._holds]] -= np.stack([self._power.real, self._power.imag])
+        if column is not None:
+            self._factors = linalg.lu_factor(self._slopes(column), check_finite=False)
+        residual = self._residual(x, self._speed, outputs)
+        step = pace * linalg.lu_solve(self._factors, residual, check_finite=False)
+        x[self._unknown] -= step[: len(self._unknown)]
+        self._speed -= step[len(self._unknown) :]
+
+    def _residual(self, x: Floats, speed: Floats, outputs: Floats) -> Floats:
+        assembly = self._assembly
+        outputs[assembly.angles] -= self._rise @ speed
+        powers = assembly.rows(self._quantities).values()
+        return np.concatenate(
             [
-                power.real + damping * unknown[:n] - self._rise @ unknown[2 * n :],
-                gain * power.imag + ~self._dispatches[:, None] * level.real,
-                self._gauge @ unknown[:n],
+                outputs[self._states],
+                outputs[self._sources] - x[self._sources],
+                *(outputs[places[:, self._holds].ravel()] for places in powers),
+                self._gauge @ x[assembly.angles],
             ]
         )
-        one = np.flatnonzero(going)[going.sum() // 2, None]
-        by_power, by_level = self._slopes(unknown[:, one], source[:, one], current[:, one])
-        jacobian = np.zeros((len(unknown), len(unknown)))
-        jacobian[:n] = np.hstack([by_power.real + damping * np.eye(n, 2 * n), -self._rise])
-        jacobian[n : 2 * n, : 2 * n] = gain * by_power.imag + ~self._dispatches[:, None] * by_level
-        jacobian[2 * n :, :n] = self._gauge
-        used = np.r_[self._moves, self._moves, np.ones(len(self._gauge), dtype=bool)]
-        step, system = np.zeros_like(unknown), jacobian[np.ix_(used, used)]
+
+    def _slopes(self, column: int) -> Floats:
+        assembly, count = self._assembly, len(self._unknown)
+        if self._x.shape[1] > 1:
+            assembly = Assembly([b.column(column) for b in assembly.banks], len(self._axis), 0, 0)
+        same = np.eye(count + len(self._speed))
+        x = np.zeros((assembly.size, len(same)))
+        x[self._unknown] = same[:count]
+        current = self._steady.coupling @ joined(x, assembly.source)
+        self._connect(x, current / self._wiring.share[:, None])
+        outputs = assembly.jacobian(self._x[:, [column]], self._quantities) @ x
         # A trace of damping, for two integrators that hold one bus with no droop between them.
-        system += 1e-9 * np.eye(len(system))
-        step[used] = -np.linalg.solve(system, residual[used])
-        return step
+        return self._residual(x, same[count:], outputs) - 1e-9 * same
 
-    def _slopes(
-        self, unknown: Floats, source: Complexes, current: Complexes
-    ) -> tuple[Complexes, Floats]:
-        """Of what `_measured` gives, by the angles and the magnitudes."""
-        wiring = self._wiring
-        own = wiring.inverter[:, None] == np.arange(len(self._moves))
-        by_source = np.hstack([1j * own, own / self.magnitudes(unknown).T]) * source
-        by_current = self._steady.coupling @ by_source / wiring.share[:, None]
-        sensed = source - self._impedance * current
-        by_sensed = by_source - self._impedance * by_current
-        by_power = wiring.mean @ (sensed * by_current.conj() + by_sensed * current.conj())
-        level = np.where(self._integrates, sensed, source)
-        by_level = np.where(self._integrates, by_sensed, by_source)
-        return by_power, wiring.mean @ (by_level * level.conj() / np.abs(level)).real
+    def _connect(self, x: Floats, current: Complexes) -> None:
+        """Complete x with the terminals, for this change of the conductors' currents."""
+        assembly, drop = self._assembly, self._wiring.impedance[:, None] * current
+        self._place(x, assembly.current, current)
+        self._place(x, assembly.voltage, joined(x, assembly.source) - drop)
 
-    @property
-    def _integrates(self) -> Bools:
-        """The conductors whose inverter holds its terminal's voltage."""
-        controls = self._controls
-        holds = (controls.voltage_ki > 0) & controls.at_terminal
-        return np.asarray(holds[self._wiring.inverter, None])
+    @staticmethod
+    def _place(x: Floats, places: np.ndarray, values: Complexes) -> None:
+        x[places[0]], x[places[1]] = values.real, values.imag
 
-    def _measured(self, source: Complexes, current: Complexes) -> tuple[Complexes, Floats]:
-        """Each inverter's power, and the magnitude that its voltage droop acts on."""
-        sensed, mean = source - self._impedance * current, self._wiring.mean
-        level = np.abs(np.where(self._integrates, sensed, source))
-        return mean @ (sensed * current.conj()), mean @ level
+    def _dispatch(
+        self, nominal: Complexes, voltage: Complexes, free: Bools, moves: Bools, now: Complexes
+    ) -> Conductors:
+        """The conductors at the file's operating point. One that does not move is as it is `now`.
 
-    def _balanced(self, source: Complexes, current: Complexes) -> Complexes:
-        """The balanced sources that deliver the same power at the same terminal voltages."""
-        wiring, axis = self._wiring, self._axis
-        terminal = (source - wiring.impedance[:, None] * current) * axis
+        A `free` source is made balanced, with the same power at the same terminal voltages.
+        """
+        steady, wiring, axis = self._steady, self._wiring, self._axis
+        drop, impedance = wiring.across @ voltage, wiring.impedance[:, None]
+        loads = quotient(wiring.feeder.loads.law.power(nominal, np.abs(drop)), drop).conj()
+        source = self.part_of(voltage)
+        current = (wiring.delivered(voltage, steady.fed(voltage, loads)) / source).conj()
+        terminal = (source - impedance * current) * axis
         first = terminal[np.searchsorted(wiring.inverter, wiring.inverter)]
         phase = np.exp(1j * _SECTOR * np.round(np.angle(terminal / first) / _SECTOR))
         weight = terminal.conj()
         mean = (wiring.mean @ (weight * source * axis)) / (wiring.mean @ (weight * phase))
-        return np.asarray(mean[wiring.inverter] * phase / axis)
+        shape = np.where(free[wiring.inverter, None], mean[wiring.inverter] * phase / axis, source)
+        current = current + quotient(shape - source, impedance)
+        shape = np.where(moves[wiring.inverter, None], shape, now)
+        return Conductors(wiring.inverter, axis, shape, current, shape - impedance * current)

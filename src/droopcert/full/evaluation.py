@@ -11,8 +11,7 @@ from droopcert.core.modes import Stability, per_second
 from droopcert.core.result import Verdict
 from droopcert.core.rounding import round_down
 from droopcert.core.verdict import certify
-from droopcert.full.certificate.limits import LimitTable, Requirements
-from droopcert.full.certificate.signals import Signals
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import (
     NOTHING,
     Certificate,
@@ -92,8 +91,7 @@ def evaluate(
     A search that names its buses needs no step from settings that have failed already.
     """
     spectrum = spectrum or spectrum_of(plant.model)
-    broken = LimitTable(Signals(plant.model), requirements).broken_at_rest()
-    steady_state = f"at rest, {who(plant, broken[1])} {broken[2]}" if broken else ""
+    steady_state = _violation(plant, requirements)
     found = Evaluation(spectrum, steady_state, fault_of(spectrum, requirements.damping_ratio))
     if steady_state or spectrum.stability is not Stability.STABLE:
         return found
@@ -123,6 +121,22 @@ def fault_of(spectrum: Spectrum, demanded: float) -> str:
         return ""
     least = round_down(spectrum.damping_ratio, 3)
     return f"the least damping ratio is {least:g}, below the {demanded:g} asked for"
+
+
+def _violation(plant: Plant, requirements: Requirements) -> str:
+    """The limit that the steady state exceeds most, if it exceeds any."""
+    limits = plant.limits(**requirements.bands)
+    (values,) = plant.model.assembly.worst_readings(limits)
+    if (limits.utilisation(values) < 1).all():
+        return ""
+    row = int(
+        np.argmax(
+            np.maximum(values - limits.high, np.where(limits.low, limits.low - values, -np.inf))
+        )
+    )
+    return (
+        f"in steady state, {who(plant, limits.inverter[row])} {limits.violation(row, values[row])}"
+    )
 
 
 def _shortfall(plant: Plant, steps: Steps, wanted: float) -> str:

@@ -1,4 +1,4 @@
-"""A plant in motion: its present circuit and state, and how they are carried forward."""
+"""The integration of the full model: its present circuit and state, carried forward in time."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,22 +10,23 @@ import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.network import Network
+from droopcert.devices.kinds import by_row
+from droopcert.devices.load import LOWEST
+from droopcert.full.assembly import joined
 from droopcert.full.network.circuit import STEP_LAG
-from droopcert.full.network.recovery import LOWEST
 from droopcert.full.plant import Plant
 from droopcert.full.switched import (
     Meters,
     PlantState,
     SwitchedPlant,
     idle_meters,
-    measured,
     present_in,
     rejoined,
-    steady_measurements,
+    set_points,
 )
 from droopcert.grid.circuit import Matrix
 from droopcert.numerics.exponential import Exponential, Stalled
-from droopcert.simulation.outcome import Stopped
+from droopcert.simulation.outcome import Stopped, stop_at_collapse
 
 _SMALL = 0.02
 """pu. The tolerance is relative to the disturbance, or to this if that is smaller."""
@@ -75,16 +76,17 @@ class Segment(NamedTuple):
 
 
 class Integrator:
-    """A plant in motion, from rest. See `SwitchedPlant` and `Exponential` for the arguments."""
+    """A plant, from its steady state. See `SwitchedPlant` and `Exponential` for the arguments."""
 
     def __init__(self, plant: Plant, places: Matrix, tolerance: float) -> None:
         self._plant, self._places, self.tolerance = plant, places, tolerance
         self._network = plant.network
         self._system: SwitchedPlant | None = None
         self._now: PlantState | None = None
-        """The state, while no `SwitchedPlant` has been made for it. None is the rest point."""
+        """The state, while no `SwitchedPlant` has been made for it. None is the steady state."""
         self._modal: Complexes = np.empty(0, dtype=complex)
-        self._orders = measured(plant.ports.circuit, plant.controls)
+        self._unchanged = np.zeros((plant.model.assembly.size, 1))[plant.model.assembly.set_range]
+        self._free = ~by_row(plant.devices, "tied")
         self._slipped = np.zeros(plant.network.n_inverters)
 
     def move_to(self, now: PlantState) -> None:
@@ -92,22 +94,20 @@ class Integrator:
 
     def steady_state(self) -> Meters:
         system = SwitchedPlant(self._plant, self._plant.network, self._places, None)
-        return system.meters(
-            np.zeros((system.model.y.size, 1)), np.zeros((system.model.circuit.islands, 1))
-        )
+        return system.meters(np.zeros((len(system.resolved), 1)))
 
-    def follow(self, course: Segment) -> Iterator[tuple[Floats, Meters]]:
-        """The times since the course began and the meters, piece by piece."""
-        if course.network is not self._network:
-            self._switch(course.network, course.drive)
+    def follow(self, segment: Segment) -> Iterator[tuple[Floats, Meters]]:
+        """The times since the segment began and the meters, piece by piece."""
+        if segment.network is not self._network:
+            self._switch(segment.network, segment.drive)
         if not present_in(self._network).any():
-            yield np.array([0, course.length]), idle_meters(self._plant, 2)
+            yield np.array([0, segment.length]), idle_meters(self._plant, 2)
             return
         done, first = 0.0, 0
-        while done < course.length:
-            begin, left = done, course.length - done
-            for time, meters in self._advance(course.drive.after(begin), left):
-                done = course.length if time[-1] >= left else begin + time[-1]
+        while done < segment.length:
+            begin, left = done, segment.length - done
+            for time, meters in self._advance(segment.drive.after(begin), left):
+                done = segment.length if time[-1] >= left else begin + time[-1]
                 time = np.append(begin + time[:-1], done)
                 yield time[first:], Meters._make(part[:, first:] for part in meters)
                 first = 1
@@ -116,7 +116,7 @@ class Integrator:
         """Does it sit at a base that is unstable?"""
         if self._system is None:
             return False
-        still = np.abs(self._y).max() < 1e-6
+        still = np.abs(self._y[self._system.resolved]).max() < 1e-6
         return bool(still and self._solver.rates.real.max(initial=0) > 1e-6)
 
     def run_on(self, drive: Forcing, samples: int) -> Meters | None:
@@ -155,16 +155,18 @@ class Integrator:
         """Up to `length`, or until the state is far from the base."""
         try:
             system = self._system or self._begin(drive)
-            inputs, y = partial(self._inputs, system, drive), system.model.y
+            inputs, assembly = partial(self._inputs, system, drive), system.model.assembly
             for window in self._solver.windows(self._modal, inputs, length, self.tolerance, _SMALL):
-                signals, turns = np.split(window.y, [y.size])
-                self._modal, self._y = window.modal, signals[:, -1]
-                meters = system.meters(signals, turns)
-                meters.angle[system.present] -= system.referred(drive.angles(window.time))
+                self._modal, self._y = window.modal, window.y[:, -1]
+                meters = system.meters(window.y)
+                turned = drive.angles(window.time)[system.present]
+                meters.angle[system.present] -= system.referred(turned)
                 yield window.time, meters
-                self._require_sound(system, meters)
-                if np.abs(y.read(self._y, "source")).max() > _FAR:
-                    self._slipped[system.present] += self._y[y["angle"]]
+                change = system.change(window.y[:, -1:])[:, 0]
+                self._require_sound(system, meters, change)
+                moved = joined(change, assembly.source) / system.model.circuit.source
+                if np.abs(moved).max() > _FAR:
+                    self._slipped[system.present] += change[assembly.angles]
                     self.move_to(self._snapshot(drive.after(window.time[-1])))
                     return
         except Stalled:
@@ -172,35 +174,25 @@ class Integrator:
 
     def _begin(self, drive: Forcing) -> SwitchedPlant:
         self._system = system = SwitchedPlant(self._plant, self._network, self._places, self._now)
-        model, y = system.model, system.model.y
-        weight = np.ones(len(system.matrices[2]))
-        weight[y["frequency"]] = model.controls.tau.clip(max=1)
-        weight[y["frame"]] = weight[y["flux"]] = 0
-        weight[y.size :] = 0
-        self._solver = Exponential(system.matrices, lambda k: model.remainder(k[: y.size]), weight)
-        self._modal, self._y = self._solver.modal(system.start(drive.load)), np.zeros(y.size)
+        self._solver = Exponential(system.matrices, system.remainder, system.resolved.astype(float))
+        self._modal = self._solver.modal(system.start(drive.load))
+        self._y = np.zeros(len(system.resolved))
         return system
 
     def _inputs(self, system: SwitchedPlant, drive: Forcing, time: Floats) -> Floats:
         angles = drive.angles(time if drive.turning.any() else time[:1])
-        orders = steady_measurements(self._plant, angles) if angles.any() else self._orders
-        return system.drive(*drive.loads(time), orders, angles)
+        change = set_points(self._plant, angles) if angles.any() else self._unchanged
+        return system.drive(*drive.loads(time), change)
 
-    def _require_sound(self, system: SwitchedPlant, meters: Meters) -> None:
+    def _require_sound(self, system: SwitchedPlant, meters: Meters, change: Floats) -> None:
         """Stop at a collapse of voltage, or at a pole that has slipped."""
         name, model = self._plant.network.inverter_name, system.model
-        ratio = meters.source[:, -1] / self._plant.model.magnitude
-        if ratio.min() < 0.5 or ratio.max() > 2:
-            low = ratio.min() < 0.5
-            bus = name(int(ratio.argmin() if low else ratio.argmax()))
-            change = "fell below half" if low else "rose above twice"
-            raise Stopped(f"the voltage at bus {bus} {change} its set value")
-        slipped = np.abs(self._slipped) * self._plant.controls.frequency_droop
+        stop_at_collapse(self._plant.network, meters.source[:, -1] / self._plant.source)
+        slipped = np.abs(self._slipped) * self._free
         if slipped.max() > 2 * np.pi:
             raise Stopped(f"the inverter at bus {name(int(slipped.argmax()))} has lost synchronism")
-        voltage = 1 + model.y.read(self._y, "load")
-        if (low := (np.abs(voltage) < LOWEST) & ~model.circuit.loads.generator).any():
-            # The notch after a switching is as deep, but no load has time to answer it.
-            recovery = model.z.read(self._solver.state(self._modal), "load")
-            if (np.abs(recovery[low]) > 1).any():
-                raise Stopped("the voltage has collapsed under loads that hold their power")
+        voltage = 1 + joined(change, model.assembly.voltage[:, len(model.circuit.source) :])
+        low = (np.abs(voltage) < LOWEST) & ~model.circuit.loads.generator
+        # The notch after a switching is as deep, but no load has time to answer it.
+        if (np.abs(joined(change, model.recovery)[low]) > 1).any():
+            raise Stopped("the voltage has collapsed under loads that hold their power")

@@ -10,7 +10,7 @@ from droopcert.core.errors import InputError
 from droopcert.core.names import picked
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant, step_currents
-from droopcert.full.system import unit
+from droopcert.full.system import Model
 
 _OUTPUTS = ("p_mw", "q_mvar", "frequency_hz", "voltage_pu", "angle_rad")
 
@@ -55,26 +55,23 @@ def linear_model(plant: Plant, buses: Iterable[str]) -> LinearModel:
         raise InputError(f"bus {dead[0]!r} has no supply, so its load moves nothing")
     inputs = plant.ports.inputs(step_currents(plant.ports, np.tile(at, 2)))
     b, b_rate, d, d_rate = model.driven(inputs.times(np.repeat([1, -1j], len(at))))
-    units = np.diag(np.r_[1 / plant.controls.base, np.ones(len(plant.controls.base))])
-    b_set, d_set = model.linear(len(units), s=units)
+    assembly, base = model.assembly, plant.ports.wiring.base
+    units = np.zeros((assembly.size, 2 * len(base)))
+    places = np.r_[assembly.set_point(0), assembly.set_point(1)]
+    units[places] = np.diag(np.r_[1 / base, np.ones(len(base))])
+    b_set, d_set = model.respond(len(places), set_points=units[assembly.set_range])
     lag = np.eye(2 * len(at)) / STEP_LAG
-    before = np.zeros((len(lag), model.z.size)), np.zeros((len(lag), len(units)))
+    before = np.zeros((len(lag), model.size)), np.zeros((len(lag), len(places)))
 
     # python-control takes no dot in a name.
     names = [name.replace(".", "_") for name in plant.network.inverter_names]
     loaded = [name.replace(".", "_") for name in picked(feeder.bus_names, at)]
-    states = [f"{kind}:{name}" for kind, mask in model.has.items() for name in picked(names, mask)]
-    for kind, count in (
-        ("flux", len(model.circuit.a)),
-        ("recovery", len(model.circuit.loads.power)),
-    ):
-        states += [f"{kind}_{axis}:{k}" for axis in "dq" for k in range(count)]
     return LinearModel(
         A=np.block([[model.A, b - b_rate @ lag], [before[0], -lag]]),
         B=np.block([[b_set, b_rate @ lag], [before[1], lag]]),
         C=_metered(plant, np.hstack([model.C, d - d_rate @ lag])),
         D=_metered(plant, np.hstack([d_set, d_rate @ lag])),
-        states=states + _named(("drawn_mw", "drawn_mvar"), loaded),
+        states=_state_names(model, names) + _named(("drawn_mw", "drawn_mvar"), loaded),
         inputs=_named(("set_mw", "set_voltage_pu"), names)
         + _named(("load_mw", "load_mvar"), loaded),
         outputs=_named(_OUTPUTS, names),
@@ -85,12 +82,19 @@ def _named(kinds: Iterable[str], names: list[str]) -> list[str]:
     return [f"{kind}:{name}" for kind in kinds for name in names]
 
 
-def _metered(plant: Plant, y: Floats) -> Floats:
-    """The outputs, from these columns of the model's signals."""
-    model, circuit = plant.model, plant.ports.circuit
-    i, v = model.y.read(y, "current"), model.y.read(y, "voltage")
-    turn = (unit(circuit.terminal) / unit(circuit.current))[:, None]
-    power = np.abs(circuit.terminal)[:, None] * i.conj() + v * np.abs(circuit.current)[:, None]
-    power = plant.controls.base[:, None] * (model.mean @ (turn * power))
-    frequency = y[model.y["frequency"]] / (2 * np.pi)
-    return np.vstack([power.real, power.imag, frequency, model.mean @ v.real, y[model.y["angle"]]])
+def _state_names(model: Model, inverters: list[str]) -> list[str]:
+    names = {}
+    for bank, name, index, _ in model.assembly.states:
+        for axis, places in zip(("_d", "_q") if len(index) == 2 else ("",), index, strict=True):
+            for unit, (place, owner) in enumerate(zip(places[0], bank.owner, strict=True)):
+                names[place] = f"{name}{axis}:{inverters[owner] if owner >= 0 else unit}"
+    return [names[place] for place in model.kept]
+
+
+def _metered(plant: Plant, x: Floats) -> Floats:
+    """The outputs, from these columns of the devices' inputs."""
+    model, quantities = plant.model, ("power", "frequency", "voltage")
+    read = model.assembly.jacobian(model.base, quantities) @ x
+    power, frequency, voltage = (read[rows] for rows in model.assembly.rows(quantities).values())
+    power = plant.ports.wiring.base[:, None] * power
+    return np.vstack([*power, frequency[0], voltage[0], x[model.assembly.angles]])

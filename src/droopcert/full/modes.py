@@ -20,6 +20,7 @@ from droopcert.core.modes import (
     per_second,
     require_count,
 )
+from droopcert.devices.device import Role
 from droopcert.full.linear_model import LinearModel, linear_model
 from droopcert.full.network.reduction import PHYSICAL
 from droopcert.full.plant import Plant
@@ -88,10 +89,10 @@ def droop_margin(model: Model, spectrum: Spectrum | None = None) -> float:
         # Only a mode that grows beyond doubt ends the margin.
         return found.damping_ratio if found.stability is not Stability.UNDECIDED else 1e-12
 
-    stride = math.log(1.25 if model.z.size <= _FINE else 2.0) * (1 if stable else -1)
+    stride = math.log(1.25 if model.size <= _FINE else 2.0) * (1 if stable else -1)
     for k in range(math.ceil(math.log(WIDEST) / abs(stride))):
         if (ratio((k + 1) * stride) > 0) != stable:
-            tolerance = 1e-5 if model.z.size <= _FINE else 2e-3
+            tolerance = 1e-5 if model.size <= _FINE else 2e-3
             return math.exp(brentq(ratio, k * stride, (k + 1) * stride, xtol=tolerance))
     return math.inf if stable else 0.0
 
@@ -175,7 +176,8 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     """The `count` slowest modes of a plant, and its `count` least damped oscillations."""
     require_count(count)
     # With an angle for every inverter, none is hidden from the participation.
-    model = Model(plant.ports.circuit, plant.controls, absolute=True)
+    model = Model.of(plant.ports.circuit, plant.devices, absolute=True)
+    model.require_steady()
     solved: Any = linalg.eig(_finite(model.A), left=True)
     values, left, right = solved
     kept = np.argsort(np.abs(values))[model.adrift.sum() :]
@@ -183,7 +185,7 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     shares = np.abs(right * left)
     shares = np.where(shares.any(axis=0), shares, np.abs(right))[:, kept[order]]
     shares /= shares.sum(axis=0)
-    in_loads = shares[model.z["load"]].sum(axis=0)
+    in_loads = shares[model.recovery.ravel()].sum(axis=0)
     # The loads' many modes near -1/LAG would crowd out the inverters'.
     crowd = (in_loads > 0.5) & (spectrum.values.real < spectrum.values.real.max(initial=-math.inf))
     crowd &= damping_ratios(spectrum.values) > max(spectrum.damping_ratio, 0)
@@ -191,9 +193,8 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     shown = shown[notable(spectrum.values[shown], count)]
     shares = shares[:, shown]
     participation = (_owners(plant, model) @ shares).T
-    in_voltages = shares[model.z["magnitude"]].sum(axis=0) + shares[model.z["voltage_filter"]].sum(
-        0
-    )
+    voltages = [place.at.ravel() for place in model.assembly.states if place.role is Role.VOLTAGE]
+    in_voltages = shares[np.isin(model.kept, np.concatenate([[], *voltages]))].sum(axis=0)
     reasons = {
         Stability.STABLE: "Every mode decays.",
         Stability.UNSTABLE: f"A mode grows, with the eigenvalue {per_second(spectrum.eigenvalue)}.",
@@ -233,8 +234,8 @@ def _spectrum(model: Model, values: Complexes) -> tuple[Spectrum, np.ndarray]:
 
 def _owners(plant: Plant, model: Model) -> Floats:
     """Each inverter's part in each state. That in a load's is next to none."""
-    inverters, circuit = np.eye(len(plant.controls.base)), plant.ports.circuit
-    flux = inverters[:, circuit.inverter] @ np.abs(plant.ports.basis) ** 2
-    load = np.full((len(inverters), len(circuit.loads.power)), 1e-12)
-    controls = {name: inverters[mask] for name, mask in model.has.items()}
-    return model.z.join(**controls, flux=flux.T * (1 + 1j), load=load.T * (1 + 1j)).T
+    each = np.arange(len(plant.table.bus))[:, None]
+    parts = np.maximum(model.assembly.owner[model.kept] == each, 0.0)
+    flux = (plant.ports.circuit.inverter == each) @ np.abs(plant.ports.basis) ** 2
+    parts[:, model.flux], parts[:, model.recovery] = flux[:, None], 1e-12
+    return np.asarray(parts)

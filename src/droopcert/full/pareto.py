@@ -15,7 +15,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.modes import Stability
 from droopcert.core.network import Network
 from droopcert.core.result import Sweep, Verdict, sweep_values
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import binding, kilowatts
 from droopcert.full.droop import bounds, with_factor
 from droopcert.full.evaluation import evaluate
@@ -124,7 +124,7 @@ def droop_front(
         told(0.8 * len(points) / len(factors))
     step, ratio, limited_by, verdicts, reasons = zip(*points, strict=True)
 
-    spacing = 1 if plant.model.z.size > _LARGE else 0.5
+    spacing = 1 if plant.model.size > _LARGE else 0.5
     first, last = math.floor(math.log2(factors[0])), math.ceil(math.log2(factors[-1]))
     across = 2 ** np.arange(min(first, -1), max(last, 1) + 1.1, spacing)
     reach = _REACH * (plant.controls.voltage_droop[~table.fixed] != 0).any()

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.controls import Controls, controls
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import Feeder, Note, noted
 from droopcert.core.inverters import Inverters
+from droopcert.core.limits import LimitTable
 from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.core.origin import PASSIVE
+from droopcert.devices.grid_forming import GridForming
+from droopcert.devices.kinds import Rows, by_row, limit_table, sources
 from droopcert.full.equilibrium import initialize
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
@@ -42,7 +44,6 @@ class Plant:
     network: Network
     table: Inverters
     """The settings in use, a row for each inverter."""
-    controls: Controls
     feeder: Feeder
     """The unreduced circuit at the rest point."""
     nominal: Complexes
@@ -50,14 +51,26 @@ class Plant:
     ports: Ports
 
     @cached_property
+    def devices(self) -> list[Rows]:
+        return sources(self.table, self.network.frequency)
+
+    @cached_property
+    def controls(self) -> GridForming:
+        """Every row's rating and droops, in the terms of a grid-forming inverter, for reports."""
+        return GridForming.of(self.table, self.network.frequency)
+
+    @cached_property
     def model(self) -> Model:
-        return Model(self.ports.circuit, self.controls)
+        return Model.of(self.ports.circuit, self.devices)
+
+    def limits(self, frequency_band: float, voltage_band: float) -> LimitTable:
+        return limit_table(self.table, self.network.frequency, frequency_band, voltage_band)
 
     @cached_property
     def power(self) -> Complexes:
         """MW + j Mvar that each inverter delivers at its terminal."""
-        circuit, mean = self.ports.circuit, self.ports.wiring.mean
-        return np.asarray(self.controls.base * (mean @ (circuit.terminal * circuit.current.conj())))
+        circuit, wiring = self.ports.circuit, self.ports.wiring
+        return np.asarray(wiring.base * (wiring.mean @ (circuit.terminal * circuit.current.conj())))
 
     @property
     def loading(self) -> Floats:
@@ -69,12 +82,17 @@ class Plant:
         """Each inverter's largest phase current, in pu of the rated. NaN with no rating."""
         circuit = self.ports.circuit
         most = largest(circuit.inverter, np.abs(circuit.current), len(circuit.island))
-        return np.where(self.controls.rated, most, np.nan)
+        return np.where(self.table.rating > 0, most, np.nan)
 
     @property
     def voltage(self) -> Floats:
         """Each inverter's terminal voltage in pu, as the mean of its phases."""
         return np.asarray(self.ports.wiring.mean @ np.abs(self.ports.circuit.terminal))
+
+    @cached_property
+    def source(self) -> Floats:
+        """The same for its voltage behind the coupling impedance."""
+        return np.asarray(self.ports.wiring.mean @ self.ports.circuit.source)
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
@@ -131,23 +149,24 @@ def steady_state(
             f"the full model takes up to {MOST_INVERTERS} inverters, and this network has "
             f"{network.n_inverters:,}. Give an inverter table with fewer, or use the angle model."
         )
-    laws, feeder = controls(table, network.frequency), origin.circuit
+    devices, feeder = sources(table, network.frequency), origin.circuit
     feeder = with_impedances(
         feeder, on_cut_phases(feeder, origin.holder) & ~feeder.loads.law.yields
     )
-    _require_settings(table, laws)
+    _require_settings(table)
     wiring = like.ports.wiring if like else None
     if wiring is None or not _same_circuit(wiring, feeder, origin.holder):
-        wiring, like = Wiring(feeder, origin.holder, network.inverter_buses, laws), None
+        base, like = by_row(devices, "base"), None
+        wiring = Wiring(feeder, origin.holder, network.inverter_buses, base, table.impedance)
 
     law, power = feeder.loads.law, feeder.loads.power
     # A load phase with no supply has the power that it would draw at 1 pu.
     nominal = np.where(wiring.load_phases, law.nominal(power, feeder.across()), power)
     steady = Steady(wiring, feeder.voltage, power)
-    if laws.frequency_droop.any():
+    if not by_row(devices, "tied").all():
         dispatched = feeder.voltage if origin.dispatched is None else origin.dispatched
         columns = nominal[:, None], dispatched[:, None], feeder.voltage[:, None]
-        voltage = initialize(steady, laws, table, *columns)[:, 0]
+        voltage = initialize(steady, devices, table, *columns)[:, 0]
         if np.isnan(voltage).any():
             raise PowerFlowError(
                 f"{feeder.name} has no rest point with these inverters: they cannot carry the "
@@ -157,18 +176,24 @@ def steady_state(
         feeder = replace(feeder, voltage=voltage, loads=replace(feeder.loads, power=power))
         steady = Steady(wiring, voltage, power)
     ports = Ports(steady, nominal, like.ports if like else None)
-    return Plant(network, table, laws, feeder, nominal, ports)
+    return Plant(network, table, feeder, nominal, ports)
 
 
 def retuned(plant: Plant, table: Inverters) -> Plant:
     """The same inverters with other droops. The rest point is sought again only if it may move."""
-    old, new = plant.controls, controls(table, plant.network.frequency)
-    droops, ratio = new.frequency_droop, new.tau / old.tau
-    shares_alike = droops.all() and np.ptp(ratio) < 1e-9 * ratio.max()
-    shares_alike |= (plant.ports.wiring.island == ON_GRID).all()
-    if droops.any() and not (shares_alike and np.array_equal(old.voltage_droop, new.voltage_droop)):
-        return steady_state(plant.network, table, plant)
-    return replace(plant, table=table, controls=new)
+    old, tied = plant.table, by_row(plant.devices, "tied")
+    ratio = table.frequency_droop / old.frequency_droop
+    shares_alike = (
+        np.ptp(ratio) < 1e-9 * ratio.max() or (plant.ports.wiring.island == ON_GRID).all()
+    )
+    stays = shares_alike and all(device.linear_droop for _, device in plant.devices)
+    for name in "voltage_droop", "voltage_damping":
+        stays = stays and np.array_equal(getattr(old, name), getattr(table, name), equal_nan=True)
+    return (
+        replace(plant, table=table)
+        if stays or tied.all()
+        else steady_state(plant.network, table, plant)
+    )
 
 
 def step_currents(ports: Ports, buses: Ints) -> Matrix:
@@ -206,8 +231,8 @@ def with_impedances(feeder: Feeder, load_phases: Bools) -> Feeder:
     )
 
 
-def _require_settings(table: Inverters, laws: Controls) -> None:
-    if (missing := np.flatnonzero(np.isnan(laws.damping))).size:
+def _require_settings(table: Inverters) -> None:
+    if (missing := np.flatnonzero(np.isnan(table.damping) & ~table.has_frequency_droop)).size:
         names = listed((table.labels[k] for k in missing), len(missing))
         raise InputError(
             f"there is no droop for the inverters at {names}. Give each a frequency_droop_pct or "

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,7 @@ from droopcert.core.case import Change
 from droopcert.core.result import SETTLED
 from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.plant import Plant
-from droopcert.full.switched import Meters, PlantState
+from droopcert.full.switched import Meters, PlantState, other_quantities
 from droopcert.simulation.driver import Options, drive
 from droopcert.simulation.events import Events
 from droopcert.simulation.outcome import NOT_YET, UNDER_WAY, UNSTABLE, Approach, Unsettled, in_bands
@@ -59,9 +58,13 @@ def simulate(
         current=meters.current.T,
         owner=wiring.inverter,
         phase=plant.feeder.node_phase[wiring.node],
-        frequency=network.frequency + meters.frequency.T / (2 * np.pi),
+        frequency=meters.frequency.T,
         voltage=_metered(plant, time, meters.voltage, switchings).T,
         event_times=timeline.corners,
+        others={
+            name: (plant.model.assembly.readings[name].owner, meters.others[rows].T)
+            for name, rows in other_quantities(plant).items()
+        },
     )
     return Run(
         network=network,
@@ -89,7 +92,7 @@ class _Simulator:
             places = infeeds(plant.network, timeline.fed_at, plant.ports.wiring.supplied)
         self._plant, self._integrator = plant, Integrator(plant, places, math.sqrt(tolerance))
         if angles.any():
-            self._integrator.move_to(replace(PlantState.of(plant), angle=angles))
+            self._integrator.move_to(PlantState.of(plant, angles))
         self._load = np.zeros(len(timeline.fed_at), dtype=complex)
         self._parts: list[tuple[Floats, Meters]] = []
         self.now = 0.0
@@ -130,16 +133,16 @@ class _Simulator:
             raise Unsettled(NOT_YET)
 
         distance = in_bands(np.abs(path - steady[:, -1:]).max(axis=0), noise)
-        offset = np.r_[final.angle[:, -1], final.source[:, -1] - plant.model.magnitude]
-        speed = np.nan_to_num(final.frequency[:, -1])
-        slip = np.abs(speed) * plant.controls.tau
-        hertz = plant.network.frequency + speed[slip.argmax()] / (2 * np.pi)
+        offset = np.r_[final.angle[:, -1], final.source[:, -1] - plant.source]
+        off_nominal = np.nan_to_num(final.frequency[:, -1] - plant.network.frequency)
+        slip = 2 * np.pi * np.abs(off_nominal) * plant.controls.tau
+        hertz = plant.network.frequency + off_nominal[slip.argmax()]
         return Approach(time, distance, offset, noise, hertz if slip.max() > noise else None)
 
 
 def _signals(plant: Plant, meters: Meters) -> Floats:
     """What must settle, in pu and radians."""
-    power = meters.power / plant.controls.base[:, None]
+    power = meters.power / plant.ports.wiring.base[:, None]
     return np.vstack([meters.angle, meters.source, power.real, power.imag])
 
 

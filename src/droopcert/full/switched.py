@@ -1,42 +1,38 @@
 """The full model between two switchings, and what is carried from one to the next.
 
 Each time it is the same `Model` about another base: the steady state that the switched circuit
-would have at the sources of that moment. The set points then enter as constant inputs. Across a
-switching each branch keeps its flux as far as the new circuit lets it, so the reduced currents
-jump.
+would have with the sources of that moment. Across a switching each branch keeps its flux as far as
+the new circuit lets it, so the reduced currents jump.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.controls import Controls
 from droopcert.core.network import Network
-from droopcert.full.network.circuit import Circuit
+from droopcert.devices.kinds import Rows, by_row
+from droopcert.full.assembly import Assembly, Bank, Conductors, joined
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.full.plant import Plant, drawn_currents, on_cut_phases, with_impedances
-from droopcert.full.system import Model, unit
-from droopcert.grid.circuit import Matrix, summing
+from droopcert.full.system import Model, conductors_of, source_of
+from droopcert.grid.circuit import Matrix
+
+_METERED = ("source", "frequency", "power", "current", "voltage")
 
 
 @dataclass(frozen=True, eq=False)
 class PlantState:
-    """All that a plant remembers, in the frame of the nominal frequency.
+    """All that a plant remembers, in the frame of the nominal frequency."""
 
-    The first five have a value for each inverter: its angle from rest, its magnitude over that at
-    rest, and the states of its controls as in `Model`, with the filters counted from zero.
-    """
-
-    angle: Floats
-    gain: Floats
-    speed: Floats
-    filter: Floats
-    voltage_filter: Floats
+    states: Floats
+    """The sources' states, less their values in the steady state, as the plant's model has them."""
+    source: Complexes
+    """Each conductor's source voltage, over that in the steady state."""
     voltage: Complexes
     """The node voltages that would drive the branches' currents in the steady state."""
     flux: Complexes
@@ -45,248 +41,312 @@ class PlantState:
     """What each load phase draws beside the current of its admittance."""
 
     @classmethod
-    def of(cls, plant: Plant) -> Self:
-        """At rest."""
-        ports, none = plant.ports, np.zeros(len(plant.controls.base))
+    def of(cls, plant: Plant, angles: Floats | None = None) -> Self:
+        """In the steady state, but with the sources turned by these `angles`."""
+        ports, assembly = plant.ports, plant.model.assembly
+        states = np.zeros(np.count_nonzero(assembly.owner[: assembly.state_count] >= 0))
+        angles = np.zeros(len(assembly.angles)) if angles is None else angles
+        states[assembly.angles] = angles
         voltage, load_phases = ports.steady.voltage, ports.load_current * ports.steady.generator
-        power, error = measured(ports.circuit, plant.controls)[:, :, 0]
-        return cls(
-            none, none + 1, none, power, error, voltage, ports.wiring.flux @ voltage, load_phases
-        )
+        source, flux = np.exp(1j * angles)[ports.wiring.inverter], ports.wiring.flux @ voltage
+        return cls(_turned(plant, states, angles), source, voltage, flux, load_phases)
 
 
 class Meters(NamedTuple):
-    """A column for each time, and a row for each inverter or conductor of the whole plant."""
+    """A column for each time, and a row for each source or conductor of the whole plant."""
 
     angle: Floats
-    """From rest. In an island with no angle reference, from the island's mean."""
+    """From the steady state. In an island with no angle reference, from the island's mean."""
     source: Floats
     """Its magnitude, in pu."""
     frequency: Floats
-    """rad/s off nominal."""
+    """Hz."""
     power: Complexes
+    """MW + j Mvar."""
     current: Floats
     voltage: Floats
-
-
-def measured(
-    circuit: Circuit, controls: Controls, source: Complexes | int = 0, change: Complexes | int = 0
-) -> Floats:
-    """p and m_q q + v as the controls measure them, after this `change` of (i, v) from rest and
-    of the `source`. Shape (2, inverters, columns)."""
-    current, terminal = np.split(np.r_[circuit.current, circuit.terminal][:, None] + change, 2)
-    at = controls.at_terminal[circuit.inverter, None]
-    sensed = np.where(at, terminal, circuit.source[:, None] + source)
-    add, count = summing(circuit.inverter, len(circuit.island)), np.bincount(circuit.inverter)
-    power = add @ (sensed * current.conj())
-    level = (controls.voltage_ki > 0)[:, None] * (add @ np.abs(sensed))
-    error = controls.voltage_droop[:, None] * power.imag + level
-    return np.asarray(np.stack([power.real, error]) / count[:, None])
-
-
-def steady_measurements(plant: Plant, angles: Floats) -> Floats:
-    """As `measured`, in the intact circuit's steady state with its sources turned by `angles`."""
-    circuit = plant.ports.circuit
-    m, groups = len(circuit.source), len(circuit.loads.power)
-    gain = circuit.d - circuit.c @ np.linalg.solve(circuit.a, circuit.b)
-    source = circuit.source[:, None] * np.expm1(1j * angles)[circuit.inverter]
-    driven, recovery = gain[:, :m] @ source, np.zeros((groups, angles.shape[1]), dtype=complex)
-    for _ in range(100):
-        change, u = np.split(driven + gain[:, m : m + groups] @ recovery, [2 * m])
-        along, whole = circuit.loads.gains
-        before = recovery
-        recovery = along[:, None] * u.real + whole[:, None] * u + circuit.loads.remainder(u)
-        if np.abs(recovery - before).max(initial=0) < 1e-12:
-            break
-    return measured(circuit, plant.controls, source, change)
+    others: Floats
+    """The readings of `other_quantities`, each with a row for each source or conductor."""
 
 
 class SwitchedPlant:
     """A plant in the circuit of `after`, its network with the set points held, from `now` on.
 
-    With no `now` it is the plant at rest. `places` has the part of each event's power that enters
-    at each node. Some inverter must be present.
+    With no `now` it is the plant in its steady state. `places` has the part of each event's power
+    that enters at each node. Some source must be present.
     """
 
     def __init__(
         self, plant: Plant, after: Network, places: Matrix, now: PlantState | None
     ) -> None:
-        self._plant, self.present = plant, present_in(after)
-        rest = plant.ports.wiring
-        laws = Controls(**{name: k[self.present] for name, k in vars(plant.controls).items()})
+        self._plant, self.present, own = plant, present_in(after), plant.ports.wiring
+        whole = plant.model.assembly
+        wiring = own if after is plant.network else _rewired(plant, after, self.present)
+        self._conductor: Ints = own.conductor[np.searchsorted(own.held, wiring.node)]
         if now is None:
             now, self.ports = PlantState.of(plant), plant.ports
         else:
-            wiring = rest if after is plant.network else _rewired(plant, after, laws)
-            now = _unwound(now, self.present, wiring.island, laws)
-            self.ports = Ports(_base(plant, after, wiring, now), plant.nominal)
-        self.base, wiring = now, self.ports.wiring
-        self.model = model = Model(self.ports.circuit, laws, absolute=True)
-        self._conductor: Ints = rest.conductor[np.searchsorted(rest.held, wiring.node)]
-        self._measured = measured(model.circuit, laws)[:, :, 0]
+            now = _unwound(plant, now, self.present, wiring.island)
+            source = now.source[self._conductor]
+            self.ports = Ports(_base(plant, wiring, now, source), plant.nominal)
+        self.base, here = now, np.append(self.present, False)[whole.owner]
+        self._states = np.flatnonzero(here[: len(now.states)])
+        self._set_points = np.flatnonzero(here[whole.set_range])
+        self.model = model = Model(
+            self.ports.circuit, self._banks(), absolute=True, offset=now.states[self._states]
+        )
+        assembly = model.assembly
+        self._angles = model.base[assembly.angles]
 
-        turn = np.append(np.exp(1j * model.frame @ now.angle[self.present]), 1)  # The grid is last.
+        turn = np.append(np.exp(1j * model.frame @ self._angles[:, 0]), 1)  # The grid is last.
         turning = sparse.diags_array(turn[wiring.node_island] * wiring.live)
-        self._drawn = turning @ drawn_currents(rest, plant.feeder.voltage, places)
+        self._drawn = turning @ drawn_currents(own, plant.feeder.voltage, places)
         both = sparse.hstack([self._drawn, -1j * self._drawn], format="csc")
         b, b_rate, d, d_rate = model.driven(self.ports.inputs(both))
-        b_set, d_set = model.linear(model.s.size, s=np.eye(model.s.size))
+        b_set, d_set = model.respond(
+            len(self._set_points), set_points=np.eye(len(self._set_points))
+        )
+        self._read, self._written = assembly.used
+        added = sparse.eye_array(assembly.output_count, format="csc")[:, self._written]
+        b_added, d_added = map(np.hstack, zip(*model.by_columns("added", added), strict=True))
         self.matrices = (
             model.A,
-            np.hstack([model.Br, b, b_rate, b_set]),
-            np.vstack([model.C, model.frame @ np.eye(len(laws.base), model.z.size)]),
-            np.pad(np.hstack([model.Dr, d, d_rate, d_set]), ((0, len(model.frame)), (0, 0))),
+            np.hstack([b_added, b, b_rate, b_set]),
+            model.C[self._read],
+            np.hstack([d_added, d, d_rate, d_set])[self._read],
         )
-        """A, B, C and D, for the inputs r and `drive`. After y come the islands' mean angles."""
+        """A, B, C and D, for the inputs `remainder` and `drive`. The signals y are a part of x."""
+        self.resolved = np.isin(self._read, np.r_[assembly.ports.ravel(), assembly.source.ravel()])
+        """The signals that the integration steps must resolve, which are all in pu."""
+        self._slopes = model.jacobian[self._written][:, self._read]
+
+    def change(self, y: Floats) -> Floats:
+        """The change of x from the base, a column a time."""
+        x = np.zeros((len(self.model.base), y.shape[1]))
+        x[self._read] = y
+        return x
+
+    def remainder(self, y: Floats) -> Floats:
+        """What the devices give, less the linear part of it."""
+        outputs = self.model.assembly.outputs(self.change(y) + self.model.base)
+        return np.asarray(outputs[self._written] - self._slopes @ y)
 
     def start(self, load: Complexes) -> Floats:
         """z at the moment from which it holds, where this `load` is drawn."""
-        now, ports, has = self.base, self.ports, self.model.has
+        now, ports, model = self.base, self.ports, self.model
         extra = now.load_phases - ports.load_current * ports.steady.generator
-        weight = ports.load_current.conj()
+        weight, z = ports.load_current.conj(), np.zeros(model.size)
         recovery = (ports.add @ (weight * extra)) / (ports.add @ np.abs(weight) ** 2)
-        return self.model.z.join(
-            speed=now.speed[self.present][has["speed"]],
-            filter=(now.filter[self.present] - self._measured[0])[has["filter"]],
-            voltage_filter=(now.voltage_filter[self.present] - self._measured[1])[
-                has["voltage_filter"]
-            ],
-            flux=ports.state_of(now.flux, recovery, self._drawn @ load),
-            load=recovery,
-        )
+        flux = ports.state_of(now.flux, recovery, self._drawn @ load)
+        z[model.recovery], z[model.flux] = (recovery.real, recovery.imag), (flux.real, flux.imag)
+        return z
 
-    def drive(self, load: Complexes, rising: Complexes, orders: Floats, angles: Floats) -> Floats:
-        """The inputs after r, a column a time, for the MW + j Mvar drawn at each place and its
-        rate. `orders` are the set values of `measured`, and `angles` the set angles."""
-        model, laws, present = self.model, self.model.controls, self.present
-        power, error = orders[:, present] - self._measured[:, :, None]
-        power = power + laws.damping[:, None] * (angles - self.base.angle[:, None])[present]
-        raised = model.magnitude * (1 - 1 / self.base.gain[present]) * (laws.voltage_ki == 0)
-        sets = np.broadcast_to(
-            np.vstack([power, error - raised[:, None]]), (model.s.size, load.shape[1])
-        )
+    def drive(self, load: Complexes, rising: Complexes, set_points: Floats) -> Floats:
+        """The inputs after the remainder, a column a time, for the MW + j Mvar drawn at each place,
+        its rate, and the change of the whole plant's set points."""
+        sets = np.broadcast_to(set_points[self._set_points], (len(self._set_points), load.shape[1]))
         return np.vstack([load.real, load.imag, rising.real, rising.imag, sets])
 
     def referred(self, angles: Floats) -> Floats:
-        """The present inverters' part of these angles, less the mean of any island adrift."""
-        model, angles = self.model, angles[self.present]
+        """These angles of the sources that are present, less the mean of any island adrift."""
+        model = self.model
         return np.asarray(angles - (model.member * model.adrift) @ (model.frame @ angles))
 
-    def meters(self, y: Floats, turns: Floats) -> Meters:
-        model, circuit, present = self.model, self.model.circuit, self.present
-        current = np.abs(circuit.current)[:, None] + model.y.read(y, "current")
-        terminal = np.abs(circuit.terminal)[:, None] + model.y.read(y, "voltage")
-        turn = (unit(circuit.terminal) / unit(circuit.current))[:, None]
-        power = model.controls.base[:, None] * (model.mean @ (turn * terminal * current.conj()))
-        angle = self.referred(self.base.angle[:, None]) + y[model.y["angle"]]
-        angle += (model.member * ~model.adrift) @ turns
-        found = idle_meters(self._plant, y.shape[1])
-        found.angle[present], found.frequency[present] = angle, y[model.y["frequency"]]
-        found.source[present] = model.magnitude[:, None] * (1 + y[model.y["magnitude"]])
-        found.power[present], found.current[self._conductor] = power, np.abs(current)
-        found.voltage[present] = model.mean @ np.abs(terminal)
+    def meters(self, y: Floats) -> Meters:
+        plant, model, present, x = self._plant, self.model, self.present, self.change(y)
+        assembly, others = model.assembly, other_quantities(plant)
+        read = assembly.measure(x + model.base, [*_METERED, *others.keys() & assembly.readings])
+        found = idle_meters(plant, y.shape[1])
+        angles = self._angles + x[assembly.angles] + model.member @ x[assembly.frame_angle]
+        found.angle[present] = self.referred(angles)
+        for name in "source", "frequency", "voltage":
+            getattr(found, name)[present] = read[name].real
+        found.power[present] = self.ports.wiring.base[:, None] * read["power"]
+        found.current[self._conductor] = np.abs(read["current"])
+        for name, rows in others.items():
+            whole = plant.model.assembly.readings[name]
+            if name in read:
+                values = np.abs(read[name]) if whole.is_complex else read[name].real
+                found.others[rows[present[whole.owner]]] = values
         return found
 
     def snapshot(self, z: Floats, y: Floats, load: Complexes) -> PlantState:
         """At one moment, where this `load` is drawn."""
-        model, ports, wiring = self.model, self.ports, self.ports.wiring
-        states = {name: np.zeros(len(mask)) for name, mask in model.has.items()}
-        for name, mask in model.has.items():
-            states[name][mask] = z[model.z[name]]
-        source = model.circuit.source * model.y.read(y, "source")[model.circuit.inverter]
-        recovery = model.z.read(z, "load")
-        voltage = ports.voltages(model.z.read(z, "flux"), source, recovery, self._drawn @ load)
-        turn = np.append(np.exp(1j * model.frame @ states["angle"]), 1)[wiring.node_island]
+        model, ports, wiring, base = self.model, self.ports, self.ports.wiring, self.base
+        change = joined(self.change(y[:, None]), model.assembly.source)[:, 0]
+        recovery = joined(z, model.recovery)
+        voltage = ports.voltages(joined(z, model.flux), change, recovery, self._drawn @ load)
+        frames = np.append(model.frame @ z[model.assembly.angles], 0)  # The grid is last.
+        turn = np.exp(1j * frames)
+        voltage = voltage * turn[wiring.node_island]
         load_phases = ports.load_current * (ports.steady.generator + ports.add.T @ recovery)
-        voltage = voltage * turn
-        changes = {
-            "angle": self.base.angle[self.present] + states["angle"],
-            "gain": self.base.gain[self.present] * (1 + y[model.y["magnitude"]]),
-            "speed": states["speed"],
-            "filter": self._measured[0] + states["filter"],
-            "voltage_filter": self._measured[1] + states["voltage_filter"],
-        }
-        whole = {name: getattr(self.base, name).copy() for name in changes}
-        for name, values in changes.items():
-            whole[name][self.present] = values
-        load_phases *= turn[wiring.feeder.loads.node]
-        return PlantState(
-            **whole, voltage=voltage, flux=wiring.flux @ voltage, load_phases=load_phases
-        )
+        load_phases *= turn[wiring.node_island[wiring.feeder.loads.node]]
+
+        states, source, angles = base.states.copy(), base.source.copy(), np.zeros(len(self.present))
+        states[self._states] += z[: len(self._states)]
+        angles[self.present] = frames[wiring.island]
+        gain = (1 + change / model.circuit.source) * turn[wiring.island[wiring.inverter]]
+        source[self._conductor] = base.source[self._conductor] * gain
+        states = _turned(self._plant, states, angles)
+        return PlantState(states, source, voltage, wiring.flux @ voltage, load_phases)
+
+    def _banks(self) -> list[Bank]:
+        """The sources that are present, on this circuit, with the plant's own initial values."""
+        circuit, number, found = self.ports.circuit, np.cumsum(self.present) - 1, []
+        for own in self._plant.model.sources:
+            if (here := self.present[own.owner]).any():
+                devices = Rows(number[own.owner[here]], source_of(own).take(here))
+                bank = Bank.of(devices, conductors_of(circuit), circuit.island)
+                slot, unit = self._conductor[bank.port] - own.port[0, here], np.flatnonzero(here)
+                values = {name: _taken(value, slot, unit) for name, value in own.values.items()}
+                found.append(replace(bank, values=values))
+        return found
 
 
 def present_in(network: Network) -> Bools:
-    """The inverters that are connected."""
+    """The sources that are connected."""
     assert network.origin is not None
     return np.isin(network.inverter_buses, network.origin.holder)
 
 
+def other_quantities(plant: Plant) -> dict[str, Ints]:
+    """The readings that only some kinds of device have, each with its rows in `Meters.others`."""
+    found, first = {}, 0
+    for name, readings in plant.model.assembly.readings.items():
+        if name not in _METERED:
+            found[name] = first + np.arange(len(readings.owner))
+            first += len(readings.owner)
+    return found
+
+
 def idle_meters(plant: Plant, times: int) -> Meters:
-    """Those of inverters that are all away."""
-    n, m = len(plant.controls.base), len(plant.ports.wiring.node)
-    nothing = np.full((2, n, times), np.nan)
-    source = np.repeat(plant.model.magnitude[:, None], times, axis=1)
-    power = np.zeros((n, times), dtype=complex)
-    return Meters(np.zeros((n, times)), source, nothing[0], power, np.zeros((m, times)), nothing[1])
+    """Those of sources that are all away."""
+    n, m = len(plant.table.bus), len(plant.ports.wiring.node)
+    nothing, none = np.full((2, n, times), np.nan), np.zeros((n, times))
+    source = np.repeat(plant.source[:, None], times, axis=1)
+    others = np.full((sum(map(len, other_quantities(plant).values())), times), np.nan)
+    return Meters(
+        none, source, nothing[0], none.astype(complex), np.zeros((m, times)), nothing[1], others
+    )
+
+
+def set_points(plant: Plant, angles: Floats) -> Floats:
+    """The change of the set points that turns the sources of the intact circuit by `angles`."""
+    model, circuit = plant.model, plant.ports.circuit
+    assembly, m, groups = model.assembly, len(circuit.source), len(circuit.loads.power)
+    gain = circuit.d - circuit.c @ np.linalg.solve(circuit.a, circuit.b)
+    turn = np.exp(1j * angles)[circuit.inverter]
+    driven = gain[:, :m] @ (circuit.source[:, None] * (turn - 1))
+    # The loads come to their own steady state by following their rates.
+    x, lag = (
+        np.zeros((assembly.size, angles.shape[1])),
+        -1 / model.jacobian.diagonal()[model.recovery],
+    )
+    for _ in range(100):
+        ports = driven + gain[:, m : m + groups] @ joined(x, model.recovery)
+        x[assembly.ports] = ports.real, ports.imag
+        change = lag[..., None] * assembly.outputs(x)[model.recovery]
+        x[model.recovery] += change
+        if np.abs(change).max(initial=0) < 1e-12:
+            break
+    at = conductors_of(circuit)
+    at = at._replace(
+        current=(at.current + ports[:m]) / turn, voltage=(at.voltage + ports[m : 2 * m]) / turn
+    )
+    return _initial(plant, at, angles)[assembly.set_range]
 
 
 def rejoined(plant: Plant, now: PlantState, joining: Bools, angles: Floats) -> PlantState:
-    """With these inverters ready to connect. Angle droop comes in at its set `angles` and voltage.
-    Frequency droop first synchronises with its terminal, if that is live."""
-    wiring, rest = plant.ports.wiring, PlantState.of(plant)
-    ratio = wiring.mean @ (now.voltage[wiring.node] / rest.voltage[wiring.node])
-    follows = plant.controls.frequency_droop & (np.abs(ratio) > 0.5)
-    fresh = {
-        "angle": np.where(follows, np.angle(ratio), angles),
-        "gain": np.where(follows, np.abs(ratio), 1.0),
-        "speed": rest.speed,
-        "filter": rest.filter,
-        "voltage_filter": rest.voltage_filter,
-    }
-    return replace(now, **{k: np.where(joining, v, getattr(now, k)) for k, v in fresh.items()})
+    """With these sources ready to connect. One that is tied comes in at its set `angles` and
+    voltage. Any other first synchronises with its terminal, if that is live."""
+    wiring, at = plant.ports.wiring, conductors_of(plant.ports.circuit)
+    ratio = wiring.mean @ (now.voltage[wiring.node] / plant.ports.steady.voltage[wiring.node])
+    ratio = np.where(~by_row(plant.devices, "tied") & (np.abs(ratio) > 0.5), ratio, 0)
+    angles = np.where(ratio != 0, np.angle(ratio), angles)
+    gain = np.where(ratio != 0, np.abs(ratio), 1.0)[wiring.inverter, None]
+    at = at._replace(source=at.source * gain, current=at.current / gain, voltage=at.voltage * gain)
+    fresh = _turned(plant, _initial(plant, at, angles[:, None])[: len(now.states), 0], angles)
+    source = gain[:, 0] * np.exp(1j * angles)[wiring.inverter]
+    return replace(
+        now,
+        states=np.where(joining[plant.model.assembly.owner[: len(fresh)]], fresh, now.states),
+        source=np.where(joining[wiring.inverter], source, now.source),
+    )
 
 
-def _rewired(plant: Plant, after: Network, laws: Controls) -> Wiring:
+def _initial(plant: Plant, conductors: Conductors, angles: Floats) -> Floats:
+    """The change of the initial values, for `conductors` in frames that are turned by `angles`."""
+    model = plant.model
+    banks = [Bank.of(each, conductors, model.circuit.island, angles) for each in plant.devices]
+    counts = len(conductors.inverter), model.recovery.shape[1], model.circuit.islands
+    moved = Assembly([*banks, *model.assembly.banks[len(banks) :]], *counts)
+    return moved.initial(angles.shape[1]) - model.assembly.initial()
+
+
+def _turned(plant: Plant, states: Floats, angles: Floats) -> Floats:
+    """With each source's phasor states turned by its angle, as they are when the frame changes."""
+    assembly = plant.model.assembly
+    for place in assembly.states:
+        if len(place.at) == 2 and (place.bank.owner >= 0).all():
+            has = place.at[0, 0] >= 0
+            index, turn = place.at[:, 0, has], np.exp(1j * angles[place.bank.owner[has]])
+            initial = joined(assembly.initial()[:, 0], index)
+            change = (initial + joined(states, index)) * turn - initial
+            states[index] = change.real, change.imag
+    return states
+
+
+def _taken(value: Any, slot: Ints, unit: Ints) -> Any:
+    """An initial value, for some units and for these conductors of each."""
+    if not np.ndim(value):
+        return value
+    value = value.reshape(-1, *value.shape[-2:])
+    return value[slot, unit] if len(value) > 1 else value[:, unit]
+
+
+def _rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
     assert after.origin is not None
     feeder = replace(
         after.origin.circuit, loads=plant.feeder.loads, nominal=plant.ports.wiring.level
     )
     feeder = with_impedances(feeder, on_cut_phases(feeder, after.origin.holder))
-    return Wiring(feeder, after.origin.holder, after.inverter_buses[present_in(after)], laws)
+    base, impedance = plant.ports.wiring.base[present], plant.table.impedance[present]
+    return Wiring(feeder, after.origin.holder, after.inverter_buses[present], base, impedance)
 
 
-def _unwound(now: PlantState, present: Bools, island: Ints, laws: Controls) -> PlantState:
+def _unwound(plant: Plant, now: PlantState, present: Bools, island: Ints) -> PlantState:
     """With whole turns taken off the angles that have no set value, so they can be averaged."""
-    angle = now.angle[present]
+    places, states = plant.model.assembly.angles[present], now.states.copy()
+    angle, base = states[places], plant.ports.wiring.base[present]
     for home in np.unique(island):
-        free, tied = ((island == home) & (laws.frequency_droop == kind) for kind in (True, False))
-        centre = np.angle(laws.base[free] @ np.exp(1j * angle[free])) * (home != ON_GRID)
+        tied = (island == home) & by_row(plant.devices, "tied")[present]
+        free = (island == home) & ~tied
+        centre = np.angle(base[free] @ np.exp(1j * angle[free])) * (home != ON_GRID)
         if tied.any() and home != ON_GRID:
-            centre = np.average(angle[tied], weights=laws.base[tied])
+            centre = np.average(angle[tied], weights=base[tied])
         angle[free] = centre + np.angle(np.exp(1j * (angle[free] - centre)))
-    whole = now.angle.copy()
-    whole[present] = angle
-    return replace(now, angle=whole)
+    states[places] = angle
+    return replace(now, states=states)
 
 
-def _base(plant: Plant, after: Network, wiring: Wiring, now: PlantState) -> Steady:
-    """The steady state at the sources of `now`, with each load its admittance at rest."""
-    rest, law = plant.ports.steady, plant.feeder.loads.law
-    factor = np.ones(after.n_buses + 1, dtype=complex)  # PASSIVE finds the last.
-    factor[after.inverter_buses] = now.gain * np.exp(1j * now.angle)
-    voltage = np.where(
-        wiring.holder < 0, wiring.feeder.voltage, rest.voltage * factor[wiring.holder]
-    )
+def _base(plant: Plant, wiring: Wiring, now: PlantState, source: Complexes) -> Steady:
+    """The steady state at the sources of `now`, with each load its steady-state admittance.
+
+    `source` has the factor on the voltage of each of the wiring's conductors.
+    """
+    own, law = plant.ports.steady, plant.feeder.loads.law
+    voltage = np.where(wiring.holder < 0, wiring.feeder.voltage, own.voltage)
+    voltage[wiring.held] *= source[wiring.conductor]
     size = np.abs(wiring.across @ wiring.feeder.voltage)
-    woken = quotient(law.power(plant.nominal, size).conj() * ~rest.generator, size**2)
-    admittance = np.where(rest.wiring.load_phases, rest.admittance, woken)
+    woken = quotient(law.power(plant.nominal, size).conj() * ~own.generator, size**2)
+    admittance = np.where(own.wiring.load_phases, own.admittance, woken)
 
     def drawn(voltage: Complexes, generated: Complexes) -> tuple[Complexes, Complexes]:
         drop = wiring.across @ voltage
         current = admittance * drop + generated
         return current, drop * current.conj()
 
-    generates = rest.generator & ~on_cut_phases(wiring.feeder, wiring.holder)
+    generates = own.generator & ~on_cut_phases(wiring.feeder, wiring.holder)
     generated = now.load_phases * generates
     steady = Steady(wiring, voltage, drawn(voltage, 0 * generated)[1])
     voltage = voltage + steady.drawing(steady.fed(voltage, drawn(voltage, generated)[0]))

@@ -1,259 +1,246 @@
-"""The full model: the inverters' controls on their reduced circuit, written once.
+"""The full model: the devices' function F, closed through the reduced circuit and linearised.
 
-    z' = A z + Br r + Bw w + Bdw w' + Bs s
-    y  = C z + Dr r + Dw w + Ddw w' + Ds s
-    r  = remainder(y)
+    z' = A z + B_p p + B_w w + B_v w' + B_s s
+    x  = C z + D_p p + D_w w + D_v w' + D_s s
+    p  = F(x) − J x
 
-All are real changes from rest: the states z, the currents w drawn at nodes, the set points s, and
-the signals y that the few nonlinear terms r depend on. Nothing is dropped, so the same arrays give
-the eigenvalues, the simulation and the certificate.
+All are real changes from an operating point: the states z, the currents w drawn at nodes, the set
+points s, and the inputs x of F, whose Jacobian is J. Nothing is dropped, so the same model gives
+the eigenvalues, the simulation and the certificate. It knows no kind of device.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Floats
-from droopcert.core.controls import Controls
-from droopcert.full.layout import StateLayout
+from droopcert.core.errors import InternalError
+from droopcert.devices.device import Device, Response, Source, State, Terminal
+from droopcert.devices.kinds import Rows, by_row
+from droopcert.devices.load import LAG, LoadRecovery
+from droopcert.full.assembly import NONE, Assembly, Bank, Conductors, joined
 from droopcert.full.network.circuit import Circuit, Inputs
-from droopcert.full.network.recovery import LAG
-from droopcert.grid.circuit import summing
 
 _COLUMNS = 512
 """Matrices are built this many columns at a time, to bound the memory."""
 
 
 class Model:
-    """A `circuit` with these `controls`. Its matrices are dense, and made when first asked for.
+    """A `circuit` with these banks of `sources`. Its matrices are made when first asked for.
 
-    An island of frequency-droop units has no angle reference. Its angles are then counted from its
-    first inverter's, which removes the zero eigenvalue, unless they are to be `absolute`.
+    It is linearised where the sources' states differ from their initial values by `offset`. An
+    island in which nothing is tied to a set angle has its angles counted from its first source's,
+    which removes the zero eigenvalue, unless they are to be `absolute`.
     """
 
-    def __init__(self, circuit: Circuit, controls: Controls, *, absolute: bool = False) -> None:
-        self.circuit, self.controls, self.absolute = circuit, controls, absolute
-        n, m, groups = len(circuit.island), len(circuit.inverter), len(circuit.loads.power)
-        count = np.bincount(circuit.inverter)
-        self.mean = sparse.diags_array(1 / count) @ summing(circuit.inverter, n)
-        """The matrix that averages over each inverter's conductors."""
-        self.magnitude: Floats = self.mean @ circuit.source
-        """E of each inverter at rest."""
+    def __init__(
+        self,
+        circuit: Circuit,
+        sources: Sequence[Bank],
+        *,
+        absolute: bool = False,
+        offset: Floats | None = None,
+    ) -> None:
+        self.circuit, self.sources, self.absolute = circuit, sources, absolute
+        self.devices = [Rows(bank.owner, source_of(bank)) for bank in sources]
+        self.load_lag = _load_lag(self.devices)
+        banks = [*sources, _flux_bank(circuit), load_bank(circuit, self.load_lag)]
+        counts = len(circuit.inverter), len(circuit.loads.power), circuit.islands
+        self.assembly = assembly = Assembly(banks, *counts)
+        self.flux, self.recovery = (place.at[:, 0] for place in assembly.states[-2:])
+        """The places in x of the circuit's states f, and of the loads' currents σ."""
+        self.base = np.zeros((assembly.size, 1))
+        """The x at which it is linearised."""
+        if offset is not None:
+            self.base[: len(offset), 0] = offset
+        self.jacobian = assembly.jacobian(self.base)
+
         self.member = circuit.island[:, None] == np.arange(circuit.islands)
-        weights = self.member.T * controls.base
+        weights = self.member.T * by_row(self.devices, "base")
         self.frame: Floats = weights / weights.sum(axis=1, keepdims=True)
-        """The matrix from the inverters' angles to each island's mean."""
-        self.adrift = ~(self.member.T @ (controls.damping != 0))
+        """The matrix from the sources' angles to each island's mean."""
+        self.adrift = ~np.isin(assembly.frame_angle, self.jacobian.indices)
         """The islands that have no angle reference."""
+        self._referred = self.member & self.adrift & (not absolute)
+        self._references = assembly.angles[self.member.argmax(axis=0)]
+        dropped = self._references[self._referred.any(axis=0)]
+        self.kept = np.delete(np.arange(assembly.state_count), dropped)
+        """The place in x of each of z."""
 
-        self._reference = np.zeros((n, n))
-        for members in self.member.T[self.adrift & (not absolute)]:
-            self._reference[members, members.argmax()] = 1
-        lags = np.r_[controls.filter, controls.voltage_filter, controls.voltage_lag]
-        self.load_lag = LAG * (0.996 if (np.abs(lags / LAG - 1) < 0.002).any() else 1)
-        """Seconds. Two equal lags in cascade have too few eigenvectors, so the loads' gives way."""
-        regulates = controls.voltage_ki > 0
-        self.has = {
-            "angle": self._reference.diagonal() == 0,
-            "speed": controls.inertia > 0,
-            "filter": controls.filter > 0,
-            "magnitude": regulates | (controls.voltage_lag > 0),
-            "voltage_filter": (controls.voltage_filter > 0)
-            & (regulates | (controls.voltage_droop != 0)),
-        }
-        """The inverters that have each kind of state."""
-        self._turns = circuit.state_island >= 0
-        fluxes = int(self._turns.sum())
-        states = {name: int(mask.sum()) for name, mask in self.has.items()}
-        self.z = StateLayout(states | {"flux": len(circuit.a), "load": groups}, ("flux", "load"))
-        """The angle x, its rate where there is inertia, filtered p, E, filtered m_q q + v, f, σ."""
-        self.y = StateLayout(
-            {"angle": n, "magnitude": n, "frequency": n, "source": n, "current": m, "voltage": m}
-            | {"power": n, "frame": circuit.islands, "flux": fluxes, "load": groups},
-            ("source", "current", "voltage", "power", "flux", "load"),
-        )
-        """The angle x against the island's mean; h = ΔE/E; x'; (1 + h) e^(jx) − 1; each
-        conductor's current and terminal voltage, along their own values at rest; the measured
-        p + jq; Ω; f in islands; and u."""
-        self.r = StateLayout(
-            {"source": n, "power": n, "voltage": n, "flux": fluxes, "load": groups},
-            ("source", "power", "flux", "load"),
-        )
-        self.s = StateLayout({"power": n, "voltage": n})
-        """What is added to the right of each angle's equation, and to each voltage set point."""
-        # Algebraic loops are cut at these signals, and closed by solving for them.
-        self._cut = StateLayout(
-            {"magnitude": n, "frame": circuit.islands, "load": groups}, ("load",)
-        )
-        self._along = unit(circuit.current)[:, None], unit(circuit.terminal)[:, None]
+    @classmethod
+    def of(cls, circuit: Circuit, devices: Sequence[Rows], *, absolute: bool = False) -> Self:
+        """At the circuit's steady state."""
+        conductors = conductors_of(circuit)
+        banks = [Bank.of(each, conductors, circuit.island) for each in devices]
+        return cls(circuit, banks, absolute=absolute)
 
-    def scaled(self, factor: ArrayLike) -> "Model":
-        """The model with each active-power droop gain times `factor`, at the same rest point."""
-        old, by = self.controls, np.asarray(factor)
-        controls = replace(old, damping=old.damping / by, tau=old.tau / by)
-        return Model(self.circuit, controls, absolute=self.absolute)
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return len(self.kept)
+
+    def scaled(self, factor: float) -> Self:
+        """With each active-power droop gain times `factor`, at the same steady state."""
+        devices = [Rows(rows, device.scaled(factor)) for rows, device in self.devices]
+        return self.of(self.circuit, devices, absolute=self.absolute)
+
+    def require_steady(self) -> None:
+        """Test that each source's initial values are a steady state of its own equations."""
+        assembly = self.assembly
+        residual = np.abs(assembly.outputs(self.base)[:, 0])
+        unsteady = ~(residual <= 1e-9 * (1 + abs(self.jacobian).sum(axis=1)))
+        unsteady[np.r_[self.flux.ravel(), self.recovery.ravel()]] = False
+        if unsteady.any():
+            raise InternalError("a device's initial values are no steady state of its equations")
 
     @cached_property
     def A(self) -> Floats:
-        return np.hstack([rate for rate, _ in self._columns("z", self.z.size)])
+        return np.hstack([rates for rates, _ in self.by_columns("states", self.size)])
 
     @cached_property
     def C(self) -> Floats:
-        return np.hstack([y for _, y in self._columns("z", self.z.size)])
+        return np.hstack([x for _, x in self.by_columns("states", self.size)])
 
-    @property
-    def Br(self) -> Floats:
-        return self._by_remainders[0]
-
-    @property
-    def Dr(self) -> Floats:
-        return self._by_remainders[1]
-
-    def driven(self, inputs: Inputs) -> tuple[Floats, Floats, Floats, Floats]:
-        """Bw, Bdw, Dw and Ddw, with a column for the real amplitude of each input."""
-        columns = inputs.b.shape[1]
-        b, d = self.linear(columns, drawn=(inputs.b, inputs.d))
-        b_rate, d_rate = self.linear(columns, drawn=(0, inputs.d_rate))
-        return b, b_rate, d, d_rate
-
-    def remainder(self, y: Floats) -> Floats:
-        """r, for a vector y or for each column of a matrix."""
-        if y.ndim == 1:
-            return self.remainder(y[:, None])[:, 0]
-        circuit, (of_current, of_voltage) = self.circuit, self._along
-        x, h, source, i, v, _, frame, flux, load = (
-            self.y.read(y, name) for name in self.y if name != "frequency"
-        )
-        i, rest = (i * of_current).conj(), np.abs(circuit.terminal)[:, None]
-        power = np.where(
-            self.controls.at_terminal[:, None],
-            self.mean @ (v * of_voltage * i),
-            source * (self.mean @ (circuit.source[:, None] * i)),
-        )
-        return self.r.join(
-            source=(1 + h) * np.expm1(1j * x) - 1j * x,
-            power=power,
-            voltage=self.mean @ (np.abs(rest + v) - rest - v.real),
-            flux=-1j * frame[circuit.state_island[self._turns]] * flux,
-            load=circuit.loads.remainder(load),
-        )
-
-    def linear(self, columns: int, **given: Any) -> tuple[Floats, Floats]:
-        """z' and y for some of `z`, `r`, `s` and `drawn`, which have this many columns."""
-        rate, y, cut = self._equations(columns, **given)
-        by_rate, by_y, closing = self._loops
-        cut = closing @ cut
-        return rate + by_rate @ cut, y + by_y @ cut
-
-    @cached_property
-    def _by_remainders(self) -> tuple[Floats, ...]:
-        return tuple(map(np.hstack, zip(*self._columns("r", self.r.size), strict=True)))
-
-    def _columns(self, name: str, size: int) -> Iterator[tuple[Floats, Floats]]:
+    def by_columns(self, name: str, matrix: Any) -> Iterator[tuple[Floats, Floats]]:
+        """`respond` to the columns of a sparse matrix, or of the identity of this size."""
+        size = matrix if isinstance(matrix, int) else matrix.shape[1]
         for first in range(0, max(size, 1), _COLUMNS):
             width = min(_COLUMNS, size - first)
-            yield self.linear(width, **{name: np.eye(size, width, -first)})
+            if isinstance(matrix, int):
+                yield self.respond(width, **{name: np.eye(size, width, -first)})
+            else:
+                yield self.respond(width, **{name: matrix[:, first : first + width].toarray()})
+
+    def driven(self, inputs: Inputs) -> tuple[Floats, Floats, Floats, Floats]:
+        """B_w, B_v, D_w and D_v, with a column for the real amplitude of each input."""
+        columns = inputs.b.shape[1]
+        b, d = self.respond(columns, drawn=(inputs.b, inputs.d))
+        b_rate, d_rate = self.respond(columns, drawn=(0, inputs.d_rate))
+        return b, b_rate, d, d_rate
+
+    def respond(
+        self,
+        columns: int,
+        *,
+        states: Any = None,
+        added: Any = 0.0,
+        set_points: Any = 0.0,
+        drawn: Any = (0, 0),
+    ) -> tuple[Floats, Floats]:
+        """z' and x for these z, p and s, and for what w adds to the circuit's two equations."""
+        assembly, circuit, angles = self.assembly, self.circuit, self.assembly.angles
+        x = np.zeros((assembly.size, columns))
+        x[assembly.set_range], flow, ports = set_points, drawn[0], drawn[1]
+        if states is not None:
+            x[self.kept] = states
+            x[assembly.frame_angle] = frames = self.frame @ x[angles]
+            x[angles] -= self.member @ frames
+            flux, load = joined(x, self.flux), joined(x, self.recovery)
+            held = slice(len(circuit.inverter), len(circuit.inverter) + len(load))
+            flow = flow + circuit.a @ flux + circuit.b[:, held] @ load
+            ports = ports + circuit.c @ flux + circuit.d[:, held] @ load
+        self._add_ports(x, ports)
+
+        # Outputs that act at once on the inputs that they depend on are solved for.
+        first = self.jacobian @ x + added
+        self._add_outputs(x, first)
+        outputs = self.jacobian @ x + added
+        looped, by_x, by_outputs = self._loops
+        echo = outputs[looped] - first[looped]
+        x += by_x @ echo
+        outputs += by_outputs @ echo
+
+        flow = flow + self._into_circuit[0] @ self._to_circuit(outputs)
+        outputs[self.flux[0]] += flow.real
+        outputs[self.flux[1]] += flow.imag
+        outputs[angles] -= self._referred @ outputs[self._references]
+        return outputs[self.kept], x
+
+    def _to_circuit(self, outputs: Floats) -> Complexes:
+        """The circuit's inputs e, σ' and Ω."""
+        speeds = self.frame @ outputs[self.assembly.angles]
+        return np.concatenate(
+            [joined(outputs, self.assembly.source), joined(outputs, self.recovery), speeds]
+        )
 
     @cached_property
-    def _loops(self) -> tuple[Floats, Floats, Floats]:
-        same = np.eye(self._cut.size)
-        rate, y, cut = self._equations(len(same), cut=same)
-        return rate, y, np.asarray(np.linalg.inv(same - cut), float)
+    def _into_circuit(self) -> tuple[Complexes, Complexes]:
+        """The columns of the circuit's b and d that take those."""
+        held = len(self.circuit.inverter) + np.arange(self.recovery.shape[1])
+        return np.delete(self.circuit.b, held, axis=1), np.delete(self.circuit.d, held, axis=1)
 
-    def _equations(
-        self, columns: int, drawn: tuple[Any, Any] = (0, 0), **given: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """z', y, and what comes back to where the loops are cut. `drawn` is what w adds to the
-        circuit's two equations."""
-        layouts = {"z": self.z, "r": self.r, "s": self.s, "cut": self._cut}
-        z, r, s, cut = (
-            {name: layout.read(vector, name) for name in layout}
-            for key, layout in layouts.items()
-            for vector in [given[key] if key in given else np.zeros((layout.size, columns))]
-        )
-        for name, mask in self.has.items():
-            z[name], held = np.zeros((len(mask), columns)), z[name]
-            z[name][mask] = held
-        circuit, (of_current, of_voltage) = self.circuit, self._along
-        m, terminal = len(circuit.inverter), self.controls.at_terminal[:, None]
+    def _add_outputs(self, x: Floats, outputs: Floats) -> None:
+        assembly, given = self.assembly, self._to_circuit(outputs)
+        self._add_ports(x, self._into_circuit[1] @ given)
+        x[assembly.source] += outputs[assembly.source]
+        x[assembly.frame_speed] += given[len(given) - len(assembly.frame_speed) :].real
 
-        angle = z["angle"] - self.member @ (self.frame @ z["angle"])
-        source = cut["magnitude"] + 1j * angle + r["source"]
-        e = circuit.source[:, None] * source[circuit.inverter]
-        inputs = np.vstack([e, z["load"], cut["load"], cut["frame"]])
-        flow = circuit.a @ z["flux"] + circuit.b @ inputs + drawn[0]
-        flow[self._turns] += r["flux"]
-        i, v, u = np.split(circuit.c @ z["flux"] + circuit.d @ inputs + drawn[1], [m, 2 * m])
+    def _add_ports(self, x: Floats, ports: Any) -> None:
+        """Add the circuit's outputs (i, v, u)."""
+        places = self.assembly.ports
+        x[places[0]] += np.real(ports)
+        x[places[1]] += np.imag(ports)
 
-        at = terminal[circuit.inverter]
-        sensed = np.where(at, circuit.terminal[:, None], circuit.source[:, None])
-        power = sensed * i.conj() + np.where(at, v, e) * circuit.current.conj()[:, None]
-        power = self.mean @ power + r["power"]
-        i, v = i / of_current, v / of_voltage
-        magnitude = self.magnitude[:, None] * cut["magnitude"]
-        voltage = np.where(terminal, self.mean @ v.real + r["voltage"], magnitude)
-
-        rates = _angle_block(self.controls, circuit.omega, z, power.real, s["power"])
-        wanted, more = _magnitude_block(self.controls, z, power.imag, voltage, s["voltage"])
-        frequency = rates["angle"]
-        rates |= more | {"angle": frequency - self._reference @ frequency}
-        along, whole = circuit.loads.gains
-        recovery = along[:, None] * u.real + whole[:, None] * u + r["load"] - z["load"]
-        recovery /= self.load_lag
-        rates = {name: rate[self.has[name]] for name, rate in rates.items()}
-        y = self.y.join(
-            angle=angle,
-            magnitude=cut["magnitude"],
-            frequency=frequency,
-            source=source,
-            current=i,
-            voltage=v,
-            power=power,
-            frame=cut["frame"],
-            flux=z["flux"][self._turns],
-            load=u,
-        )
-        back = self._cut.join(
-            magnitude=wanted / self.magnitude[:, None], frame=self.frame @ frequency, load=recovery
-        )
-        return self.z.join(**rates, flux=flow, load=recovery), y, back
+    @cached_property
+    def _loops(self) -> tuple[Any, Floats, Floats]:
+        """The outputs in algebraic loops, and what x and the outputs gain by each one's echo."""
+        assembly = self.assembly
+        at_once = np.zeros(assembly.size)
+        at_once[np.r_[assembly.source.ravel(), assembly.ports.ravel(), assembly.frame_speed]] = 1
+        feeding = np.r_[assembly.source.ravel(), self.recovery.ravel(), assembly.angles]
+        looped = feeding[(abs(self.jacobian) @ at_once)[feeding] > 0]
+        x, outputs = (np.zeros((k, len(looped))) for k in (assembly.size, assembly.output_count))
+        outputs[looped] = same = np.eye(len(looped))
+        self._add_outputs(x, outputs)
+        x = x @ np.linalg.inv(same - (self.jacobian @ x)[looped])
+        return looped, x, self.jacobian @ x
 
 
-def _angle_block(
-    controls: Controls, omega: float, z: dict[str, Floats], power: Floats, order: Floats
-) -> dict[str, Floats]:
-    """(2H/ω₀) x'' + τ x' + d x = −p, with p after its filter."""
-    power, filtering = _lag(controls.filter, z["filter"], power)
-    tau = controls.tau[:, None]
-    steady = (order - power - controls.damping[:, None] * z["angle"]) / tau
-    speed, speeding = _lag(2 * controls.inertia / omega / controls.tau, z["speed"], steady)
-    return {"angle": speed, "speed": speeding, "filter": filtering}
+class _Inductances(Device):
+    """The one term of the circuit that is not linear: a flux, seen from a frame that turns."""
+
+    def states(self) -> tuple[State, ...]:
+        return (State("flux"),)
+
+    def initialize(self, terminal: Terminal) -> dict[str, Any]:
+        return {"flux": 0j}
+
+    def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
+        return Response({"flux": -1j * terminal.frame_speed * x.flux})
 
 
-def _magnitude_block(
-    controls: Controls, z: dict[str, Floats], power: Floats, voltage: Floats, order: Floats
-) -> tuple[Floats, dict[str, Floats]]:
-    """E, and the rates: T_v E' = −E − m_q q, or E' = −k_i (m_q q + v), each after its filter."""
-    gain = controls.voltage_ki[:, None]
-    error = controls.voltage_droop[:, None] * power + (gain > 0) * voltage
-    error, filtering = _lag(controls.voltage_filter, z["voltage_filter"], error)
-    drooped, drooping = _lag(controls.voltage_lag, z["magnitude"], order - error)
-    rate = np.where(gain > 0, gain * (order - error), drooping)
-    magnitude = np.where(gain > 0, z["magnitude"], drooped)
-    return magnitude, {"magnitude": rate, "voltage_filter": filtering}
+def conductors_of(circuit: Circuit) -> Conductors:
+    columns = circuit.axis, circuit.source.astype(complex), circuit.current, circuit.terminal
+    return Conductors(circuit.inverter, *(part[:, None] for part in columns))
 
 
-def _lag(time: Floats, state: Floats, signal: Floats) -> tuple[Floats, Floats]:
-    """The output of a first-order lag, and its rate. One of no `time` passes its signal."""
-    lags = time[:, None] > 0
-    return np.where(lags, state, signal), (signal - state) / np.where(lags, time[:, None], np.inf)
+def load_bank(
+    circuit: Circuit, lag: float, voltage: Complexes | None = None, current: Complexes | None = None
+) -> Bank:
+    """The loads, where each group's voltage and current are 1 unless these columns say more."""
+    count, device = len(circuit.loads.power), LoadRecovery(circuit.loads, lag)
+    one = np.ones((1, count, 1))
+    v, i = (one + 0j if part is None else part[None] for part in (voltage, current))
+    terminal = Terminal(v, i, source=0, frame_angle=0, frame_speed=0, share=one)
+    none, port = np.full(count, NONE), len(circuit.inverter) + np.arange(count)[None]
+    return Bank(device, terminal, device.initialize(terminal), none, none, port)
 
 
-def unit(values: Complexes) -> NDArray[np.complex128]:
-    """The direction of each value. That of zero is 1."""
-    return np.exp(1j * np.angle(np.where(values == 0, 1, values)))
+def source_of(bank: Bank) -> Source:
+    assert isinstance(bank.device, Source)
+    return bank.device
+
+
+def _flux_bank(circuit: Circuit) -> Bank:
+    device, none = _Inductances(), np.full(len(circuit.a), NONE)
+    terminal = Terminal(0, 0, 0, 0, 0, np.ones((1, len(none), 1)))
+    return Bank(device, terminal, {"flux": 0j}, circuit.state_island, none, none[None])
+
+
+def _load_lag(devices: Sequence[Rows]) -> float:
+    """Two equal lags in cascade have too few eigenvectors, so the loads' gives way."""
+    lags = (lag for _, device in devices for lag in device.lags)
+    return LAG * (0.996 if any((np.abs(lag / LAG - 1) < 0.002).any() for lag in lags) else 1)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.controls import controls
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import GROUND, Feeder, Loads, Note
 from droopcert.core.inverters import SCHEDULED, Inverters
 from droopcert.core.names import folded, picked
 from droopcert.core.profile import Profile, Solutions
+from droopcert.devices.grid_forming import GridForming
 from droopcert.grid.circuit import (
     PHASES,
     factorised,
@@ -218,7 +218,7 @@ class _VoltageDroop:
         loads, size = feeder.loads, len(feeder.voltage)
         self.rows = rows = np.flatnonzero(~np.isnan(table.set_voltage))
         self._table, self._flow = table.take(rows), PowerFlow(feeder)
-        self._law = law = controls(self._table, feeder.frequency)
+        self._law = law = GridForming.of(self._table, feeder.frequency)
         mine = np.isin(row, rows)
         self._load_phases = len(loads.node) - len(row) + np.flatnonzero(mine)
         member = summing(np.searchsorted(rows, row[mine]), len(rows))

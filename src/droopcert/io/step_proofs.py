@@ -6,7 +6,7 @@ from importlib.metadata import version
 from typing import Any
 
 from droopcert.core.errors import InputError
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import kilowatts
 from droopcert.io.files import PathLike, atomic
 from droopcert.proof.v1.document import FORMAT

@@ -29,7 +29,7 @@ class Products:
     weights: sparse.csr_array
 
     def __call__(self, y: Floats) -> Floats:
-        flat = y.reshape(len(y), y[0].size)
+        flat = y.reshape(len(y), int(np.prod(y.shape[1:])))
         terms = flat[self.left]
         terms *= flat[self.right]
         return np.asarray(self.weights @ terms).reshape(self.weights.shape[0], *y.shape[1:])
@@ -40,6 +40,11 @@ class Products:
 
 class Remainder(Protocol):
     """R, as its quadratic part and a majorant of the rest."""
+
+    @property
+    def signals(self) -> int:
+        """R reads this many of y, which come first. The others are only monitored."""
+        ...
 
     @property
     def quadratic(self) -> Products: ...
@@ -64,7 +69,7 @@ class Expansion(NamedTuple):
     """Curves h₁ and h₂ with y ≈ W h₁ + W² h₂. The last axis is the input's."""
 
     first: Floats
-    """Samples of h₁ for the watched signals, of shape (signals, times, inputs)."""
+    """Samples of h₁ for the monitored outputs, of shape (outputs, times, inputs)."""
     second: Floats
     first_size: Floats
     """The most that each signal's |h₁| is."""
@@ -94,6 +99,7 @@ class OpenLoop:
         state, to_states, to_signals, self.direct = matrices
         self.modes = modes = Eigenbasis.of(state)
         self.remainder, self.lag_rate = remainder, lag_rate
+        self.monitored = len(to_signals) - remainder.signals
         self.outputs: Complexes = to_signals @ modes.right
         self.inputs: Complexes = modes.left @ to_states
         self._direct = Trimmed(self.direct)
@@ -121,7 +127,7 @@ class OpenLoop:
         self.final_gain: Floats = np.abs(self._final(self.inputs) + self.direct) + self.leaked
         """The same for inputs that settle, once they have."""
 
-    def steps(self, inputs: InputColumns, watched: Ints) -> tuple[Expansion, Expansion]:
+    def steps(self, inputs: InputColumns) -> tuple[Expansion, Expansion]:
         """The responses to a unit step of each input: at all times, and in the end."""
         grid, count = self.step_grid, inputs.to_states.shape[1]
         drive = self.modes.left @ inputs.to_states
@@ -133,7 +139,8 @@ class OpenLoop:
         first_error += np.abs(fading) * grid.fading_gaps.max()
         last_error = size @ (gaps[-1][:, None] * np.abs(drive) + leaked)
 
-        curves = np.empty((2, len(watched), len(values), count))
+        watched = slice(self.remainder.signals, None)
+        curves = np.empty((2, self.monitored, len(values), count))
         peaks, ends = np.empty((2, 2, len(size), count))
         strides, second_error = np.empty((2, len(size), count))
         width = max(1, CHUNK // (len(values) * max(size.shape)))
@@ -161,13 +168,13 @@ class OpenLoop:
             ),
         )
 
-    def waveforms(self, inputs: InputColumns, watched: Ints) -> tuple[Expansion, Expansion]:
+    def waveforms(self, inputs: InputColumns) -> tuple[Expansion, Expansion]:
         """The same for all the inputs at once, each of any shape within ±1. Here h₁ = h₂ = 0."""
         drive = self.modes.left @ inputs.to_states
         jump = self.lag_rate * inputs.slope_to_signals
         leaked = self._size @ self.modes.leaked(np.abs(drive))
         norms = self.norm_grid.l1_norms(self.outputs, drive, inputs.to_signals - jump)
-        flat, none = np.zeros((len(watched), 1, 1)), np.zeros((len(norms), 1))
+        flat, none = np.zeros((self.monitored, 1, 1)), np.zeros((len(norms), 1))
         exact = np.zeros((self.direct.shape[1], 1))
 
         def within(gain: Floats) -> Expansion:

@@ -25,7 +25,10 @@ _ROUNDS = 100
 
 
 class Discs(NamedTuple):
-    """Limits |centre + y[along] + j y[across]| ≤ radius, on places among the watched signals."""
+    """Limits |centre + y[along] + j y[across]| ≤ radius, on places among the monitored outputs.
+
+    An `across` of -1 stands for zero.
+    """
 
     along: Ints
     across: Ints
@@ -40,11 +43,11 @@ class Tubes:
         self,
         loop: OpenLoop,
         expansions: tuple[Expansion, Expansion],
-        watched: Ints,
         always: Discs,
         at_last: Discs,
     ) -> None:
-        self.loop, self.watched, self.always, self.at_last = loop, watched, always, at_last
+        self.loop, self.always, self.at_last = loop, always, at_last
+        self._fed = loop.remainder.signals
         self.moving, self.settled = expansions
         self.square = abs(loop.remainder.quadratic)
 
@@ -89,17 +92,21 @@ class Tubes:
             return _reach(moving, size) + self._witness(moving, size)
 
     def _witness(self, moving: Expansion, size: Floats) -> Floats:
-        """ρ, or infinity where none is found."""
-        margin = np.zeros_like(moving.first_size)
-        found, open_ = np.full_like(margin, np.inf), np.arange(len(size))
+        """ρ, or infinity where none is found. The monitored outputs take no part in the search."""
+        whole, fed = moving, self._fed
+        moving = Expansion._make([*(part[:fed] for part in moving[:-1]), moving.input_error])
+        margin, sizes = np.zeros_like(moving.first_size), size
+        found, open_ = np.full_like(whole.first_size, np.inf), np.arange(len(size))
         for _ in range(_ROUNDS):
-            bound = self.loop.gain @ self._rest(moving, size, margin)
-            holds = (bound < margin).all(axis=0)
-            found[:, open_[holds]] = margin[:, holds]
+            rest = self._rest(moving, sizes, margin)
+            bound = self.loop.gain[:fed] @ rest
+            holds = (bound < margin).all(axis=0) & np.isfinite(rest).all(axis=0)
+            found[:fed, open_[holds]] = margin[:, holds]
+            found[fed:, open_[holds]] = self.loop.gain[fed:] @ rest[:, holds]
             going = np.flatnonzero(~holds & np.isfinite(bound).all(axis=0))
             if not len(going):
                 break
-            open_, size, moving = open_[going], size[going], moving.columns(going)
+            open_, sizes, moving = open_[going], sizes[going], moving.columns(going)
             margin = _LEAD * bound[:, going] + _FLOOR
         return found
 
@@ -114,27 +121,33 @@ class Tubes:
     ) -> Floats:
         """Each limit's farthest point over its radius. Below 1 it may be overstated."""
         sizes = _sizes(curves, which)
-        width = (_error(sizes, size) + margin)[self.watched]
-        reach = (_reach(sizes, size) + margin)[self.watched]
+        width = self._monitored(_error(sizes, size) + margin)
+        reach = self._monitored(_reach(sizes, size) + margin)
         along, across, centre, radius = discs
         use = _farthest(centre[:, None], reach[along], reach[across]) / radius[:, None]
         # Only where the peaks together break a limit does it matter when each comes.
         k, j = np.nonzero(~(use < 1) & np.isfinite(use))
         w, column = size[j, None], which[j]
-        first = w * (curves.first[along[k], :, column] + 1j * curves.first[across[k], :, column])
-        second = curves.second[along[k], :, column] + 1j * curves.second[across[k], :, column]
-        second *= w**2
+        turn = np.where(across[k, None] < 0, 0, 1j)
+        first, second = (
+            w**order * (curve[along[k], :, column] + turn * curve[across[k], :, column])
+            for order, curve in enumerate(curves[:2], 1)
+        )
         # Between −W and W the parabola W h₁ + W² h₂ stays in the triangle of these corners.
         corners = centre[k, None] + np.stack([second + first, second - first, -second])
         farthest = _farthest(corners, width[along[k], j, None], width[across[k], j, None])
         use[k, j] = farthest.max(axis=(0, 2)) / radius[k]
         return np.asarray(use)
 
+    def _monitored(self, bounds: Floats) -> Floats:
+        """The monitored outputs' rows, and a last row of zeros."""
+        return np.concatenate([bounds[self._fed :], np.zeros((1, bounds.shape[1]))])
+
     def _linear_limit(self) -> Floats:
         """A size at which the linear response alone certainly breaks some limit."""
         limit = np.full(self.moving.first_size.shape[1], np.inf)
         for discs, curves in ((self.always, self.moving), (self.at_last, self.settled)):
-            slope = (curves.first_size + curves.first_error)[self.watched]
+            slope = self._monitored(curves.first_size + curves.first_error)
             for rows, centre in (discs.along, discs.centre.real), (discs.across, discs.centre.imag):
                 with np.errstate(divide="ignore"):
                     sizes = (discs.radius - np.abs(centre))[:, None] / slope[rows]

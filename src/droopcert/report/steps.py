@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from droopcert.core.inverters import Inverters
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts
 from droopcert.report import feeder

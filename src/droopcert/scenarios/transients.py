@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from droopcert.core.errors import InputError
+from droopcert.core.limits import Limit
 from droopcert.simulation.events import Event
-from droopcert.simulation.limits import Limit
 from droopcert.simulation.run import SETTLING, Outcome, Run
 
 HORIZONS = (10.0, 100.0)

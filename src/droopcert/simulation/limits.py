@@ -1,22 +1,20 @@
-"""Whether a run keeps to the inverters' limits: current, rating, frequency and voltage."""
+"""Whether a run stays within the table of limits."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import StrEnum
 from itertools import pairwise
 
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, scalar
-from droopcert.core.controls import or_default
 from droopcert.core.errors import InputError, counted
+from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, Limit, LimitTable
 from droopcert.core.result import SETTLED
 from droopcert.core.rounding import round_down, round_up
+from droopcert.devices.kinds import limit_table
 from droopcert.simulation.traces import Traces
 
-FREQUENCY_BAND, VOLTAGE_BAND = 0.02, 0.10
-"""Either side of nominal, as a part of it."""
 SUSTAINED = 10.0
 """Seconds. An overload that lasts this long counts as settled, even if it is still changing."""
 _ROUNDING = 1e-6
@@ -24,36 +22,32 @@ _INSTANT = 1e-5
 """Samples closer than this part of the run are the two sides of a jump."""
 
 
-class Limit(StrEnum):
-    CURRENT = "current limit"
-    RATING = "rating"
-    FREQUENCY = "frequency band"
-    VOLTAGE = "voltage band"
-
-
 @dataclass(frozen=True)
 class Breach:
-    """One limit that one inverter passes.
+    """One limit that one inverter violates.
 
     Attributes
     ----------
-    limit : Limit
-        "current limit", "rating", "frequency band" or "voltage band".
+    limit : Limit or str
+        "current limit", "rating", "frequency band", "voltage band", or a device's own limit.
     inverter, bus : str
         What to call the inverter, and its bus.
     time : float
-        When it passes the limit, in seconds.
+        When it crosses the limit, in seconds.
     value, allowed : float
         The worst that it reaches, and the limit: in pu of current, as a part of the rating, in Hz,
         or in pu of voltage.
+    unit : str
+        Of those two.
     """
 
-    limit: Limit
+    limit: str
     inverter: str
     bus: str
     time: float
     value: float
     allowed: float
+    unit: str = "pu"
 
     def __str__(self) -> str:
         return f"{self.inverter if self.inverter != self.bus else f'bus {self.bus}'} {self.what}"
@@ -63,11 +57,10 @@ class Breach:
         """What the inverter does, as the rest of a sentence about it."""
         away, when = round_up if self.value > self.allowed else round_down, f"at {self.time:.4g} s"
         if self.limit is Limit.RATING:
-            return f"passes its rating {when}, and stays at {away(100 * self.value, 4):g}%"
-        unit = "Hz" if self.limit is Limit.FREQUENCY else "pu"
-        reached = f"and reaches {away(self.value, 4):g} {unit}"
+            return f"exceeds its rating {when}, and stays at {away(100 * self.value, 4):g}%"
+        reached = f"and reaches {away(self.value, 4):g} {self.unit}"
         if self.limit is Limit.CURRENT:
-            return f"passes its current limit of {self.allowed:g} pu {when}, {reached}"
+            return f"exceeds its current limit of {self.allowed:g} pu {when}, {reached}"
         return f"leaves the {self.limit} {when}, {reached} against {self.allowed:.6g}"
 
 
@@ -93,28 +86,28 @@ class Limits:
 
     @property
     def kept(self) -> bool | None:
-        """Is every limit kept? None if no inverter has a rating and no band is passed."""
+        """Is it within every limit? None if no inverter has a rating and no band is violated."""
         return False if self.breaches else (True if self.rated else None)
 
     @property
     def overloaded(self) -> bool:
-        """Is a current limit or a rating passed?"""
+        """Is a current limit or a rating exceeded?"""
         return any(breach.limit in (Limit.CURRENT, Limit.RATING) for breach in self.breaches)
 
     @property
     def valid_until(self) -> float:
-        """When a current limit is first passed. No model here knows what the limiter does then."""
+        """When a current limit is first exceeded. No model here has the limiter that then acts."""
         return min((b.time for b in self.breaches if b.limit is Limit.CURRENT), default=math.inf)
 
     @property
     def reason(self) -> str:
-        """Whether limits are kept and, if not, who passes which, when, and by how much."""
+        """Whether it is within its limits and, if not, who violates which, when, and how far."""
         if not self.breaches:
             if not self.rated:
                 return "No inverter has a rating, so the run may ask for more than they have."
             some = f", but no rating is given for {counted(self.unrated, 'inverter')}"
-            return f"Every limit is kept{some if self.unrated else ''}."
-        first: dict[Limit, Breach] = {}
+            return f"The run stays within every limit{some if self.unrated else ''}."
+        first: dict[str, Breach] = {}
         for breach in self.breaches:
             first.setdefault(breach.limit, breach)
         said, last = [], None
@@ -124,7 +117,7 @@ class Limits:
             last = breach.bus
         if others := len({b.bus for b in self.breaches} - {b.bus for b in first.values()}):
             said.append(
-                f"{counted(others, 'more inverter passes', 'more inverters pass')} a limit."
+                f"{counted(others, 'more inverter violates', 'more inverters violate')} a limit."
             )
         if math.isfinite(self.valid_until):
             said.append(
@@ -144,35 +137,73 @@ def band(name: str, given: float | None, default: float) -> float:
 def check_limits(
     traces: Traces, frequency_band: float | None = None, voltage_band: float | None = None
 ) -> Limits:
-    """Test the current in any phase, the rating once settled, and the two bands."""
-    table, time = traces.inverters, traces.time
-    rated = table.rating > 0
+    """Test every limit. With no rating at all, a band is tested only if it is given."""
+    table, rated = traces.inverters, traces.inverters.rating > 0
     hertz = band("frequency_band", frequency_band, FREQUENCY_BAND)
     volts = band("voltage_band", voltage_band, VOLTAGE_BAND)
-    found = list(_overloads(traces, rated))
-    limit = or_default(table, "current_limit")
-    for k in np.flatnonzero(rated & ~(traces.peak_current <= limit + _ROUNDING)).tolist():
-        when = _first_passing(time, traces.worst_phase[:, k] - limit[k])
-        found.append(_breach(traces, Limit.CURRENT, k, when, traces.peak_current[k], limit[k]))
-    if rated.any() or frequency_band is not None:
-        found += _outside(
-            traces, Limit.FREQUENCY, traces.frequency, traces.nominal_frequency, hertz
-        )
-    if rated.any() or voltage_band is not None:
-        found += _outside(traces, Limit.VOLTAGE, traces.voltage, 1.0, volts)
-    order = list(Limit)
-    found.sort(key=lambda b: (b.time, order.index(b.limit), -abs(b.value / b.allowed - 1)))
+    bands = {Limit.FREQUENCY: frequency_band, Limit.VOLTAGE: voltage_band}
+    skipped = [limit for limit, given in bands.items() if given is None and not rated.any()]
+    limits = limit_table(table, traces.nominal_frequency, hertz, volts)
+    parts = limits.take(~np.isin(limits.limit, skipped)).by_limit()
+    found = [breach for part in parts for breach in _breaches(traces, part)]
+    order: dict[str, int] = {limit: k for k, limit in enumerate(Limit)}
+    found.sort(
+        key=lambda b: (b.time, order.get(b.limit, len(order)), -abs(b.value / (b.allowed or 1) - 1))
+    )
     return Limits(tuple(found), int(rated.sum()), int((~rated).sum()), hertz, volts)
 
 
-def _breach(
-    traces: Traces, limit: Limit, k: int, time: float, value: float, allowed: float
-) -> Breach:
-    (label,), bus = traces.inverters.take(np.array([k])).labels, traces.inverters.bus[k]
-    return Breach(limit, label, bus, time, float(value), float(allowed))
+def utilisations(traces: Traces, frequency_band: float, voltage_band: float) -> dict[str, float]:
+    """The largest of each limit: at any time, or at the end if it binds only once settled."""
+    found: dict[str, float] = {Limit.RATING: 0.0, Limit.CURRENT: 0.0}
+    limits = limit_table(traces.inverters, traces.nominal_frequency, frequency_band, voltage_band)
+    for part in limits.by_limit():
+        used = np.nan_to_num(np.maximum(*map(part.utilisation, _extremes(traces, part))))
+        found[Limit.named(part.limit[0])] = float(used[-1 if part.settled[0] else 0 :].max())
+    return found
 
 
-def _first_passing(time: Floats, excess: Floats) -> float:
+def _extremes(traces: Traces, limits: LimitTable) -> tuple[Floats, Floats]:
+    """The least and the largest of each element's readings, for the rows of one limit."""
+    owner, values = traces.reading(limits.quantity[0])
+    owners, first = np.unique(owner, return_index=True)
+    columns = np.searchsorted(owners, limits.inverter)
+    if len(first) == len(owner):
+        return (values[:, columns],) * 2
+    least, most = (each.reduceat(values, first, axis=1) for each in (np.minimum, np.maximum))
+    return least[:, columns], most[:, columns]
+
+
+def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
+    """Of the rows of one limit."""
+    time, (least, most), settled = traces.time, _extremes(traces, limits), limits.settled[0]
+    scale = np.where(limits.low > 0, (limits.low + limits.high) / 2, 1.0)
+    excess = np.maximum(most - limits.high, limits.low - least) / scale
+    excess[np.isnan(most) & (traces.power[:, limits.inverter] == 0)] = -np.inf  # It has left.
+    outside = ~(excess <= (10 if settled else 1) * _ROUNDING)
+    for row in np.flatnonzero(outside.any(axis=0)).tolist():
+        binds, since = outside[:, row], 0
+        if settled:
+            # For each sample, the last one that was within the limit, or −1.
+            within = np.maximum.accumulate(np.where(binds, -1, np.arange(len(time))))
+            lasts = time - time[np.minimum(within + 1, len(time) - 1)] >= SUSTAINED
+            if not (binds := binds & (lasts | _settled(traces, most[:, row]))).any():
+                continue
+            since = max(int(within[binds.argmax()]), 0)
+        low = least[binds.argmax(), row] < limits.low[row]
+        worst = np.fmin.reduce(least[binds, row]) if low else np.fmax.reduce(most[binds, row])
+        yield Breach(
+            Limit.named(limits.limit[row]),
+            str(limits.element[row]),
+            traces.inverters.bus[limits.inverter[row]],
+            _first_crossing(time[since:], excess[since:, row]),
+            float(worst),
+            float((limits.low if low else limits.high)[row]),
+            str(limits.unit[row]),
+        )
+
+
+def _first_crossing(time: Floats, excess: Floats) -> float:
     """When an excess first turns positive, between the samples on either side."""
     after = int(np.argmax(~(excess <= _ROUNDING)))
     jumps = time[after] - time[after - 1] <= _INSTANT * time[-1]
@@ -181,35 +212,8 @@ def _first_passing(time: Floats, excess: Floats) -> float:
     return float(np.interp(0, excess[after - 1 : after + 1], time[after - 1 : after + 1]))
 
 
-def _outside(
-    traces: Traces, limit: Limit, values: Floats, nominal: float, width: float
-) -> Iterator[Breach]:
-    excess = np.abs(values / nominal - 1) - width
-    excess[np.isnan(values) & (traces.power == 0)] = -np.inf  # It has left.
-    for k in np.flatnonzero(~(excess <= _ROUNDING).all(axis=0)).tolist():
-        first = values[np.argmax(~(excess[:, k] <= _ROUNDING)), k]
-        side = 1 if first > nominal else -1
-        worst = side * np.nanmax(side * values[:, k], initial=side * first)
-        when = _first_passing(traces.time, excess[:, k])
-        yield _breach(traces, limit, k, when, worst, nominal * (1 + side * width))
-
-
-def _overloads(traces: Traces, rated: Bools) -> Iterator[Breach]:
-    """Each inverter that is above its rating when it has settled, or when the run ends."""
-    time, loading = traces.time, traces.loading
-    over = ~(loading <= 1 + 10 * _ROUNDING)
-    for k in np.flatnonzero(rated & over.any(axis=0)).tolist():
-        # For each sample, the last one that was within the rating, or −1.
-        within = np.maximum.accumulate(np.where(over[:, k], -1, np.arange(len(time))))
-        lasts = time - time[np.minimum(within + 1, len(time) - 1)] >= SUSTAINED
-        if (binds := over[:, k] & (lasts | _settled(traces, loading[:, k]))).any():
-            since = max(int(within[binds.argmax()]), 0)
-            when = _first_passing(time[since:], loading[since:, k] - 1)
-            yield _breach(traces, Limit.RATING, k, when, loading[binds, k].max(), 1.0)
-
-
 def _settled(traces: Traces, values: Floats) -> Bools:
-    """The last sample, and that before each event if the values had come to rest by then."""
+    """The last sample, and that before each event if the values had settled by then."""
     time, settled = traces.time, np.zeros(len(values), dtype=bool)
     settled[-1] = True
     events = traces.event_times[(traces.event_times > 0) & (traces.event_times <= time[-1])]

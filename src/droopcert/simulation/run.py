@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import Floats
-from droopcert.core.controls import or_default
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
 from droopcert.core.settings import tabled
 from droopcert.core.view import Viewable
-from droopcert.simulation.limits import Limit, Limits, check_limits
+from droopcert.simulation.limits import Limits, check_limits, utilisations
 from droopcert.simulation.traces import Traces
 
 MOST_TABULATED = 1000
@@ -102,17 +101,9 @@ class Run(Viewable):
         """Does it stay within every limit? None with no rating, or if it failed before a breach."""
         return None if self.failed and self.limits.kept else self.limits.kept
 
-    def utilisation(self) -> dict[Limit, float]:
+    def utilisation(self) -> dict[str, float]:
         """The highest utilisation of each limit by any inverter. The rating counts at the end."""
-        traces, limits = self.traces, self.limits
-        off_nominal = np.abs(traces.frequency / traces.nominal_frequency - 1)
-        parts = {
-            Limit.RATING: traces.loading[-1],
-            Limit.CURRENT: traces.peak_current / or_default(traces.inverters, "current_limit"),
-            Limit.FREQUENCY: off_nominal / limits.frequency_band,
-            Limit.VOLTAGE: np.abs(traces.voltage - 1) / limits.voltage_band,
-        }
-        return {limit: float(np.nan_to_num(part).max()) for limit, part in parts.items()}
+        return utilisations(self.traces, self.limits.frequency_band, self.limits.voltage_band)
 
     uses = utilisation
 

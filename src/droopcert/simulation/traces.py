@@ -1,6 +1,7 @@
 """What a meter at each inverter would show during a run, in either model."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +49,8 @@ class Traces(Immutable):
     frequency: Floats
     voltage: Floats
     event_times: Floats
+    others: Mapping[str, tuple[Ints, Floats]] = field(default_factory=dict)
+    """What only some kinds of device read, as `reading` gives it."""
 
     def __repr__(self) -> str:
         return f"<traces of {len(self.inverters.bus):,} inverters at {len(self.time):,} times>"
@@ -68,6 +71,15 @@ class Traces(Immutable):
     def peak_current(self) -> Floats:
         """Each inverter's largest current, in any phase and at any time. NaN with no rating."""
         return np.asarray(self.worst_phase.max(axis=0))
+
+    def reading(self, quantity: str) -> tuple[Ints, Floats]:
+        """A quantity that limits are on: each column's inverter, ascending, and the values."""
+        if quantity in self.others:
+            return self.others[quantity]
+        if quantity == "current":
+            return self.owner, self.current
+        values = self.loading if quantity == "power" else getattr(self, quantity)
+        return np.arange(len(self.inverters.bus)), values
 
     def columns(self) -> dict[str, Any]:
         """One row per time. Currents and loading stand only for the inverters with a rating."""

@@ -20,11 +20,11 @@ from scipy import sparse
 from droopcert.angle.model import Equations, per_inverter
 from droopcert.angle.modes import linearise
 from droopcert.core.arrays import Complexes, Floats, Ints
-from droopcert.core.controls import controls
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.core.origin import PASSIVE, Origin
+from droopcert.devices.grid_forming import GridForming
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady
 from droopcert.full.network.wiring import Wiring
@@ -174,9 +174,8 @@ def _strands(network: Network) -> tuple[Ints, Complexes]:
 def _circuit_currents(network: Network, origin: Origin) -> Currents:
     """The currents of the full model's circuit, with every load as it is in the first instant."""
     feeder, table = origin.circuit, network.inverters or Inverters.at(network.inverter_names)
-    wiring = Wiring(
-        feeder, origin.holder, network.inverter_buses, controls(table, network.frequency)
-    )
+    own = GridForming.of(table, network.frequency)
+    wiring = Wiring(feeder, origin.holder, network.inverter_buses, own.base, own.impedance)
     power = feeder.loads.power
     circuit = Ports(Steady(wiring, feeder.voltage, power), power).circuit
     turned = circuit.source[:, None] * (circuit.inverter[:, None] == np.arange(network.n_inverters))

@@ -8,7 +8,7 @@ from droopcert.angle.model import per_inverter, per_inverter_and_step
 from droopcert.angle.modes import strength
 from droopcert.angle.validity.assumption import Check, Status
 from droopcert.core.arrays import SMALLEST, Complexes, Floats, Immutable
-from droopcert.core.controls import or_default
+from droopcert.core.inverters import or_default
 from droopcert.core.network import Network
 from droopcert.core.region import Ellipsoid
 from droopcert.core.result import Result

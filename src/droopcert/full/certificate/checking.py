@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.evaluation import evaluate
 from droopcert.full.modes import full_modes

@@ -3,7 +3,6 @@
 import numpy as np
 
 from droopcert.core.arrays import Floats
-from droopcert.full.certificate.load_terms import load_terms
 from droopcert.full.certificate.steps import Steps, kilowatts
 from droopcert.full.plant import Plant
 from droopcert.proof.v2 import document
@@ -21,9 +20,8 @@ def step_case(
     """Without `waveforms`, it serves only a claim with no `load_pct`."""
     assert grids is not None, "a certified plant has its witness"
     circuit, (buses, currents) = plant.ports.circuit, plant.steps()
-    smooth, kinks, reach = load_terms(circuit.loads)
-    terms = {key: np.r_[column, getattr(kinks, key)] for key, column in smooth._asdict().items()}
-    terms["kink"] = np.arange(len(terms["group"])) >= len(smooth.group)
+    found = circuit.loads.terms(np.ones((1, len(circuit.loads.power), 1)))
+    terms, reach = found._asdict() | {"group": found.curve}, found.reach
     own = {"name": np.array(plant.table.labels), "island": circuit.island} | vars(plant.controls)
     return StepCase(
         name=name,

@@ -11,7 +11,7 @@ from droopcert.core.network import Network
 from droopcert.core.result import Verdict
 from droopcert.core.rounding import round_down
 from droopcert.core.view import Viewable
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import METHOD, Share, Steps, kilowatts
 from droopcert.full.modes import FullModes
 from droopcert.full.plant import Plant

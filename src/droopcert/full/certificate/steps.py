@@ -12,12 +12,12 @@ from droopcert.core.arrays import Floats, Immutable, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.result import DIGITS
 from droopcert.core.rounding import round_down
-from droopcert.full.certificate.limits import LimitTable, Requirements
-from droopcert.full.certificate.remainders import Remainders
-from droopcert.full.certificate.signals import Signals
+from droopcert.full.certificate.requirements import Requirements
+from droopcert.full.certificate.split import SplitModel
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant
 from droopcert.grid.circuit import Matrix
+from droopcert.numerics.curves import WIDEST_REACH
 from droopcert.numerics.expansion import Expansion, InputColumns, OpenLoop
 from droopcert.numerics.modal import IllConditioned
 from droopcert.numerics.tube import NO_TUBE, PASSED, Tubes
@@ -30,7 +30,7 @@ NONLINEARITY, LOAD_MODEL, NOTHING = "nonlinearity", "load model", "nothing"
 _LARGEST_STEP = 1e6
 """MW. The search ends here, at a bus that an ideal grid holds."""
 _SAMPLES = 50_000_000
-"""Of the watched signals, for the buses that are searched together."""
+"""Of the monitored outputs, for the buses that are searched together."""
 _TYPICAL = 32
 """The buses whose steps shape the time grids."""
 
@@ -69,14 +69,15 @@ class Certificate:
     """
 
     def __init__(self, plant: Plant, requirements: Requirements) -> None:
-        self.plant, self.requirements, self.signals = plant, requirements, Signals(plant.model)
-        self.limits = LimitTable(self.signals, requirements)
+        self.plant, self.requirements = plant, requirements
+        self.system = SplitModel(plant.model, plant.limits(**requirements.bands))
         self.buses, self._currents = plant.steps()
-        self.remainders = Remainders(self.signals)
         some = np.unique(np.linspace(0, len(self.buses) - 1, _TYPICAL).astype(np.intp))
         typical = self._inputs(self._currents[:, some], requirements.current).to_states
         try:
-            self.loop = OpenLoop(self.signals.matrices(), self.remainders, 1 / STEP_LAG, typical)
+            self.loop = OpenLoop(
+                self.system.matrices(), self.system.operations, 1 / STEP_LAG, typical
+            )
         except IllConditioned as cause:
             raise NoCertificate(f"the model is marginal or ill-conditioned: {cause}") from None
 
@@ -107,7 +108,7 @@ class Certificate:
         load_phases, currents = self.plant.load_currents()
         if not len(load_phases):
             return Share(np.nan, NOTHING, -1)
-        tubes = self._tubes(self.loop.waveforms(self._inputs(currents, 1), self.limits.watched))
+        tubes = self._tubes(self.loop.waveforms(self._inputs(currents, 1)))
         size, cause = tubes.largest(1 / KEPT)
         limit, inverter = self._named(tubes, size, cause)
         return Share(min(KEPT * float(size[0]), 1.0), str(limit[0]), int(inverter[0]))
@@ -115,31 +116,31 @@ class Certificate:
     def _batches(self, buses: Ints, progress: Callable[[float], object] | None) -> Iterator[Tubes]:
         if not np.isin(buses, self.buses).all():
             raise InputError("a step can be proved only at a live bus")
-        columns, watched = np.searchsorted(self.buses, buses), self.limits.watched
-        width = max(1, _SAMPLES // (len(watched) * len(self.loop.step_grid.cells)))
+        columns, monitored = np.searchsorted(self.buses, buses), self.loop.monitored
+        width = max(1, _SAMPLES // (monitored * len(self.loop.step_grid.cells)))
         width = min(width, max(32, len(buses) // 20))
         for first in range(0, len(buses), width):
             currents = self._currents[:, columns[first : first + width]]
-            yield self._tubes(
-                self.loop.steps(self._inputs(currents, self.requirements.current), watched)
-            )
+            yield self._tubes(self.loop.steps(self._inputs(currents, self.requirements.current)))
             if progress:
                 progress(min(1.0, (first + width) / len(buses)))
 
     def _inputs(self, currents: Matrix, factor: complex) -> InputColumns:
-        return self.signals.inputs(self.plant.ports.inputs(currents).times(factor))
+        return self.system.inputs(self.plant.ports.inputs(currents).times(factor))
 
     def _tubes(self, expansions: tuple[Expansion, Expansion]) -> Tubes:
-        limits = self.limits
-        return Tubes(self.loop, expansions, limits.watched, limits.always, limits.settled)
+        return Tubes(self.loop, expansions, self.system.discs(False), self.system.discs(True))
 
     def _named(self, tubes: Tubes, size: Floats, cause: Ints) -> tuple[NDArray[np.str_], Ints]:
-        limit = np.where(cause == PASSED, NOTHING, self.limits.kind[np.maximum(cause, 0)])
-        limit = limit.astype("U20")
+        limits, operations = self.system.limits, self.system.operations
+        row = np.argsort(limits.settled, kind="stable")[np.maximum(cause, 0)]
+        limit = np.where(cause == PASSED, NOTHING, limits.limit[row]).astype(object)
         lost = np.flatnonzero(cause == NO_TUBE)
-        use = self.remainders.load_use(tubes.reach(size[lost], lost))
-        limit[lost] = np.where((use < 0.99).all(axis=0), NONLINEARITY, LOAD_MODEL)
-        return limit, np.where(cause >= 0, self.limits.inverter[np.maximum(cause, 0)], -1)
+        # Only a curve that jumps, as a load's law may, has less than the widest reach.
+        used = operations.reach_used(tubes.reach(size[lost], lost))
+        smooth = (used[operations.terms.reach < WIDEST_REACH] < 0.99).all(axis=0)
+        limit[lost] = np.where(smooth, NONLINEARITY, LOAD_MODEL)
+        return limit.astype(str), np.where(cause >= 0, limits.inverter[row], -1)
 
 
 def who(plant: Plant, inverter: int) -> str:

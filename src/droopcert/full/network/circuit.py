@@ -6,7 +6,7 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from droopcert.core.arrays import Complexes, Floats, Immutable, Ints
-from droopcert.full.network.recovery import Recovery
+from droopcert.devices.load import LoadGroups
 
 STEP_LAG = 0.002
 """Seconds. A load step is a current that rises as 1 − e^(−t / STEP_LAG)."""
@@ -34,11 +34,13 @@ class Circuit(Immutable):
     """Of each inverter, or -1 on the grid."""
     state_island: Ints
     """The same for each of f."""
+    axis: Complexes
+    """The direction of each conductor's source in the steady state."""
     source: Floats
     """e of each conductor at rest."""
     current: Complexes
     terminal: Complexes
-    loads: Recovery
+    loads: LoadGroups
     a: Complexes
     b: Complexes
     c: Complexes

@@ -22,11 +22,13 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Ints
+from droopcert.devices.load import LoadGroups
 from droopcert.full.network.circuit import Circuit, Inputs
-from droopcert.full.network.recovery import Recovery, groups
+from droopcert.full.network.load_groups import groups
 from droopcert.full.network.reduction import ModelReduction, reduced
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.grid.circuit import Matrix, summing
+from droopcert.numerics.trace import direction
 
 
 class _Reading(NamedTuple):
@@ -109,11 +111,11 @@ class Ports:
             self._respond(len(islands), rising=turning),
             strict=True,
         )
-        loads = Recovery(
+        loads = LoadGroups(
             group=self.group[load_phases],
             law=wiring.feeder.loads.law[load_phases],
-            nominal=self._nominal[load_phases],
-            rest=np.abs(steady.drop[load_phases]),
+            nominal=self._nominal[load_phases, None],
+            voltage=np.abs(steady.drop[load_phases]),
             power=self._power,
             generator=steady.generator[first],
         )
@@ -122,6 +124,7 @@ class Ports:
             inverter=wiring.inverter,
             island=wiring.island,
             state_island=slow.island,
+            axis=direction(steady.voltage[wiring.node]),
             source=source,
             current=fed / wiring.share,
             terminal=source - wiring.impedance * fed / wiring.share,

@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Bools, Complexes, Ints
-from droopcert.core.controls import Controls
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder
 from droopcert.core.origin import PASSIVE
 from droopcert.full.network.branches import paths
@@ -34,11 +33,14 @@ OFFSET = 0.02
 class Wiring:
     """A switched circuit, and the inverters at these network `buses`. No load changes it.
 
+    Each inverter has a `base` in MVA, and a coupling `impedance` on it.
     A conductor is one phase of an inverter's source, with any nodes that are joined to it.
     Conductors are in the order of their inverters.
     """
 
-    def __init__(self, feeder: Feeder, holder: Ints, buses: Ints, controls: Controls) -> None:
+    def __init__(
+        self, feeder: Feeder, holder: Ints, buses: Ints, base: Floats, impedance: Complexes
+    ) -> None:
         nodes, joining = len(holder), join(feeder)
         self.feeder, self.holder, self.joining = feeder, holder, joining
         self.live = feeder.voltage != 0
@@ -58,11 +60,12 @@ class Wiring:
         """The first node of each conductor."""
         self.inverter = owner[self.node]
         count = np.bincount(self.inverter, minlength=len(buses))
-        self.share = (controls.base / count)[self.inverter]
+        self.base = base
+        self.share = (base / count)[self.inverter]
         """MVA: each conductor's part of its inverter's rating."""
         self.mean = sparse.diags_array(1 / count) @ summing(self.inverter, len(buses))
         """The matrix that averages over each inverter's conductors."""
-        behind = (controls.impedance != 0)[self.inverter]
+        behind = (impedance != 0)[self.inverter]
         own = feeder.admittance.diagonal()[self.node] * self.level[self.node] ** 2
         self.impedance = np.divide(self.share, own, out=np.zeros_like(own), where=behind)
         """Each conductor's coupling impedance, in pu."""

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from droopcert.core.arrays import Ints
-from droopcert.core.controls import or_default
 from droopcert.core.errors import InputError
-from droopcert.core.inverters import Inverters
+from droopcert.core.inverters import Inverters, or_default
+from droopcert.core.limits import Limit
 from droopcert.core.network import Network
 from droopcert.full import simulate as full_simulation
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.droop import with_factor
 from droopcert.full.plant import steady_state
-from droopcert.full.study.screening import AtRest, ModalFindings, examined, screened
+from droopcert.full.study.screening import ModalFindings, SteadyReadings, examined, screened
 from droopcert.grid.reduction import Reducer
 from droopcert.proof.v2.document import StepCase, oversized
 from droopcert.scenarios.aggregation import TAU, Aggregation
@@ -31,7 +31,6 @@ from droopcert.scenarios.ranking import (
 )
 from droopcert.scenarios.runner import Job, Spread, analyse_contingencies, blackouts, evaluation_job
 from droopcert.scenarios.scenarios import Progress, ScenarioBatch, Scenarios, portable
-from droopcert.simulation.limits import Limit
 from droopcert.simulation.run import Run
 
 STEP, STABILITY = "load step", "stability"
@@ -107,7 +106,7 @@ class FullEvaluator(NamedTuple):
         answer = examined(network, self.table, self.requirements, self.step, buses, name)
         if isinstance(answer, str):
             return self.refusal(rows, answer)
-        found = self._findings(rows, answer.rest, np.zeros_like(rows), [answer.modes] * len(rows))
+        found = self._findings(rows, answer.steady, np.zeros_like(rows), [answer.modes] * len(rows))
         limits, figures = [*found.limits], {**found.figures, "bounded": False}
         if self.step is not None:
             figures["load_step"] = answer.step
@@ -128,29 +127,29 @@ class FullEvaluator(NamedTuple):
             if fault := modes[k].fault:
                 like = f'it is like "{labels[rows[centres[k]]]}", where {fault}'
                 modes[k] = modes[k]._replace(fault=like)
-        found = self._findings(rows[places], answer.rest, places, modes)
+        found = self._findings(rows[places], answer.steady, places, modes)
         ratio = np.where(bounded, answer.bound[places], found.figures["damping_ratio"])
         return replace(found, figures={**found.figures, "damping_ratio": ratio, "bounded": bounded})
 
     def _findings(
-        self, rows: Ints, steady: AtRest, places: Ints, modes: list[ModalFindings]
+        self, rows: Ints, steady: SteadyReadings, places: Ints, modes: list[ModalFindings]
     ) -> Findings:
         """Of scenarios that have these `modes`, and the figures at these `places` in `steady`."""
-        loading = Findings.of_loading(rows, steady.loading[places], steady.names)
-        limits, band = [*loading.limits], self.requirements.voltage_band
-        current, voltage = steady.current[places], steady.voltage[places]
-        for limit, values, use, verb in (
-            (Limit.CURRENT, current, current / steady.current_limit, "carries"),
-            (Limit.VOLTAGE, voltage, np.abs(voltage - 1) / band, "is at"),
-        ):
-            use = np.nan_to_num(use)
-            worst, most = use.argmax(axis=1), use.max(axis=1)
+        table, values = steady.limits, steady.values[places]
+        rating = table.limit == Limit.RATING
+        shares = np.full((len(rows), len(steady.names)), np.nan)
+        shares[:, table.inverter[rating]] = values[:, rating]
+        loading = Findings.of_loading(rows, shares, steady.names)
+        limits, utilisation = [*loading.limits], table.utilisation(values)
+        for limit in dict.fromkeys(table.limit[~rating].tolist()):
+            own = np.flatnonzero(table.limit == limit)
+            worst, most = own[utilisation[:, own].argmax(axis=1)], utilisation[:, own].max(axis=1)
             violations = {
-                k: f"inverter {steady.names[worst[k]]} {verb} {values[k, worst[k]]:.4g} pu "
-                f"in steady state, beyond its {limit}"
-                for k in np.flatnonzero(most >= 1).tolist()
+                k: f"in steady state, inverter {table.element[row]} {table.violation(row, value)}"
+                for k in np.flatnonzero(~(most < 1)).tolist()
+                for row, value in [(worst[k], values[k, worst[k]])]
             }
-            limits.append(Utilisation(str(limit), most, violations))
+            limits.append(Utilisation(limit, most, violations))
         figures = {
             name: np.array([getattr(each, name) for each in modes])
             for name in ("damping_ratio", "eigenvalue", "unstable")

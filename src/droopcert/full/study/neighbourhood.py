@@ -1,54 +1,48 @@
-"""A proof that the modes at many rest points lie as those at one, with no eigenproblem for each.
+"""A proof that the modes of many steady states lie as those of one, with no eigenproblem for each.
 
-Take the full model at a *centre*. At another rest point the same circuit has other load
-admittances, sources and currents, so its linear model is the centre's with a static feedback,
+Take the full model at a *centre*. In another steady state the same circuit has other load
+admittances, and its devices have another Jacobian. So its linear model is the centre's with a
+static feedback,
 
-    z' = A z + B p,    q = C z + D p,    p = Δ q,
+    z' = A z + B p,    x = C z + D p,    p = Δ x,
 
-where each entry of Δ is the difference of two values at rest. If an eigenvalue s of that loop is
-none of A's, then Δ (D + C (s − A)⁻¹ B) has the eigenvalue 1. On some curves in the plane, the sizes
-of D + C (s − A)⁻¹ B are at most G. So if G |Δ| v < v for some v > 0, no eigenvalue meets those
-curves as Δ grows from zero, and each stays on its side. See docs/small-gain.md.
+where Δ holds those differences. If an eigenvalue s of that loop is none of A's, then
+Δ (D + C (s − A)⁻¹ B) has the eigenvalue 1. On some curves in the plane, the sizes of
+D + C (s − A)⁻¹ B are at most G. So if G |Δ| v < v for some v > 0, no eigenvalue meets those curves
+as Δ grows from zero, and each stays on its side. A complex value counts as one entry of p or x, and
+the map α x + β conj(x) has the size |α| + |β|. See docs/small-gain.md.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.modes import Stability
+from droopcert.devices.load import LAG
+from droopcert.full.assembly import Assembly, Bank, Conductors
 from droopcert.full.modes import Spectrum
-from droopcert.full.network.recovery import LAG
 from droopcert.full.network.reduction import FASTEST, PHYSICAL
 from droopcert.full.study.operating_points import SteadyStates
-from droopcert.full.system import Model, unit
+from droopcert.full.system import Model, load_bank
+from droopcert.numerics.trace import direction
 
 SLACK = 0.2
 """The bound on the damping ratio is below the centre's by this part of it."""
 KEPT = 0.9
-"""The most that G |Δ| may gain. The rest is in hand for the circuit's reduction."""
+"""The most that G |Δ| may gain. The rest is a margin for the network reduction."""
 MOST_LOAD_PHASES = 600
 """The centre's model has a state for each load phase."""
 _CLUSTER = 0.15
 """The modes within this part of the loads' own rate are too alike to have eigenvectors."""
 _ITERATIONS = 12
 _BLOCK = 200
-_OUTPUTS = ("source", "current", "voltage", "frame", "load")
-
-
-class _Feedback(NamedTuple):
-    """Entries of |Δ|: each one's input, its output, and its size at each rest point."""
-
-    into: Ints
-    read: Ints
-    size: Floats
 
 
 class Neighbourhood:
-    """The rest points that are proved to be like the one in this `column`, which has `spectrum`.
+    """The steady states that are proved to be like the one in this `column`, which has `spectrum`.
 
     Like it, each is stable or not, and has the `demanded` damping ratio or not. Its least damping
     ratio is at least `bound`.
@@ -64,19 +58,17 @@ class Neighbourhood:
         if spectrum.stability is Stability.UNDECIDED or len(self._load_phases) > MOST_LOAD_PHASES:
             return
         self._model = model = rests.model(column, apart=True)
-        sizes = [len(model.y.read(np.zeros(model.y.size), name)) for name in _OUTPUTS]
-        self._read = dict(
-            zip(_OUTPUTS, np.split(np.arange(sum(sizes)), np.cumsum(sizes)), strict=False)
-        )
+        self._entry, self._axis = _entries(model.assembly)
         self._gain = _gain(model, spectrum, {0.0, demanded, self.bound} - {-1.0})
 
     def members(self, rests: SteadyStates, among: Ints) -> Ints:
         """Those of these columns that are proved alike. The nearest are tried, while any pass."""
         if self._gain is None:
             return among[:0]
-        among = among[
-            np.count_nonzero(np.delete(rests.power, self._load_phases, 0), axis=0)[among] == 0
-        ]
+        # The circuit has the centre's loads as admittances, and its generators as currents.
+        power, own = rests.power[:, among], self._centre.power
+        same = ((own == 0) & (power == 0)) | ((own != 0) & ((own.real < 0) == (power.real < 0)))
+        among = among[(same | ((own != 0) & rests.plant.feeder.loads.generator[:, None])).all(0)]
         distance = np.abs(rests.power[:, among] - self._centre.power).sum(axis=0)
         among, found = among[np.argsort(distance, kind="stable")], [among[:0]]
         for block in np.split(among, range(_BLOCK, len(among), _BLOCK)):
@@ -87,8 +79,9 @@ class Neighbourhood:
 
     def _contracts(self, rests: SteadyStates) -> Bools:
         assert self._gain is not None
-        into, read, size = map(np.concatenate, zip(*self._feedback(rests), strict=True))
-        gain, vector = self._gain[:, into], np.ones((len(self._gain), size.shape[1]))
+        into, read, size = self._feedback(rests)
+        reads, read = np.unique(read, return_inverse=True)
+        gain, vector = self._gain[np.ix_(reads, into)], np.ones((len(reads), size.shape[1]))
         found = np.zeros(size.shape[1], dtype=bool)
         for _ in range(_ITERATIONS):
             image = gain @ (size * vector[read])
@@ -99,93 +92,79 @@ class Neighbourhood:
             vector = vector / vector.max(axis=0) + 1e-12
         return found
 
-    def _feedback(self, rests: SteadyStates) -> Iterator[_Feedback]:
-        """A complex α q + β conj(q) has the size |α| + |β|."""
-        centre, model, read, load_phases = self._centre, self._model, self._read, self._load_phases
+    def _feedback(self, rests: SteadyStates) -> tuple[Ints, Ints, Floats]:
+        """The entries of |Δ|: the place of each in p and in x, and its size in each column."""
+        model, entry, axis = self._model, self._entry, self._axis
+        assembly, x, admittance = self._moved(rests)
+        moved, own = assembly.slopes(x), model.jacobian.tocoo()
+        row, column = np.r_[moved.row, own.row], np.r_[moved.column, own.col]
+        slope = np.vstack([moved.slope, np.tile(-own.data[:, None], x.shape[1])])
+        pairs, pair = np.unique(entry[row] * len(entry) + entry[column], return_inverse=True)
+        size = sum(
+            np.abs(sparse.csr_array((axis[row] * by / 2, (pair, np.arange(len(row))))) @ slope)
+            for by in (axis[column].conj(), axis[column])
+        )
+        (into, read), varies = np.divmod(pairs, len(entry)), np.any(size, axis=1)
+        drawn = entry[assembly.output_count] + np.arange(len(admittance))
+        loads = entry[assembly.voltage[0, len(model.circuit.source) :]]
+        sizes = np.vstack([np.asarray(size)[varies], np.abs(admittance)])
+        return np.r_[into[varies], drawn], np.r_[read[varies], loads], sizes
+
+    def _moved(self, rests: SteadyStates) -> tuple[Assembly, Floats, Complexes]:
+        """In the centre's terms: the devices in these steady states, their x, and the change of
+        each load's admittance."""
+        centre, model, phases = self._centre, self._model, self._load_phases
         wiring, circuit = rests.plant.ports.wiring, model.circuit
-        owner, into = circuit.inverter, _inputs(model)
         # An island may be turned as a whole. The grid is the last, and is not.
-        agree = model.frame @ (model.mean @ (rests.source * centre.source.conj()))
-        turn = np.vstack([unit(agree).conj(), np.ones(agree.shape[1])])
-        axis = turn[circuit.island[owner]] / unit(centre.source)
-        e, i, v = rests.source * axis, rests.current * axis, rests.terminal * axis
-        e0, i0, v0 = np.stack([circuit.source + 0j, circuit.current, circuit.terminal])[..., None]
-        # The model counts a change of magnitude against the magnitude at rest.
-        scale = (model.magnitude[:, None] / (model.mean @ np.abs(e)))[owner]
+        agree = model.frame @ (wiring.mean @ (rests.source * centre.source.conj()))
+        turn = np.vstack([direction(agree).conj(), np.ones(agree.shape[1])])
+        axis = circuit.axis[:, None]
+        back = turn[circuit.island[circuit.inverter]] / axis
+        phasors = rests.source * back, rests.current * back, rests.terminal * back
+        at = Conductors(circuit.inverter, axis, *phasors)
+        banks = [Bank.of(each, at, circuit.island) for each in model.devices]
 
-        def of_source(now: Complexes, was: Complexes) -> Floats:
-            return np.asarray(np.abs(now * (scale + 1) / 2 - was) + np.abs(now * (scale - 1) / 2))
+        home = wiring.node_island[wiring.feeder.loads.node[phases]]
+        voltage = rests.drop[phases] * turn[home] / centre.drop[phases]
+        current = (rests.power[phases] / centre.power[phases] / voltage).conj()
+        loads = replace(circuit, loads=replace(circuit.loads, nominal=rests.nominal[phases]))
+        banks += [model.assembly.banks[-2], load_bank(loads, model.load_lag, voltage, current)]
+        assembly = Assembly(banks, len(axis), len(phases), circuit.islands)
 
-        at, part = model.controls.at_terminal[owner, None], 1 / np.bincount(owner)[owner, None]
-        power, source = into["power"][owner], read["source"][owner]
-        yield _Feedback(into["source"], source, of_source(e, e0))
-        yield _Feedback(power, read["current"], part * np.abs(np.where(at, v - v0, e - e0)))
-        yield _Feedback(power, read["voltage"], part * at * np.abs(i - i0))
-        yield _Feedback(power, source, part * ~at * of_source(e * i.conj(), e0 * i0.conj()))
-        yield _Feedback(into["voltage"][owner], read["voltage"], part * np.abs(unit(v) - unit(v0)))
-
-        home = wiring.node_island[wiring.feeder.loads.node[load_phases]]
-        drop = rests.drop[load_phases] * turn[home] / centre.drop[load_phases]
-        now, was = (_load_gains(each, load_phases) for each in (rests, centre))
-        admittance, along, whole = now / centre.power[load_phases].conj() / np.abs(drop) ** 2
-        admittance0, along0, whole0 = was / centre.power[load_phases].conj()
-        alpha = along / 2 + whole - (along0 / 2 + whole0)
-        beta = along / 2 * drop / drop.conj() - along0 / 2
-        yield _Feedback(into["drawn"], read["load"], np.abs(admittance - admittance0))
-        yield _Feedback(into["load"], read["load"], np.abs(alpha) + np.abs(beta))
-
-        drawn = (admittance - admittance0 + whole) * drop - whole0
-        driven = circuit.b[:, : len(e) + len(load_phases)] @ np.vstack([e - e0, drawn])
-        flux, turning = np.linalg.solve(circuit.a, driven), circuit.state_island >= 0
-        frame = read["frame"][circuit.state_island[turning]]
-        yield _Feedback(into["flux"], frame, np.abs(flux[turning]))
+        generator = circuit.loads.generator[:, None]
+        changes = at.source - circuit.source[:, None], current - np.where(generator, 1, voltage)
+        driven = circuit.b[:, : len(axis) + len(phases)] @ np.vstack(changes)
+        x, flux = np.zeros((assembly.size, turn.shape[1])), -np.linalg.solve(circuit.a, driven)
+        x[model.flux] = flux.real, flux.imag
+        return assembly, x, ~generator * (current / voltage - 1)
 
 
-def _load_gains(rests: SteadyStates, load_phases: Ints) -> Complexes:
-    """Each load phase's admittance and its two gains of `Recovery`, each times conj(its power)."""
-    loads, power, size = (
-        rests.plant.feeder.loads,
-        rests.power[load_phases],
-        np.abs(rests.drop[load_phases]),
+def _entries(assembly: Assembly) -> tuple[Ints, Complexes]:
+    """The entry that each place of x or of the outputs is a part of, and which part: 1 or j."""
+    first, axis = np.arange(assembly.size), np.ones(assembly.size, dtype=complex)
+    pairs = [place.at[:, 0] for place in assembly.states if len(place.at) == 2]
+    real, imag = np.hstack([*pairs, assembly.source, assembly.ports])
+    first[imag[imag >= 0]], axis[imag[imag >= 0]] = real[imag >= 0], 1j
+    return np.unique(first, return_inverse=True)[1], axis
+
+
+def _driven(model: Model) -> tuple[Floats, Floats, Floats]:
+    """B, D and the D of the input's rate: for each output, and then for the loads' currents."""
+    circuit, parts = model.circuit, model.by_columns("added", model.assembly.output_count)
+    b, d = map(np.hstack, zip(*parts, strict=True))
+    held, count = len(circuit.source), len(circuit.loads.power)
+    values, rates = (
+        [
+            np.hstack([part[:, k : k + count], 1j * part[:, k : k + count]])
+            for part in (circuit.b, circuit.d)
+        ]
+        for k in (held, held + count)
     )
-    generator = loads.generator[load_phases, None] | (power.real < 0)
-    slope = loads.law[load_phases].slope(rests.nominal[load_phases], size) * size
-    return np.stack([power * ~generator, slope - 2 * power, power * generator]).conj()
-
-
-def _inputs(model: Model) -> dict[str, Ints]:
-    """The places of the complex inputs p: sources, the loads' currents, and the remainders."""
-    circuit = model.circuit
-    sizes = {"source": len(circuit.source), "drawn": len(circuit.loads.power)}
-    sizes |= {
-        name: len(model.r.read(np.zeros(model.r.size), name))
-        for name in model.r
-        if name != "source"
-    }
-    places = np.split(np.arange(sum(sizes.values())), np.cumsum(list(sizes.values())))
-    return dict(zip(sizes, places, strict=False))
-
-
-def _driven(model: Model, by: complex) -> tuple[Floats, Floats, Floats]:
-    """B, D and the D of its rate, for each input at this value."""
-    circuit = model.circuit
-    held, load_phases = len(circuit.source), len(circuit.loads.power)
-    values, rates = slice(held + load_phases), slice(held + load_phases, held + 2 * load_phases)
-    b, d = model.linear(
-        held + load_phases, drawn=(by * circuit.b[:, values], by * circuit.d[:, values])
-    )
+    b_drawn, d_drawn = model.respond(2 * count, drawn=values)
     # What the rate of a current drives is taken into the state.
-    shift, rising = model.linear(
-        load_phases, drawn=(by * circuit.b[:, rates], by * circuit.d[:, rates])
-    )
-    b[:, held:] += model.A @ shift
-    d[:, held:] += model.C @ shift
-    places = _inputs(model)
-    names = [name for name in model.r if name != "source"]
-    r = np.hstack([model.r.join(**{name: by * np.eye(len(places[name]))}) for name in names])
-    more_b, more_d = model.linear(r.shape[1], r=r)
-    rising = np.pad(rising, ((0, 0), (held, r.shape[1])))
-    return np.hstack([b, more_b]), np.hstack([d, more_d]), rising
+    shift, rising = model.respond(2 * count, drawn=rates)
+    b, d = np.hstack([b, b_drawn + model.A @ shift]), np.hstack([d, d_drawn + model.C @ shift])
+    return b, d, np.pad(rising, ((0, 0), (model.assembly.output_count, 0)))
 
 
 def _gain(model: Model, spectrum: Spectrum, ratios: set[float]) -> Floats | None:
@@ -214,18 +193,24 @@ def _gain(model: Model, spectrum: Spectrum, ratios: set[float]) -> Floats | None
     if not (coupled @ weights < KEPT * clear * weights).all():
         return None
 
-    def outputs(y: Floats) -> Complexes:
-        return np.vstack([model.y.read(y, name) for name in _OUTPUTS]).astype(complex)
-
-    def size(along: Floats, across: Floats) -> Floats:
-        one, other = outputs(along), outputs(across)
-        return np.asarray((np.abs(one - 1j * other) + np.abs(one + 1j * other)) / 2)
-
-    (b, b_across), direct, rising = zip(_driven(model, 1), _driven(model, 1j), strict=True)
-    c = outputs(model.C)
-    seen = np.hypot(np.abs(c.real @ basis), np.abs(c.imag @ basis))
-    stirred = np.hypot(np.abs(inverse @ b), np.abs(inverse @ b_across))
-    return np.asarray(size(*direct) + FASTEST * size(*rising) + seen @ resolvent @ stirred)
+    # The matrices that gather the parts of each entry of x, and of each entry of p.
+    (entry, axis), count = _entries(model.assembly), model.assembly.output_count
+    drawn = np.tile(entry[count] + np.arange(len(model.circuit.loads.power)), 2)
+    parts = np.repeat([1, 1j], len(drawn) // 2)
+    of_x, of_p = (
+        sparse.csr_array((axes, (entries, np.arange(len(entries)))))
+        for entries, axes in (
+            (entry, axis),
+            (np.r_[entry[:count], drawn], np.r_[axis[:count], parts]),
+        )
+    )
+    b, direct, rising = _driven(model)
+    seen = np.sqrt(abs(of_x) @ np.abs(model.C @ basis) ** 2)
+    stirred = np.sqrt(np.abs(inverse @ b) ** 2 @ abs(of_p).T)
+    gain = seen @ resolvent @ stirred
+    for weight, matrix in (1, of_x @ direct), (FASTEST, of_x @ rising):
+        gain += sum(weight / 2 * np.abs(np.asarray(matrix @ k.T)) for k in (of_p.conj(), of_p))
+    return np.asarray(gain)
 
 
 def _basis(matrix: Floats) -> Complexes:

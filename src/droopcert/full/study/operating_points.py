@@ -6,9 +6,13 @@ from typing import Self
 import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.core.limits import LimitTable
+from droopcert.devices.kinds import by_row
+from droopcert.full.assembly import Assembly, Bank, Conductors
 from droopcert.full.equilibrium import initialize
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
+from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.plant import Plant
 from droopcert.full.system import Model
 
@@ -54,14 +58,13 @@ class SteadyStates:
     def terminal(self) -> Complexes:
         return np.asarray(self.source - self.plant.ports.wiring.impedance[:, None] * self.current)
 
-    def figures(self) -> tuple[Floats, Floats, Floats]:
-        """As a plant's `loading`, `current` and `voltage`, with a row for each rest point."""
-        wiring, rated, terminal = self.plant.ports.wiring, self.plant.controls.rated, self.terminal
-        loading = np.abs(wiring.mean @ (terminal * self.current.conj())).T
-        first = np.searchsorted(wiring.inverter, np.arange(len(rated)))
-        current = np.maximum.reduceat(np.abs(self.current), first).T
-        voltage = (wiring.mean @ np.abs(terminal)).T
-        return np.where(rated, loading, np.nan), np.where(rated, current, np.nan), voltage
+    def worst_readings(self, limits: LimitTable) -> Floats:
+        """As `Assembly.worst_readings`, with a row for each steady state."""
+        wiring, axis = self.plant.ports.wiring, np.ones((len(self.source), 1), dtype=complex)
+        at = Conductors(wiring.inverter, axis, self.source, self.current, self.terminal)
+        with np.errstate(invalid="ignore"):
+            banks = [Bank.of(each, at, 0 * wiring.island + ON_GRID) for each in self.plant.devices]
+            return Assembly(banks, len(axis), 0, 0).worst_readings(limits, self.source.shape[1])
 
     def model(self, column: int, *, apart: bool = False) -> Model:
         """At one of them. With `apart`, every load phase with any power is its own group."""
@@ -69,7 +72,7 @@ class SteadyStates:
         steady = Steady(self.plant.ports.wiring, self.voltage[:, column], power)
         group = np.where(power != 0, np.cumsum(power != 0) - 1, -1) if apart else None
         ports = Ports(steady, self.nominal[:, column], group=group)
-        return Model(ports.circuit, self.plant.controls)
+        return Model.of(ports.circuit, self.plant.devices)
 
 
 def _settled(
@@ -78,9 +81,9 @@ def _settled(
     steady, wiring = plant.ports.steady, plant.ports.wiring
     law, load_phases = wiring.feeder.loads.law, wiring.load_phases[:, None]
     nominal = np.where(load_phases, law.nominal(power, wiring.feeder.across(voltage)), power)
-    if plant.controls.frequency_droop.any():
+    if not by_row(plant.devices, "tied").all():
         voltage = initialize(
-            steady, plant.controls, plant.table, nominal, dispatched, voltage, _TOLERANCE
+            steady, plant.devices, plant.table, nominal, dispatched, voltage, _TOLERANCE
         )
     drop = wiring.across @ voltage
     power = law.power(nominal, np.abs(drop)) * (drop != 0)

@@ -7,13 +7,14 @@ import numpy as np
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters
+from droopcert.core.limits import LimitTable
 from droopcert.core.network import Network
 from droopcert.full.certificate.evidence import step_case
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.design import weakest_buses
 from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
 from droopcert.full.modes import Spectrum, spectrum_of
-from droopcert.full.plant import Plant, steady_state
+from droopcert.full.plant import steady_state
 from droopcert.full.study.neighbourhood import Neighbourhood
 from droopcert.full.study.operating_points import SteadyStates
 from droopcert.proof.v2.document import StepCase
@@ -22,14 +23,13 @@ _WORTHWHILE = 4
 """A neighbourhood costs about as much as this many eigenproblems."""
 
 
-class AtRest(NamedTuple):
-    """Each inverter's figures, as a `Plant` has them, with a row for each scenario."""
+class SteadyReadings(NamedTuple):
+    """The worst reading of each limit, with a row for each scenario."""
 
     names: tuple[str, ...]
-    loading: Floats
-    current: Floats
-    voltage: Floats
-    current_limit: Floats
+    """Of the inverters."""
+    limits: LimitTable
+    values: Floats
 
 
 class ModalFindings(NamedTuple):
@@ -50,7 +50,7 @@ class ModalFindings(NamedTuple):
 class Tested(NamedTuple):
     """One scenario, by its own eigenvalues and its own certificate."""
 
-    rest: AtRest
+    steady: SteadyReadings
     modes: ModalFindings
     step: float
     """MW that every bus takes."""
@@ -63,7 +63,7 @@ class Tested(NamedTuple):
 class Screened(NamedTuple):
     """Steps of one topology."""
 
-    rest: AtRest
+    steady: SteadyReadings
     centre: Ints
     """For each, the step whose modes stand for its own, or -1 if no rest point was found."""
     modes: dict[int, ModalFindings]
@@ -92,9 +92,9 @@ def examined(
     case = None
     if name and step is not None and not found.reason:
         case = step_case(name, plant, found.steps, found.grids, waveforms=False)
-    figures = (part[None] for part in (plant.loading, plant.current, plant.voltage))
+    limits = plant.limits(**requirements.bands)
     return Tested(
-        _at_rest(plant, *figures),
+        SteadyReadings(table.labels, limits, plant.model.assembly.worst_readings(limits)),
         ModalFindings.of(found.spectrum, requirements),
         found.least_step,
         found.step,
@@ -110,18 +110,14 @@ def screened(
     requirements: Requirements,
     points: tuple[Complexes, Complexes, Complexes],
 ) -> Screened | str:
-    """`points` are as `RestPoints.of` takes them, and `network` is one of them."""
+    """`points` are as `SteadyStates.of` takes them, and `network` is one of them."""
     try:
         plant = steady_state(network, table)
-        rests = SteadyStates.of(plant, *points)
-        return Screened(_at_rest(plant, *rests.figures()), *_modes(rests, requirements))
+        rests, limits = SteadyStates.of(plant, *points), plant.limits(**requirements.bands)
+        steady = SteadyReadings(table.labels, limits, rests.worst_readings(limits))
+        return Screened(steady, *_modes(rests, requirements))
     except InputError as error:
         return str(error)
-
-
-def _at_rest(plant: Plant, *figures: Floats) -> AtRest:
-    loading, current, voltage = figures
-    return AtRest(plant.table.labels, loading, current, voltage, plant.controls.current_limit)
 
 
 def _modes(

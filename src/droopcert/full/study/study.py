@@ -16,7 +16,7 @@ from droopcert.core.modes import per_second
 from droopcert.core.network import Network
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
-from droopcert.full.certificate.limits import Requirements
+from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import unrated_warning
 from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.design import impossible

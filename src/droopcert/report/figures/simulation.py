@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from droopcert.angle.escape import Escape
 from droopcert.core.arrays import Floats
-from droopcert.core.controls import or_default
 from droopcert.core.errors import InputError, counted
+from droopcert.core.inverters import or_default
 from droopcert.core.region import Box, Region
 from droopcert.core.result import Result
 from droopcert.report.figures import style

@@ -1,74 +1,15 @@
-"""Loads that are no impedance: how each regains its own voltage law, and which share a state."""
+"""Which load phases share one state for their recovery."""
 
 import heapq
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
-from droopcert.core.voltage_law import VoltageLaw
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.full.network.steady import Steady, quotient
-from droopcert.grid.circuit import Matrix, summing
 
-LAG = 0.05
-"""Seconds, with which a load regains its own voltage dependence."""
-LOWEST = 0.5
-"""Below this part of its voltage at rest, every load and generator is an impedance."""
 MOST_GROUPS = 64
 """Up to this many load phases have a state each. More are gathered into this many groups."""
 _PROBES = 12
-
-
-@dataclass(frozen=True, eq=False)
-class Recovery(Immutable):
-    """Groups of load phases, each with one complex state σ.
-
-    A load phase draws the current of its admittance at rest, and a generator's its current at
-    rest. Beside that, each draws σ times its current at rest. With 1 + u the group's voltage over
-    its value at rest,
-
-        LAG σ' = −σ + H(u),    H(u) = F(|1 + u|) (1 + u) / |1 + u|² − (1 + u, or 1 for a generator)
-
-    where F is the conjugate of the power that the load phases' own laws ask for, over that at rest.
-    Here |1 + u| counts as no less than `LOWEST`.
-    """
-
-    group: Ints
-    """Of each load phase."""
-    law: VoltageLaw
-    nominal: Complexes
-    """Each load phase's power, as its `law` takes it."""
-    rest: Floats
-    """The magnitude across each load phase."""
-    power: Complexes
-    """MW + j Mvar that each group draws at rest."""
-    generator: Bools
-    """For each group."""
-
-    @cached_property
-    def _add(self) -> Matrix:
-        return summing(self.group, len(self.power))
-
-    @cached_property
-    def gains(self) -> tuple[Complexes, Complexes]:
-        """The linear part of H is the first times Re u, plus the second times u."""
-        value = self._relative(self.law.power(self.nominal, self.rest))
-        slope = self._relative(self.law.slope(self.nominal, self.rest) * self.rest)
-        return slope - 2 * value, value - ~self.generator
-
-    def remainder(self, u: Complexes) -> Complexes:
-        """H less its linear part. `u` has a row for each group and a column for each instant."""
-        if not len(u):
-            return u
-        size, (along, whole) = np.maximum(np.abs(1 + u), LOWEST), self.gains
-        asked = self.law.power(self.nominal[:, None], size[self.group] * self.rest[:, None])
-        wanted = self._relative(asked) * (1 + u) / size**2
-        linear = along[:, None] * u.real + (whole + ~self.generator)[:, None] * u
-        return np.asarray(wanted - 1 - linear)
-
-    def _relative(self, power: Complexes) -> Complexes:
-        return np.asarray(((self._add @ power).T / self.power).T.conj())
 
 
 def groups(steady: Steady, nominal: Complexes) -> Ints:

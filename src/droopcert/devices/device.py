@@ -1,0 +1,199 @@
+"""What a kind of device must say about itself. Every analysis of the full model follows from it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
+from droopcert.core.inverters import Inverters, or_default
+from droopcert.core.limits import Bound, Limit
+from droopcert.core.parameters import Parameter
+from droopcert.numerics.trace import Value
+
+
+class Terminal(NamedTuple):
+    """What the devices of one kind see of the circuit, per unit on their ratings.
+
+    Each field has the axes (conductors, devices, operating points), or a length of 1 in place of
+    any. Phasors are in the frame of the device's island, which turns with its sources' mean angle.
+    """
+
+    voltage: Value
+    current: Value
+    """A source delivers it, and a load draws it."""
+    source: Value
+    """A source's own voltage behind its impedance, for a control that measures there."""
+    frame_angle: Value
+    """Radians, against a frame that turns at the nominal frequency. It is zero on the grid."""
+    frame_speed: Value
+    share: Floats
+    """Each conductor's part in its device. It is zero where a device has fewer than the others."""
+
+    def mean(self, values: Value) -> Value:
+        """Over each device's conductors."""
+        return (values * self.share).sum(axis=0, keepdims=True)
+
+
+class Role(Enum):
+    """What the analyses need to know of a state."""
+
+    OTHER = auto()
+    ANGLE = auto()
+    """A source's angle against the nominal frequency. Its rate is the source's frequency."""
+    VOLTAGE = auto()
+    """A part of a voltage control, which counts in the `voltage_share` of a mode."""
+
+
+class State(NamedTuple):
+    """A state is real, or a phasor in the island's frame if its initial value is complex."""
+
+    name: str
+    present: Bools | bool = True
+    """Which of the devices have it. In the others it keeps its initial value."""
+    role: Role = Role.OTHER
+
+
+class Response(NamedTuple):
+    rates: Mapping[str, Value]
+    """Of each state, per second."""
+    source: Value = None
+    """A source's voltage behind its impedance, for each conductor."""
+    readings: Mapping[str, Value] = {}
+    """Any quantities that the device's own limits are on."""
+
+
+class Device(ABC):
+    """All the devices of one kind. Parameters have the axes (devices, 1).
+
+    The circuit has two kinds of port. A `Source` is a voltage behind an impedance. Any other
+    device that has a terminal draws a current there, and that current is its first state.
+    """
+
+    set_points: ClassVar[tuple[str, ...]] = ()
+    """The initial values that are inputs of the model. The others are constants."""
+
+    @abstractmethod
+    def states(self) -> tuple[State, ...]: ...
+
+    @abstractmethod
+    def initialize(self, terminal: Terminal) -> dict[str, Any]:
+        """The states, the set points and any constants that make this a steady state."""
+
+    @abstractmethod
+    def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
+        """The device's one function. `x` has the present value of all that `initialize` gave.
+
+        It is called with arrays and with traced values, so it may use only what
+        `droopcert.numerics.trace` allows.
+        """
+
+    def readings(self, terminal: Terminal, response: Response) -> Mapping[str, Value]:
+        """What meters and limits read."""
+        return response.readings
+
+
+def setting(*parameters: Parameter) -> Any:
+    """A field of a `Source`, and the columns of the inverter table that it is made from."""
+    return field(metadata={"parameters": parameters})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(Device, Immutable):
+    """A kind of device that a row of the inverter table can be: a voltage behind an impedance.
+
+    A subclass is known to the table's `kind` column as soon as it is defined. It has one state
+    with the role `ANGLE`. Its first two set points are those of its power and its voltage.
+    """
+
+    KINDS: ClassVar[dict[str, type["Source"]]] = {}
+    kind: ClassVar[str]
+    set_points: ClassVar[tuple[str, ...]] = ("set_power", "set_voltage")
+    linear_droop: ClassVar[bool] = False
+    """In the steady state its frequency falls in proportion to its frequency droop and power."""
+
+    omega: float
+    """The nominal frequency ω₀, in rad/s."""
+    base: Floats
+    """MVA: the rating, or 1 where there is none."""
+    rated: Bools
+    impedance: Complexes
+    current_limit: Floats
+
+    def __init_subclass__(cls) -> None:
+        Source.KINDS[cls.kind] = cls
+
+    @classmethod
+    def parameters(cls) -> tuple[Parameter, ...]:
+        """The columns that it reads, beside those that every source has."""
+        return tuple(each for f in fields(cls) for each in f.metadata.get("parameters", ()))
+
+    @classmethod
+    def of(cls, table: Inverters, frequency: float) -> Self:
+        """Every row of a table, with each default filled in. The `frequency` is in hertz."""
+        rated = table.rating > 0
+        return cls(
+            omega=2 * math.pi * frequency,
+            base=np.where(rated, table.rating, 1.0),
+            rated=rated,
+            impedance=table.impedance,
+            current_limit=or_default(table, "current_limit"),
+            **{
+                f.name: or_default(table, f.metadata["parameters"][0])
+                for f in fields(cls)
+                if f.metadata
+            },
+        )
+
+    def take(self, rows: Ints | Bools) -> Self:
+        """These devices, with their parameters as columns."""
+        arrays = {name: value for name, value in vars(self).items() if np.ndim(value)}
+        return replace(self, **{name: value.reshape(-1, 1)[rows] for name, value in arrays.items()})
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Self:
+        """With its active-power droop gain times `factor`."""
+
+    @property
+    def tied(self) -> Bools | bool:
+        """Has it a set angle? Then it keeps the phases that the feeder's power flow gives it.
+
+        Any other source is balanced, and takes its share of an island's load.
+        """
+        return False
+
+    @property
+    def lags(self) -> tuple[Floats, ...]:
+        """The time constants of any first-order lags, from which the loads' own is kept apart."""
+        return ()
+
+    def voltage_set_point(self, asked: Floats, reactive: Floats, terminal: Terminal) -> Floats:
+        """The set point at which it holds the voltage `asked` while delivering `reactive` power."""
+        return asked
+
+    def readings(self, terminal: Terminal, response: Response) -> Mapping[str, Value]:
+        (angle,) = (state.name for state in self.states() if state.role is Role.ANGLE)
+        return {
+            "current": terminal.current,
+            "power": terminal.mean(terminal.voltage * terminal.current.conj()),
+            "voltage": terminal.mean(abs(terminal.voltage)),
+            "frequency": (self.omega + response.rates[angle]) / (2 * math.pi),
+            "source": terminal.mean(abs(terminal.source)),
+            **response.readings,
+        }
+
+    def limits(self, frequency_band: float, voltage_band: float) -> list[Bound]:
+        """Each band is either side of nominal, as a part of it."""
+        hertz, rated = self.omega / (2 * math.pi), np.where(self.rated, 1.0, np.nan)
+        low, high = hertz * (1 - frequency_band), hertz * (1 + frequency_band)
+        return [
+            Bound(Limit.CURRENT, "current", "pu", 0.0, self.current_limit * rated),
+            Bound(Limit.FREQUENCY, "frequency", "Hz", low, high),
+            Bound(Limit.VOLTAGE, "voltage", "pu", 1 - voltage_band, 1 + voltage_band),
+            Bound(Limit.RATING, "power", "pu", 0.0, rated, settled=True),
+        ]

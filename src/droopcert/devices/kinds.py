@@ -1,0 +1,70 @@
+"""From an inverter table to its devices and their limits."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from droopcert import devices
+from droopcert.core.arrays import Ints
+from droopcert.core.errors import InputError
+from droopcert.core.inverters import GRID_FORMING, Inverters
+from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, LimitTable
+from droopcert.devices.device import Source
+
+
+class Rows(NamedTuple):
+    """The rows of a table that are of one kind."""
+
+    rows: Ints
+    device: Source
+
+
+@cache
+def kinds() -> Mapping[str, type[Source]]:
+    """Every kind of source by its name: those of this package, and any that a program defines."""
+    for module in iter_modules(devices.__path__):
+        import_module(f"{devices.__name__}.{module.name}")
+    return Source.KINDS
+
+
+def sources(table: Inverters, frequency: float) -> list[Rows]:
+    """The devices of a table, on a feeder whose nominal `frequency` is in hertz."""
+    named, found = np.array([kind or GRID_FORMING for kind in table.kind]), []
+    for name in dict.fromkeys(named.tolist()):
+        rows = np.flatnonzero(named == name)
+        if name not in kinds():
+            raise InputError(
+                f"{table.places[rows[0]]}: the kind {name!r} is not defined in this process. "
+                "Import the file that defines it."
+            )
+        found.append(Rows(rows, kinds()[name].of(table, frequency).take(rows)))
+    return found
+
+
+def by_row(devices: Sequence[Rows], name: str) -> Any:
+    """Something that every source has, in the order of the inverter table."""
+    values = [np.broadcast_to(np.ravel(getattr(each, name)), len(rows)) for rows, each in devices]
+    return np.concatenate(values)[np.argsort(np.concatenate([rows for rows, _ in devices]))]
+
+
+def limit_table(
+    table: Inverters,
+    frequency: float,
+    frequency_band: float = FREQUENCY_BAND,
+    voltage_band: float = VOLTAGE_BAND,
+) -> LimitTable:
+    """Every limit of a table's devices. Each band is either side of nominal, as a part of it."""
+    order: dict[str, int] = {}
+    columns = [
+        np.broadcast_arrays(order.setdefault(bound.limit, len(order)), rows, *map(np.ravel, bound))
+        for rows, device in sources(table, frequency)
+        for bound in device.limits(frequency_band, voltage_band)
+    ]
+    number, inverter, *others = map(np.concatenate, zip(*columns, strict=True))
+    limits = LimitTable(np.array(table.labels)[inverter], inverter, *others)
+    rows = np.lexsort((inverter, number))
+    return limits.take(rows[~np.isnan(limits.high[rows])])

@@ -1,0 +1,61 @@
+"""The full model as the certificate takes it: a linear system and a list of operations."""
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.core.arrays import Floats
+from droopcert.core.limits import LimitTable
+from droopcert.full.network.circuit import Inputs
+from droopcert.full.system import Model
+from droopcert.numerics.expansion import InputColumns
+from droopcert.numerics.trace import direction
+from droopcert.numerics.tube import Discs
+
+
+class SplitModel:
+    """z' = A z + B r + B_w w and y = C z + D r + D_w w + D_v w', where r = R(y).
+
+    The first of y are the signals that the `operations` R read. The others are monitored: only the
+    limits read them. Each of the `limits` here is on one reading, so that a current limit has a row
+    for each phase. Its reading is `steady` + y[`along`] + j y[`across`], and a complex one is
+    resolved along its steady-state value. A real one has an `across` of -1.
+    """
+
+    def __init__(self, model: Model, limits: LimitTable) -> None:
+        model.require_steady()
+        self.model, assembly = model, model.assembly
+        rows, places, is_complex, quantities = assembly.limited(limits)
+        outputs, signals, self.operations = assembly.split(quantities)
+        real, imag = assembly.outputs(model.base, quantities)[places, 0]
+        axis = np.where(is_complex, direction(real + 1j * imag), 1)
+        self.limits, self.steady = limits.take(rows), ((real + 1j * imag) / axis).real
+        self.along = self.operations.signals + np.arange(len(rows))
+        self.across = np.where(is_complex, self.along[-1] + np.cumsum(is_complex), -1)
+
+        cos, sin = sparse.diags_array(axis.real), sparse.diags_array(axis.imag)
+        real, imag = outputs[places[0]], outputs[places[1]]
+        parts = [signals, cos @ real + sin @ imag, (cos @ imag - sin @ real)[is_complex]]
+        whole = sparse.vstack(parts, format="csr")
+        self._by_inputs, self._direct = whole[:, : assembly.size], whole[:, assembly.size :]
+        self._added = sparse.csc_array(outputs[: assembly.output_count, assembly.size :])
+
+    def matrices(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """A, B, C and D."""
+        model, read = self.model, self._by_inputs
+        parts = ((b, read @ x) for b, x in model.by_columns("added", self._added))
+        b, d = map(np.hstack, zip(*parts, strict=True))
+        return model.A, b, read @ model.C, d + self._direct.toarray()
+
+    def inputs(self, drawn: Inputs) -> InputColumns:
+        """With the states shifted along w, so that w' no longer drives them."""
+        b, b_rate, d, d_rate = self.model.driven(drawn)
+        b, d = b + self.model.A @ b_rate, d + self.model.C @ b_rate
+        return InputColumns(b, self._by_inputs @ d, self._by_inputs @ d_rate)
+
+    def discs(self, settled: bool) -> Discs:
+        """The limits that hold once `settled`, or else those that hold at all times."""
+        limits, first = self.limits, self.operations.signals
+        middle = np.where(self.across < 0, (limits.low + limits.high) / 2, 0)
+        across = np.where(self.across < 0, -1, self.across - first)
+        columns = self.along - first, across, self.steady - middle + 0j, limits.high - middle
+        return Discs(*(column[limits.settled == settled] for column in columns))
