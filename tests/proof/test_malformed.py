@@ -40,7 +40,7 @@ TAU = '"tau": [1.0, 0.5, 2.0]'
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3, "new": 0', "version 3.*Upgrade"),
+        ('"version": 1', '"version": 4, "new": 0', "version 4.*Upgrade"),
         ('"version": 1', '"version": true', "version must be"),
         ('"version": 1', '"version": 1.0', "version must be"),
         ('"version": 1', '"version": 0', "version must be"),

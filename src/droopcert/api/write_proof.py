@@ -3,13 +3,14 @@
 from droopcert.angle.study.study import Study
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
-from droopcert.full.certificate.evidence import step_case
+from droopcert.full.certificate.evidence import step_case, step_claim
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, require_writable
 from droopcert.io.proofs import require_provable, write_scenarios
-from droopcert.io.step_proofs import write_steps
+from droopcert.io.step_proofs import feeder_record, write_steps
 from droopcert.proof.v1.write import Scenario
+from droopcert.proof.v3.document import StepProof
 
 
 def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy) -> None:
@@ -39,13 +40,17 @@ def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy)
         require_writable(path, result.plant.feeder.files)
         if not result.certified:
             raise InputError(f'{path}: not written, since the verdict is "{result.verdict}".')
-        case = step_case("base", result.plant, result.steps, result.grids)
-        write_steps(path, [case], result.requirements, result.step, result.load_share)
+        claim = step_claim(result.requirements, result.step, result.load_share)
+        case = step_case("base", result.plant, result.requirements, result.steps, result.grids)
+        feeder = feeder_record(result.network, result.plant.feeder.files)
+        write_steps(path, StepProof(claim, feeder, [case]))
     elif isinstance(result, FullStudy):
         require_writable(path, result.files)
         if result.no_proof:
             raise InputError(f"{path}: not written, since {result.no_proof}.")
-        write_steps(path, result.cases, result.requirements, result.step)
+        claim, outages = step_claim(result.requirements, result.step), result.standing.is_outage
+        feeder = feeder_record(result.network, result.files, bool(any(outages)), len(result.labels))
+        write_steps(path, StepProof(claim, feeder, list(result.cases)))
     elif isinstance(result, Study):
         require_writable(path, result.files)
         require_provable(path, Scenario("all", result.result))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _SIDE_BY_SIDE = ("max-norm", "eip")
 _UNSIZED = "say what to design for: --margin DEG or --radius DEG, or --model full --step-kw KW."
+_CONFIRM = "The feeder that the proof should be about."
 _SHARED = (
     f"feeder {o.READING} model step {o.REQUIREMENTS} {o.REGION} alpha {o.VOLTAGE} imbalance "
     f"strict proof {o.OUTPUT}"
@@ -82,12 +83,26 @@ def check(job: Job) -> None:
     _finish_angle(job, found)
 
 
-@command("file as_json")
+@command(
+    f"file {o.READING} profile switches setpoints damping tau {o.VOLTAGE} as_json",
+    feeder=replace(o.OPTIONS["feeder"], help=_CONFIRM, optional=True),
+)
 def verify(job: Job) -> None:
-    """Re-check a proof file, in ball arithmetic."""
+    """Re-check a proof file, in ball arithmetic.
+
+    Given the feeder and its tables again, it also confirms that a proof of load steps is about
+    them. Whether the feeder is islanded, and whether outages were studied, it takes from the proof.
+    """
+    from droopcert.api.verify import confirmable, read_proof, verify_proof
     from droopcert.report import verification
 
-    found = dc.verify(job["file"])
+    proof, network = read_proof(job["file"]), None
+    if job["feeder"] is not None:
+        job.options["islanded"] |= confirmable(proof, job["file"]).feeder.islanded
+        network = job.read()
+    elif extra := [name for name in job.typed if name not in ("file", "as_json")]:
+        raise InputError(f"{o.OPTIONS[extra[0]].flags[0]} needs the FEEDER, after the proof file.")
+    found = job.bind(verify_proof, proof, network)()
     page, document = verification.page(found, str(job["file"])), verification.document(found)
     job.finish(lambda _: page, lambda: document, not found.holds)
 

@@ -74,7 +74,8 @@ def _parameter(name: str, option: Option) -> Parameter:
     shown["rich_help_panel"] = option.heading
     if not option.flags:
         argument = Annotated[option.kind, typer.Argument(**shown)]  # type: ignore[name-defined]
-        return Parameter(name, Parameter.KEYWORD_ONLY, annotation=argument)
+        default = None if option.optional else Parameter.empty
+        return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=argument)
     kind = option.kind | None if option.default is None else option.kind
     annotation = Annotated[kind, typer.Option(*option.flags, **shown)]  # type: ignore[valid-type]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=option.default, annotation=annotation)
@@ -102,7 +103,7 @@ class Job:
     ) -> None:
         self.options = {name: option.value(given[name]) for name, option in options.items()}
         sources = {name: context.get_parameter_source(name) for name in options}
-        self._typed = [name for name, it in sources.items() if it and it.name == "COMMANDLINE"]
+        self.typed = [name for name, it in sources.items() if it and it.name == "COMMANDLINE"]
         self._command = shlex.join(["droopcert", *context.obj])
         self._outputs: dict[str, Path] = {k: given[k] for k in _OUTPUTS if given.get(k)}
         self._said: list[str] = []
@@ -141,7 +142,7 @@ class Job:
         from droopcert.core.models import refuse_options
 
         flags = {name: option.flags[0] for name, option in OPTIONS.items() if option.flags}
-        refuse_options(model, self._typed, flags)
+        refuse_options(model, self.typed, flags)
 
     def require_settings(self) -> None:
         if self["damping"] is None and self["inverters"] is None:

@@ -32,6 +32,8 @@ class Option:
     parse: Callable[[str, Any], Any] | None = None
     """From the flag, for messages, and what was typed to the value."""
     heading: str = ""
+    optional: bool = False
+    """It is an argument that may be left out."""
 
     @property
     def flags(self) -> list[str]:
@@ -112,9 +114,9 @@ _FEEDER = (
 )
 _BY_HEADING = {
     "Arguments": {
+        "file": Option("PROOF", "A file written by --proof.", Path),
         "feeder": Option("FEEDER", _FEEDER, str),
         "feeders": Option("FEEDER...", f"{_FEEDER} Several are a fleet.", list[str]),
-        "file": Option("PROOF", "A file written by --proof.", Path),
     },
     "The feeder": {
         "islanded": _switch("--islanded", "Remove the grid."),

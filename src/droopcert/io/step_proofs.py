@@ -1,57 +1,94 @@
-"""Proof files of version 2, which hold the load steps of the full model."""
+"""Proof files of version 3, which hold the load steps of the full model."""
 
+import base64
+import hashlib
+import math
 from collections.abc import Sequence
-from dataclasses import fields
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from droopcert.core.errors import InputError
-from droopcert.full.certificate.requirements import Requirements
-from droopcert.full.certificate.steps import kilowatts
+from droopcert.core.names import picked
+from droopcert.core.network import Network
 from droopcert.io.files import PathLike, atomic
 from droopcert.proof.v1.document import FORMAT
 from droopcert.proof.v1.write import json_text
-from droopcert.proof.v2 import document
-from droopcert.proof.v2.document import StepCase, StepClaim
+from droopcert.proof.v3 import document
+from droopcert.proof.v3.document import Devices, FeederRecord, StepCase, StepProof
 
 
-def write_steps(
-    path: PathLike,
-    cases: Sequence[StepCase],
-    requirements: Requirements,
-    step: float,
-    share: float = 0.0,
-) -> None:
-    """Write the claim that every case takes this `step` in MW, and this `share` of each load."""
-    if cause := document.oversized(cases):
+def feeder_record(
+    network: Network, files: Sequence[str], outages: bool = False, scenarios: int = 1
+) -> FeederRecord:
+    """What a proof says of a network. `files` are all that were read, for it and its scenarios.
+
+    The device table's file is left out. The proof holds the table's values instead, because a
+    design is about the table that it writes and not the one that it read.
+    """
+    assert network.origin is not None, "the full model has refused a network with no circuit"
+    origin, files = network.origin, list(files)
+    feeder, branches = origin.feeder, origin.circuit.branches
+    if origin.table and feeder.files:
+        last = feeder.files[-1]
+        if origin.table.places[0].startswith((f"{last},", f"{Path(last)},")):
+            files.remove(last)
+    try:
+        hashes = tuple((Path(name).name, _sha256(name)) for name in dict.fromkeys(files))
+    except OSError:  # They were moved after they were read.
+        hashes = ()
+    opened = picked(branches.names, ~branches.closed & ~np.isin(branches.kind, ("source", "shunt")))
+    name = Path(feeder.name).name
+    return FeederRecord(
+        name, hashes, origin.islanded, bool(feeder.prescribed), opened, outages, scenarios
+    )
+
+
+def write_steps(path: PathLike, proof: StepProof) -> None:
+    if cause := document.oversized(proof.cases):
         raise InputError(f"{path}: not written, since it would be too large to verify: {cause}.")
-    parts = share if share <= 1 else 0, requirements.frequency_band, requirements.voltage_band
-    percents = [kilowatts(part, 100) for part in parts]
+    devices, files = proof.cases[0].devices, proof.feeder.files
+    hashes = {"name": [name for name, _ in files], "sha256": [digest for _, digest in files]}
     head = {
         "format": FORMAT,
         "version": document.VERSION,
         "written_by": f"droopcert {version('droopcert')}",
-        "claim": vars(
-            StepClaim(document.METHOD, kilowatts(step), requirements.power_factor, *percents)
-        ),
+        "claim": vars(proof.claim),
+        "feeder": vars(proof.feeder) | {"files": hashes},
+        "devices": devices,
     }
+    cases = [_plain(case, devices) for case in proof.cases]
+    head["checksum"] = document.checksum(head | {"cases": cases})
     with atomic(path) as scratch, scratch.open("wb") as file:
         file.write(json_text(head, "").removesuffix("\n}").encode() + b',\n  "cases": [')
         for k, case in enumerate(cases):
-            file.write(f"{',' * bool(k)}\n    {json_text(_plain(case), '    ')}".encode())
+            file.write(f"{',' * bool(k)}\n    {json_text(case, '    ')}".encode())
         file.write(b"\n  ]\n}\n")
 
 
-def _plain(case: StepCase) -> dict[str, Any]:
-    """Matrices are listed row by row, and complex numbers as two lists."""
-    plain = {field.name: getattr(case, field.name) for field in fields(case)}
-    for name, table in plain.items():
-        if not isinstance(table, dict):
-            continue
-        matrices = name in ("circuit", "steps", "waveforms")
-        plain[name] = {"columns": table["b"].shape[1]} if "d_rate" in table else {}
-        for key, column in table.items():
-            flat = column.ravel()
-            in_parts = matrices or document.TABLES.get(name, {}).get(key) is complex
-            plain[name][key] = {"real": flat.real, "imag": flat.imag} if in_parts else flat
-    return plain
+def _plain(case: StepCase, devices: Devices) -> dict[str, Any]:
+    """A case as JSON. Its devices are left out if they are the proof's own `devices`."""
+    plain: dict[str, Any] = {"name": case.name} | case.sizes | vars(case)
+    for name, kinds in document.TABLES.items():
+        plain[name] = {key: _column(plain[name][key], kind) for key, kind in kinds.items()}
+    return plain | {
+        "devices": None if case.devices == devices else case.devices,
+        "system": {
+            name: base64.b64encode(np.asarray(matrix, "<f8").tobytes()).decode()
+            for name, matrix in case.system.items()
+        },
+        "witness": {name: cells.tolist() for name, cells in case.witness.items()},
+    }
+
+
+def _column(values: np.ndarray, kind: type) -> Any:
+    if kind is complex:
+        return {"real": values.real.tolist(), "imag": values.imag.tolist()}
+    return [None if kind is float and math.isinf(item) else item for item in values.tolist()]
+
+
+def _sha256(name: str) -> str:
+    with Path(name).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,33 +1,80 @@
 """What `verify` found, in words."""
 
+import math
+from collections import defaultdict
+from functools import partial
 from typing import Any
 
-from droopcert.core.errors import counted
+from droopcert.core.errors import counted, listed
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
+from droopcert.proof.v3.document import Devices, FeederRecord
+from droopcert.proof.v3.limits import ProvedLimit
 from droopcert.proof.verify import StepVerification, Verification
-from droopcert.report.page import Page, Section, down, number
+from droopcert.report.page import Page, Section, down, number, on_a_screen, sentence
 
 _SCOPE = (
     "It is a claim about the couplings in the file, with instantaneous lines, no current limit "
     "and frozen voltages. `check` tests those assumptions."
 )
-_STEP_SCOPE = (
-    "It is a claim about the reduced circuit, the ratings and the settings in the file. "
-    "No inverter passes its current limit or settles above its rating, and the feeder settles."
-)
+_STEP_SCOPE = "No limit below is exceeded, and the feeder settles."
+_SUITS = "that the reduced model suits the real feeder and its devices"
+_MOST_ROWS = 12
 
 
 def page(found: Verification | StepVerification, name: str) -> Page:
+    return on_a_screen(partial(_page, found, name), _MOST_ROWS)
+
+
+def document(found: Verification | StepVerification) -> dict[str, Any]:
+    verdict = certify("a proof file", inequalities=found.holds) if found else Verdict.NOT_CERTIFIED
+    fields = {"verdict": verdict, **vars(found), "claim": vars(found.claim)}
     if isinstance(found, StepVerification):
-        size, scope, facts = counted(found.buses, "bus", "buses"), _STEP_SCOPE, _steps(found)
+        fields["limits"] = [limit._asdict() for limit in found.limits]
+        if found.feeder:
+            files = [{"name": name, "sha256": digest} for name, digest in found.feeder.files]
+            fields["feeder"] = vars(found.feeder) | {"files": files}
+    return fields
+
+
+def _page(found: Verification | StepVerification, name: str, rows: int) -> Page:
+    title, summary = f"The claim, by {found.claim.method}", f"{found.reason}."
+    if isinstance(found, StepVerification):
+        size = counted(found.buses, "bus", "buses")
+        parts = [
+            Section("What else differs", [("", sentence(d)) for d in found.differences[1:][:rows]]),
+            Section(title, _steps(found), footnote=_STEP_SCOPE),
+            Section("The feeder, as the file states it", _feeder(found.feeder)),
+            _devices(found.devices, rows),
+            _limits(found, rows),
+        ]
     else:
-        size, scope, facts = counted(found.lines, "line"), _SCOPE, _region(found)
+        size = counted(found.lines, "line")
+        parts = [Section(title, _region(found), footnote=_SCOPE), _devices(found.devices, rows)]
+    if found.holds:
+        summary = _confirmed(found)
     sizes = counted(found.inverters, "inverter"), size, counted(found.cases, "case")
-    summary = "Every inequality holds." if found.holds else f"{found.reason}."
-    parts = [Section(f"The claim, by {found.claim.method}", facts, footnote=scope)]
     return Page(
         "verified" if found.holds else "not verified", f"{name}: {', '.join(sizes)}", summary, parts
+    )
+
+
+def _confirmed(found: Verification | StepVerification) -> str:
+    """What has and has not been shown, of a proof that holds."""
+    if not isinstance(found, StepVerification) or found.feeder is None:
+        return (
+            "Every inequality holds.\nNot confirmed: that the network in the file is your feeder. "
+            "This format does not record it."
+        )
+    if found.confirmed:
+        return (
+            "Every inequality holds, also in the model built again from the feeder and the table "
+            f"that you gave.\nNot confirmed: {_SUITS}."
+        )
+    return (
+        "Every inequality holds for the model in the file, and its checksum matches.\n"
+        f"Not confirmed: that this model is that of the feeder and settings below, or {_SUITS}. "
+        "To confirm the first, add FEEDER --inverters TABLE."
     )
 
 
@@ -51,6 +98,61 @@ def _steps(found: StepVerification) -> list[tuple[str, str]]:
     ]
 
 
-def document(found: Verification | StepVerification) -> dict[str, Any]:
-    verdict = certify("a proof file", inequalities=found.holds) if found else Verdict.NOT_CERTIFIED
-    return {"verdict": verdict, **vars(found), "claim": vars(found.claim)}
+def _feeder(feeder: FeederRecord | None) -> list[tuple[str, str]]:
+    if feeder is None:
+        return []
+    said = [feeder.name, "islanded" if feeder.islanded else "not islanded"]
+    said += ["with given voltages"] * feeder.prescribed
+    said += [f"with {listed(feeder.opened, len(feeder.opened), 3)} open"] * bool(feeder.opened)
+    said += [f"in {feeder.scenarios:,} scenarios"] * (feeder.scenarios > 1)
+    said += ["with each single outage"] * feeder.outages
+    files = (f"{name} (SHA-256 {digest[:12]}…)" for name, digest in feeder.files)
+    return [("Feeder", ", ".join(said)), ("Files", listed(files, len(feeder.files), 2) or "none")]
+
+
+def _devices(devices: Devices, rows: int) -> Section:
+    """A row for each of the first devices, after one for the settings that all of them share."""
+    labels = devices["label"]
+    settings = {k: column for k, column in devices.items() if k not in ("label", "name", "bus")}
+    shared = [name for name, column in settings.items() if len(set(column)) == 1 < len(labels)]
+
+    def said(names: list[str], k: int) -> str:
+        values = ((name, settings[name][k]) for name in names)
+        return ", ".join(f"{name} {_cell(value)}" for name, value in values if value is not None)
+
+    own = [name for name in settings if name not in shared]
+    shown = labels[:rows] if own else []
+    facts = [(label, said(own, k)) for k, label in enumerate(shown)]
+    if shared:
+        facts.insert(0, ("Each", said(shared, 0)))
+    more = f"--json lists all {len(labels):,}." if len(shown) < len(labels) else ""
+    return Section("Ratings and settings", facts, footnote=more)
+
+
+def _limits(found: StepVerification, rows: int) -> Section:
+    """The elements that share a limit share a row."""
+    elements, labels = defaultdict(list), found.devices["label"]
+    for limit in found.limits:
+        elements[limit._replace(element="")].append(limit.element)
+    facts = []
+    for limit, names in list(elements.items())[: max(rows, 4)]:
+        who = "each device" if set(names) == set(labels) else listed(names, len(names), 3)
+        facts.append((limit.limit.capitalize(), f"{_range(limit)}, for {who}"))
+    notes = [f"--json lists all {len(elements):,}."] * (len(facts) < len(elements))
+    limited = {limit.element for limit in found.limits if limit.limit == "current limit"}
+    if unrated := [label for label in labels if label not in limited]:
+        notes.append(f"No current limit or rating is tested at {listed(unrated, len(unrated))}.")
+    return Section("Limits", facts, footnote=" ".join(notes))
+
+
+def _range(limit: ProvedLimit) -> str:
+    low, high = number(limit.low, 6), number(limit.high, 6)
+    words = f"above {low}" if math.isinf(limit.high) else f"{low} to {high}"
+    words = f"below {high}" if math.isinf(limit.low) else words
+    return f"{words} {limit.unit}".rstrip() + " once settled" * limit.settled
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return value if isinstance(value, str) else number(value, 6)

@@ -20,7 +20,7 @@ from droopcert.full.droop import with_factor
 from droopcert.full.plant import steady_state
 from droopcert.full.study.screening import ModalFindings, SteadyReadings, examined, screened
 from droopcert.grid.reduction import Reducer
-from droopcert.proof.v2.document import StepCase, oversized
+from droopcert.proof.v3.document import StepCase, oversized
 from droopcert.scenarios.aggregation import TAU, Aggregation
 from droopcert.scenarios.ranking import (
     DAMPING,
@@ -65,7 +65,7 @@ class FullEvaluator(NamedTuple):
         name: str = "",
     ) -> Job:
         """The load step is proved at these `buses`, or at all. With a `name`, its proof is kept."""
-        return partial(self._adapted(network, aggregation)._evaluate, rows, network, buses, name)
+        return partial(self.adapted(network, aggregation)._evaluate, rows, network, buses, name)
 
     def screening(
         self, batches: list[ScenarioBatch], network: Network, labels: Sequence[str]
@@ -77,7 +77,7 @@ class FullEvaluator(NamedTuple):
         ]
         points = tuple(map(np.hstack, zip(*parts, strict=True)))
         rows = np.concatenate([batch.rows for batch in batches])
-        adapted = self._adapted(network, batches[0].aggregation)
+        adapted = self.adapted(network, batches[0].aggregation)
         return partial(adapted._screen, rows, network, points, labels)
 
     @staticmethod
@@ -85,9 +85,9 @@ class FullEvaluator(NamedTuple):
         return Findings.of_failure(rows, cause)
 
     def simulator(self, network: Network, aggregation: Aggregation) -> Callable[..., Run]:
-        return partial(self._adapted(network, aggregation)._simulate, network)
+        return partial(self.adapted(network, aggregation)._simulate, network)
 
-    def _adapted(self, network: Network, aggregation: Aggregation) -> Self:
+    def adapted(self, network: Network, aggregation: Aggregation) -> Self:
         """With the settings as a scenario's inverters have them."""
         table, tau = self.table, or_default(self.table, "tau")
         own = replace(

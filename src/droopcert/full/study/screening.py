@@ -17,7 +17,7 @@ from droopcert.full.modes import Spectrum, spectrum_of
 from droopcert.full.plant import steady_state
 from droopcert.full.study.neighbourhood import Neighbourhood
 from droopcert.full.study.operating_points import SteadyStates
-from droopcert.proof.v2.document import StepCase
+from droopcert.proof.v3.document import StepCase
 
 _WORTHWHILE = 4
 """A neighbourhood costs about as much as this many eigenproblems."""
@@ -91,7 +91,7 @@ def examined(
         return str(error)
     case = None
     if name and step is not None and not found.reason:
-        case = step_case(name, plant, found.steps, found.grids, waveforms=False)
+        case = step_case(name, plant, requirements, found.steps, found.grids, waveforms=False)
     limits = plant.limits(**requirements.bands)
     return Tested(
         SteadyReadings(table.labels, limits, plant.model.assembly.worst_readings(limits)),

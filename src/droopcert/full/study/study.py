@@ -25,7 +25,7 @@ from droopcert.full.evaluation import AT_REST, NO_BUSES, PASSAGE, PASSED, Merit
 from droopcert.full.plant import steady_state
 from droopcert.full.study.evaluator import Analysis, FullEvaluator, analyse
 from droopcert.grid.powerflow import PowerFlowError
-from droopcert.proof.v2.document import StepCase
+from droopcert.proof.v3.document import StepCase
 from droopcert.scenarios.ranking import SeverityRanking
 from droopcert.scenarios.result import StudyResult, conclude
 from droopcert.scenarios.runner import Spread, Workers, transient_job

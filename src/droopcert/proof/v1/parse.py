@@ -1,11 +1,9 @@
-"""From a proof file's text to a `Proof`. This checks the form, and `inequalities` the truth."""
+"""From the JSON of version 1 to a `Proof`. This checks the form, and `inequalities` the truth."""
 
-import json
 import math
 import reprlib
 from typing import Any
 
-from droopcert.core.errors import InputError
 from droopcert.proof.fields import (
     Malformed,
     as_list,
@@ -17,57 +15,15 @@ from droopcert.proof.fields import (
 from droopcert.proof.v1.document import (
     COUPLING,
     ENVELOPE,
-    FORMAT,
     METHODS,
-    VERSION,
     Claim,
     Proof,
     ProofCase,
     Witness,
 )
-from droopcert.proof.v2 import document as version_2
-from droopcert.proof.v2.parse import step_proof
 
 
-def parse(text: str, path: object) -> Proof | version_2.StepProof:
-    """The proof in a file's text. `path` is for messages."""
-    try:
-        document = _decode(text)
-        if not isinstance(document, dict) or document.get("format") != FORMAT:
-            raise Malformed(f'it is not a proof file, which has "format": "{FORMAT}"')
-        version = document.get("version")
-        if type(version) is not int or version < 1:
-            raise Malformed("version must be a whole number, from 1")
-        if version > version_2.VERSION:
-            raise InputError(
-                f"{path}: the proof has format version {reprlib.repr(version)}, and this "
-                f"droopcert reads up to version {version_2.VERSION}. Upgrade droopcert."
-            )
-        return _proof(document) if version == VERSION else step_proof(document, len(text))
-    except Malformed as error:
-        raise InputError(f"{path}: {error}. Write the proof again, with --proof.") from None
-
-
-def _decode(text: str) -> Any:
-    def refuse(constant: str) -> None:
-        raise Malformed(f"{constant} is not a JSON number")
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        require_distinct([key for key, _ in pairs], "an object")
-        return dict(pairs)
-
-    try:
-        return json.loads(text, parse_constant=refuse, object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
-        raise Malformed(f"it is cut short or is not JSON, at {place}") from None
-    except RecursionError:
-        raise Malformed("it is nested too deeply") from None
-    except ValueError:
-        raise Malformed("a whole number is too long") from None
-
-
-def _proof(document: dict[str, Any]) -> Proof:
+def region_proof(document: dict[str, Any]) -> Proof:
     keys = ("format", "version", "written_by", "claim", "inverters", "damping", "tau", "cases")
     _, _, writer, stated, names, damping, tau, listed = fields_of(document, "the proof", keys)
     as_text(writer, "written_by")

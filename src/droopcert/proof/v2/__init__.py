@@ -1,1 +1,1 @@
-"""Proof format 2: the load steps of the full model, and their verifier."""
+"""Proof format 2, which is read and translated into format 3 but no longer written."""

@@ -3,18 +3,18 @@
 With u = 2⁻⁵³, a computed sum of n products errs by at most 2(n + 2)u times the sum of their
 sizes, in any order, with or without fused operations, for real or complex numbers (Higham,
 *Accuracy and Stability of Numerical Algorithms*, sections 3.1 and 3.6). Radii are sums and
-products of numbers that are not negative, so each is within 10⁻¹⁰ of its exact value, relatively,
-for n up to 10⁵. `Ball` raises them by more than that, and by `TINY` for underflow. An overflow
-gives infinity or NaN, which pass no test.
+products of numbers that are not negative, so each is within 5 × 10⁻¹⁰ of its exact value,
+relatively, for n up to 4 × 10⁶. `Ball` raises them by more than that, and by `TINY` for underflow.
+An overflow gives infinity or NaN, which pass no test.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from droopcert.core.arrays import Floats
+from droopcert.core.arrays import Floats, Ints
 
 UNIT = 2.0**-53
 UP = 1 + 1e-9
@@ -22,7 +22,7 @@ TINY = 1e-100
 
 
 class Undecided(ArithmeticError):
-    """The balls are too wide to go on."""
+    """A claim is not proved: it is false, it has no evidence, or the balls are too wide."""
 
 
 class Ball:
@@ -31,6 +31,10 @@ class Ball:
     def __init__(self, mid: ArrayLike, radius: ArrayLike = 0.0) -> None:
         self.mid: NDArray[Any] = np.asarray(mid)
         self.radius: Floats = np.broadcast_to(radius, self.mid.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mid.shape
 
     @property
     def size(self) -> Floats:
@@ -54,6 +58,15 @@ class Ball:
 
     def reshape(self, *shape: int) -> "Ball":
         return Ball(self.mid.reshape(shape), self.radius.reshape(shape))
+
+    def envelope(self, over: Callable[[Floats], Floats] = np.asarray) -> "Ball":
+        """The midpoints' sizes and the radii, each reduced `over` time by a maximum or an integral.
+
+        The radius of a sum or a product grows with these, and is linear in those of either factor.
+        So an expression that is linear in this ball, worked out once on envelopes, has a radius
+        that bounds the maximum or the integral of its errors at all the times.
+        """
+        return Ball(over(np.abs(self.mid)) * UP, over(self.radius) * UP)
 
     def __getitem__(self, index: Any) -> "Ball":
         return Ball(self.mid[index], self.radius[index])
@@ -116,6 +129,25 @@ def joined(balls: Sequence[Number], axis: int = 0) -> Ball:
     parts = [ball(part) for part in balls]
     mids, radii = [part.mid for part in parts], [part.radius for part in parts]
     return Ball(np.concatenate(mids, axis), np.concatenate(radii, axis))
+
+
+class Sums:
+    """Adds up the rows that are in the same `group`, for each of `count` groups."""
+
+    def __init__(self, group: Ints, count: int) -> None:
+        self._order, self._count = np.argsort(group, kind="stable"), count
+        self._groups, self._starts, lengths = np.unique(
+            group[self._order], return_index=True, return_counts=True
+        )
+        self._error = 2 * (lengths.max(initial=0) + 2) * UNIT
+
+    def __call__(self, rows: NDArray[Any]) -> NDArray[Any]:
+        found = np.zeros((self._count, *rows.shape[1:]), rows.dtype)
+        found[self._groups] = np.add.reduceat(rows[self._order], self._starts)
+        return found
+
+    def enclosed(self, rows: Ball) -> Ball:
+        return Ball(self(rows.mid), self(rows.radius + self._error * rows.size) * UP + TINY)
 
 
 def _rounded(mid: NDArray[Any], spread: Floats) -> Ball:

@@ -1,20 +1,24 @@
 """The linear responses of a case, enclosed for all time. See "Time" in docs/small-gain.md."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import acb, ctx
+from numpy.typing import NDArray
 
 from droopcert.core.arrays import Complexes, Floats
-from droopcert.proof.v2.balls import TINY, UNIT, Ball, Undecided, joined
+from droopcert.proof.v3.balls import TINY, UNIT, Ball, Undecided, joined
 
 LAG_RATE = 500.0
 """μ: a step rises as 1 − e^(−μt)."""
 _CHUNK = 300_000
 
+Reduction = Callable[[Floats], Floats]
+
 
 class LinearBalls(NamedTuple):
-    """z' = a z + b r + b_w w and y = c z + d r + d_w w + d_rate w'."""
+    """z' = a z + b r + b_w w and y = c z + d r + d_w w + d_v w'."""
 
     a: Ball
     b: Ball
@@ -22,7 +26,7 @@ class LinearBalls(NamedTuple):
     d: Ball
     b_w: Ball
     d_w: Ball
-    d_rate: Ball
+    d_v: Ball
 
 
 class EnclosedModes:
@@ -54,6 +58,7 @@ class EnclosedModes:
         self.leak = self.spill @ self.weights
         if not (self.leak < 0.01 * self.weights).all():
             raise Undecided("the modes are too ill-conditioned to be proved stable")
+        self.spilled = self.leaked(self.inputs)
 
     def leaked(self, inputs: Ball) -> Floats:
         """The L1 norm of what E adds to each signal's response to each input."""
@@ -91,19 +96,46 @@ class EnclosedGrid:
         gaps[:-1] += abs(fading) * self.fading_gaps[:-1] * memory
         return values, gaps + TINY
 
-    def forced(self, drive: Ball) -> tuple[Ball, Floats]:
+    def _forced(self, drive: Ball) -> tuple[Ball, Floats]:
         """The same for straight lines through `drive`, of shape (times, inputs, modes)."""
         rate, rise = self.modes.rate, drive[1:] - drive[:-1]
-        values = _follow(self.carry, self.held[:, None] * drive[:-1] + self.ramp[:, None] * rise, 0)
+        values = _follow(
+            self.carry[:, None], self.held[:, None] * drive[:-1] + self.ramp[:, None] * rise, 0
+        )
         slope = joined([rise / self.cells[:, None, None], np.zeros_like(rise.mid[:1])])
         bend = (values * rate + drive) * rate + slope
         return values, (bend.size * self.bow[:, None]).max(axis=0)
 
-    def signals(self, states: Ball) -> Ball:
-        """From (times, inputs, modes) to (times, inputs, signals)."""
-        times, inputs, modes = states.mid.shape
-        summed: Ball = states.reshape(-1, modes) @ self.modes.outputs.T
-        return summed.real.reshape(times, inputs, -1)
+    def superposed(
+        self, over: Reduction, values: Ball, drive: Ball, *direct: tuple[Ball, Ball]
+    ) -> tuple[Floats, Floats]:
+        """The outputs, of shape (times, inputs, outputs), and their errors reduced `over` time.
+
+        Each input moves the modes by its column of `drive` times the samples in `values`. Each
+        `direct` term is a column of samples, and its gain from each input to each output.
+        """
+        found = _real_part(values.mid[:, None] * drive.mid.T, self.modes.outputs.mid)
+        bound = (values.envelope(over) * drive.T.envelope()) @ self.modes.outputs.T.envelope()
+        for samples, gain in direct:
+            found += samples.mid[:, None] * gain.mid.T
+            bound += samples.envelope(over) * gain.T.envelope()
+        return found, bound.radius.T
+
+    def response_to(self, remainders: Ball, direct: Ball) -> tuple[Floats, Floats]:
+        """The same for straight lines through samples of r, of shape (times, inputs, remainders).
+
+        Here the errors cover all times, between the samples too.
+        """
+        modes, most = self.modes, remainders.envelope(peak)
+        pairs = np.ascontiguousarray(modes.inputs.mid.T).view(float)
+        drive = Ball(
+            np.tensordot(remainders.mid, pairs, 1).view(complex), (most @ modes.inputs.T).radius
+        )
+        states, gaps = self._forced(drive)
+        found = _real_part(states.mid, modes.outputs.mid)
+        found += np.tensordot(remainders.mid, direct.mid.T, 1)
+        bound = states.envelope(peak) @ modes.outputs.T.envelope() + most @ direct.T.envelope()
+        return found, bound.radius.T + modes.outputs.size @ gaps.T + modes.spilled @ most.size.T
 
     def l1_norms(self, inputs: Ball, lagged: Ball | None = None) -> Floats:
         """Of the responses to impulses. With `lagged` they are μ e^(−μt), and feed through it."""
@@ -115,10 +147,9 @@ class EnclosedGrid:
             norms += lagged.size * (LAG_RATE * cells @ self.fading_gaps[:-1] + TINY)
         weights = (np.r_[cells, 0] + np.r_[0, cells]) / 2
         for part in self.parts(inputs.mid.shape[1]):
-            signals = self.signals(values[:, None] * inputs.T[part])
-            if lagged is not None:
-                signals += (self.fading * LAG_RATE)[:, None] * lagged.T[part]
-            norms[:, part] += np.tensordot(weights, signals.size, 1).T
+            direct = [] if lagged is None else [(self.fading * LAG_RATE, lagged[:, part])]
+            found, error = self.superposed(weights.__matmul__, values, inputs[:, part], *direct)
+            norms[:, part] += np.tensordot(weights, np.abs(found), 1).T + error
         return np.asarray(norms)
 
     def parts(self, count: int) -> list[slice]:
@@ -139,10 +170,26 @@ def _cell(rate: complex, length: float) -> list[complex]:
 
 
 def _follow(carry: Ball, gained: Ball, start: float) -> Ball:
-    """x ← carry x + gained, cell by cell."""
-    values = [Ball(np.full(gained.mid.shape[1:], start, dtype=float))]
-    for cell in range(len(gained.mid)):
-        values.append(values[-1] * carry[cell] + gained[cell])
-    found = joined([value[None] for value in values])
-    # Subnormal numbers are slow.
-    return Ball(np.where(np.abs(found.mid) < TINY, 0, found.mid), found.radius + 2 * TINY)
+    """x ← carry x + gained, cell by cell. What each cell misses is carried on in the same way."""
+    mid = _recurrence(carry.mid, gained.mid, start)
+    mid[np.abs(mid) < TINY] = 0  # Subnormal numbers are slow.
+    missed = (carry * mid[:-1] + gained - mid[1:]).size
+    return Ball(mid, _recurrence(carry.size, missed, 0))
+
+
+def _recurrence(carry: NDArray[Any], gained: NDArray[Any], start: float) -> NDArray[Any]:
+    found = np.full((len(gained) + 1, *gained.shape[1:]), start, np.result_type(carry, gained))
+    for cell, gain in enumerate(gained):
+        found[cell + 1] = carry[cell] * found[cell] + gain
+    return found
+
+
+def peak(values: Floats) -> Floats:
+    """The maximum over time."""
+    return np.asarray(values.max(axis=0))
+
+
+def _real_part(states: Complexes, outputs: Complexes) -> Floats:
+    """Re(outputs ξ) for each ξ, as one real product. It errs no more than the complex one may."""
+    pairs = np.ascontiguousarray(outputs.conj()).view(float)
+    return np.tensordot(np.ascontiguousarray(states).view(float), pairs.T, 1)

@@ -1,21 +1,18 @@
 """Proof format 2: true claims verify, false ones fail, and malformed ones are refused."""
 
 import json
-from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import run
 from microgrids import two_units
-from step_trials import varied
 
 import droopcert as dc
-from droopcert.full.certificate.checking import check_full
-from droopcert.proof.v2 import document
-from droopcert.proof.v2.balls import Ball
+from droopcert.proof.v2 import parse
 
 STORED = Path(__file__).with_name("version2") / "two-units.json"
+"""Written once, by version 0.2.0. Never write these again: users keep such files for good."""
 
 
 @pytest.fixture
@@ -39,18 +36,6 @@ def test_a_stored_proof_verifies():
     found = dc.verify(STORED)
     assert found.holds
     assert found.claim.step_kw == pytest.approx(1000 * dc.check(two_units()).step, rel=0.01)
-
-
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 6])
-def test_what_is_certified_verifies_and_a_little_more_does_not(seed, tmp_path):
-    result, path = check_full(*varied(seed)), tmp_path / "proof.json"
-    dc.write_proof(path, result)
-    found = dc.verify(path)
-    assert (found.holds, found.claim.step_kw) == (True, pytest.approx(1000 * result.step))
-    proof = json.loads(path.read_text(encoding="ascii"))
-    proof["claim"]["step_kw"] *= 1.03
-    path.write_text(json.dumps(proof), encoding="ascii")
-    assert not dc.verify(path).holds
 
 
 FALSE = {
@@ -94,29 +79,22 @@ def test_a_malformed_proof_exits_2(edit, edited):
     assert (ran.status, ran.err.count("\n")) == (2, 1)
 
 
-@pytest.mark.parametrize("limit", ["MOST_WORK", "MOST_NUMBERS", "MOST_SIGNALS"])
-def test_an_oversized_proof_is_neither_written_nor_read(limit, monkeypatch, tmp_path):
-    monkeypatch.setattr(document, limit, 10)
+@pytest.mark.parametrize("limit", ["MOST_WORK", "MOST_NUMBERS", "MOST_SIGNALS", "MOST_INPUTS"])
+def test_an_oversized_proof_is_not_read(limit, monkeypatch):
+    monkeypatch.setattr(parse, limit, 3)
     with pytest.raises(dc.InputError, match="too large to verify"):
         dc.verify(STORED)
-    with pytest.raises(dc.InputError, match="too large to verify"):
-        dc.write_proof(tmp_path / "proof.json", dc.check(two_units()))
-    assert not list(tmp_path.iterdir())
 
 
-def test_nothing_that_is_not_certified_is_written(tmp_path):
-    with pytest.raises(dc.InputError, match='verdict is "unstable"'):
-        dc.write_proof(tmp_path / "proof.json", dc.check(two_units(0.05)))
+def test_what_the_file_has_is_printed(edited):
+    ran = edited(lambda claim, case: case["inverters"].update(rated=[True, False]))
+    assert ran.status == 0
+    assert "b0 rating_kva 1,000, current_limit_pu 1" in ran.text
+    assert "Frequency band 58.8 to 61.2 Hz, for each device" in ran.text
+    assert "No current limit or rating is tested at b1." in ran.text
+    assert "This format does not record it." in ran.text
 
 
-def test_balls_hold_the_exact_product_and_inverse():
-    rng, exact = np.random.default_rng(0), np.vectorize(Fraction)
-    one, other = rng.normal(size=(2, 8, 8)) * 10.0 ** rng.integers(-8, 8, (2, 8, 8))
-    found = (Ball(one) @ other - one) * other / 3.0
-    truth = (exact(one) @ exact(other) - exact(one)) * exact(other) / 3
-    assert (abs(truth - exact(found.mid)) <= exact(found.radius)).all()
-    assert (truth != exact(found.mid)).any()
-
-    (a, b), (c, d) = exact(matrix := np.array([[1, 1 + 1e-7], [0.3, 0.3]]))
-    truth, found = np.array([[d, -b], [-c, a]]) / (a * d - b * c), Ball(matrix).inverse()
-    assert (abs(truth - exact(found.mid)) <= exact(found.radius)).all()
+def test_its_feeder_cannot_be_confirmed():
+    with pytest.raises(dc.InputError, match="does not record its feeder"):
+        dc.verify(STORED, two_units())
