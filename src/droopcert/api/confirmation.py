@@ -81,8 +81,9 @@ def _of_feeder(given: FeederRecord, stated: FeederRecord) -> Iterator[str]:
         now, then = ({digest: name for name, digest in it.files} for it in (given, stated))
         changed = [name for digest, name in now.items() if digest not in then]
         yield from (f"{name} is not a file that the proof was made from" for name in changed)
-        missing = (name for digest, name in then.items() if digest not in now)
-        yield from (f"the proof was made from {n} too" for n in missing if n not in changed)
+        missing = {name for digest, name in then.items() if digest not in now} - set(changed)
+        if missing:
+            yield f"the proof was made from {listed(sorted(missing), len(missing))} too"
     for flag, meaning in ("islanded", "islanded"), ("prescribed", "read with given voltages"):
         if getattr(given, flag) != getattr(stated, flag):
             where = "here" if getattr(given, flag) else "in the proof"

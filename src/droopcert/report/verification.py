@@ -11,7 +11,7 @@ from droopcert.core.verdict import certify
 from droopcert.proof.v3.document import Devices, FeederRecord
 from droopcert.proof.v3.limits import ProvedLimit
 from droopcert.proof.verify import StepVerification, Verification
-from droopcert.report.page import Page, Section, down, number, on_a_screen, sentence
+from droopcert.report.page import Page, Section, down, number, on_a_screen
 
 _SCOPE = (
     "It is a claim about the couplings in the file, with instantaneous lines, no current limit "
@@ -42,7 +42,7 @@ def _page(found: Verification | StepVerification, name: str, rows: int) -> Page:
     if isinstance(found, StepVerification):
         size = counted(found.buses, "bus", "buses")
         parts = [
-            Section("What else differs", [("", sentence(d)) for d in found.differences[1:][:rows]]),
+            Section("What else differs", [("Also", each) for each in found.differences[1:][:rows]]),
             Section(title, _steps(found), footnote=_STEP_SCOPE),
             Section("The feeder, as the file states it", _feeder(found.feeder)),
             _devices(found.devices, rows),

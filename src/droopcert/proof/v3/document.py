@@ -150,6 +150,12 @@ class StepCase:
         pairs = (zip(MATRICES[name], self.system[name].shape, strict=True) for name in ("b", "d_w"))
         return {what: size for pair in pairs for what, size in pair}
 
+    @property
+    def longest(self) -> int:
+        """The most rows in any table, or the number of remainders if that is more."""
+        columns = (column for name in TABLES for column in getattr(self, name).values())
+        return int(max(self.sizes["remainders"], *(column.shape[0] for column in columns)))
+
 
 @dataclass(frozen=True)
 class StepProof:
@@ -194,7 +200,7 @@ def oversized(cases: Sequence[StepCase]) -> str:
         for what, count, most in (
             ("states, signals or remainders", loop, MOST_SIGNALS),
             ("buses and loads", sizes["inputs"], MOST_INPUTS),
-            ("rows in one table", max(len(table[0]) for table in tables), MOST_ROWS),
+            ("rows in one table", case.longest, MOST_ROWS),
             ("samples", cells * max(rows, terms, len(case.limits["along"])), MOST_SAMPLES),
         ):
             if count > most:

@@ -63,7 +63,7 @@ class _CaseTest:
         grid = EnclosedGrid(modes, self.case.witness["step_cells"])
         values, gaps = grid.response(0, 1, -1)
         count, constant = len(buses["name"]), Ball(np.ones_like(grid.fading.mid))
-        for part in grid.parts(count):
+        for part in grid.parts(count, self.case.longest):
             at = np.arange(count)[part]
             kw = np.maximum(buses["step_kw"][at], self.claim.step_kw)
             size = kw / 1000 * _SAFE

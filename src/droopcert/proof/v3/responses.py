@@ -152,9 +152,10 @@ class EnclosedGrid:
             norms[:, part] += np.tensordot(weights, np.abs(found), 1).T + error
         return np.asarray(norms)
 
-    def parts(self, count: int) -> list[slice]:
-        """Inputs, a few at a time."""
-        width = max(1, _CHUNK // (len(self.cells) * max(self.modes.outputs.mid.shape)))
+    def parts(self, count: int, rows: int = 0) -> list[slice]:
+        """Inputs, a few at a time. Each may also need this many `rows` of other samples."""
+        widest = max(*self.modes.outputs.shape, rows // 20)
+        width = max(1, _CHUNK // (len(self.cells) * widest))
         return [slice(first, first + width) for first in range(0, count, width)]
 
 
