@@ -11,4 +11,6 @@ def lag(time: Floats, state: Value, signal: Value) -> tuple[Value, Value]:
     lags = time > 0
     if not lags.any():
         return signal, 0.0
+    if lags.all():
+        return state, (signal - state) / time
     return where(lags, state, signal), (signal - state) / np.where(lags, time, np.inf)

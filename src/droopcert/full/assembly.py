@@ -207,10 +207,17 @@ class Assembly:
             first += found[name].size
         return found
 
-    def measure(self, x: Floats, quantities: Sequence[str]) -> dict[str, Complexes]:
+    def measure(self, x: Floats, quantities: Sequence[str]) -> dict[str, Any]:
         """The readings of these quantities at each column of x."""
-        found = self.outputs(x, quantities)
-        return {name: joined(found, rows) for name, rows in self.rows(quantities).items()}
+        x, found = np.concatenate([x, 0 * x[:1]]), {}
+        for name in quantities:
+            owner, is_complex, _ = self.readings[name]
+            found[name] = np.empty((len(owner) + 1, x.shape[1]), complex if is_complex else float)
+        for wired in (each for each in self._wired if each.sources.size):
+            read = wired.bank.device.readings(*wired.respond(x))
+            for name in read.keys() & quantities:
+                found[name][self.readings[name].slots[wired]] = read[name]
+        return {name: values[:-1] for name, values in found.items()}
 
     def limited(self, limits: LimitTable) -> tuple[Ints, Ints, Bools, list[str]]:
         """Each reading that has a limit: its row of `limits`, its places among the outputs, and
@@ -345,7 +352,11 @@ class Readings(NamedTuple):
 
 def joined(x: Value, index: Ints) -> Value:
     """The real or complex value at these places of x."""
-    return x[index[0]] if len(index) == 1 else x[index[0]] + 1j * x[index[1]]
+    if len(index) == 1:
+        return x[index[0]]
+    value = 1j * x[index[1]]
+    value += x[index[0]]
+    return value
 
 
 def _padded(index: Ints) -> Ints:

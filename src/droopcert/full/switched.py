@@ -128,7 +128,9 @@ class SwitchedPlant:
 
     def remainder(self, y: Floats) -> Floats:
         """What the devices give, less the linear part of it."""
-        outputs = self.model.assembly.outputs(self.change(y) + self.model.base)
+        x = self.model.base.repeat(y.shape[1], axis=1)
+        x[self._read] += y
+        outputs = self.model.assembly.outputs(x)
         return np.asarray(outputs[self._written] - self._slopes @ y)
 
     def start(self, load: Complexes) -> Floats:
@@ -160,13 +162,13 @@ class SwitchedPlant:
         angles = self._angles + x[assembly.angles] + model.member @ x[assembly.frame_angle]
         found.angle[present] = self.referred(angles)
         for name in "source", "frequency", "voltage":
-            getattr(found, name)[present] = read[name].real
+            getattr(found, name)[present] = read[name]
         found.power[present] = self.ports.wiring.base[:, None] * read["power"]
         found.current[self._conductor] = np.abs(read["current"])
         for name, rows in others.items():
             whole = plant.model.assembly.readings[name]
             if name in read:
-                values = np.abs(read[name]) if whole.is_complex else read[name].real
+                values = np.abs(read[name]) if whole.is_complex else read[name]
                 found.others[rows[present[whole.owner]]] = values
         return found
 

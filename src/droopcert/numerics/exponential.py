@@ -74,7 +74,7 @@ class Exponential:
         """
         fastest = max(np.abs(self.rates).max(initial=0), 1 / length)
         now, step, size = 0.0, 0.1 / fastest, floor
-        guess = np.zeros((len(self._out), 1))
+        guess = self._remainder(np.zeros((len(self._out), 1)))
         while now < length:
             if step * fastest < _SHORTEST or now + step == now:
                 raise Stalled
@@ -86,18 +86,19 @@ class Exponential:
             if found is None:
                 step /= 4
                 continue
-            y, smooth, last = found
+            y, smooth, last, remainder = found
             reach = max(size, np.abs(self._weight * y).max())
             error = np.abs(np.diff(self._weight * smooth, 2)).max() / (8 * tolerance * reach)
             if error <= 1:
                 yield Window(time, y, last)
-                now, modal, guess, size = time[-1], last, y[:, -1:], reach
+                now, modal, guess, size = time[-1], last, remainder[:, -1:], reach
             step *= float(np.clip(0.8 / np.sqrt(error + 1e-30), 0.1, 4))
 
     def _solve(
         self, modal: Complexes, driven: Floats, step: float, guess: Floats, tolerance: float
-    ) -> tuple[Floats, Floats, Complexes] | None:
-        """y over one window, its part that no jump of the remainder reaches, and the last state.
+    ) -> tuple[Floats, Floats, Complexes, Floats] | None:
+        """y over one window, its part that no jump of the remainder reaches, the last state, and
+        the remainder, of which `guess` is the first trial.
 
         None if the sweeps do not converge.
         """
@@ -105,8 +106,9 @@ class Exponential:
         exponent, times = self.rates * step, driven.shape[1]
         decay, late = np.exp(exponent), step * phi(exponent, 2)
         early = step * phi(exponent, 1) - late
-        remainder = np.repeat(self._remainder(guess), times, axis=1)
-        split, y, smooth, before = len(remainder), guess, guess, np.inf
+        remainder = np.repeat(guess, times, axis=1)
+        y = smooth = np.zeros((len(self._out), 1))
+        split, before = len(remainder), np.inf
         pushed, passed = driven.T @ self._in[split:], self._passed @ driven
         path = np.empty((times, len(modal)), dtype=complex)
         for sweep in range(_SWEEPS):
@@ -123,7 +125,7 @@ class Exponential:
                 sweep
                 and (np.abs(self._weight * (smooth - was)).max() if flips else change) <= tolerance
             ):
-                return y, smooth, path[-1].copy()
+                return y, smooth, path[-1].copy(), remainder
             if not np.isfinite(change) or (sweep > 4 and change > before):
                 break
             remainder, before = self._remainder(y), change
