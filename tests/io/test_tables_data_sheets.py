@@ -14,6 +14,7 @@ from commands import run
 import droopcert as dc
 from droopcert.core.inverters import COLUMNS, Inverters, columns
 from droopcert.devices.grid_forming import GridForming
+from droopcert.devices.kinds import kinds
 from droopcert.full.droop import with_factor
 from droopcert.io.tables.inverters import read_inverters
 from droopcert.io.tables.settings import write_inverters
@@ -249,7 +250,9 @@ def documented(declared):
 
 
 def test_the_manual_lists_each_column_as_it_is_declared():
-    rows = "\n".join(map(documented, chain(*COLUMNS.values())))
+    package = [kind for kind in kinds().values() if kind.__module__.startswith("droopcert.")]
+    declared = chain(*COLUMNS.values(), *(kind.parameters() for kind in package))
+    rows = "\n".join(map(documented, dict.fromkeys(declared)))
     assert rows in (ROOT / "docs" / "formats.md").read_text("utf-8"), f"formats.md needs:\n{rows}"
 
 

@@ -26,8 +26,9 @@ def load(tmp_path):
 
 
 def assert_same(found, expected, *, but=()):
+    np.testing.assert_equal(found.own, expected.own)
     for field in fields(Inverters):
-        if field.name not in ("places", *but):
+        if field.name not in ("places", "own", *but):
             np.testing.assert_array_equal(
                 getattr(found, field.name), getattr(expected, field.name), field.name
             )

@@ -11,8 +11,9 @@ import numpy as np
 from droopcert import devices
 from droopcert.core.arrays import Ints
 from droopcert.core.errors import InputError
-from droopcert.core.inverters import GRID_FORMING, Inverters
+from droopcert.core.inverters import GRID_FORMING, PARAMETERS, Inverters
 from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, LimitTable
+from droopcert.core.parameters import Parameter
 from droopcert.devices.device import Source
 
 
@@ -29,6 +30,12 @@ def kinds() -> Mapping[str, type[Source]]:
     for module in iter_modules(devices.__path__):
         import_module(f"{devices.__name__}.{module.name}")
     return Source.KINDS
+
+
+def own_parameters() -> list[Parameter]:
+    """The columns that kinds of source declare in their own files."""
+    declared = (parameter for kind in kinds().values() for parameter in kind.parameters())
+    return list({p.column: p for p in declared if p not in PARAMETERS.values()}.values())
 
 
 def sources(table: Inverters, frequency: float) -> list[Rows]:

@@ -190,7 +190,7 @@ class Assembly:
         return sparse.csr_array((slope, (row, column)), (height, self.size))
 
     def split(self, quantities: Sequence[str] = ()) -> Split:
-        """`outputs` about the operating point, as a linear part and a list of operations."""
+        """`outputs` with the set points held, as a linear part and a list of operations."""
         tape, x = Tape(self.size), np.zeros((self.size + 1, 1))
         outputs = tape.new_forms((self.output_count + self._reading_count(quantities),))
         for wired in self._wired:
@@ -317,12 +317,14 @@ class _Wired:
         self.count = sum(index.size for index in self.reads) // len(bank.owner)
 
     def respond(self, x: Floats | Variables) -> tuple[Terminal, Response]:
+        """On a tape the set points are constants."""
         bank, values, terminal = self.bank, dict(self.bank.values), self.bank.terminal._asdict()
         for name, index in self.ports.items():
             terminal[name] = terminal[name] + bank.axis * joined(x, index)
         for name, index in self.frames.items():
             terminal[name] = x[index]
-        for name, index in self.values.items():
+        taped = isinstance(x, Variables) and x.tape is not None
+        for name, index in (self.rates if taped else self.values).items():
             values[name] = values[name] + joined(x, index)
         if self.angle and self.frames:
             values[self.angle] = values[self.angle] + terminal["frame_angle"]

@@ -13,7 +13,7 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import Steps
 from droopcert.full.droop import searched, with_factor
-from droopcert.full.evaluation import AT_REST, NO_BUSES, Merit, evaluate
+from droopcert.full.evaluation import NO_BUSES, STEADY_STATE, Merit, evaluate
 from droopcert.full.plant import Plant, retuned
 from droopcert.grid.powerflow import PowerFlowError
 
@@ -37,11 +37,11 @@ def design_full(
             progress(done / (done + 25))  # How many it takes is not known beforehand.
         return retuned(plant, with_factor(plant.table, factor))
 
-    def trial(factor: float) -> tuple[Merit, str]:
+    def evaluated(factor: float) -> tuple[Merit, str]:
         try:
             found = evaluate(at(factor), requirements, step or 0.0, watched)
         except PowerFlowError:
-            return (AT_REST, -1.0), "there is no rest point"
+            return (STEADY_STATE, -1.0), "there is no steady state"
         return found.merit, found.reason
 
     @lru_cache(4)
@@ -55,10 +55,10 @@ def design_full(
             watched = np.union1d(watched, weakest_buses(result.plant, result.steps))
         return len(watched) > len(before)
 
-    ranges, factor, is_bound = searched(plant.table, lambda factor: trial(factor)[0], learns)
+    ranges, factor, is_bound = searched(plant.table, lambda factor: evaluated(factor)[0], learns)
     result = checked(factor)
     if result.certified:
-        above = "" if is_bound else trial(1.02 * factor)[1] or checked(1.02 * factor).reason
+        above = "" if is_bound else evaluated(1.02 * factor)[1] or checked(1.02 * factor).reason
         return FullDesign(**vars(result), factor=factor, ranges=ranges, above=above)
     unmet = replace(result, verdict=Verdict.NOT_CERTIFIED, reason=impossible(factor, result.reason))
     return FullDesign(**vars(unmet), factor=factor, ranges=(), above="")

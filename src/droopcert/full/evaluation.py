@@ -1,4 +1,4 @@
-"""One plant against all that is demanded of it. `check`, `design` and `study` all judge by this."""
+"""Check the steady-state limits, the damping and the load step of one plant."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ from droopcert.full.modes import Spectrum, spectrum_of
 from droopcert.full.plant import Plant
 
 NO_BUSES: Ints = np.empty(0, dtype=np.intp)
-AT_REST, MODES, STEP, PASSAGE, PASSED = range(5)
+STEADY_STATE, MODES, STEP, TRANSIENT, PASSED = range(5)
 """How far settings get. The first entry of a `Merit` is the first of these tests that they fail."""
 
 Merit = tuple[int, float]
@@ -63,7 +63,7 @@ class Evaluation:
     @property
     def merit(self) -> Merit:
         if self.steady_state:
-            return AT_REST, 0.0
+            return STEADY_STATE, 0.0
         if self.modes:
             return MODES, self.spectrum.damping_ratio
         return (STEP, self.least_step) if self.step else (PASSED, 0.0)
@@ -86,7 +86,7 @@ def evaluate(
     waveforms: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> Evaluation:
-    """Test the limits at rest, the modes, and the step at these `buses` or at every live one.
+    """Test the steady-state limits, the modes, and the step at these `buses` or at every live one.
 
     A search that names its buses needs no step from settings that have failed already.
     """

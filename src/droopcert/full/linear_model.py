@@ -1,4 +1,4 @@
-"""The full model, linearised at rest, as arrays for other tools."""
+"""The full model, linearised at its steady state, as arrays for other tools."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _OUTPUTS = ("p_mw", "q_mvar", "frequency_hz", "voltage_pu", "angle_rad")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearModel(Immutable):
-    """x' = A x + B u and y = C x + D u, in changes from rest, with time in seconds.
+    """x' = A x + B u and y = C x + D u, in changes from the steady state, with time in seconds.
 
     It unpacks into its four arrays, so `scipy.signal.StateSpace(*model)` and `control.ss(*model)`
     take it.

@@ -42,7 +42,7 @@ class Spectrum(NamedTuple):
 
     @property
     def eigenvalue(self) -> complex:
-        """The rightmost. A model with no state has -inf."""
+        """That of the dominant mode. A model with no state has -inf."""
         if not len(self.values):
             return complex(-math.inf)
         return complex(self.values[0].real, abs(self.values[0].imag))
@@ -107,7 +107,7 @@ class FullModes(Modes):
     Attributes
     ----------
     eigenvalue : complex
-        The rightmost, per second.
+        That of the dominant mode, per second.
     least_damping_ratio : float
         Of all the modes slower than three times the nominal frequency.
     droop_margin : float
@@ -116,7 +116,7 @@ class FullModes(Modes):
     load_share : ndarray
         The part of each mode that lies in the recovery of loads.
     plant : Plant
-        The rest point, with each inverter's `power` (MW + j Mvar), `loading` (a part of its
+        The steady state, with each inverter's `power` (MW + j Mvar), `loading` (a part of its
         rating), largest phase `current` (pu) and terminal `voltage` (pu).
 
     Examples

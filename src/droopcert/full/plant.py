@@ -1,4 +1,4 @@
-"""A network at the full model's rest point, ready to be linearised or simulated."""
+"""A network in the full model's steady state, ready to be linearised or simulated."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -39,13 +39,13 @@ MOST_INVERTERS = 300
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """The inverters of a network, on their circuit at rest."""
+    """The inverters of a network, on their circuit in its steady state."""
 
     network: Network
     table: Inverters
     """The settings in use, a row for each inverter."""
     feeder: Feeder
-    """The unreduced circuit at the rest point."""
+    """The unreduced circuit in the steady state."""
     nominal: Complexes
     """Each load phase's power, as its voltage law takes it."""
     ports: Ports
@@ -121,7 +121,7 @@ class Plant:
         return buses, step_currents(self.ports, buses)
 
     def load_currents(self) -> tuple[Ints, Matrix]:
-        """The load phases, and the current that each draws from the nodes at rest."""
+        """The load phases, and the current that each draws from the nodes."""
         ports = self.ports
         load_phases = np.flatnonzero((ports.load_current != 0) & ~ports.steady.generator)
         drawn = ports.wiring.across[load_phases].T @ sparse.diags_array(
@@ -169,7 +169,7 @@ def steady_state(
         voltage = initialize(steady, devices, table, *columns)[:, 0]
         if np.isnan(voltage).any():
             raise PowerFlowError(
-                f"{feeder.name} has no rest point with these inverters: they cannot carry the "
+                f"{feeder.name} has no steady state with these inverters: they cannot carry the "
                 "load. Check their ratings and reactances, and that every phase with load has one."
             )
         power = np.where(wiring.load_phases, law.power(nominal, feeder.across(voltage)), power)
@@ -180,7 +180,7 @@ def steady_state(
 
 
 def retuned(plant: Plant, table: Inverters) -> Plant:
-    """The same inverters with other droops. The rest point is sought again only if it may move."""
+    """The same inverters with other droops. The steady state is found again if it may move."""
     old, tied = plant.table, by_row(plant.devices, "tied")
     ratio = table.frequency_droop / old.frequency_droop
     shares_alike = (

@@ -84,7 +84,10 @@ def inverters(plant: Plant, most: int | None) -> Section:
         "current": ["–" if math.isnan(value) else f"{value:.3f}" for value in plant.current],
         "voltage": [f"{value:.3f}" for value in plant.voltage],
         "P droop": droops,
-        "Q droop": [f"{number(100 * value)}%" for value in laws.voltage_droop],
+        "Q droop": [
+            f"{number(100 * value)}%" if kind in ("", laws.kind) else "–"
+            for kind, value in zip(plant.table.kind, laws.voltage_droop, strict=True)
+        ],
     }
     rows, title = list(zip(*table.values(), strict=True)), "Inverters in steady state"
     if most and len(rows) > most:

@@ -26,7 +26,7 @@ class FullResult(Viewable):
     verdict : Verdict
         "certified", "not certified" or "unstable". Unless certified, `reason` says why.
     step : float
-        MW. A step of this size or less, of either sign, at any one live bus, keeps every limit,
+        MW. A step of this size or less, of either sign, at any one live bus, violates no limit,
         and the feeder settles. It is zero if nothing is proved.
     steps : Steps
         The same for each bus, with what limits it. `to_frame` lists them by name.
@@ -36,7 +36,7 @@ class FullResult(Viewable):
         The part of its own current that every load may add or drop at once, in any waveform.
         NaN if there is no load.
     eigenvalue, damping_ratio, droop_margin
-        The rightmost eigenvalue per second, the least damping ratio, and the factor on every
+        The dominant eigenvalue per second, the least damping ratio, and the factor on every
         active-power droop gain at which a mode first grows. `modes` has the rest.
     requirements : Requirements
         The step's power factor, the two bands and the least damping ratio.

@@ -24,7 +24,7 @@ from droopcert.numerics.tube import NO_TUBE, PASSED, Tubes
 
 METHOD = "small-gain"
 KEPT = 0.99
-"""The part of a proved size that is claimed. The rest is in hand for the circuit's reduction."""
+"""The part of a proved size that is claimed. The rest is a margin for the network reduction."""
 NONLINEARITY, LOAD_MODEL, NOTHING = "nonlinearity", "load model", "nothing"
 """What limits a size where no inverter's limit does."""
 _LARGEST_STEP = 1e6
@@ -62,7 +62,7 @@ class Share(NamedTuple):
 
 
 class Certificate:
-    """The small-gain certificate of a plant that keeps its limits at rest.
+    """The small-gain certificate of a plant whose steady state is within its limits.
 
     Raises `NoCertificate` if the model is not clearly stable.
     It does not test the damping ratio. Every size is in MW, with `KEPT` already applied.

@@ -25,7 +25,7 @@ _TIME_CONSTANTS = 15
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StepStress(Viewable):
-    """The least simulated step that passes a limit, at the bus with the least proved step.
+    """The least simulated step that violates a limit, at the bus with the least proved step.
 
     Attributes
     ----------
@@ -33,12 +33,12 @@ class StepStress(Viewable):
     step : float
         MW, of either sign, that the bus is proved to take.
     bound : float
-        MW of load that pass a limit, to 0.2%. It is negative if load is dropped, and infinite if
+        MW of load that violate a limit, to 0.2%. It is negative if load is dropped, and infinite if
         nothing is found up to 64 times `step`.
     ratio : float
         `step` over the size of `bound`.
     limited_by : str
-        The limit that is passed, or "settling".
+        The limit that is violated, or "settling".
     run : Run
         The simulation of `bound`, or else of `step`.
 
@@ -67,8 +67,10 @@ class StepStress(Viewable):
     @property
     def finding(self) -> str:
         if math.isinf(self.bound):
-            return f"no limit is passed at {_FURTHEST} times that"
-        what = "does not settle" if self.limited_by == SETTLING else f"passes the {self.limited_by}"
+            return f"no limit is exceeded at {_FURTHEST} times that"
+        what = (
+            "does not settle" if self.limited_by == SETTLING else f"exceeds the {self.limited_by}"
+        )
         how = "adding" if self.bound > 0 else "dropping"
         return f"{how} {float(f'{abs(1000 * self.bound):.4g}'):,g} kW {what}"
 
@@ -86,7 +88,7 @@ class StepStress(Viewable):
 def stress_full(
     result: FullResult, progress: Callable[[float], object] | None = None
 ) -> StepStress:
-    """Raises `InternalError` if the step that is proved passes a limit."""
+    """Raises `InternalError` if the step that is proved violates a limit."""
     if not result.step > 0:
         raise InputError(f"there is no proved step to put to the test, since {result.reason}.")
     plant, requirements, step = result.plant, result.requirements, result.step
@@ -123,7 +125,7 @@ def stress_full(
 
 def _nearest(run: Run) -> tuple[str, float]:
     """The limit of which a run uses most, and that part."""
-    limit, use = max(run.uses().items(), key=lambda pair: pair[1])
+    limit, use = max(run.utilisation().items(), key=lambda pair: pair[1])
     if use <= 1 and (run.outcome is Outcome.COLLAPSED or run.failed):
         return SETTLING, 2.0
     return str(limit), use

@@ -14,16 +14,16 @@ STEP_LAG = 0.002
 
 @dataclass(frozen=True, eq=False)
 class Circuit(Immutable):
-    """A linear circuit about its rest point. All variables are complex changes from rest.
+    """A linear circuit. All its variables are complex changes from the steady state.
 
         f' = a f + b U + Inputs.b w − j Ω f
         (i, v, u) = c f + d U + Inputs.d w + Inputs.d_rate w'
         U = (e, σ, σ', Ω)
 
     Each conductor of an inverter has a source e, a current i and a terminal voltage v: per unit on
-    its inverter's rating, and resolved along its own source at rest. Each group of `loads` has a
-    state σ and a voltage u. Each island has a frame, which turns at Ω rad/s off nominal. The states
-    f are currents in pu, shifted so that they measure flux and do not jump with w.
+    its inverter's rating, and resolved along its own `axis`. Each group of `loads` draws a
+    current σ and has a voltage u. Each island has a frame, which turns at Ω rad/s off nominal. The
+    states f are currents in pu, shifted so that they measure flux and do not jump with w.
     """
 
     omega: float
@@ -37,7 +37,7 @@ class Circuit(Immutable):
     axis: Complexes
     """The direction of each conductor's source in the steady state."""
     source: Floats
-    """e of each conductor at rest."""
+    """e of each conductor in the steady state."""
     current: Complexes
     terminal: Complexes
     loads: LoadGroups

@@ -39,7 +39,7 @@ class _Reading(NamedTuple):
     flux: Complexes
     """Φᴴ B V / ω₀ or, once `_shifting` has been at it, the shift of `ModelReduction`."""
     load: Complexes
-    """The voltage of each group of loads, times its power at rest."""
+    """The voltage of each group of loads, times its steady-state power."""
     load_flux: Complexes
     """Ψᴴ B V / ω₀, for the groups' own currents."""
 
@@ -64,7 +64,7 @@ class Ports:
         self.group: Ints = group
         """Of each load phase, or -1."""
         self.load_current = quotient(steady.power, steady.drop).conj()
-        """Of each load phase, at rest."""
+        """Of each load phase, in the steady state."""
         self.add = summing(self.group, self.group.max(initial=-1) + 1)
         """The matrix that adds up the load phases of each group."""
         self._power: Complexes = self.add @ steady.power
@@ -93,7 +93,7 @@ class Ports:
         steady, wiring, slow = self.steady, self.wiring, self._slow
         source = np.abs(steady.voltage[wiring.node]) / wiring.level[wiring.node]
         fed = steady.gather @ steady.fed(steady.voltage, self.load_current)
-        # A frame's speed Ω adds jΩ times its value at rest to the rate of every current.
+        # A frame's speed Ω adds jΩ times its steady value to the rate of every current.
         rest = self._read(steady.voltage[:, None])._replace(current=fed[:, None])
         islands = np.arange(wiring.island.max() + 1)
         load_phases = np.flatnonzero(self.group >= 0)

@@ -1,4 +1,4 @@
-"""The full model's rest points of one switched circuit, at many loadings at once."""
+"""The full model's steady states of one switched circuit, at many loadings at once."""
 
 from dataclasses import dataclass, replace
 from typing import Self

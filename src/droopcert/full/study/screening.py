@@ -65,7 +65,7 @@ class Screened(NamedTuple):
 
     steady: SteadyReadings
     centre: Ints
-    """For each, the step whose modes stand for its own, or -1 if no rest point was found."""
+    """For each, the step whose modes stand for its own, or -1 if no steady state was found."""
     modes: dict[int, ModalFindings]
     """Of each centre."""
     bound: Floats

@@ -21,7 +21,7 @@ from droopcert.full.certificate.result import unrated_warning
 from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.design import impossible
 from droopcert.full.droop import searched
-from droopcert.full.evaluation import AT_REST, NO_BUSES, PASSAGE, PASSED, Merit
+from droopcert.full.evaluation import NO_BUSES, PASSED, STEADY_STATE, TRANSIENT, Merit
 from droopcert.full.plant import steady_state
 from droopcert.full.study.evaluator import Analysis, FullEvaluator, analyse
 from droopcert.grid.powerflow import PowerFlowError
@@ -163,12 +163,12 @@ class _Search:
             evaluator.evaluation(np.array([row]), *self._network_at(row), buses)
             for row, buses in self._buses.items()
         ):
-            worst = min(worst, found.evaluation.merit if found.evaluation else (AT_REST, -1.0))
+            worst = min(worst, found.evaluation.merit if found.evaluation else (STEADY_STATE, -1.0))
         for row in self._simulated if worst[0] == PASSED else ():
             transient = transient_job(self._scenarios, evaluator, self._network_at, row)().transient
             assert transient is not None
             if not transient.survives:
-                worst = min(worst, (PASSAGE, -round(transient.use, 3)))
+                worst = min(worst, (TRANSIENT, -round(transient.use, 3)))
         return worst
 
     def _watch(self, ranking: SeverityRanking) -> bool:

@@ -6,6 +6,7 @@ from itertools import chain
 
 from droopcert.core.inverters import COLUMNS
 from droopcert.core.parameters import Allowed, Parameter
+from droopcert.devices.kinds import own_parameters
 from droopcert.io.tables.columns import SECONDS, Column, key, without_unit, words
 from droopcert.io.tables.table import Source, Table, read_table
 
@@ -18,7 +19,17 @@ _DROOPS = (
 )  # fmt: skip
 _ON_THE_RATING = ("damping_per_mva", "tau_per_mva")
 _REGFM = ("QVFlag", "kpv", *LIMITERS)
-_EVERYDAY = ("name", "p_kw", "q_kvar", "voltage_pu", "VFlag", "TVf", *_REGFM, *_ON_THE_RATING)
+_EVERYDAY = (
+    "name",
+    "kind",
+    "p_kw",
+    "q_kvar",
+    "voltage_pu",
+    "VFlag",
+    "TVf",
+    *_REGFM,
+    *_ON_THE_RATING,
+)
 """Columns so short, or in words so common, that a header like theirs is no sign of a slip."""
 _WHICH_DROOP = (
     "If it is the fall in frequency at rated power, give that as frequency_droop_pct or "
@@ -86,7 +97,7 @@ _COLUMNS = (
 
 def inverter_table(source: Source) -> Table:
     """The cells of an inverter table. A column that could change what a row means is refused."""
-    table = read_table(source, _COLUMNS, "inverters")
+    table = read_table(source, (*_COLUMNS, *map(_column, own_parameters())), "inverters")
     for header in table.unread:
         if any(_is_relative_droop(column, header) for column in _COLUMNS):
             cause = f"this column is not known, by its name or its unit. {_WHICH_DROOP}."

@@ -1,6 +1,6 @@
 """Inverter tables: angle droop in the paper's terms, or frequency droop as on a data sheet."""
 
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import LARGEST, Bools, Complexes, Floats
-from droopcert.core.errors import InputError, counted
+from droopcert.core.errors import InputError, counted, listed
 from droopcert.core.feeder import Note
-from droopcert.core.inverters import COLUMNS, PARAMETERS, SOURCE, TERMINAL, Inverters
+from droopcert.core.inverters import COLUMNS, GRID_FORMING, PARAMETERS, SOURCE, TERMINAL, Inverters
 from droopcert.core.names import folded, picked
-from droopcert.core.parameters import Allowed
+from droopcert.core.parameters import Allowed, Parameter
+from droopcert.devices.kinds import kinds, own_parameters
+from droopcert.io.tables.columns import key
 from droopcert.io.tables.inverter_columns import LIMITERS, inverter_table
 from droopcert.io.tables.inverter_slips import require_one_convention, unusual_values
 from droopcert.io.tables.table import Source, Table
@@ -54,6 +56,8 @@ def read_inverters(
         in_hertz=droops & np.isnan(_numbers(table, "frequency_droop_pct")),
         impedance=_impedance(table, given["rating"], droops),
         measured_at=_measured_at(table),
+        kind=_kinds(table, droops),
+        own={p.column: _typed(table, p) for p in own_parameters() if p.column in table},
         **given,
     )
     notes = (*table.notes, *unusual_values(table), *_notes(table, inverters, frequency))
@@ -94,11 +98,40 @@ def _buses(table: Table, names: list[str]) -> list[str]:
 
 def _numbers(table: Table, column: str) -> Floats:
     """A declared column, in the unit of its field. NaN where it gives nothing."""
-    declared, values = _DECLARED[column], table.numbers(column, optional=True)
+    return _typed(table, _DECLARED[column]) / _DECLARED[column].per_unit
+
+
+def _typed(table: Table, declared: Parameter) -> Floats:
+    values = table.numbers(declared.column, optional=True)
     least = {Allowed.POSITIVE: 1 / LARGEST, Allowed.ZERO_OR_MORE: 0.0}.get(declared.allowed)
     if least is not None:
-        table.require(column, ~(values < least), declared.allowed)
-    return values / declared.per_unit
+        table.require(declared.column, ~(values < least), declared.allowed)
+    return values
+
+
+def _kinds(table: Table, droops: Bools) -> tuple[str, ...]:
+    """Each row's kind, which must have the columns that it needs, and none of another kind's."""
+    known = {key(name): name for name in kinds()} | {"": ""}
+    typed = [key(text) for text in table.text("kind", optional=True)]
+    table.require("kind", [text in known for text in typed], " or ".join(kinds()))
+    named = np.array([known[text] or GRID_FORMING for text in typed])
+    table.require("frequency_droop_pct", droops | (named == GRID_FORMING), "given for this kind")
+    alike = {columns[0]: columns for columns in COLUMNS.values()}
+    reads = {
+        name: {column.column: column for p in kind.parameters() for column in alike.get(p, (p,))}
+        for name, kind in kinds().items()
+    }
+    for column, declared in ChainMap(*reads.values()).items():
+        readers = [name for name in reads if column in reads[name]]
+        own = np.isin(named, readers)
+        needed = declared not in _DECLARED.values() and np.isnan(declared.default)
+        if not own.all() or needed:
+            filled = np.array(table.text(column, optional=True)) != ""
+            table.require(
+                column, own | ~filled, f"empty, since only {listed(readers, len(readers))} has it"
+            )
+            table.require(column, ~own | filled | (not needed), "given for this kind")
+    return tuple(known[text] for text in typed)
 
 
 def _either(table: Table, column: str, other: str, implied: Floats) -> Floats:
@@ -193,12 +226,13 @@ def _measured_at(table: Table) -> tuple[str, ...]:
 
 def _notes(table: Table, inverters: Inverters, frequency: float) -> Iterator[Note]:
     droops, labels = inverters.has_frequency_droop, inverters.labels
+    forming = droops & np.isin(inverters.kind, ["", GRID_FORMING])
     lag = 1000 * PARAMETERS["filter"].default
     fixed_voltage = np.isnan(inverters.voltage_droop) & np.isnan(inverters.voltage_damping)
     fixed_voltage &= ~(inverters.voltage_ki > 0)
     for rows, lack, taken in (
-        (np.isnan(inverters.filter), "filter", f"{lag:g} ms"),
-        (fixed_voltage, "Q-V droop", "a fixed source voltage"),
+        (forming & np.isnan(inverters.filter), "filter", f"{lag:g} ms"),
+        (forming & fixed_voltage, "Q-V droop", "a fixed source voltage"),
         (np.isnan(inverters.current_limit), "current limit", "1 pu"),
     ):
         if names := picked(labels, rows & droops):

@@ -15,7 +15,7 @@ from droopcert.core.rounding import degrees_down, round_down
 from droopcert.proof.v1.document import COUPLING, ENVELOPE, FORMAT, VERSION
 
 _DIGITS = 15
-"""The claim's numbers must hold together, so each may lose only what a certificate has in hand."""
+"""The claim's numbers must hold together, so each may lose only a certificate's margin."""
 
 
 @dataclass(frozen=True)
