@@ -31,6 +31,9 @@ class Note:
     topic: str
     text: str
     names: tuple[str, ...] = ()
+    overturns: bool = False
+    """It warns of something that is not modelled and could overturn the verdict. The full model
+    then certifies nothing, and the text says why and gives the remedy."""
 
 
 def noted(topic: str, text: str, names: Sequence[str]) -> list[Note]:

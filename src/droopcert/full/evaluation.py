@@ -91,7 +91,7 @@ def evaluate(
     A search that names its buses needs no step from settings that have failed already.
     """
     spectrum = spectrum or spectrum_of(plant.model)
-    steady_state = _violation(plant, requirements)
+    steady_state = plant.objection or _violation(plant, requirements)
     found = Evaluation(spectrum, steady_state, fault_of(spectrum, requirements.damping_ratio))
     if steady_state or spectrum.stability is not Stability.STABLE:
         return found

@@ -113,6 +113,18 @@ class Plant:
             notes.append(Note("assumed", text))
         return tuple(notes)
 
+    @property
+    def objection(self) -> str:
+        """Why this model may not stand for the real system, as a clause. It is usually empty."""
+        assert self.network.origin is not None
+        found = (note for note in (*self.network.origin.notes, *self.notes) if note.overturns)
+        return "; and ".join(
+            note.text[0].lower()
+            + note.text[1:].rstrip(".")
+            + f" ({listed(note.names, len(note.names))})" * bool(note.names)
+            for note in found
+        )
+
     def steps(self) -> tuple[Ints, Matrix]:
         """The feeder's live buses, and the currents of a step at each: see `step_currents`."""
         assert self.network.origin is not None

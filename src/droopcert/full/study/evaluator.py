@@ -33,7 +33,7 @@ from droopcert.scenarios.runner import Job, Spread, analyse_contingencies, black
 from droopcert.scenarios.scenarios import Progress, ScenarioBatch, Scenarios, portable
 from droopcert.simulation.run import Run
 
-STEP, STABILITY = "load step", "stability"
+STEP, STABILITY, UNMODELLED = "load step", "stability", "not modelled"
 
 _GATHERED = 3_000_000
 """The time steps that are screened together have about this many node voltages."""
@@ -141,6 +141,8 @@ class FullEvaluator(NamedTuple):
         shares[:, table.inverter[rating]] = values[:, rating]
         loading = Findings.of_loading(rows, shares, steady.names)
         limits, utilisation = [*loading.limits], table.utilisation(values)
+        if steady.objection:
+            limits.append(Utilisation(UNMODELLED, np.inf, steady.objection))
         for limit in dict.fromkeys(table.limit[~rating].tolist()):
             own = np.flatnonzero(table.limit == limit)
             worst, most = own[utilisation[:, own].argmax(axis=1)], utilisation[:, own].max(axis=1)

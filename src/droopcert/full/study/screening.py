@@ -30,6 +30,8 @@ class SteadyReadings(NamedTuple):
     """Of the inverters."""
     limits: LimitTable
     values: Floats
+    objection: str
+    """As `Plant.objection`."""
 
 
 class ModalFindings(NamedTuple):
@@ -94,7 +96,9 @@ def examined(
         case = step_case(name, plant, requirements, found.steps, found.grids, waveforms=False)
     limits = plant.limits(**requirements.bands)
     return Tested(
-        SteadyReadings(table.labels, limits, plant.model.assembly.worst_readings(limits)),
+        SteadyReadings(
+            table.labels, limits, plant.model.assembly.worst_readings(limits), plant.objection
+        ),
         ModalFindings.of(found.spectrum, requirements),
         found.least_step,
         found.step,
@@ -114,7 +118,7 @@ def screened(
     try:
         plant = steady_state(network, table)
         rests, limits = SteadyStates.of(plant, *points), plant.limits(**requirements.bands)
-        steady = SteadyReadings(table.labels, limits, rests.worst_readings(limits))
+        steady = SteadyReadings(table.labels, limits, rests.worst_readings(limits), plant.objection)
         return Screened(steady, *_modes(rests, requirements))
     except InputError as error:
         return str(error)
