@@ -159,7 +159,7 @@ def test_a_droop_in_frequency_is_never_sent_to_angle_droop(load, header):
         (f"{UNIT},filter_ms\na,9,0.1,5,0.02", "If 20 ms was meant, write 20."),
         (f"{UNIT}\na,9,15,5\nb,9,12,5", "write 0.15. The same goes for 1 more row."),
         (f"{UNIT},Pmax,Emin\na,9,0.1,5,0.9,0", "not modelled or tested"),
-        (f"{UNIT},voltage_kv,Site name,P max (kW)\na,9,0.1,5,4.16,Mill,8", "were not read"),
+        (f"{UNIT},voltage_kv,Site name,Mass (kg)\na,9,0.1,5,4.16,Mill,8", "were not read"),
     ],
 )
 def test_a_likely_slip_of_unit_is_read_as_typed_with_a_warning(load, text, warning):

@@ -19,6 +19,8 @@ from droopcert.core.parameters import Allowed, Combined, Parameter
 
 DEFAULT_TAU = 1.0
 GRID_FORMING = "grid-forming"
+NEW = "new"
+"""In place of an element, for a row that replaces none."""
 TERMINAL, SOURCE = "terminal", "source"
 SCHEDULED = "dispatch of "
 """Begins the name of a generator that only carries a row's dispatch."""
@@ -32,6 +34,7 @@ _MILLISECONDS = {"ms": 1.0, "s": 1e3}
 _PER_UNIT = {"pu": 1.0, "%": 0.01}
 _PER_CENT = {"%": 1.0, "pu": 100.0}
 _KW = {"kW": 1.0, "MW": 1e3, "W": 1e-3}
+_KVAR = {"kvar": 1.0, "Mvar": 1e3, "var": 1e-3}
 _P_F = ("P-f droop", "P/f droop", "f-P droop", "freq droop", "P droop", "active power droop")
 _Q_V = ("Q-V droop", "Q/V droop", "V-Q droop", "volt-var droop", "Q droop", "reactive power droop")
 _NOT_GIVEN: Any = None
@@ -40,6 +43,23 @@ _NOT_GIVEN: Any = None
 def _declared(*columns: Parameter, blank: object = math.nan) -> Any:
     """A field and its column. Any further columns give the same thing in other terms."""
     return field(default=_NOT_GIVEN, metadata={"columns": columns, "blank": blank})
+
+
+def _continuous(column: str, meaning: str, *aliases: str) -> Any:
+    """A limit on the power that a source delivers once it has settled."""
+    units = _KW if column.endswith("kw") else _KVAR
+    return _declared(
+        Parameter(column, meaning, units=units, per_unit=1000, allowed=Allowed.SIGNED,
+                  aliases=aliases, combined=Combined.SUM, if_absent="its element's, else none")
+    )  # fmt: skip
+
+
+def _limiter(column: str, meaning: str, allowed: Allowed = Allowed.SIGNED) -> Any:
+    """Where a limiter of REGFM_A1 starts to act. It must never do so, and so needs no model."""
+    return _declared(
+        Parameter(column, f"{meaning} at any time", units=_PER_UNIT, allowed=allowed,
+                  combined=Combined.SAME, if_absent="none")
+    )  # fmt: skip
 
 
 # fmt: off
@@ -180,7 +200,7 @@ class Inverters(Immutable):
     )
     reactive_power: Floats = _declared(
         Parameter("q_kvar", "The reactive power that it delivers", per_unit=1000,
-                  units={"kvar": 1.0, "Mvar": 1e3, "var": 1e-3}, allowed=Allowed.SIGNED,
+                  units=_KVAR, allowed=Allowed.SIGNED,
                   aliases=("reactive power", "Q set", "Q ref"), combined=Combined.SUM,
                   if_absent="as `p_kw`"),
     )
@@ -196,6 +216,49 @@ class Inverters(Immutable):
     )
     own: Mapping[str, Floats] = field(default_factory=dict)
     """The columns that a kind of device declares for itself, by header and in their own units."""
+
+    element: tuple[str, ...] = _declared(
+        Parameter("element", f"The feeder file's element that the row replaces, or `{NEW}`",
+                  allowed=Allowed.TEXT, aliases=("replaces",),
+                  if_absent="the one of its name, else the storage at its nodes"),
+        blank="",
+    )
+    wires: Floats = _declared(
+        Parameter("wires", "3 or 4. A three-wire source carries no zero-sequence current",
+                  aliases=("number of wires",), combined=Combined.SAME,
+                  if_absent="as its element is connected, else 4"),
+    )
+    max_power: Floats = _continuous("max_kw", "The most continuous power", "P max", "max power")
+    min_power: Floats = _continuous("min_kw", "The least. Charging is negative", "P min",
+                                    "min power")
+    max_reactive: Floats = _continuous("max_kvar", "The most continuous reactive power", "Q max")
+    min_reactive: Floats = _continuous("min_kvar", "The least. Absorbing is negative", "Q min")
+    energy: Floats = _declared(
+        Parameter("energy_kwh", "The energy that its battery holds when full", per_unit=1000,
+                  units={"kWh": 1.0, "MWh": 1e3, "Wh": 1e-3}, aliases=("capacity", ""),
+                  combined=Combined.SUM, if_absent="its element's"),
+    )
+    charge: Floats = _declared(
+        Parameter("soc_pct", "The state of charge. An empty battery cannot deliver, and a full "
+                  "one cannot absorb", units=_PER_CENT, per_unit=100, allowed=Allowed.ZERO_OR_MORE,
+                  aliases=("state of charge",), combined=Combined.SAME,
+                  if_absent="its element's, else neither"),
+    )
+    overload: Floats = _declared(
+        Parameter("overload_pu", "The current that a phase may carry for `overload_s`",
+                  units=_PER_UNIT, aliases=("overload current",), combined=Combined.SAME,
+                  if_absent="none"),
+    )
+    overload_time: Floats = _declared(
+        Parameter("overload_s", "How long it may carry `overload_pu`", units=_SECONDS,
+                  aliases=("overload time", "overload duration"), combined=Combined.SAME),
+    )
+    limiter_max_power: Floats = _limiter("Pmax", "The most filtered active power")
+    limiter_min_power: Floats = _limiter("Pmin", "The least filtered active power")
+    limiter_max_reactive: Floats = _limiter("Qmax", "The most filtered reactive power")
+    limiter_min_reactive: Floats = _limiter("Qmin", "The least filtered reactive power")
+    max_source: Floats = _limiter("Emax", "The highest source voltage", Allowed.POSITIVE)
+    min_source: Floats = _limiter("Emin", "The lowest source voltage", Allowed.ZERO_OR_MORE)
     # fmt: on
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ _DROOPS = (
     "frequency_droop_pct", "frequency_droop_hz", "voltage_droop_pct",
 )  # fmt: skip
 _ON_THE_RATING = ("damping_per_mva", "tau_per_mva")
-_REGFM = ("QVFlag", "kpv", *LIMITERS)
+_REGFM = ("QVFlag", "kpv", *LIMITERS[6:])
 _EVERYDAY = (
     "name",
     "kind",
@@ -27,6 +27,13 @@ _EVERYDAY = (
     "voltage_pu",
     "VFlag",
     "TVf",
+    "element",
+    "max_kw",
+    "min_kw",
+    "max_kvar",
+    "min_kvar",
+    "energy_kwh",
+    *LIMITERS,
     *_REGFM,
     *_ON_THE_RATING,
 )

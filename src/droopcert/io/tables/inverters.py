@@ -52,6 +52,7 @@ def read_inverters(
         bus=tuple(buses),
         places=tuple(table.place(row, "bus") for row in range(len(table))),
         name=tuple(names),
+        element=tuple(table.text("element", optional=True)),
         fixed=fixed,
         in_hertz=droops & np.isnan(_numbers(table, "frequency_droop_pct")),
         impedance=_impedance(table, given["rating"], droops),
