@@ -48,10 +48,7 @@ class Oscillator(Source):
         }
 
     def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
-        eta, power = (
-            self.droop * self.omega,
-            terminal.mean(terminal.source * terminal.current.conj()),
-        )
+        eta, power = self.droop * self.omega, terminal.measured_power(terminal.source)
         error = (x.set_power + 1j * x.reactive) * x.set_voltage**-2 - power * x.magnitude**-2
         holding = self.alpha * (1 - (x.magnitude / x.set_voltage) ** 2)
         return Response(

@@ -12,6 +12,7 @@ class Allowed(StrEnum):
     POSITIVE = "above zero"
     ZERO_OR_MORE = "zero or more"
     SIGNED = "a number"
+    FLAG = "yes or no"
     TEXT = "text"
 
 

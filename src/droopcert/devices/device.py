@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from types import SimpleNamespace
@@ -34,10 +34,19 @@ class Terminal(NamedTuple):
     frame_speed: Value
     share: Floats
     """Each conductor's part in its device. It is zero where a device has fewer than the others."""
+    carrier: Any = 0.0
+    """e^(2jωt), by which a power that is measured from waveforms ripples. The phasor model has 0
+    for it, and so has a balanced model, whose one conductor stands for three."""
 
     def mean(self, values: Value) -> Value:
         """Over each device's conductors."""
         return (values * self.share).sum(axis=0, keepdims=True)
+
+    def measured_power(self, voltage: Value, ripples: Bools | bool = True) -> Value:
+        """p + jq as products of this `voltage` and the current show it, before any filter."""
+        if isinstance(self.carrier, float) and not self.carrier:
+            return self.mean(voltage * self.current.conj())
+        return self.mean(voltage * (self.current.conj() + self.carrier * ripples * self.current))
 
 
 class Role(Enum):
@@ -71,8 +80,8 @@ class Response(NamedTuple):
 class Device(ABC):
     """All the devices of one kind. Parameters have the axes (devices, 1).
 
-    The circuit has two kinds of port. A `Source` is a voltage behind an impedance. Any other
-    device that has a terminal draws a current there, and that current is its first state.
+    The circuit has two kinds of port. A `Source` or a capacitor sets a voltage, behind any
+    impedance. Any other device draws a current, and that current is its first state.
     """
 
     set_points: ClassVar[tuple[str, ...]] = ()
@@ -114,8 +123,6 @@ class Source(Device, Immutable):
     KINDS: ClassVar[dict[str, type["Source"]]] = {}
     kind: ClassVar[str]
     set_points: ClassVar[tuple[str, ...]] = ("set_power", "set_voltage")
-    linear_droop: ClassVar[bool] = False
-    """In the steady state its frequency falls in proportion to its frequency droop and power."""
 
     omega: float
     """The nominal frequency ω₀, in rad/s."""
@@ -126,7 +133,8 @@ class Source(Device, Immutable):
     current_limit: Floats
 
     def __init_subclass__(cls) -> None:
-        Source.KINDS[cls.kind] = cls
+        if hasattr(cls, "kind"):
+            Source.KINDS[cls.kind] = cls
 
     @classmethod
     def parameters(cls) -> tuple[Parameter, ...]:
@@ -158,6 +166,19 @@ class Source(Device, Immutable):
     @abstractmethod
     def scaled(self, factor: float) -> Self:
         """With its active-power droop gain times `factor`."""
+
+    def faults(self) -> list[tuple[Bools, str]]:
+        """Settings that cannot go together: who has them, and the cause and the remedy."""
+        return []
+
+    def cautions(self, droop_margin: Callable[[], float]) -> list[tuple[Bools, str]]:
+        """Warnings that depend on how near the plant is to instability, and whom each is about."""
+        return []
+
+    @property
+    def linear_droop(self) -> bool:
+        """Is its fall in steady-state frequency proportional to its frequency droop and power?"""
+        return False
 
     @property
     def tied(self) -> Bools | bool:

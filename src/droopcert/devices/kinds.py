@@ -48,7 +48,10 @@ def sources(table: Inverters, frequency: float) -> list[Rows]:
                 f"{table.places[rows[0]]}: the kind {name!r} is not defined in this process. "
                 "Import the file that defines it."
             )
-        found.append(Rows(rows, kinds()[name].of(table, frequency).take(rows)))
+        found.append(Rows(rows, device := kinds()[name].of(table, frequency).take(rows)))
+        for wrong, cause in device.faults():
+            if wrong.any():
+                raise InputError(f"{table.places[rows[wrong.argmax()]]}: {cause}.")
     return found
 
 

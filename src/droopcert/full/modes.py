@@ -20,6 +20,7 @@ from droopcert.core.modes import (
     per_second,
     require_count,
 )
+from droopcert.core.names import picked
 from droopcert.devices.device import Role
 from droopcert.full.linear_model import LinearModel, linear_model
 from droopcert.full.network.reduction import PHYSICAL
@@ -148,7 +149,12 @@ class FullModes(Modes):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return self.plant.notes
+        plant, cautions = self.plant, []
+        for rows, device in plant.devices:
+            for which, text in device.cautions(lambda: self.droop_margin):
+                if names := picked(plant.table.labels, rows[which.ravel()]):
+                    cautions.append(Note("warning", text, names))
+        return (*plant.notes, *cautions)
 
     def buses(self, mode: int, most: int = 3) -> tuple[str, ...]:
         """The buses that take the largest part in a mode, or "the loads" if these have most."""

@@ -81,7 +81,7 @@ def _is_relative_droop(column: Column, header: str) -> bool:
 def _column(declared: Parameter) -> Column:
     return _SettingColumn(
         declared.column,
-        text=declared.allowed is Allowed.TEXT,
+        text=declared.allowed in (Allowed.TEXT, Allowed.FLAG),
         aliases=declared.aliases,
         units=declared.units,
         symbols=declared.symbols,

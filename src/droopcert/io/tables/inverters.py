@@ -103,6 +103,9 @@ def _numbers(table: Table, column: str) -> Floats:
 
 
 def _typed(table: Table, declared: Parameter) -> Floats:
+    if declared.allowed is Allowed.FLAG:
+        filled = np.array(table.text(declared.column, optional=True)) != ""
+        return np.where(filled, table.flags(declared.column, default=False), np.nan)
     values = table.numbers(declared.column, optional=True)
     least = {Allowed.POSITIVE: 1 / LARGEST, Allowed.ZERO_OR_MORE: 0.0}.get(declared.allowed)
     if least is not None:
@@ -126,6 +129,7 @@ def _kinds(table: Table, droops: Bools) -> tuple[str, ...]:
         readers = [name for name in reads if column in reads[name]]
         own = np.isin(named, readers)
         needed = declared not in _DECLARED.values() and np.isnan(declared.default)
+        needed = needed and not declared.if_absent
         if not own.all() or needed:
             filled = np.array(table.text(column, optional=True)) != ""
             table.require(
