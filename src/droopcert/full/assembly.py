@@ -53,6 +53,8 @@ class Bank:
     """Each conductor's place among the circuit's ports, or -1. Shape (conductors, devices)."""
     axis: Value = 1.0
     """The direction along which the circuit resolves each port's phasors."""
+    has_phase: Value = False
+    """Each device's conductors are real phases, so that its measured power may ripple."""
 
     @classmethod
     def of(
@@ -165,27 +167,32 @@ class Assembly:
                 x[index] = part
         return x[:-1]
 
-    def outputs(self, x: Floats, quantities: Sequence[str] = ()) -> Floats:
-        """F of each column, followed by the readings of these quantities as `rows` places them."""
+    def outputs(self, x: Floats, quantities: Sequence[str] = (), carrier: Any = 0.0) -> Floats:
+        """F of each column, followed by the readings of these quantities as `rows` places them.
+
+        `carrier` is that of `Terminal`, and may have a column for each of x.
+        """
         found = np.zeros((self.output_count + self._reading_count(quantities) + 1, x.shape[1]))
         x = np.concatenate([x, found[:1]])
         for wired in self._wired:
-            for rows, value in self._parts(wired, x, quantities):
+            for rows, value in self._parts(wired, x, quantities, carrier):
                 found[rows] = value
         return found[:-1]
 
-    def slopes(self, x: Floats, quantities: Sequence[str] = ()) -> Entries:
+    def slopes(self, x: Floats, quantities: Sequence[str] = (), carrier: Any = 0.0) -> Entries:
         """The Jacobian of `outputs` at each column of x."""
         x, found = np.concatenate([x, 0 * x[:1]]), []
         for wired in self._wired:
-            for rows, value in self._parts(wired, Variables(x, wired.count), quantities):
+            for rows, value in self._parts(wired, Variables(x, wired.count), quantities, carrier):
                 if isinstance(value, Traced):
                     found.append(value.entries(rows))
         return Entries(*map(np.concatenate, zip(*found, strict=True)))
 
-    def jacobian(self, x: Floats, quantities: Sequence[str] = ()) -> sparse.csr_array:
+    def jacobian(
+        self, x: Floats, quantities: Sequence[str] = (), carrier: Any = 0.0
+    ) -> sparse.csr_array:
         """The same as a matrix, at the one column of x."""
-        row, column, (slope,) = (part.T for part in self.slopes(x, quantities))
+        row, column, (slope,) = (part.T for part in self.slopes(x, quantities, carrier))
         height = self.output_count + self._reading_count(quantities)
         return sparse.csr_array((slope, (row, column)), (height, self.size))
 
@@ -213,7 +220,7 @@ class Assembly:
         for name in quantities:
             owner, is_complex, _ = self.readings[name]
             found[name] = np.empty((len(owner) + 1, x.shape[1]), complex if is_complex else float)
-        for wired in (each for each in self._wired if each.sources.size):
+        for wired in (each for each in self._wired if (each.bank.owner >= 0).all()):
             read = wired.bank.device.readings(*wired.respond(x))
             for name in read.keys() & quantities:
                 found[name][self.readings[name].slots[wired]] = read[name]
@@ -255,10 +262,10 @@ class Assembly:
         }
 
     def _parts(
-        self, wired: "_Wired", x: Floats | Variables, quantities: Sequence[str]
+        self, wired: "_Wired", x: Floats | Variables, quantities: Sequence[str], carrier: Any = 0.0
     ) -> Iterator[tuple[Ints, Value]]:
         """Each real output of a bank, with its places."""
-        bank, (terminal, response) = wired.bank, wired.respond(x)
+        bank, (terminal, response) = wired.bank, wired.respond(x, carrier)
         found = [(rows, response.rates[name]) for name, rows in wired.rates.items()]
         if response.source is not None:
             source = (response.source - bank.terminal.source) * wired.back
@@ -305,7 +312,7 @@ class _Wired:
         self.ports, self.sources = {}, np.empty(0, dtype=np.intp)
         if (bank.port >= 0).all():
             self.ports["voltage"] = assembly.voltage[:, bank.port]
-        if (bank.owner >= 0).all():
+        if (bank.port >= 0).all() and (bank.port < assembly.source.shape[1]).all():
             self.ports["current"] = assembly.current[:, bank.port]
             self.ports["source"] = assembly.source[:, bank.port]
             self.sources = np.where(bank.terminal.share[..., 0] > 0, self.ports["source"], NONE)
@@ -316,7 +323,7 @@ class _Wired:
         self.reads = [*self.values.values(), *self.ports.values(), *self.frames.values()]
         self.count = sum(index.size for index in self.reads) // len(bank.owner)
 
-    def respond(self, x: Floats | Variables) -> tuple[Terminal, Response]:
+    def respond(self, x: Floats | Variables, carrier: Any = 0.0) -> tuple[Terminal, Response]:
         """On a tape the set points are constants."""
         bank, values, terminal = self.bank, dict(self.bank.values), self.bank.terminal._asdict()
         for name, index in self.ports.items():
@@ -328,6 +335,8 @@ class _Wired:
             values[name] = values[name] + joined(x, index)
         if self.angle and self.frames:
             values[self.angle] = values[self.angle] + terminal["frame_angle"]
+        if np.ndim(carrier) or carrier:
+            terminal["carrier"] = carrier * bank.has_phase
         seen = Terminal(**terminal)
         return seen, bank.device.equations(SimpleNamespace(**values), seen)
 

@@ -141,7 +141,9 @@ class Integrator:
         if not present_in(self._network).any():
             assert self._network.origin is not None
             voltage = self._network.origin.circuit.voltage
-            now = replace(now, voltage=voltage, flux=plant.ports.wiring.flux @ voltage)
+            now = replace(
+                now, voltage=voltage, charged=voltage, flux=plant.ports.wiring.flux @ voltage
+            )
         joining = present_in(network) & ~present_in(self._network)
         self.move_to(rejoined(plant, now, joining, drive.angle))
         self._network, self._slipped = network, 0 * self._slipped
@@ -164,7 +166,8 @@ class Integrator:
                 yield window.time, meters
                 change = system.change(window.y[:, -1:])[:, 0]
                 self._require_sound(system, meters, change)
-                moved = joined(change, assembly.source) / system.model.circuit.source
+                source = system.model.circuit.source
+                moved = joined(change, assembly.source)[: len(source)] / source
                 if np.abs(moved).max() > _FAR:
                     self._slipped[system.present] += change[assembly.angles]
                     self.move_to(self._snapshot(drive.after(window.time[-1])))
@@ -191,7 +194,7 @@ class Integrator:
         slipped = np.abs(self._slipped) * self._free
         if slipped.max() > 2 * np.pi:
             raise Stopped(f"the inverter at bus {name(int(slipped.argmax()))} has lost synchronism")
-        voltage = 1 + joined(change, model.assembly.voltage[:, len(model.circuit.source) :])
+        voltage = 1 + joined(change, model.assembly.voltage[:, model.circuit.conductors :])
         low = (np.abs(voltage) < LOWEST) & ~model.circuit.loads.generator
         # The notch after a switching is as deep, but no load has time to answer it.
         if (np.abs(joined(change, model.recovery)[low]) > 1).any():

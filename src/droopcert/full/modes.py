@@ -242,6 +242,8 @@ def _owners(plant: Plant, model: Model) -> Floats:
     """Each inverter's part in each state. That in a load's is next to none."""
     each = np.arange(len(plant.table.bus))[:, None]
     parts = np.maximum(model.assembly.owner[model.kept] == each, 0.0)
-    flux = (plant.ports.circuit.inverter == each) @ np.abs(plant.ports.basis) ** 2
-    parts[:, model.flux], parts[:, model.recovery] = flux[:, None], 1e-12
+    conductors = plant.ports.circuit.inverter
+    flux = (conductors == each) @ np.abs(plant.ports.basis[: len(conductors)]) ** 2
+    parts[:, model.flux], parts[:, model.recovery] = flux[:, None] + 1e-12, 1e-12
+    parts[:, model.charge] = 1e-12
     return np.asarray(parts)

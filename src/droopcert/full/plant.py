@@ -98,7 +98,8 @@ class Plant:
     def notes(self) -> tuple[Note, ...]:
         """What the full model assumes of this feeder, beyond what was read."""
         feeder, wiring, loads = self.feeder, self.ports.wiring, self.ports.circuit.loads
-        foreign = picked(feeder.branches.names, wiring.paths.foreign)
+        modelled = wiring.capacitors.branches if wiring.capacitors else wiring.node[:0]
+        foreign = picked(feeder.branches.names, np.setdiff1d(wiring.paths.foreign, modelled))
         regulating = picked(feeder.loads.names, feeder.loads.regulates & wiring.load_phases)
         notes = [
             *noted(

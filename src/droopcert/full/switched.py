@@ -35,6 +35,8 @@ class PlantState:
     """Each conductor's source voltage, over that in the steady state."""
     voltage: Complexes
     """The node voltages that would drive the branches' currents in the steady state."""
+    charged: Complexes
+    """Node voltages that have the capacitors' own voltages between them."""
     flux: Complexes
     """F V of `Wiring.flux`."""
     load_phases: Complexes
@@ -49,7 +51,7 @@ class PlantState:
         states[assembly.angles] = angles
         voltage, load_phases = ports.steady.voltage, ports.load_current * ports.steady.generator
         source, flux = np.exp(1j * angles)[ports.wiring.inverter], ports.wiring.flux @ voltage
-        return cls(_turned(plant, states, angles), source, voltage, flux, load_phases)
+        return cls(_turned(plant, states, angles), source, voltage, voltage, flux, load_phases)
 
 
 class Meters(NamedTuple):
@@ -141,6 +143,9 @@ class SwitchedPlant:
         recovery = (ports.add @ (weight * extra)) / (ports.add @ np.abs(weight) ** 2)
         flux = ports.state_of(now.flux, recovery, self._drawn @ load)
         z[model.recovery], z[model.flux] = (recovery.real, recovery.imag), (flux.real, flux.imag)
+        if ports.capacitors:
+            charge = ports.capacitors.read @ (now.charged - ports.steady.voltage)
+            z[model.charge] = charge.real, charge.imag
         return z
 
     def drive(self, load: Complexes, rising: Complexes, set_points: Floats) -> Floats:
@@ -177,20 +182,22 @@ class SwitchedPlant:
         model, ports, wiring, base = self.model, self.ports, self.ports.wiring, self.base
         change = joined(self.change(y[:, None]), model.assembly.source)[:, 0]
         recovery = joined(z, model.recovery)
-        voltage = ports.voltages(joined(z, model.flux), change, recovery, self._drawn @ load)
+        voltages = ports.voltages(joined(z, model.flux), change, recovery, self._drawn @ load)
         frames = np.append(model.frame @ z[model.assembly.angles], 0)  # The grid is last.
         turn = np.exp(1j * frames)
-        voltage = voltage * turn[wiring.node_island]
+        voltage, charged = voltages * turn[wiring.node_island]
         load_phases = ports.load_current * (ports.steady.generator + ports.add.T @ recovery)
         load_phases *= turn[wiring.node_island[wiring.feeder.loads.node]]
 
         states, source, angles = base.states.copy(), base.source.copy(), np.zeros(len(self.present))
         states[self._states] += z[: len(self._states)]
         angles[self.present] = frames[wiring.island]
-        gain = (1 + change / model.circuit.source) * turn[wiring.island[wiring.inverter]]
+        gain = (1 + change[: len(wiring.inverter)] / model.circuit.source) * turn[
+            wiring.island[wiring.inverter]
+        ]
         source[self._conductor] = base.source[self._conductor] * gain
         states = _turned(self._plant, states, angles)
-        return PlantState(states, source, voltage, wiring.flux @ voltage, load_phases)
+        return PlantState(states, source, voltage, charged, wiring.flux @ voltage, load_phases)
 
     def _banks(self) -> list[Bank]:
         """The sources that are present, on this circuit, with the plant's own initial values."""
@@ -234,7 +241,7 @@ def idle_meters(plant: Plant, times: int) -> Meters:
 
 def set_points(plant: Plant, angles: Floats) -> Floats:
     """The change of the set points that turns the sources of the intact circuit by `angles`."""
-    model, circuit = plant.model, plant.ports.circuit
+    model, circuit = plant.model, plant.ports.quasi_static
     assembly, m, groups = model.assembly, len(circuit.source), len(circuit.loads.power)
     gain = circuit.d - circuit.c @ np.linalg.solve(circuit.a, circuit.b)
     turn = np.exp(1j * angles)[circuit.inverter]
@@ -246,7 +253,10 @@ def set_points(plant: Plant, angles: Floats) -> Floats:
     )
     for _ in range(100):
         ports = driven + gain[:, m : m + groups] @ joined(x, model.recovery)
-        x[assembly.ports] = ports.real, ports.imag
+        x[assembly.voltage[:, model.circuit.conductors :]] = (
+            ports[2 * m :].real,
+            ports[2 * m :].imag,
+        )
         change = lag[..., None] * assembly.outputs(x)[model.recovery]
         x[model.recovery] += change
         if np.abs(change).max(initial=0) < 1e-12:
@@ -280,7 +290,7 @@ def _initial(plant: Plant, conductors: Conductors, angles: Floats) -> Floats:
     """The change of the initial values, for `conductors` in frames that are turned by `angles`."""
     model = plant.model
     banks = [Bank.of(each, conductors, model.circuit.island, angles) for each in plant.devices]
-    counts = len(conductors.inverter), model.recovery.shape[1], model.circuit.islands
+    counts = model.circuit.conductors, model.recovery.shape[1], model.circuit.islands
     moved = Assembly([*banks, *model.assembly.banks[len(banks) :]], *counts)
     return moved.initial(angles.shape[1]) - model.assembly.initial()
 

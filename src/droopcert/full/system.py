@@ -10,6 +10,8 @@ the eigenvalues, the simulation and the certificate. It knows no kind of device.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self
@@ -18,6 +20,7 @@ import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.errors import InternalError
+from droopcert.devices.capacitor import Capacitor
 from droopcert.devices.device import Device, Response, Source, State, Terminal
 from droopcert.devices.kinds import Rows, by_row
 from droopcert.devices.load import LAG, LoadRecovery
@@ -44,14 +47,27 @@ class Model:
         absolute: bool = False,
         offset: Floats | None = None,
     ) -> None:
+        sources = [
+            replace(bank, has_phase=circuit.has_phase[bank.port[:1], None]) for bank in sources
+        ]
         self.circuit, self.sources, self.absolute = circuit, sources, absolute
         self.devices = [Rows(bank.owner, source_of(bank)) for bank in sources]
         self.load_lag = _load_lag(self.devices)
-        banks = [*sources, _flux_bank(circuit), load_bank(circuit, self.load_lag)]
-        counts = len(circuit.inverter), len(circuit.loads.power), circuit.islands
+        banks = [
+            *sources,
+            *capacitor_banks(circuit),
+            _flux_bank(circuit),
+            load_bank(circuit, self.load_lag),
+        ]
+        counts = circuit.conductors, len(circuit.loads.power), circuit.islands
         self.assembly = assembly = Assembly(banks, *counts)
         self.flux, self.recovery = (place.at[:, 0] for place in assembly.states[-2:])
         """The places in x of the circuit's states f, and of the loads' currents σ."""
+        held = [
+            place.at[:, 0] for place in assembly.states if isinstance(place.bank.device, Capacitor)
+        ]
+        self.charge = np.hstack([self.flux[:, :0], *held])
+        """The places of the capacitors' voltages."""
         self.base = np.zeros((assembly.size, 1))
         """The x at which it is linearised."""
         if offset is not None:
@@ -87,12 +103,20 @@ class Model:
         devices = [Rows(rows, device.scaled(factor)) for rows, device in self.devices]
         return self.of(self.circuit, devices, absolute=self.absolute)
 
+    def with_carrier(self, carrier: complex) -> Self:
+        """The linear model at one instant of the ripple, as `Terminal.carrier` gives it."""
+        other = copy(self)
+        for name in "A", "C", "_loops":
+            vars(other).pop(name, None)
+        other.jacobian = self.assembly.jacobian(self.base, carrier=carrier)
+        return other
+
     def require_steady(self) -> None:
         """Test that each source's initial values are a steady state of its own equations."""
         assembly = self.assembly
         residual = np.abs(assembly.outputs(self.base)[:, 0])
         unsteady = ~(residual <= 1e-9 * (1 + abs(self.jacobian).sum(axis=1)))
-        unsteady[np.r_[self.flux.ravel(), self.recovery.ravel()]] = False
+        unsteady[np.hstack([self.flux, self.recovery, self.charge])] = False
         if unsteady.any():
             raise InternalError("a device's initial values are no steady state of its equations")
 
@@ -139,7 +163,7 @@ class Model:
             x[assembly.frame_angle] = frames = self.frame @ x[angles]
             x[angles] -= self.member @ frames
             flux, load = joined(x, self.flux), joined(x, self.recovery)
-            held = slice(len(circuit.inverter), len(circuit.inverter) + len(load))
+            held = slice(circuit.conductors, circuit.conductors + len(load))
             flow = flow + circuit.a @ flux + circuit.b[:, held] @ load
             ports = ports + circuit.c @ flux + circuit.d[:, held] @ load
         self._add_ports(x, ports)
@@ -169,7 +193,7 @@ class Model:
     @cached_property
     def _into_circuit(self) -> tuple[Complexes, Complexes]:
         """The columns of the circuit's b and d that take those."""
-        held = len(self.circuit.inverter) + np.arange(self.recovery.shape[1])
+        held = self.circuit.conductors + np.arange(self.recovery.shape[1])
         return np.delete(self.circuit.b, held, axis=1), np.delete(self.circuit.d, held, axis=1)
 
     def _add_outputs(self, x: Floats, outputs: Floats) -> None:
@@ -217,6 +241,17 @@ def conductors_of(circuit: Circuit) -> Conductors:
     return Conductors(circuit.inverter, *(part[:, None] for part in columns))
 
 
+def capacitor_banks(circuit: Circuit) -> list[Bank]:
+    susceptance, voltage, island = circuit.capacitors
+    if not len(island):
+        return []
+    device, voltage = Capacitor(circuit.omega, susceptance[:, None]), voltage[None, :, None]
+    current, one = -1j * device.susceptance * voltage, np.ones(voltage.shape)
+    terminal, port = Terminal(voltage, current, voltage, 0, 0, one), np.arange(len(island))[None]
+    values, none = device.initialize(terminal), np.full(len(island), NONE)
+    return [Bank(device, terminal, values, island, none, len(circuit.source) + port)]
+
+
 def load_bank(
     circuit: Circuit, lag: float, voltage: Complexes | None = None, current: Complexes | None = None
 ) -> Bank:
@@ -225,7 +260,7 @@ def load_bank(
     one = np.ones((1, count, 1))
     v, i = (one + 0j if part is None else part[None] for part in (voltage, current))
     terminal = Terminal(v, i, source=0, frame_angle=0, frame_speed=0, share=one)
-    none, port = np.full(count, NONE), len(circuit.inverter) + np.arange(count)[None]
+    none, port = np.full(count, NONE), circuit.conductors + np.arange(count)[None]
     return Bank(device, terminal, device.initialize(terminal), none, none, port)
 
 

@@ -177,7 +177,7 @@ def _circuit_currents(network: Network, origin: Origin) -> Currents:
     own = GridForming.of(table, network.frequency)
     wiring = Wiring(feeder, origin.holder, network.inverter_buses, own.base, own.impedance)
     power = feeder.loads.power
-    circuit = Ports(Steady(wiring, feeder.voltage, power), power).circuit
+    circuit = Ports(Steady(wiring, feeder.voltage, power), power, instantaneous=True).circuit
     turned = circuit.source[:, None] * (circuit.inverter[:, None] == np.arange(network.n_inverters))
     drive = circuit.b[:, : len(turned)] @ turned
     reading = (turned.T * wiring.share) @ circuit.c[: len(turned)]

@@ -1,15 +1,23 @@
 """The reduced circuit of the full model, as plain arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
-from droopcert.core.arrays import Complexes, Floats, Immutable, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.devices.load import LoadGroups
 
 STEP_LAG = 0.002
 """Seconds. A load step is a current that rises as 1 − e^(−t / STEP_LAG)."""
+
+
+class CapacitorPorts(NamedTuple):
+    susceptance: Floats
+    """Per unit on the sum of the sources' ratings."""
+    voltage: Complexes
+    """In the steady state."""
+    island: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,8 @@ class Circuit(Immutable):
     Each conductor of an inverter has a source e, a current i and a terminal voltage v: per unit on
     its inverter's rating, and resolved along its own `axis`. Each group of `loads` draws a
     current σ and has a voltage u. Each island has a frame, which turns at Ω rad/s off nominal. The
-    states f are currents in pu, shifted so that they measure flux and do not jump with w.
+    states f are currents in pu, shifted so that they measure flux and do not jump with w. In the
+    matrices, the `capacitors` are further conductors, after the inverters'.
     """
 
     omega: float
@@ -40,11 +49,19 @@ class Circuit(Immutable):
     """e of each conductor in the steady state."""
     current: Complexes
     terminal: Complexes
+    has_phase: Bools
+    """Each conductor is a real phase, and does not stand for all three of a balanced model."""
+    capacitors: CapacitorPorts
     loads: LoadGroups
     a: Complexes
     b: Complexes
     c: Complexes
     d: Complexes
+
+    @property
+    def conductors(self) -> int:
+        """How many there are in the matrices."""
+        return len(self.source) + len(self.capacitors.voltage)
 
     @property
     def islands(self) -> int:

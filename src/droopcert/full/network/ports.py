@@ -12,6 +12,8 @@ This is L i' = e − Z i + H w + N w' with Z = Y⁻¹, but it needs no inverse. 
 load or ground closes a path. There Y is singular, a does not matter, and i = K w: the inverters
 carry w themselves. Such a direction is a mode of no time constant, and like every very fast mode it
 is made instantaneous, with a = e. `reduced` keeps the others.
+
+A capacitor is one more conductor, whose source e is its own voltage.
 """
 
 import math
@@ -23,7 +25,7 @@ from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Ints
 from droopcert.devices.load import LoadGroups
-from droopcert.full.network.circuit import Circuit, Inputs
+from droopcert.full.network.circuit import CapacitorPorts, Circuit, Inputs
 from droopcert.full.network.load_groups import groups
 from droopcert.full.network.reduction import ModelReduction, reduced
 from droopcert.full.network.steady import Steady, quotient
@@ -48,6 +50,7 @@ class Ports:
     """A circuit as its inverters and its loads see it. `nominal` is as in `VoltageLaw`.
 
     With `like`, the loads are grouped and the states are chosen as there, where that is possible.
+    If the capacitors are to be `instantaneous`, they stay among the branches.
     """
 
     def __init__(
@@ -56,6 +59,8 @@ class Ports:
         nominal: Complexes,
         like: "Ports | None" = None,
         group: Ints | None = None,
+        *,
+        instantaneous: bool = False,
     ) -> None:
         self.steady, self.wiring, self._nominal = steady, steady.wiring, nominal
         self.omega = 2 * math.pi * self.wiring.feeder.frequency
@@ -69,19 +74,32 @@ class Ports:
         """The matrix that adds up the load phases of each group."""
         self._power: Complexes = self.add @ steady.power
         self._loads = self.wiring.across.T @ sparse.diags_array(self.load_current) @ self.add.T
+        self.capacitors = held = None if instantaneous else self.wiring.capacitors
+        self._share, self._impedance = self.wiring.share, self.wiring.impedance
+        island = self.wiring.island[self.wiring.inverter]
+        if held:
+            steady = Steady(self.wiring, steady.voltage, steady.power, capacitors=held)
+            self._share = np.r_[self._share, np.full(len(held.island), self.wiring.base.sum())]
+            self._impedance = np.r_[self._impedance, np.zeros(len(held.island))]
+            island = np.r_[island, held.island]
+        self._held, self._island = steady, island
         self._load_response = steady.drawing(self._loads.toarray())
         paths = self.wiring.flux
         self._by_source, self._by_load = paths @ steady.response, paths @ self._load_response
         self._sources = self._read(steady.response)
-        offset = Steady(self.wiring, steady.voltage, steady.power, offset=True)
+        offset = Steady(self.wiring, steady.voltage, steady.power, offset=True, capacitors=held)
         self._offset_shares = offset.shares
         matrices = steady.coupling, offset.coupling, self._sources.flux
-        island = self.wiring.island[self.wiring.inverter]
         self._slow: ModelReduction = reduced(
-            matrices, self.omega, self.wiring.share, island, like._slow if like else None
+            matrices, self.omega, self._share, island, like._slow if like else None
         )
         own = self._read(self._load_response, self._loads.toarray())
         self._groups = self._shifting(own, self._loads)
+
+    @cached_property
+    def quasi_static(self) -> Circuit:
+        """The circuit with its capacitors among the branches, which has the same steady states."""
+        return Ports(self.steady, self._nominal, group=self.group, instantaneous=True).circuit
 
     @property
     def basis(self) -> Complexes:
@@ -90,7 +108,7 @@ class Ports:
 
     @cached_property
     def circuit(self) -> Circuit:
-        steady, wiring, slow = self.steady, self.wiring, self._slow
+        steady, wiring, slow = self._held, self.wiring, self._slow
         source = np.abs(steady.voltage[wiring.node]) / wiring.level[wiring.node]
         fed = steady.gather @ steady.fed(steady.voltage, self.load_current)
         # A frame's speed Ω adds jΩ times its steady value to the rate of every current.
@@ -98,14 +116,14 @@ class Ports:
         islands = np.arange(wiring.island.max() + 1)
         load_phases = np.flatnonzero(self.group >= 0)
         first = load_phases[np.unique(self.group[load_phases], return_index=True)[1]]
-        homes = wiring.island[wiring.inverter], wiring.node_island[wiring.feeder.loads.node[first]]
+        homes = self._island, wiring.node_island[wiring.feeder.loads.node[first]]
         turning = _Reading(
             *(1j * part * (homes[k // 2][:, None] == islands) for k, part in enumerate(rest))
         )
         turning = turning._replace(flux=slow.pull @ turning.flux)
         a, c = self._respond(len(slow.island), state=np.eye(len(slow.island)))
         b, d = zip(
-            self._respond(len(source), source=np.eye(len(source))),
+            self._respond(len(fed), source=np.eye(len(fed))),
             self._respond(len(first), drawn=self._groups),
             self._respond(len(first), rising=self._groups),
             self._respond(len(islands), rising=turning),
@@ -119,6 +137,11 @@ class Ports:
             power=self._power,
             generator=steady.generator[first],
         )
+        current, held = fed[: len(source)] / wiring.share, self.capacitors
+        capacitors = CapacitorPorts(np.empty(0), np.empty(0, dtype=complex), self._island[:0])
+        if held:
+            size = held.susceptance / self._share[len(source) :]
+            capacitors = CapacitorPorts(size, held.read @ steady.voltage, held.island)
         return Circuit(
             omega=self.omega,
             inverter=wiring.inverter,
@@ -126,8 +149,10 @@ class Ports:
             state_island=slow.island,
             axis=direction(steady.voltage[wiring.node]),
             source=source,
-            current=fed / wiring.share,
-            terminal=source - wiring.impedance * fed / wiring.share,
+            current=current,
+            terminal=source - wiring.impedance * current,
+            has_phase=wiring.feeder.node_phase[wiring.node] > 0,
+            capacitors=capacitors,
             loads=loads,
             a=a,
             b=np.hstack([*b[:3], -turning.flux]),
@@ -143,12 +168,14 @@ class Ports:
 
     def voltages(
         self, state: Complexes, source: Complexes, loads: Complexes, drawn: Complexes
-    ) -> Complexes:
-        """V, whose steady currents the branches have at these f, e, σ and currents `drawn`."""
-        slow, steady = self._slow, self.steady
+    ) -> tuple[Complexes, Complexes]:
+        """Two sets of node voltages, at these f, e, σ and currents `drawn`. The branches have the
+        steady currents of the first, and the capacitors have the charges of the second."""
+        slow, steady = self._slow, self._held
         voltage, _, shift = self._by_currents(loads, drawn)
         lag = slow.shape @ (slow.part @ source - state + shift)
-        return np.asarray(voltage + steady.voltage + steady.response @ (source - lag))
+        voltage = voltage + steady.voltage + steady.response @ source
+        return voltage - steady.response @ lag, voltage
 
     def state_of(self, branch_flux: Complexes, loads: Complexes, drawn: Complexes) -> Complexes:
         """The f that conserves flux, where the branches had this F V just before switching."""
@@ -160,7 +187,7 @@ class Ports:
     def _by_currents(self, loads: Complexes, drawn: Complexes) -> tuple[Complexes, ...]:
         """Ψ w, its flux and its shift, for these σ and the currents `drawn`."""
         current = (drawn + self._loads @ loads)[:, None]
-        voltage = self.steady.drawing(current)
+        voltage = self._held.drawing(current)
         reading = self._read(voltage, current)
         return voltage[:, 0], reading.flux[:, 0], self._shifting(reading, current).flux[:, 0]
 
@@ -177,7 +204,7 @@ class Ports:
         return not (turned | ((power == 0) != (steady.power == 0))).any()
 
     def _read(self, voltage: Complexes, drawn: Complexes | float = 0.0) -> _Reading:
-        steady, flux = self.steady, (self.wiring.flux @ voltage).conj().T / self.omega
+        steady, flux = self._held, (self.wiring.flux @ voltage).conj().T / self.omega
         return _Reading(
             steady.gather @ (steady.matrix @ voltage + drawn),
             (flux @ self._by_source).conj().T,
@@ -188,7 +215,7 @@ class Ports:
     @cached_property
     def _sensitivity(self) -> _Reading:
         """The reading of a unit current at each node."""
-        steady, back = self.steady, self.wiring.flux.conj().T / self.omega
+        steady, back = self._held, self.wiring.flux.conj().T / self.omega
         return _Reading(
             steady.shares,
             steady.sensitivity((back @ self._by_source).conj().T),
@@ -206,11 +233,11 @@ class Ports:
         rising: _Reading | None = None,
     ) -> tuple[Complexes, Complexes]:
         """The circuit's equations: f' and (i, v, u) for these f, e, w and w'."""
-        slow, wiring, sources, loads = self._slow, self.wiring, self._sources, self._groups
+        slow, sources, loads = self._slow, self._sources, self._groups
         nothing = _Reading(*(np.zeros((len(part), columns), dtype=complex) for part in loads))
         drawn, rising = drawn or nothing, rising or nothing
         source = nothing.current if source is None else source
-        share, impedance = wiring.share[:, None], wiring.impedance[:, None]
+        share, impedance = self._share[:, None], self._impedance[:, None]
 
         lag = slow.shape @ (slow.part @ source - state + drawn.flux)  # e − a
         flow = slow.rate @ lag

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from droopcert.core.arrays import Complexes
 from droopcert.core.errors import InputError
+from droopcert.full.network.capacitors import Capacitors
 from droopcert.full.network.wiring import Wiring
 from droopcert.grid.circuit import Matrix
 
@@ -21,11 +22,18 @@ class Steady:
 
     A generator is a current, since a negative resistance behind an inductance would grow by
     itself. A conductor's voltage is in pu along its value here, and its current is in MVA at 1 pu.
-    With `offset` the branches are as an offset current finds them.
+    With `offset` the branches are as an offset current finds them. Any `capacitors` are held too,
+    as further conductors after the sources'.
     """
 
     def __init__(
-        self, wiring: Wiring, voltage: Complexes, power: Complexes, *, offset: bool = False
+        self,
+        wiring: Wiring,
+        voltage: Complexes,
+        power: Complexes,
+        *,
+        offset: bool = False,
+        capacitors: Capacitors | None = None,
     ) -> None:
         self.wiring, self.voltage, self.power = wiring, voltage, power * wiring.load_phases
         self.drop: Complexes = wiring.across @ voltage
@@ -36,7 +44,13 @@ class Steady:
         loads = wiring.across.T @ sparse.diags_array(self.admittance) @ wiring.across
         branches = wiring.feeder.admittance + wiring.offset if offset else wiring.feeder.admittance
         self.matrix: Matrix = sparse.csr_array(branches + loads)
-        self.spread = wiring.spread(voltage)
+        self.spread, self._free, self.capacitors = wiring.spread(voltage), wiring.free, capacitors
+        if capacitors:
+            self.matrix = self.matrix - capacitors.admittance
+            self.spread = capacitors.basis @ sparse.hstack(
+                [self.spread, capacitors.spread], format="csr"
+            )
+            self._free = np.setdiff1d(wiring.free, capacitors.children)
         self.gather: Matrix = sparse.csr_array(self.spread.conj().T)
         """The matrix from the currents that nodes are fed to those of the conductors."""
         self.response = self.spread.toarray() + self.drawing((self.matrix @ self.spread).toarray())
@@ -50,7 +64,10 @@ class Steady:
 
     @cached_property
     def _factors(self) -> Any:
-        inner = self.matrix[self.wiring.free][:, self.wiring.free]
+        matrix = self.matrix
+        if self.capacitors:
+            matrix = sparse.csr_array(self.capacitors.basis.T @ matrix @ self.capacitors.basis)
+        inner = matrix[self._free][:, self._free]
         leak = _LEAK * np.abs(inner.diagonal())
         inner = sparse.csc_array(inner + sparse.diags_array(np.where(leak > 0, leak, 1.0)))
         try:
@@ -68,21 +85,25 @@ class Steady:
 
     def drawing(self, current: Complexes) -> Complexes:
         """The change of the node voltages when the nodes draw this `current`, a column a case."""
-        change, free = np.zeros(current.shape, dtype=complex), self.wiring.free
-        if free.size and current.size:
-            change[free] = -self._factors.solve(current[free].astype(complex, copy=False))
-        return change
+        return self._solved(current, "N")
 
     def sensitivity(self, rows: Complexes) -> Complexes:
         """The matrix that takes any `current` to `rows @ drawing(current)`."""
-        result, free = np.zeros(rows.shape, dtype=complex), self.wiring.free
-        if free.size and rows.size:
-            result[:, free] = -self._factors.solve(rows[:, free].T, trans="T").T
-        return result
+        return self._solved(rows.T, "T").T
+
+    def _solved(self, current: Complexes, transposed: str) -> Complexes:
+        change, free = np.zeros(current.shape, dtype=complex), self._free
+        if not (free.size and current.size):
+            return change
+        current = self.capacitors.basis.T @ current if self.capacitors else current
+        change[free] = -self._factors.solve(current[free].astype(complex, copy=False), transposed)
+        return self.capacitors.basis @ change if self.capacitors else change
 
     def fed(self, voltage: Complexes, load_phases: Complexes) -> Complexes:
         """The current that each node must be fed, at these voltages and currents of the loads."""
         lines = self.wiring.currents(voltage.reshape(len(voltage), -1)).reshape(voltage.shape)
+        if self.capacitors:
+            lines = lines - self.capacitors.admittance @ voltage
         return np.asarray(lines + self.wiring.across.T @ load_phases)
 
 

@@ -9,6 +9,7 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder
 from droopcert.core.origin import PASSIVE
 from droopcert.full.network.branches import paths
+from droopcert.full.network.capacitors import Capacitors, capacitor_branches, capacitors
 from droopcert.grid.circuit import (
     Currents,
     Matrix,
@@ -82,6 +83,14 @@ class Wiring:
         self.flux = self.paths.flux()
         self.offset = self.paths.change(OFFSET, ~joining.branches)
         """What the node admittance matrix gains at an offset current."""
+
+    @cached_property
+    def capacitors(self) -> Capacitors | None:
+        """Those that have states of their own, in the parts of the circuit that have a source."""
+        near = self.live & np.isin(self.node_island, self.island)
+        among = capacitor_branches(self.feeder, near, self.level, self.base.sum())
+        free = marked(len(near), self.free)
+        return capacitors(self.feeder, among, free, self.level, self.node_island)
 
     def _islands(self, owner: Ints, grid: Bools) -> Ints:
         """The island of each node. A neutral wire joins none."""

@@ -106,7 +106,7 @@ class Neighbourhood:
         )
         (into, read), varies = np.divmod(pairs, len(entry)), np.any(size, axis=1)
         drawn = entry[assembly.output_count] + np.arange(len(admittance))
-        loads = entry[assembly.voltage[0, len(model.circuit.source) :]]
+        loads = entry[assembly.voltage[0, model.circuit.conductors :]]
         sizes = np.vstack([np.asarray(size)[varies], np.abs(admittance)])
         return np.r_[into[varies], drawn], np.r_[read[varies], loads], sizes
 
@@ -128,14 +128,21 @@ class Neighbourhood:
         voltage = rests.drop[phases] * turn[home] / centre.drop[phases]
         current = (rests.power[phases] / centre.power[phases] / voltage).conj()
         loads = replace(circuit, loads=replace(circuit.loads, nominal=rests.nominal[phases]))
-        banks += [model.assembly.banks[-2], load_bank(loads, model.load_lag, voltage, current)]
-        assembly = Assembly(banks, len(axis), len(phases), circuit.islands)
+        banks += [
+            *model.assembly.banks[len(banks) : -1],
+            load_bank(loads, model.load_lag, voltage, current),
+        ]
+        assembly = Assembly(banks, circuit.conductors, len(phases), circuit.islands)
 
         generator = circuit.loads.generator[:, None]
-        changes = at.source - circuit.source[:, None], current - np.where(generator, 1, voltage)
-        driven = circuit.b[:, : len(axis) + len(phases)] @ np.vstack(changes)
-        x, flux = np.zeros((assembly.size, turn.shape[1])), -np.linalg.solve(circuit.a, driven)
-        x[model.flux] = flux.real, flux.imag
+        charge = np.zeros((0, turn.shape[1]), dtype=complex)
+        if held := wiring.capacitors:
+            charge = held.read @ rests.voltage * turn[held.island] - held.read @ centre.voltage
+        drawn = current - np.where(generator, 1, voltage)
+        changes = np.vstack([at.source - circuit.source[:, None], charge, drawn])
+        flux = -np.linalg.solve(circuit.a, circuit.b[:, : len(changes)] @ changes)
+        x = np.zeros((assembly.size, turn.shape[1]))
+        x[model.flux], x[model.charge] = (flux.real, flux.imag), (charge.real, charge.imag)
         return assembly, x, ~generator * (current / voltage - 1)
 
 
@@ -152,7 +159,7 @@ def _driven(model: Model) -> tuple[Floats, Floats, Floats]:
     """B, D and the D of the input's rate: for each output, and then for the loads' currents."""
     circuit, parts = model.circuit, model.by_columns("added", model.assembly.output_count)
     b, d = map(np.hstack, zip(*parts, strict=True))
-    held, count = len(circuit.source), len(circuit.loads.power)
+    held, count = circuit.conductors, len(circuit.loads.power)
     values, rates = (
         [
             np.hstack([part[:, k : k + count], 1j * part[:, k : k + count]])
