@@ -205,7 +205,7 @@ class TestRest:
 
     def test_a_load_that_cannot_be_carried_is_refused(self):
         network = self.plant(units("b0", "b2"), islanded=True).network
-        with pytest.raises(dc.InputError, match="no rest point"):
+        with pytest.raises(dc.InputError, match="no steady state"):
             steady_state(network, replace(network.inverters, voltage_droop=np.full(2, 5.0)))
 
 

@@ -16,7 +16,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.devices.kinds import Rows, by_row
 from droopcert.full.assembly import Assembly, Bank, Conductors, joined
 from droopcert.full.network.steady import Steady, quotient
-from droopcert.full.network.wiring import ON_GRID
+from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.numerics.trace import direction
 
 _TOLERANCE = 1e-10
@@ -28,6 +28,12 @@ _FAR = 0.01
 _ITERATIONS = 300
 _SECTOR = np.pi / 3
 """The phases of a balanced source are multiples of this apart."""
+
+
+def needs_solving(wiring: Wiring, devices: Sequence[Rows]) -> bool:
+    """Does the steady state differ from the angle model's operating point?"""
+    rewired = wiring.without_neutral.any() or (wiring.grounding.star >= 0).any()
+    return bool(rewired or not by_row(devices, "tied").all())
 
 
 def initialize(
@@ -46,6 +52,7 @@ def initialize(
     power follows that on the grid too.
     """
     wiring, law = steady.wiring, steady.wiring.feeder.loads.law
+    dispatched, voltage = wiring.centred(dispatched), wiring.centred(voltage)
     sources = _Sources(steady, devices, table, nominal, dispatched, voltage)
     source = sources.voltages()
     voltage = voltage + steady.response @ (source - sources.part_of(voltage))

@@ -1,5 +1,6 @@
 """A network in the full model's steady state, ready to be linearised or simulated."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,13 +14,13 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.limits import LimitTable
 from droopcert.core.names import picked
 from droopcert.core.network import Network
-from droopcert.core.origin import PASSIVE
+from droopcert.core.origin import PASSIVE, Origin
 from droopcert.devices.grid_forming import GridForming
 from droopcert.devices.kinds import Rows, by_row, limit_table, sources
-from droopcert.full.equilibrium import initialize
+from droopcert.full.equilibrium import initialize, needs_solving
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
-from droopcert.full.network.wiring import ON_GRID, Wiring
+from droopcert.full.network.wiring import ON_GRID, Wiring, with_three_wires
 from droopcert.full.system import Model
 from droopcert.grid.circuit import (
     Matrix,
@@ -30,11 +31,14 @@ from droopcert.grid.circuit import (
     reached,
     summing,
 )
+from droopcert.grid.grounding import Grounding, three_wire_sources
 from droopcert.grid.placement import neutral_wires
 from droopcert.grid.powerflow import PowerFlowError
 
 MOST_INVERTERS = 300
 """The model is dense, with up to eleven states for a three-phase inverter."""
+_RESIDUAL = 1e-3
+"""pu. A zero-sequence current below this is none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +106,8 @@ class Plant:
         foreign = picked(feeder.branches.names, np.setdiff1d(wiring.paths.foreign, modelled))
         regulating = picked(feeder.loads.names, feeder.loads.regulates & wiring.load_phases)
         notes = [
+            *wiring.grounding.objections(feeder),
+            *self._stiff_three_wire(),
             *noted(
                 "assumed", "Branches that are not R-L, whose capacitance takes no time", foreign
             ),
@@ -113,6 +119,18 @@ class Plant:
             text = f"Loads regain their own voltage dependence in {len(loads.power)} groups."
             notes.append(Note("assumed", text))
         return tuple(notes)
+
+    def _stiff_three_wire(self) -> Iterator[Note]:
+        """With no coupling impedance a source holds its terminals, and so grounds them."""
+        circuit, wiring, table = self.ports.circuit, self.ports.wiring, self.table
+        residual = np.abs(wiring.mean @ (circuit.current * circuit.axis))
+        grounds = (table.wires == 3) & (table.impedance == 0) & (np.bincount(wiring.inverter) > 1)
+        if names := picked(table.labels, grounds & (residual > _RESIDUAL)):
+            text = (
+                "A three-wire source with no coupling impedance is modelled with a neutral, and "
+                "that carries current here. Give x_pu for these sources."
+            )
+            yield Note("warning", text, names, overturns=True)
 
     @property
     def objection(self) -> str:
@@ -129,7 +147,10 @@ class Plant:
     def steps(self) -> tuple[Ints, Matrix]:
         """The feeder's live buses, and the currents of a step at each: see `step_currents`."""
         assert self.network.origin is not None
-        live = np.unique(self.feeder.node_bus[self.ports.wiring.supplied])
+        wiring, bus = self.ports.wiring, self.feeder.node_bus
+        # A lone phase with no ground reference has nothing for a current to return on.
+        lone = np.bincount(bus, wiring.supplied)[bus] == 1
+        live = np.unique(bus[wiring.supplied & ~(lone & wiring.grounding.floating)])
         buses = live[live < len(self.network.origin.feeder.bus_names)]
         return buses, step_currents(self.ports, buses)
 
@@ -167,16 +188,21 @@ def steady_state(
         feeder, on_cut_phases(feeder, origin.holder) & ~feeder.loads.law.yields
     )
     _require_settings(table)
-    wiring = like.ports.wiring if like else None
-    if wiring is None or not _same_circuit(wiring, feeder, origin.holder):
-        base, like = by_row(devices, "base"), None
-        wiring = Wiring(feeder, origin.holder, network.inverter_buses, base, table.impedance)
+    if like and _same_circuit(like, origin):
+        wiring = like.ports.wiring
+        if wiring.without_neutral.any():
+            feeder = replace(feeder, branches=wiring.feeder.branches)
+        feeder = with_impedances(feeder, wiring.grounding.faulted)
+    else:
+        buses, like = network.inverter_buses, None
+        wiring = wired(feeder, origin.holder, buses, by_row(devices, "base"), table)
+        feeder = wiring.feeder
 
     law, power = feeder.loads.law, feeder.loads.power
     # A load phase with no supply has the power that it would draw at 1 pu.
     nominal = np.where(wiring.load_phases, law.nominal(power, feeder.across()), power)
     steady = Steady(wiring, feeder.voltage, power)
-    if not by_row(devices, "tied").all():
+    if needs_solving(wiring, devices):
         dispatched = feeder.voltage if origin.dispatched is None else origin.dispatched
         columns = nominal[:, None], dispatched[:, None], feeder.voltage[:, None]
         voltage = initialize(steady, devices, table, *columns)[:, 0]
@@ -185,11 +211,25 @@ def steady_state(
                 f"{feeder.name} has no steady state with these inverters: they cannot carry the "
                 "load. Check their ratings and reactances, and that every phase with load has one."
             )
-        power = np.where(wiring.load_phases, law.power(nominal, feeder.across(voltage)), power)
+        across = np.abs(wiring.across @ voltage)
+        power = np.where(wiring.load_phases, law.power(nominal, across), power)
         feeder = replace(feeder, voltage=voltage, loads=replace(feeder.loads, power=power))
         steady = Steady(wiring, voltage, power)
     ports = Ports(steady, nominal, like.ports if like else None)
     return Plant(network, table, feeder, nominal, ports)
+
+
+def wired(feeder: Feeder, holder: Ints, buses: Ints, base: Floats, table: Inverters) -> Wiring:
+    """The full model's circuit, for the sources of `table` at these network `buses`.
+
+    A load with no ground reference or no supply is an impedance, so that there is a steady state
+    to show. It is never certified.
+    """
+    three_wire = three_wire_sources(feeder, holder, buses, table)
+    grounding = Grounding.of(feeder, holder, three_wire)
+    feeder = with_three_wires(feeder, np.isin(holder, list(three_wire)))
+    feeder = with_impedances(feeder, grounding.faulted)
+    return Wiring(feeder, holder, buses, base, table.impedance, grounding)
 
 
 def retuned(plant: Plant, table: Inverters) -> Plant:
@@ -218,16 +258,30 @@ def step_currents(ports: Ports, buses: Ints) -> Matrix:
     return drawn_currents(wiring, ports.steady.voltage, places)
 
 
-def drawn_currents(wiring: Wiring, voltage: Complexes, places: Matrix) -> Matrix:
+def drawn_currents(
+    wiring: Wiring, voltage: Complexes, places: Matrix, grounding: Grounding | None = None
+) -> Matrix:
     """The currents of the MW that each column of `places` draws at the nodes.
 
     Each is in line with its `voltage`, and returns on its bus's neutral wire if there is one.
+    Phases with no ground reference draw it between them, as a star of resistors does, so one
+    alone draws nothing. `grounding` is that of the circuit after any switching.
     """
     feeder, nodes = wiring.feeder, len(voltage)
     back = neutral_wires(feeder, wiring.joining)[feeder.node_bus]
     across = incidence(np.arange(nodes), back, nodes)
     current = quotient(np.ones(nodes, dtype=complex), across @ voltage).conj()
-    return sparse.csc_array(across.T @ sparse.diags_array(current) @ places)
+    floating = (grounding or wiring.grounding).floating
+    drawn = across.T @ sparse.diags_array(current * ~floating) @ places
+    star = sparse.coo_array(sparse.diags_array(floating * 1.0) @ places)
+    star.eliminate_zeros()
+    if star.nnz:
+        node, column = np.array(star.coords, dtype=np.intp)
+        add, phases = summing(column, star.shape[1]), np.bincount(column)[column]
+        leg = voltage[node] - (add @ voltage[node])[column] / phases
+        legs = quotient((add @ star.data)[column] * leg, (add @ np.abs(leg) ** 2)[column])
+        drawn = drawn + sparse.coo_array((legs, star.coords), star.shape)
+    return sparse.csc_array(drawn)
 
 
 def on_cut_phases(feeder: Feeder, holder: Ints) -> Bools:
@@ -253,12 +307,13 @@ def _require_settings(table: Inverters) -> None:
         )
 
 
-def _same_circuit(wiring: Wiring, feeder: Feeder, holder: Ints) -> bool:
-    old, new = wiring.feeder.branches, feeder.branches
+def _same_circuit(like: Plant, origin: Origin) -> bool:
+    assert like.network.origin is not None
+    old, new = like.network.origin.circuit, origin.circuit
     return (
-        np.array_equal(wiring.holder, holder)
-        and np.array_equal(wiring.live, feeder.voltage != 0)
-        and np.array_equal(old.closed, new.closed)
-        and np.array_equal(old.admittance, new.admittance)
-        and np.array_equal(wiring.feeder.loads.node, feeder.loads.node)
+        np.array_equal(like.ports.wiring.holder, origin.holder)
+        and np.array_equal(old.voltage != 0, new.voltage != 0)
+        and np.array_equal(old.branches.closed, new.branches.closed)
+        and np.array_equal(old.branches.admittance, new.branches.admittance)
+        and np.array_equal(old.loads.node, new.loads.node)
     )

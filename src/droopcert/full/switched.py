@@ -18,7 +18,7 @@ from droopcert.full.assembly import Assembly, Bank, Conductors, joined
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
-from droopcert.full.plant import Plant, drawn_currents, on_cut_phases, with_impedances
+from droopcert.full.plant import Plant, drawn_currents, on_cut_phases, wired, with_impedances
 from droopcert.full.system import Model, conductors_of, source_of
 from droopcert.grid.circuit import Matrix
 
@@ -102,7 +102,7 @@ class SwitchedPlant:
 
         turn = np.append(np.exp(1j * model.frame @ self._angles[:, 0]), 1)  # The grid is last.
         turning = sparse.diags_array(turn[wiring.node_island] * wiring.live)
-        self._drawn = turning @ drawn_currents(own, plant.feeder.voltage, places)
+        self._drawn = turning @ drawn_currents(own, plant.feeder.voltage, places, wiring.grounding)
         both = sparse.hstack([self._drawn, -1j * self._drawn], format="csc")
         b, b_rate, d, d_rate = model.driven(self.ports.inputs(both))
         b_set, d_set = model.respond(
@@ -322,8 +322,8 @@ def _rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
         after.origin.circuit, loads=plant.feeder.loads, nominal=plant.ports.wiring.level
     )
     feeder = with_impedances(feeder, on_cut_phases(feeder, after.origin.holder))
-    base, impedance = plant.ports.wiring.base[present], plant.table.impedance[present]
-    return Wiring(feeder, after.origin.holder, after.inverter_buses[present], base, impedance)
+    base, table = plant.ports.wiring.base[present], plant.table.take(np.flatnonzero(present))
+    return wired(feeder, after.origin.holder, after.inverter_buses[present], base, table)
 
 
 def _unwound(plant: Plant, now: PlantState, present: Bools, island: Ints) -> PlantState:

@@ -1,5 +1,6 @@
 """What the full model needs of a circuit's wiring: conductors, islands and inductance."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,24 +12,26 @@ from droopcert.core.origin import PASSIVE
 from droopcert.full.network.branches import paths
 from droopcert.full.network.capacitors import Capacitors, capacitor_branches, capacitors
 from droopcert.grid.circuit import (
+    PHASES,
     Currents,
     Matrix,
     bus_level,
     components,
-    conductors,
     incidence,
     links,
     loads_within,
     marked,
-    reached,
     summing,
 )
+from droopcert.grid.grounding import Grounding
 from droopcert.grid.joining import join
 
 ON_GRID = -1
 """The island of whatever the grid holds."""
 OFFSET = 0.02
 """What stands for j in each jX at an offset current, which decays slowly and does not turn."""
+_STRAY = 1e-8
+"""The part of its zero-sequence admittance that a three-wire source keeps, so that none floats."""
 
 
 class Wiring:
@@ -36,13 +39,20 @@ class Wiring:
 
     Each inverter has a `base` in MVA, and a coupling `impedance` on it.
     A conductor is one phase of an inverter's source, with any nodes that are joined to it.
-    Conductors are in the order of their inverters.
+    Conductors are in the order of their inverters. The angle model's checks need no `grounding`.
     """
 
     def __init__(
-        self, feeder: Feeder, holder: Ints, buses: Ints, base: Floats, impedance: Complexes
+        self,
+        feeder: Feeder,
+        holder: Ints,
+        buses: Ints,
+        base: Floats,
+        impedance: Complexes,
+        grounding: Grounding | None = None,
     ) -> None:
         nodes, joining = len(holder), join(feeder)
+        self._grounding = grounding
         self.feeder, self.holder, self.joining = feeder, holder, joining
         self.live = feeder.voltage != 0
         self.free = np.flatnonzero(self.live & (holder == PASSIVE))
@@ -67,16 +77,26 @@ class Wiring:
         self.mean = sparse.diags_array(1 / count) @ summing(self.inverter, len(buses))
         """The matrix that averages over each inverter's conductors."""
         behind = (impedance != 0)[self.inverter]
-        own = feeder.admittance.diagonal()[self.node] * self.level[self.node] ** 2
+        # Only a three-wire source couples its conductors, each pair by −y / count.
+        first = np.cumsum(count) - count
+        mutual = feeder.admittance[self.node[first], self.node[first + count - 1]] * (count > 1)
+        mutual = mutual[self.inverter] * behind
+        own = (feeder.admittance.diagonal()[self.node] - mutual) * self.level[self.node] ** 2
+        self._stars = (mutual != 0) & (count == PHASES)[self.inverter]
+        self.without_neutral: Bools = mutual != 0
+        """The conductors of sources that carry no zero-sequence current."""
         self.impedance = np.divide(self.share, own, out=np.zeros_like(own), where=behind)
         """Each conductor's coupling impedance, in pu."""
 
         self.node_island = self._islands(owner, joining.phase & (holder >= 0) & (owner < 0))
-        self.island = self.node_island[self.node[np.cumsum(count) - count]]
+        self.island = self.node_island[self.node[first]]
         """Of each inverter."""
         self.load_phases = loads_within(feeder, self.live)
         """The load phases that have a supply."""
         across = incidence(feeder.loads.node, feeder.loads.return_node, nodes)
+        if grounding is not None and (grounding.star >= 0).any():
+            star = summing(grounding.star, grounding.star.max() + 1)
+            across = across - star.T @ (star @ across) / PHASES
         self.across: Matrix = sparse.diags_array(self.load_phases.astype(float)) @ across
         self.currents = Currents(feeder)
         self.paths = paths(feeder)
@@ -103,10 +123,22 @@ class Wiring:
         apart = marked(nodes, part[self.held]) & ~marked(nodes, part[grid])
         return np.where(apart, np.cumsum(apart) - 1, ON_GRID)[part]
 
-    @cached_property
+    @property
+    def grounding(self) -> Grounding:
+        assert self._grounding is not None
+        return self._grounding
+
+    @property
     def supplied(self) -> Bools:
-        """The phases that a source reaches, and not only through induction or through loads."""
-        return self.joining.phase & reached(conductors(self.feeder), self.holder != PASSIVE)
+        return self.grounding.supplied
+
+    def centred(self, voltage: Complexes) -> Complexes:
+        """These node voltages, with those of each three-wire source against its star point."""
+        if not self._stars.any():
+            return voltage
+        voltage, star = voltage.copy(), (self.mean @ voltage[self.node])[self.inverter]
+        voltage[self.node[self._stars]] -= star[self._stars]
+        return voltage
 
     def spread(self, voltage: Complexes) -> Matrix:
         """The node voltages of each conductor at 1 pu, at its angle in `voltage`."""
@@ -118,3 +150,31 @@ class Wiring:
         """Each conductor's power in pu, for each column of node voltages and currents `fed`."""
         power = summing(self.conductor, len(self.node)) @ (voltage * fed.conj())[self.held]
         return np.asarray(power / self.share[:, None])
+
+
+def with_three_wires(feeder: Feeder, held: Bools) -> Feeder:
+    """The circuit in which the sources that hold these inner nodes have no neutral.
+
+    Each one's coupling branch loses the part of its admittance by which the currents of its phases
+    add up to something: y I becomes y (I − 11'/3), and no current returns on a neutral wire.
+    """
+    old = feeder.branches
+    changed = marked(len(old.names), old.owner[held[old.row]]) & (old.kind == "inverter")
+    if not changed.any():
+        return feeder
+    parts = [(old.owner, old.row, old.column, old.admittance)]
+    for branch in np.flatnonzero(changed).tolist():
+        mine = (old.owner == branch) & held[old.column]
+        nodes, place = np.unique(old.row[mine], return_inverse=True)
+        common = summing(place, len(nodes)) @ old.admittance[mine]
+        lost = (1 - _STRAY) * np.outer(common, common).ravel() / common[held[nodes]].sum()
+        pairs = nodes.repeat(len(nodes)), np.tile(nodes, len(nodes))
+        parts.append((np.full(len(lost), branch), *pairs, -lost))
+    owner, row, column, values = map(np.concatenate, zip(*parts, strict=True))
+    # Other code takes each entry for the whole of its branch's admittance between two nodes.
+    size = len(held)
+    keys, place = np.unique((owner * np.int64(size) + row) * size + column, return_inverse=True)
+    owner, row, column = keys // size**2, keys // size % size, keys % size
+    admittance = summing(place, len(keys)) @ values
+    branches = replace(old, owner=owner, row=row, column=column, admittance=admittance)
+    return replace(feeder, branches=branches)

@@ -7,9 +7,8 @@ import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.limits import LimitTable
-from droopcert.devices.kinds import by_row
 from droopcert.full.assembly import Assembly, Bank, Conductors
-from droopcert.full.equilibrium import initialize
+from droopcert.full.equilibrium import initialize, needs_solving
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID
@@ -81,7 +80,7 @@ def _settled(
     steady, wiring = plant.ports.steady, plant.ports.wiring
     law, load_phases = wiring.feeder.loads.law, wiring.load_phases[:, None]
     nominal = np.where(load_phases, law.nominal(power, wiring.feeder.across(voltage)), power)
-    if not by_row(plant.devices, "tied").all():
+    if needs_solving(wiring, plant.devices):
         voltage = initialize(
             steady, plant.devices, plant.table, nominal, dispatched, voltage, _TOLERANCE
         )
