@@ -2,19 +2,22 @@
 
 It works in kV, kA and MW in the frame of the nominal frequency. A load is an admittance that lags,
 down to half its voltage, and each has its own state. Where no load closes a path, a node's
-voltage is the multiplier of Kirchhoff's current law.
+voltage is the multiplier of Kirchhoff's current law. For resistors, inductors and capacitors the
+phasors are exact: the waveform is the real part of the phasor times e^(jωt).
 """
 
+from functools import cached_property
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+from circuit_reference import RESTORING, Circuit
 from scipy import linalg
 from scipy.integrate import solve_ivp
 
 LOAD_LAG, STEP_LAG = 0.05, 0.002
-_RESTORING = 5e3
-"""The rate at which a violation of Kirchhoff's law would decay. There is none but rounding."""
+FOLLOWED = 0.1
+"""The seconds for which `Reference.march` follows the ripple."""
 
 
 class Outputs(NamedTuple):
@@ -24,7 +27,7 @@ class Outputs(NamedTuple):
     current: np.ndarray
     """Magnitudes, a row for each conductor."""
     terminal: np.ndarray
-    """Magnitudes, a row for each conductor."""
+    """Magnitudes against the source's star point, a row for each conductor."""
     power: np.ndarray
     """At the terminal, a row for each inverter."""
     frequency: np.ndarray
@@ -57,6 +60,8 @@ def laws_of(plant):
         voltage_lag=np.nan_to_num(table.voltage_tau / table.voltage_damping),
         voltage_ki=given("voltage_ki", 0.0),
         at_terminal=np.array([at == "terminal" if at else usual for at, usual in places]),
+        three_wire=table.wires == 3,
+        ripple_free=table.own.get("ripple_free", 0 * base) == 1,
     )
 
 
@@ -65,9 +70,13 @@ class Reference:
 
     `factor` scales every active-power droop gain. `opened` names branches that are out, with the
     set points as they were; `run(start=other.carried(...))` then continues a run of `other`.
+
+    With `capacitors`, banks and series capacitors have states. With `ripple`, a source that has
+    real phases and is not `ripple_free` measures v conj(i) + v i e^(2jωt). The last factor is the
+    *carrier*, and a carrier of 0 gives the averaged model.
     """
 
-    def __init__(self, plant, factor=1.0, opened=()):
+    def __init__(self, plant, factor=1.0, opened=(), *, capacitors=False, ripple=False):
         feeder, network, self.laws = plant.feeder, plant.network, laws_of(plant)
         self.feeder, self.factor, self.omega = feeder, factor, 2 * np.pi * feeder.frequency
         holder, self.rest = network.origin.holder, feeder.voltage
@@ -75,165 +84,208 @@ class Reference:
         self.held, count = np.concatenate(held), np.array([len(nodes) for nodes in held])
         self.owner = np.repeat(np.arange(len(held)), count)
         self.mean = (self.owner == np.arange(len(held))[:, None]) / count[:, None]
-        self.volts = feeder.nominal[self.held]
-        self.amps = (self.laws.base / count)[self.owner] / self.volts
-        self.impedance = self.laws.impedance[self.owner]
-        self.free = np.flatnonzero((holder < 0) & (self.rest != 0))
-        self.columns = SimpleNamespace(**{k: v[:, None] for k, v in vars(self.laws).items()})
-        self.precision = 1e-12
+        volts = feeder.nominal[self.held]
+        self.emf = (self.rest[self.held] / volts)[:, None]
+        self.size = self.mean @ np.abs(self.emf)
+        rippling = ripple & (feeder.node_phase[self.held] > 0) & ~self.laws.ripple_free[self.owner]
+        self.rippling, self.ripples = self.mean * rippling, rippling.any()
+        self.at_terminal = self.laws.at_terminal[self.owner, None]
+        sources = SimpleNamespace(
+            nodes=self.held,
+            volts=volts,
+            amps=(self.laws.base / count)[self.owner] / volts,
+            impedance=self.laws.impedance[self.owner],
+            star=(self.laws.three_wire[:, None] * self.mean)[self.owner],
+        )
+        free = np.flatnonzero((holder < 0) & (self.rest != 0))
         self._loads()
 
-        self._branches(())
-        self.start = np.r_[np.zeros(5 * len(held)), self._real(self.steady, self.lagging)]
-        self.set = np.zeros((3, len(held), 1))
-        self.set = self._solve(0.0, self.start[:, None], None)[2]
+        def connect(opened):
+            self.circuit = Circuit(feeder, sources, free, self.loads, opened, capacitors)
+            self.on_grid = bool(feeder.source_nodes.size) and "Source" not in opened
+            self.adrift = not (self.on_grid or self.laws.damping.any())
+            self.weights = self.laws.base / self.laws.base.sum() * (not self.on_grid)
+
+        connect(())
+        self.start = np.r_[np.zeros(5 * len(held)), self._real(self.circuit.steady, self.lagging)]
+        self.set, self._control = 0, {}
+        self.set = self._solve(0.0, self.start[:, None], None, 0, self._guess(1))[2]
         if opened:
-            self._branches(opened)
+            connect(opened)
 
     def _loads(self):
         loads, nodes = self.feeder.loads, len(self.rest)
-        across = np.zeros((len(loads.node), nodes + 1))
+        across = np.zeros((len(loads.node), nodes + 1), dtype=complex)
         across[np.arange(len(across)), loads.node] = 1
         across[np.arange(len(across)), loads.return_node] -= 1
         live = across[:, :-1] @ self.rest != 0
-        across, power, self.law = across[live, :-1], loads.power[live], loads.law[live]
-        drop, self.generator = across @ self.rest, (loads.generator | (loads.power.real < 0))[live]
-        self.nominal = self.law.nominal(power, np.abs(drop))
-        self.admittance = np.where(self.generator, 0, power.conj() / np.abs(drop) ** 2)
-        self.load_matrix = across.T @ (self.admittance[:, None] * across)
-        lags = self.generator | ~self.law.is_impedance
-        self.across, self.law, self.generator = across[lags], self.law[lags], self.generator[lags]
-        self.nominal, self.admittance = self.nominal[lags], self.admittance[lags]
+        across, power, law = across[live, :-1], loads.power[live], loads.law[live]
+        drop, generator = across @ self.rest, (loads.generator | (loads.power.real < 0))[live]
+        admittance = np.where(generator, 0, power.conj() / np.abs(drop) ** 2)
+        lags = generator | ~law.is_impedance
+        self.loads = SimpleNamespace(
+            matrix=across.T @ (admittance[:, None] * across),
+            across=across[lags],
+            law=law[lags],
+            generator=generator[lags, None],
+            nominal=law.nominal(power, np.abs(drop))[lags, None],
+            admittance=admittance[lags, None],
+            lowest=0.5 * np.abs(drop)[lags, None],
+        )
         # A generator's state is its current, and a load's is what its admittance has gained.
-        self.lagging = np.where(self.generator, (power / drop).conj()[lags], 0)
-
-    def _branches(self, opened):
-        branches, nodes, free = self.feeder.branches, len(self.rest), self.free
-        self.shunts, rows, impedances, self.names = self.load_matrix.astype(complex), [], [], []
-        self.on_grid = bool(self.feeder.source_nodes.size) and "Source" not in opened
-        for k in np.flatnonzero(branches.closed & ~np.isin(branches.names, opened)):
-            mine = branches.owner == k
-            ends, place = np.unique(
-                [branches.row[mine], branches.column[mine]], return_inverse=True
-            )
-            y = np.zeros((len(ends), len(ends)), dtype=complex)
-            np.add.at(y, tuple(place.reshape(2, -1)), branches.admittance[mine])
-            scale = np.sqrt(np.abs(y.diagonal()))
-            basis, strength, _ = np.linalg.svd(y / np.outer(scale, scale))
-            basis = basis[:, (strength > 1e-2) & (branches.kind[k] != "shunt")]
-            z = np.linalg.inv(basis.conj().T @ (y / np.outer(scale, scale)) @ basis)
-            if z.size and np.linalg.eigvalsh((z - z.conj().T) / 2j)[0] > 1e-3 * np.abs(z).min():
-                row = np.zeros((len(z), nodes), dtype=complex)
-                row[:, ends] = basis.conj().T * scale
-                y = y - row[:, ends].conj().T @ np.linalg.solve(z, row[:, ends])
-                y[np.abs(y) < 1e-11 * np.outer(scale, scale)] = 0
-                rows, impedances = [*rows, row], [*impedances, z]
-                self.names += [branches.names[k]] * len(z)
-            self.shunts[np.ix_(ends, ends)] += y
-        self.paths, self.z = np.vstack(rows), linalg.block_diag(*impedances)
-        self.ease = self.omega * np.linalg.inv((self.z - self.z.conj().T) / 2j)
-        self.steady = np.linalg.solve(self.z, self.paths @ self.rest)
-        inner = self.shunts[np.ix_(free, free)]
-        self.resistance = linalg.pinv(inner, atol=1e-9)
-        self.open = linalg.null_space(inner, 1e-9)
-        self.binding = self.paths[:, free] @ self.open
-        self.stiffness = linalg.pinv(self.binding.conj().T @ self.ease @ self.binding)
+        self.lagging = np.where(generator, (power / drop).conj(), 0)[lags]
 
     def _real(self, *parts):
         joined = np.concatenate(parts)
         return np.concatenate([joined.real, joined.imag])
 
     def _parts(self, state):
-        controls, rest = np.split(state, [5 * len(self.mean)])
-        real, imaginary = np.split(rest, 2)
-        return np.split(controls, 5), np.split(real + 1j * imaginary, [len(self.z)])
+        """The controls' states, the circuit's and the loads'."""
+        first, stored = 5 * len(self.mean), len(self.circuit.steady)
+        middle = first + stored + len(self.lagging)
+        phasors = state[first:middle] + 1j * state[middle:]
+        return state[:first], phasors[:stored], phasors[stored:]
 
-    def _solve(self, time, state, drawn):
-        """The rates, the outputs and the measurements, for a column of states at each time."""
-        (angle, speed, power, level, error), (current, lagging) = self._parts(state)
-        laws = self.columns
-        tau, damping = laws.tau / self.factor, laws.damping / self.factor
-        weights = self.laws.base / self.laws.base.sum() * (not self.on_grid)
-        turn, generator = np.exp(1j * (weights @ angle)), self.generator[:, None]
-        step, rising = (0, 0) if drawn is None else drawn(time)
-        size = self.mean @ np.abs(self.rest[self.held] / self.volts)
-        volts, amps, impedance = (k[:, None] for k in (self.volts, self.amps, self.impedance))
-
-        # Loops without a filter, and the loads' currents, are solved by iteration.
-        magnitude, slip, recovery, moved = level, 0, 0 * lagging, np.inf
-        voltage = np.repeat(self.rest[:, None], state.shape[1], axis=1)
-        for sweep in range(200):
-            before = voltage.copy()
-            source = (1 + magnitude / size[:, None]) * np.exp(1j * angle)
-            voltage[self.held] = self.rest[self.held, None] * source[self.owner]
-            legs = lagging * np.where(generator, turn, self.across @ voltage)
-            w = self.across.T @ legs + step * turn
-            w_rate = (self.across.T @ (generator * recovery) + rising) * turn
-            w_rate = w_rate + 1j * slip * (self.across.T @ (generator * legs) + step * turn)
-            voltage[self.free] = 0
-            out = self.paths.conj().T @ current + w
-            voltage[self.free] = -self.resistance @ (out + self.shunts @ voltage)[self.free]
-            rate = self.ease @ (self.paths @ voltage - self.z @ current)
-            wrong = self.open.conj().T @ (w_rate + _RESTORING * out)[self.free]
-            multiplier = -self.stiffness @ (self.binding.conj().T @ rate + wrong)
-            voltage[self.free] += self.open @ multiplier
-            rate += self.ease @ self.binding @ multiplier
-
-            drop = self.across @ voltage
-            across = np.maximum(np.abs(drop), 0.5 * np.abs(self.across @ self.rest)[:, None])
-            asked = self.law.power(self.nominal[:, None], across).conj() / across**2
-            asked = np.where(generator, asked * drop / turn, asked - self.admittance[:, None])
-            recovery = (asked - lagging) / LOAD_LAG
-            e, i = voltage[self.held] / volts, (out + self.shunts @ voltage)[self.held] / amps
-            rise = (self.paths.conj().T @ rate)[self.held] / amps
-            v = e - impedance * i - impedance.imag / self.omega * rise
-            sensed = np.where(laws.at_terminal[self.owner], v, e)
-            s = self.mean @ (sensed * i.conj())
-            measured = np.stack([s.real, s.imag, self.mean @ np.abs(sensed)])
-            p, q, u = measured - self.set
-            deviation = laws.voltage_droop * q + (laws.voltage_ki > 0) * u
-            seen = np.where(laws.voltage_filter > 0, error, deviation)
-            static = (laws.voltage_ki == 0) & (laws.voltage_lag == 0)
-            settling = self.set.any()
-            magnitude = np.where(static & settling, -seen, level)
-            torque = -damping * angle - np.where(laws.filter > 0, power, p)
-            frequency = np.where(laws.inertia > 0, speed, torque / tau) * settling
-            slip = weights @ frequency
-            moved, last = np.abs(voltage - before).max() / np.abs(self.rest).max(), moved
-            if moved < self.precision or (sweep > 3 and not moved < last):
-                break
+    @property
+    def control(self):
+        """The matrix from the controls' states and the changes in measured p, q and voltage, to
+        those states' rates and the change in each source's magnitude."""
+        if self.factor in self._control:
+            return self._control[self.factor]
+        laws = SimpleNamespace(**{k: v[:, None] for k, v in vars(self.laws).items()})
+        angle, speed, power, level, error, p, q, u = np.split(np.eye(8 * len(self.mean)), 8)
 
         def over(top, bottom, state):
             """A state that its inverter lacks just decays, far to the left of all that matters."""
-            return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), -_RESTORING * state)
+            return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), -RESTORING * state)
 
+        tau, damping = laws.tau / self.factor, laws.damping / self.factor
+        deviation = laws.voltage_droop * q + (laws.voltage_ki > 0) * u
+        seen = np.where(laws.voltage_filter > 0, error, deviation)
+        torque = -damping * angle - np.where(laws.filter > 0, power, p)
         drooping = over(-level - seen, laws.voltage_lag, level)
-        rates = [
-            frequency,
+        rows = [
+            np.where(laws.inertia > 0, speed, torque / tau),
             over((torque - tau * speed) * self.omega, 2 * laws.inertia, speed),
             over(p - power, laws.filter, power),
             np.where(laws.voltage_ki > 0, -laws.voltage_ki * seen, drooping),
             over(deviation - error, laws.voltage_filter, error),
-            self._real(rate, recovery),
+            np.where((laws.voltage_ki == 0) & (laws.voltage_lag == 0), -seen, level),
         ]
-        return np.vstack(rates), (abs(i), abs(v), self.mean @ (v * i.conj()), frequency), measured
+        return self._control.setdefault(self.factor, np.vstack(rows))
 
-    def rate(self, time, state, drawn=None):
-        return self._solve(time, state.reshape(len(state), -1), drawn)[0].reshape(state.shape)
+    def _guess(self, sweeps, precision=1e-12):
+        """Where `_solve` starts to iterate, and where it leaves its answer."""
+        return SimpleNamespace(sweeps=sweeps, precision=precision, change=0, recovery=0, legs=0)
 
-    def jacobian(self, time=0.0, state=None, drawn=None):
+    def _solve(self, time, state, drawn, carrier=None, guess=None):
+        """The rates, the outputs and the measurements, for a column of states at each time."""
+        (controls, stored, lagging), n = self._parts(state), len(self.mean)
+        loads, circuit, guess = self.loads, self.circuit, guess or self._guess(200)
+        carrier = np.exp(2j * self.omega * time) if carrier is None else carrier
+        step, rising = (0, 0) if drawn is None else drawn(time)
+        turn, phase = np.exp(1j * (self.weights @ controls[:n])), np.exp(1j * controls[:n])
+        generated, gained = loads.generator * lagging, ~loads.generator * lagging
+        w = (loads.across.T @ generated + step) * turn
+        known, by_change = self.control[:, : 5 * n] @ controls, self.control[:, 5 * n :]
+        rates, moved = known + by_change @ (guess.change + np.zeros((3 * n, 1))), np.inf
+
+        # Loops without a filter are solved by iteration.
+        for sweep in range(guess.sweeps):
+            emf = self.emf * ((1 + rates[-n:] / self.size) * phase)[self.owner]
+            w_rate = (loads.across.T @ (loads.generator * guess.recovery) + rising) * turn
+            w_rate += 1j * (self.weights @ rates[:n]) * w
+            drop, rate, e, v, i = circuit.solve(emf, stored, w, w_rate, gained, guess)
+            across = np.maximum(np.abs(drop), loads.lowest)
+            asked = loads.law.power(loads.nominal, across).conj() / across**2
+            asked = np.where(loads.generator, asked * drop / turn, asked - loads.admittance)
+            sensed, before = np.where(self.at_terminal, v, e), (guess.change, guess.recovery)
+            s = self.mean @ (sensed * i.conj())
+            if self.ripples:
+                s += self.rippling @ (sensed * i) * carrier
+            measured = np.concatenate([s.real, s.imag, self.mean @ np.abs(sensed)])
+            guess.change, guess.recovery = measured - self.set, (asked - lagging) / LOAD_LAG
+            rates = known + by_change @ guess.change
+            if guess.sweeps > 1:
+                changes = guess.change - before[0], (guess.recovery - before[1]) * LOAD_LAG
+                moved, last = np.abs(np.concatenate(changes)).max(), moved
+                if moved < guess.precision or (sweep > 3 and not moved < last):
+                    break
+        rate = np.concatenate([rates[:-n], self._real(rate, guess.recovery)])
+        return rate, (abs(i), abs(v), self.mean @ (v * i.conj()), rates[:n]), measured
+
+    def rate(self, time, state, drawn=None, carrier=None):
+        columns = state.reshape(len(state), -1)
+        return self._solve(time, columns, drawn, carrier)[0].reshape(state.shape)
+
+    def jacobian(self, time=0.0, state=None, drawn=None, carrier=None):
         state = (self.start if state is None else state)[:, None]
         nudge = 1e-5 * np.eye(len(state))
-        return (
-            self.rate(time, state + nudge, drawn) - self.rate(time, state - nudge, drawn)
-        ) / 2e-5
+        ahead, behind = (self.rate(time, state + k * nudge, drawn, carrier) for k in (1, -1))
+        return (ahead - behind) / 2e-5
+
+    @cached_property
+    def at_rest(self):
+        """The averaged model's outputs."""
+        return Outputs(0.0, *self._solve(0.0, self.start[:, None], None, 0)[1], self.start)
 
     def eigenvalues(self):
-        """Rightmost first, without the zero of an island that has no angle reference."""
-        values = np.linalg.eigvals(self.jacobian())
-        if not self.on_grid and not self.laws.damping.any():
+        """Of the averaged model. Rightmost first, and without the zero of an island that has no
+        angle reference."""
+        values = np.linalg.eigvals(self.jacobian(carrier=0))
+        if self.adrift:
             values = np.delete(values, np.abs(values).argmin())
         return values[np.lexsort((-values.imag, -values.real))]
+
+    def orbit(self, count=16):
+        """The steady state at `count` even times in a period of the ripple, by harmonic balance."""
+        states = self.start[:, None].repeat(count, axis=1)
+        if not self.ripples:
+            return states
+        jacobian, size = self.jacobian(carrier=0), len(states)
+        time, harmonics = np.arange(count) / count * np.pi / self.omega, min(count // 2, 4)
+        shifted = [jacobian - 2j * k * self.omega * np.eye(size) for k in range(harmonics)]
+        if self.adrift:  # The ripple's own power makes the island turn, very slowly.
+            turning = (self._turned(states, 1e-6) - self._turned(states, -1e-6))[:, :1] / 2e-6
+            shifted[0] = np.block([[jacobian, turning], [turning.T, 0]])
+        inverses = [np.linalg.inv(each)[:size, :size] for each in shifted]
+        for _ in range(50):
+            rate, now = np.fft.rfft(self.rate(time, states)), np.fft.rfft(states)
+            wrong = rate - 2j * self.omega * np.arange(rate.shape[1]) * now
+            change = np.transpose([each @ wrong[:, k] for k, each in enumerate(inverses)])
+            states = states - np.fft.irfft(change, count)
+            if np.abs(change).max() < 1e-7 * count:
+                return states
+        raise AssertionError("the ripple has no steady state")
+
+    def multipliers(self, pieces=48):
+        """Floquet's, over one period of the ripple and about the `orbit`. Largest first, and
+        without the 1 of an island that has no angle reference."""
+        width, whole = np.pi / self.omega / pieces, np.eye(len(self.start))
+        for k, state in enumerate(self.orbit(pieces).T):
+            whole = linalg.expm(width * self.jacobian(k * width, state)) @ whole
+        values = np.linalg.eigvals(whole)
+        if self.adrift:
+            values = np.delete(values, np.abs(values - 1).argmin())
+        return values[np.argsort(-np.abs(values))]
+
+    def growth(self, pieces=48):
+        """The rate of the fastest-growing mode, per second. It is negative if all decay."""
+        if not self.ripples:
+            return self.eigenvalues()[0].real
+        return np.log(np.abs(self.multipliers(pieces)[0])) * self.omega / np.pi
+
+    def metered(self, time, terminal):
+        """What a meter reads of each terminal's mean magnitude: it lags by half a cycle.
+
+        `terminal` and the answer have the times on their first axis, and a last axis of runs.
+        """
+        level, lags = self.mean @ terminal, np.diff(time) * self.omega / np.pi
+        read = [self.mean @ self.at_rest.terminal + 0 * level[0]]
+        for before, after, lag in zip(level, level[1:], lags, strict=False):
+            slope = (after - before) / lag
+            read.append(after - slope + (read[-1] - before + slope) * np.exp(-lag))
+        return np.array(read)
 
     def step(self, bus, power):
         """For `run`: a step of this MW + j Mvar, drawn at the bus with this number."""
@@ -256,7 +308,7 @@ class Reference:
         found = solve_ivp(
             self.rate,
             (0, until),
-            self.start if start is None else start,
+            self.orbit()[:, 0] if start is None else start,
             "Radau",
             time,
             args=(drawn,),
@@ -268,46 +320,63 @@ class Reference:
         assert np.isfinite(found.y).all()
         return Outputs(time, *self._solve(time, found.y, drawn)[1], found.y[:, -1])
 
-    def march(self, until, drawn, runs):
+    def march(self, until, drawn, runs, thorough=False):
         """As `run`, for many runs at once, by an exponential Runge-Kutta rule of second order.
 
         `drawn(time)` has a column for each run, and the outputs have the shape (times, rows, runs).
-        Its steps grow from 1/16 ms, and are at most 0.5 ms until 0.1 s.
+        Each run begins at its own point of the ripple. The steps grow from 1/16 ms, and are at
+        most 0.5 ms until `FOLLOWED`. Then the ripple fades in one period, and the steps grow
+        further. If `thorough`, it never fades and they stay at 1/8 ms.
         """
-        self.precision, size = 1e-7, len(self.start)
-        jacobian, start = self.jacobian(), self.start[:, None]
-        state, time, seen = start.repeat(runs, axis=1), 0.0, []
-        adrift = not (self.on_grid or self.laws.damping.any())
-        whole = np.eye(3 * size, k=size)
-        whole[:size, :size] = jacobian
-        carry, step = linalg.expm(whole / 16e3), 1 / 16e3
-        for count in [32, 24, 28, 176, 40, 30, 30, 30, 10**6]:
-            first, second = carry[:size, size:-size], carry[:size, -size:] / step
+        jacobian, points = self.jacobian(carrier=0), 7 * np.arange(runs) % 16
+        state, clock = self.orbit()[:, points], np.pi * points / 16
+        filtered = (self.laws.voltage_filter + self.laws.voltage_lag + self.laws.voltage_ki).all()
+        guess = self._guess(1 if filtered and not thorough else 200, 1e-7)
+
+        def solve(time, state):
+            left = 1 if thorough else min(max(1 - (time - FOLLOWED) * self.omega / np.pi, 0), 1)
+            carrier = left * np.exp(2j * (self.omega * time + clock)) if self.ripples else 0
+            return self._solve(time, state, drawn, carrier, guess)
+
+        counts = [32, 24, 28, 196, 40, 30, 30, 30, 10**6] if not thorough else [32, 10**6]
+        time, seen = 0.0, []
+        for count, (step, first, second) in zip(counts, _weights(jacobian, 1 / 16e3), strict=False):
             for _ in range(count):
-                rate, outputs, _ = self._solve(time + 1e-12, state, drawn)
-                seen.append(outputs)
+                rate, outputs, _ = solve(time + 1e-12, state)
+                seen.append((time, *outputs))
                 if time >= until:
-                    return Outputs(None, *map(np.array, zip(*seen, strict=True)), state)
+                    return Outputs(*map(np.array, zip(*seen, strict=True)), state)
                 time, moved = time + step, first @ rate
-                missed = self.rate(time - 1e-12, state + moved, drawn) - rate - jacobian @ moved
+                missed = solve(time - 1e-12, state + moved)[0] - rate - jacobian @ moved
                 state = state + moved + second @ missed
-                state = self._turned_back(state) if adrift else state
-            carry, step = carry @ carry, 2 * step
+                if self.adrift:  # Such an island is the same at any mean angle, but for its clock.
+                    mean = self.weights @ state[: len(self.mean)]
+                    state, clock = self._turned(state, -mean), clock + mean
         raise AssertionError("the run is too long")
 
-    def _turned_back(self, state):
-        """An island with no angle reference is the same at any mean angle."""
-        (angle, *controls), (current, lagging) = self._parts(state)
-        mean = self.laws.base @ angle / self.laws.base.sum()
-        currents = self._real(current * np.exp(-1j * mean), lagging)
-        return np.vstack([angle - mean, *controls, currents])
+    def _turned(self, state, angle):
+        (controls, stored, lagging), n = self._parts(state), len(self.mean)
+        phasors = self._real(stored * np.exp(1j * angle), lagging)
+        return np.concatenate([controls[:n] + angle, controls[n:], phasors])
 
     def carried(self, before, state):
-        """A `state` of the reference `before`, just after switching to this one: flux is kept."""
-        controls, (old, lagging) = before._parts(state)
-        current = np.zeros(len(self.z), dtype=complex)
-        current[np.isin(self.names, before.names)] = old[np.isin(before.names, self.names)]
-        generated = self.across.T @ (self.generator * lagging)
-        wrong = self.binding.conj().T @ current + self.open.conj().T @ generated[self.free]
-        current -= self.ease @ self.binding @ self.stiffness @ wrong
-        return np.r_[*controls, self._real(current, lagging)]
+        """A `state` of the reference `before`, just after switching to this one."""
+        controls, stored, lagging = before._parts(state)
+        generated = self.loads.across.T @ (self.loads.generator[:, 0] * lagging)
+        stored = self.circuit.carried(before.circuit, stored, generated)
+        return np.r_[controls, self._real(stored, lagging)]
+
+
+def _weights(a, least):
+    """For steps h that double from the `least`: h, ∫ e^(a (h − t)) dt and ∫ e^(a (h − t)) t/h dt."""
+    step = least / 2 ** max(np.ceil(np.log2(8 * least * np.linalg.norm(a, 1))), 0)
+    one, second = np.eye(len(a)), 0 * a
+    for order in range(8, 1, -1):
+        second = (one + step * a @ second) / order
+    first = one + step * a @ second
+    grown = step * a @ first
+    while True:
+        if step >= least:
+            yield step, step * first, step * second
+        second = (2 * second + grown @ second + first) / 4
+        step, first, grown = 2 * step, first + grown @ first / 2, 2 * grown + grown @ grown
