@@ -324,11 +324,11 @@ class Reference:
         """As `run`, for many runs at once, by an exponential Runge-Kutta rule of second order.
 
         `drawn(time)` has a column for each run, and the outputs have the shape (times, rows, runs).
-        Each run begins at its own point of the ripple. The steps grow from 1/16 ms, and are at
+        The `runs` are numbers, which say at what point of the ripple each begins. The steps grow from 1/16 ms, and are at
         most 0.5 ms until `FOLLOWED`. Then the ripple fades in one period, and the steps grow
-        further. If `thorough`, it never fades and they stay at 1/8 ms.
+        further. If `thorough`, it never fades and they stay at 1/4 ms.
         """
-        jacobian, points = self.jacobian(carrier=0), 7 * np.arange(runs) % 16
+        jacobian, points = self.jacobian(carrier=0), 7 * np.asarray(runs) % 16
         state, clock = self.orbit()[:, points], np.pi * points / 16
         filtered = (self.laws.voltage_filter + self.laws.voltage_lag + self.laws.voltage_ki).all()
         guess = self._guess(1 if filtered and not thorough else 200, 1e-7)
@@ -338,7 +338,7 @@ class Reference:
             carrier = left * np.exp(2j * (self.omega * time + clock)) if self.ripples else 0
             return self._solve(time, state, drawn, carrier, guess)
 
-        counts = [32, 24, 28, 196, 40, 30, 30, 30, 10**6] if not thorough else [32, 10**6]
+        counts = [32, 24, 28, 196, 40, 30, 30, 30, 10**6] if not thorough else [64, 128, 10**6]
         time, seen = 0.0, []
         for count, (step, first, second) in zip(counts, _weights(jacobian, 1 / 16e3), strict=False):
             for _ in range(count):

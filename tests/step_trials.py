@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from full_reference import STEP_LAG, Reference
+from full_reference import FOLLOWED, STEP_LAG, Reference
 from microgrids import microgrid
 from scipy import linalg
 
@@ -13,24 +13,49 @@ from droopcert.full.certificate.split import SplitModel
 from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 
+LIMITS = "current limit", "frequency band", "voltage band", "rating"
 
-def varied(seed):
+
+def varied(seed, **changes):
     """A plant and its demands. Over the seeds they have every combination of features."""
     rng = np.random.default_rng([seed, 1])
-    network = microgrid(
-        seed,
-        unbalanced=seed % 3 == 1,
-        islanded=seed % 4 != 3,
-        exponent=rng.choice([0.0, 0.0, 1.0, 2.0]),
-        generators=rng.random() < 0.25,
-        current_limit=rng.choice([1.0, 1.0, 1.5]),
-        loading=rng.uniform(0.3, 0.65),
-        tie=rng.random() < 0.25,
-    )
+    sort = {
+        "unbalanced": seed % 3 == 1,
+        "islanded": seed % 4 != 3,
+        "exponent": rng.choice([0.0, 0.0, 1.0, 2.0]),
+        "generators": rng.random() < 0.25,
+        "current_limit": rng.choice([1.0, 1.0, 1.5]),
+        "loading": rng.uniform(0.3, 0.65),
+        "tie": rng.random() < 0.25,
+    }
+    network = microgrid(seed, **sort | changes)
     if rng.random() < 0.3:
         network = with_kinks(network, rng.uniform(0.002, 0.03))
     bands = rng.choice([0.02, 0.02, 0.005]), rng.choice([0.1, 0.1, 0.2])
     return steady_state(network), Requirements(rng.choice([1.0, 1.0, 0.8]), *bands)
+
+
+def detailed(seed):
+    """As `varied`, with real phases, capacitors, and three-wire and single-phase sources.
+
+    One seed in eight has over 64 load phases that are not impedances, each behind its own service.
+    """
+    rng = np.random.default_rng([seed, 3])
+    unbalanced = rng.random() < 0.65
+    sort = {
+        "unbalanced": unbalanced,
+        "islanded": rng.random() < 0.75,
+        "single_phase": rng.random() < (0.4 if unbalanced else 0.8),
+        "three_wire": rng.random() < 0,
+        "ripple_free": 0.25,
+        "banks": rng.choice([0, 1, 1, 2]),
+        "series": rng.random() < 0.2,
+        "buses": rng.integers(3, 6),
+        "inverters": rng.integers(2, 4),
+    }
+    if seed % 8 == 7:
+        sort |= {"services": 22 if unbalanced else 66, "exponent": rng.choice([0.0, 0.0, 1.0])}
+    return varied(seed, **sort)
 
 
 def with_kinks(network, width):
@@ -51,50 +76,62 @@ class Evaluation:
     """A plant's unreduced circuit, on which steps are tried.
 
     A *use* is the most that a run takes of any limit's room at rest, so over 1 is a breach.
+    If `detailed`, it has the capacitors' states and the ripple, and a meter reads its voltages.
     """
 
-    def __init__(self, plant, requirements):
-        self.plant, self.requirements, self.reference = plant, requirements, Reference(plant)
+    def __init__(self, plant, requirements, detailed=False):
+        self.plant, self.requirements, self.detailed = plant, requirements, detailed
+        self.reference = Reference(plant, capacitors=detailed, ripple=detailed)
         self.until = np.clip(8 / -np.linalg.eigvals(plant.model.A).real.max(), 0.2, 4.0)
 
     def uses(self, buses, sizes, waveform=None):
         """Of a step of each size in MW at its bus; and then of any `waveform`."""
-        power = np.conj(self.requirements.current)
-        each = [
-            self.reference.step(bus, power * w)(1.0)[0] for bus, w in zip(buses, sizes, strict=True)
-        ]
-        steps = np.hstack(each)
+        return self._tried(buses, sizes, waveform)[1].max(axis=(0, 1))
+
+    def at_the_limit(self, result, factor=1.0):
+        """The uses of every bus's step in both signs, and then of a hostile waveform."""
+        return self.by_limit(result, factor).max(axis=0)
+
+    def by_limit(self, result, factor=1.0, places=slice(None)):
+        """The same with a row for each of the `LIMITS`, at these places in `result.steps`.
+
+        Where the quick run finds a use near 1, or diverges, a thorough one decides.
+        """
+        buses, sizes = np.tile(result.steps.buses[places], 2), factor * result.steps.size[places]
+        sizes = np.r_[sizes, -sizes]
+        waveform = self.hostile(factor * result.load_share) if result.load_share > 0 else None
+        time, quick = self._tried(buses, sizes, waveform)
+        uses = quick.max(axis=0)
+        for k in np.argsort(-uses.max(axis=0))[: (uses.max(axis=0) > 0.995).sum()]:
+            # The quick run is trusted for what comes late and slowly.
+            late = time > (min(self.until / 2, 0.5) if np.isfinite(uses[:, k]).all() else np.inf)
+            one = buses[k : k + 1], sizes[k : k + 1], waveform if k == len(buses) else None
+            first = self._tried(*one, until=time[~late][-1], like=k)[1][..., 0]
+            first[:, -1] *= not late.any()
+            uses[:, k] = np.r_[first, quick[late, :, k]].max(axis=0)
+            if uses[:, k].max() > 1:
+                break
+        return uses
+
+    def _tried(self, buses, sizes, waveform, until=None, like=0):
+        """The times, and the uses in the shape (times, limits, runs). With `until`, it is thorough,
+        and begins at the point of the ripple at which the run numbered `like` does."""
+        reference, power = self.reference, np.conj(self.requirements.current)
+        each = [reference.step(bus, power * w)(1.0)[0] for bus, w in zip(buses, sizes, strict=True)]
+        steps = np.hstack([np.zeros((len(reference.rest), 0)), *each])
 
         def drawn(time):
             left = np.exp(-time / STEP_LAG)
-            found = steps * (1 - left), steps * left / STEP_LAG
-            return (
-                tuple(map(np.hstack, zip(found, waveform(time), strict=True)))
-                if waveform
-                else found
-            )
+            found = steps * (1 - left), steps * (left / STEP_LAG)
+            if waveform:
+                return [np.concatenate(pair, axis=1) for pair in zip(found, waveform(time))]
+            return found
 
         with np.errstate(all="ignore"):
-            run = self.reference.march(self.until, drawn, len(each) + bool(waveform))
-        return np.nan_to_num(self._use(run), nan=np.inf)
-
-    def at_the_limit(self, result, factor=1.0):
-        """The uses of every bus's step in both signs, and then of a hostile waveform.
-
-        Where the quick integrator finds a use near 1, or diverges, Radau's method decides.
-        """
-        buses = np.tile(result.steps.buses, 2)
-        sizes = factor * np.r_[result.steps.size, -result.steps.size]
-        waveform = self.hostile(factor * result.load_share) if result.load_share > 0 else None
-        uses, power = self.uses(buses, sizes, waveform), np.conj(self.requirements.current)
-        for k in np.argsort(-uses)[: (uses > 0.995).sum()]:
-            drawn = self.reference.step(buses[k], power * sizes[k]) if k < len(buses) else waveform
-            run = self.reference.run(self.until, drawn)
-            parts = {name: getattr(run, name).T[..., None] for name in run._fields[1:5]}
-            (uses[k],) = self._use(run._replace(**parts))
-            if uses[k] > 1:
-                break
-        return uses
+            runs = like + np.arange(len(each) + bool(waveform))
+            run = reference.march(until or self.until, drawn, runs, thorough=bool(until))
+            uses = self._uses(run, faded=reference.ripples and not until)
+        return run.time, np.nan_to_num(uses, nan=np.inf, posinf=np.inf)
 
     def real_step(self, result, weakest=4):
         """The least step of either sign that reaches a limit, at the buses proved weakest."""
@@ -106,18 +143,29 @@ class Evaluation:
         worst = np.maximum.accumulate(uses.reshape(-1, len(factors)).max(axis=0).clip(max=10))
         return result.step * np.interp(1, np.r_[0, worst], np.r_[0, factors])
 
-    def _use(self, run):
-        laws, reference, requirements = self.reference.laws, self.reference, self.requirements
-        rest = reference._solve(0.0, reference.start[:, None], None)[1]
-        level, level_at_rest = reference.mean @ run.terminal, reference.mean @ rest[1]
+    def _uses(self, run, faded):
+        reference, requirements, rest = self.reference, self.requirements, self.reference.at_rest
+        level, level_at_rest = reference.mean @ run.terminal, reference.mean @ rest.terminal
+        level = reference.metered(run.time, run.terminal) if self.detailed else level
+        room = reference.laws.current_limit[reference.owner, None] - rest.current
+        frequency = run.frequency / (requirements.frequency_band * reference.omega)
+        edges = 1 + requirements.voltage_band, 1 - requirements.voltage_band
         uses = [
-            (run.current - rest[0]) / (laws.current_limit[reference.owner, None] - rest[0]),
-            np.abs(run.frequency) / (requirements.frequency_band * reference.omega),
-            (level - level_at_rest) / (1 + requirements.voltage_band - level_at_rest),
-            (level - level_at_rest) / (1 - requirements.voltage_band - level_at_rest),
-            (np.abs(run.power[-1:]) - np.abs(rest[2])) / (1 - np.abs(rest[2])),
+            (run.current - rest.current) / room,
+            np.hstack([frequency, -frequency]),
+            np.hstack([(level - level_at_rest) / (edge - level_at_rest) for edge in edges]),
         ]
-        return np.max([use.max(axis=(0, 1)) for use in uses], axis=0)
+        last = (run.time > 0.75 * FOLLOWED) & (run.time <= FOLLOWED)
+        for use in uses if faded else ():
+            # The ripple's last height above the trend is added to all that follows it.
+            trend = np.vander(run.time[last], 4)
+            height = np.tensordot(np.eye(len(trend)) - trend @ np.linalg.pinv(trend), use[last], 1)
+            use[run.time > FOLLOWED + np.pi / reference.omega] += height.max(axis=0)
+        uses = [use.max(axis=1) for use in uses]
+        power = np.abs(run.power[run.time > run.time[-1] - np.pi / reference.omega].mean(axis=0))
+        settled = np.zeros_like(uses[0])
+        settled[-1] = ((power - np.abs(rest.power)) / (1 - np.abs(rest.power))).max(axis=0)
+        return np.stack([*uses, settled], axis=1)
 
     def hostile(self, share, width=0.002, cells=50):
         """Every load adds or drops this `share`, switching so as to drive the nearest limit.

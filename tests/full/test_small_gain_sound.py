@@ -68,7 +68,7 @@ def test_the_quick_integrator_agrees_with_radau():
     plant, requirements = varied(6)
     reference = Evaluation(plant, requirements).reference
     slow = reference.run(0.1, reference.step(1, 0.4))
-    quick = reference.march(0.1, reference.step(1, 0.4), 1)
+    quick = reference.march(0.1, reference.step(1, 0.4), [0])
     assert quick.current.max(axis=0)[:, 0] == pytest.approx(slow.current.max(axis=1), abs=5e-4)
 
 

@@ -2,13 +2,19 @@
 
 Two regulated units on one line take a load step. The netlist has an inductor and a resistor for
 each phase of each branch, and the controls as behavioural sources. Amplitudes are in per unit.
+
+Then come single-phase and three-wire sources and capacitors, for the product and for the unreduced
+model against which its certificates are tried.
 """
 
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from microgrids import two_units
+from full_reference import Reference
+from microgrids import two_units, units
+from netlists import Case, growth, state
 
 import droopcert as dc
 
@@ -33,11 +39,6 @@ def branch(name, one, other, z, current):
         start = (current * np.exp(1j * turn)).real
         yield f"R{name}{p} {one}{p} m{name}{p} {z.real}"
         yield f"L{name}{p} m{name}{p} {other}{p} {z.imag / OMEGA} ic={start}"
-
-
-def state(name, rate):
-    """A capacitor of 1 F integrates its current."""
-    return [f"C{name} {name} 0 1 ic=0", f"B{name} 0 {name} I={rate}"]
 
 
 def unit(k, terminal, current, impedance, droop):
@@ -95,3 +96,72 @@ def test_a_load_step_is_within_a_hundredth_of_its_swing(impedance, droop, tmp_pa
         errors.append(np.abs(mine - other).max() / np.ptp(other, axis=0).max())
     print("errors over the swing, of p, q, current and frequency:", np.round(errors, 5))
     assert max(errors) < 0.01
+
+
+def sources(*buses, ripple_free=False, **changes):
+    own = {"ripple_free": np.full(len(buses), float(ripple_free))}
+    return replace(units(*buses, **changes), own=own)
+
+
+def single_phase_pair(ripple_free=False):
+    table = sources("b0", "b1", impedance=0.008 + 0.09j, filter=0.01, ripple_free=ripple_free)
+    return Case(1, [(0, 1, 0.004 + 0.002j)], [(1, 0, 0.5)], table)
+
+
+def shunt_bank(delta=False):
+    loads = [(1, phase, 0.02) for phase in range(3)]
+    table = sources("b0", impedance=0.012 + 0.12j)
+    return Case(3, [(0, 1, 0.004 + 0.006j)], loads, table, [(1, 0.3, delta)])
+
+
+def series_capacitor():
+    table = sources("b2", frequency_droop=0.04, filter=0.01, impedance=0.015 + 0.15j)
+    return Case(3, [(0, 1, -0.21j), (1, 2, 0.02 + 0.3j)], [], table, islanded=False)
+
+
+def mixed_sources():
+    """A three-wire source, a four-wire one and one on a single phase, with unequal loads."""
+    table = sources(
+        "b0", "b1", "b2.2", rating=np.array([1, 0.7, 0.3]), wires=np.array([4, 4, np.nan])
+    )
+    loads = [(0, 0, 0.1), (0, 1, 0.1), (0, 2, 0.1), (2, 0, 0.35), (2, 1, 0.2), (2, 2, 0.05)]
+    lines = [(0, 1, 0.02 + 0.03j), (1, 2, 0.02 + 0.02j)]
+    return Case(3, lines, loads, table, [(1, 0.2, True)])
+
+
+def error(time, theirs, own_time, ours):
+    """The largest difference, over the largest swing."""
+    ours = np.array([np.interp(time, own_time, row) for row in ours])
+    return np.abs(ours - theirs).max() / np.ptp(theirs, axis=1).max()
+
+
+@pytest.mark.parametrize("make", [single_phase_pair, shunt_bank, series_capacitor, mixed_sources])
+def test_the_unreduced_model_follows_the_waveforms(make, tmp_path, peer):
+    peer("ngspice")
+    case = make()
+    time, current, frequency = case.waveforms(tmp_path, 1, 0.2, 0.06)
+    reference = Reference(case.plant, capacitors=True, ripple=True)
+    run = reference.run(0.06, reference.step(1, 0.2), reference.start)
+    print(
+        error(time, current, run.time, run.current), error(time, frequency, run.time, run.frequency)
+    )
+    assert error(time, current, run.time, run.current) < 0.005
+    assert error(time, frequency, run.time, run.frequency) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("case", "until", "sign"),
+    [
+        pytest.param(single_phase_pair(), 0.3, 1, id="single phase with ripple"),
+        pytest.param(single_phase_pair(ripple_free=True), 0.3, -1, id="single phase without"),
+        pytest.param(series_capacitor(), 0.5, 1, id="series capacitor"),
+    ],
+)
+def test_the_rate_of_growth_is_that_of_the_waveforms(case, until, sign, tmp_path, peer):
+    peer("ngspice")
+    time, _, frequency = case.waveforms(tmp_path, 1, 0.01, until)
+    theirs = growth(time, frequency[-1] - frequency[:-1].sum(axis=0))
+    unreduced = Reference(case.plant, capacitors=True, ripple=True).growth()
+    print("ngspice, the unreduced model:", theirs, unreduced)
+    assert sign * theirs > 2
+    assert unreduced == pytest.approx(theirs, abs=0.2)
