@@ -1,4 +1,4 @@
-"""The linear circuit of `full_reference`: every inductor's current and every capacitor's voltage."""
+"""The linear circuit of `full_reference`, with a state for each inductor and capacitor."""
 
 import numpy as np
 from scipy import linalg

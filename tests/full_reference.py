@@ -324,9 +324,9 @@ class Reference:
         """As `run`, for many runs at once, by an exponential Runge-Kutta rule of second order.
 
         `drawn(time)` has a column for each run, and the outputs have the shape (times, rows, runs).
-        The `runs` are numbers, which say at what point of the ripple each begins. The steps grow from 1/16 ms, and are at
-        most 0.5 ms until `FOLLOWED`. Then the ripple fades in one period, and the steps grow
-        further. If `thorough`, it never fades and they stay at 1/4 ms.
+        The `runs` are numbers, which say at what point of the ripple each begins. The steps
+        grow from 1/16 ms, and are at most 0.5 ms until `FOLLOWED`. Then the ripple fades in one
+        period, and the steps grow further. If `thorough`, it never fades and they stay at 1/4 ms.
         """
         jacobian, points = self.jacobian(carrier=0), 7 * np.asarray(runs) % 16
         state, clock = self.orbit()[:, points], np.pi * points / 16
@@ -368,7 +368,7 @@ class Reference:
 
 
 def _weights(a, least):
-    """For steps h that double from the `least`: h, ∫ e^(a (h − t)) dt and ∫ e^(a (h − t)) t/h dt."""
+    """For h doubling from the `least`: h, ∫ e^(a (h − t)) dt and ∫ e^(a (h − t)) t/h dt."""
     step = least / 2 ** max(np.ceil(np.log2(8 * least * np.linalg.norm(a, 1))), 0)
     one, second = np.eye(len(a)), 0 * a
     for order in range(8, 1, -1):

@@ -24,9 +24,9 @@ def feeder_of(
     """A solved feeder in per unit on 1 MVA. Bus k is "bk", and the grid feeds b0 through `grid`.
 
     A line is (from, to, impedance or its matrix), named "Line.from-to". A leg is (bus, phase,
-    return phase or None, power at 1 pu, exponent), phases from 0. A shunt is (bus, admittance or its
-    matrix). A line of negative reactance is a series capacitor, and a line to `None` is a grounding
-    transformer. One phase stands for a `balanced` three, or else it is a real single phase.
+    return phase or None, power at 1 pu, exponent), phases from 0. A shunt is (bus, admittance or
+    its matrix). A line of negative reactance is a series capacitor, and a line to `None` is a
+    grounding transformer. One phase stands for a `balanced` three, or else is a real single phase.
     """
     nominal, own = 1 / np.sqrt(phases), np.arange(phases)
     blocks = []

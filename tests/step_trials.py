@@ -124,7 +124,9 @@ class Evaluation:
             left = np.exp(-time / STEP_LAG)
             found = steps * (1 - left), steps * (left / STEP_LAG)
             if waveform:
-                return [np.concatenate(pair, axis=1) for pair in zip(found, waveform(time))]
+                return [
+                    np.concatenate(pair, axis=1) for pair in zip(found, waveform(time), strict=True)
+                ]
             return found
 
         with np.errstate(all="ignore"):

@@ -142,9 +142,6 @@ def test_the_unreduced_model_follows_the_waveforms(make, tmp_path, peer):
     time, current, frequency = case.waveforms(tmp_path, 1, 0.2, 0.06)
     reference = Reference(case.plant, capacitors=True, ripple=True)
     run = reference.run(0.06, reference.step(1, 0.2), reference.start)
-    print(
-        error(time, current, run.time, run.current), error(time, frequency, run.time, run.frequency)
-    )
     assert error(time, current, run.time, run.current) < 0.005
     assert error(time, frequency, run.time, run.frequency) < 0.005
 
