@@ -166,7 +166,7 @@ def test_a_load_on_a_misspelt_bus(tmp_path, radial):
     feeder = read(tmp_path, CLEAN + "New Load.lost bus1=edn.1 phases=1 kv=7.2 kw=50")
     assert noted(feeder, "left out", "no path to a source") == ("Load.lost at edn.1",)
     assert_same(voltages(feeder), voltages(radial) | {"edn.1": 0})
-    assert feeder.loads.power[legs(feeder, "Load.lost")] == 0
+    assert feeder.loads.power[legs(feeder, "Load.lost")].real == pytest.approx(0.05)
 
 
 def test_an_open_load_draws_nothing(tmp_path, radial):

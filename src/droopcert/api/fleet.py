@@ -12,7 +12,7 @@ import numpy as np
 from droopcert.angle.certificates.method import DESIGNS, load
 from droopcert.angle.study.study import Study
 from droopcert.angle.validity.assumption import Status
-from droopcert.api.read import read
+from droopcert.api.read import branch_names, read
 from droopcert.api.study import SCENARIOS, usual_study
 from droopcert.api.write_proof import write_proof
 from droopcert.api.write_settings import write_settings
@@ -27,7 +27,7 @@ from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike
 
-_READING = ("islanded", "inverters", "buses", "base_mva", "frequency")
+_READING = ("islanded", "island_at", "inverters", "buses", "base_mva", "frequency")
 _FULL = ("model", "step", "step_pf", "damping_ratio", "frequency_band", "voltage_band")
 _ANGLE = ("margin", "radius", "rate", "swing", "drift")
 _EITHER = ("method", "tau", "passages", "damping", "design")
@@ -83,7 +83,9 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
     for key, value in given.items():
         if key not in (*_READING, *SCENARIOS, *_EITHER, *_ANGLE, *_FULL):
             raise InputError(f"a fleet has no option {key!r}; it takes those of read and study")
-        if isinstance(value, str | os.PathLike):
+        if key == "island_at":
+            options |= {key: names} if (names := branch_names(value)) else {}
+        elif isinstance(value, str | os.PathLike):
             options[key] = os.fspath(value)
         elif isinstance(value, bool | Real) and key not in TABLES:
             options[key] = value if isinstance(value, bool) else float(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,7 @@ def read(
     source: Any,
     *,
     islanded: bool = False,
+    island_at: str | Iterable[str] | None = None,
     inverters: Source | Inverters | None = None,
     buses: Source | None = None,
     base_mva: float = 1.0,
@@ -38,6 +40,10 @@ def read(
         "five-bus".
     islanded : bool, optional
         Remove the grid, so that the inverters carry the load.
+    island_at : str or iterable of str, optional
+        Branches to open. Each part that is then cut off and has an inverter is studied as an
+        island, and the rest of the feeder is left out. An inverter behind a branch that the file
+        has open is in an island too.
     inverters : path, DataFrame or str, optional
         An inverter table; "der" for the model's own PV, storage and generators; or the bundled
         table "ieee123-microgrid". By default every bus is an inverter.
@@ -66,11 +72,13 @@ def read(
     >>> net.n_inverters, net.n_lines
     (5, 5)
     """
+    from droopcert.grid.islands import find_island, isolated
     from droopcert.grid.reduction import reduce
     from droopcert.grid.scheduling import with_dispatch
 
     if not isinstance(islanded, bool | np.bool_):
         raise InputError(f"islanded must be True or False; got {islanded!r}")
+    opened = branch_names(island_at)
     whole = partial(
         read_feeder,
         source,
@@ -102,7 +110,21 @@ def read(
             table, notes = read_inverters(inverters, feeder.frequency)
         require_one_row_each(table, feeder.bus_names)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
+    feeder, table, island = find_island(feeder, table, opened, bool(islanded))
     if table is not None:
         feeder, table = with_dispatch(feeder, table)
+    if island is not None:
+        feeder, islanded = isolated(feeder, island), True
     feeder = replace(feeder, notes=reconciled(feeder.notes))
     return reduce(feeder, table, islanded=bool(islanded))
+
+
+def branch_names(island_at: Any) -> list[str]:
+    """The argument `island_at`, as a list."""
+    if island_at is None:
+        return []
+    is_many = isinstance(island_at, Iterable) and not isinstance(island_at, str)
+    names = list(island_at) if is_many else [island_at]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"island_at must be a branch's name, or a list of them; got {island_at!r}")
+    return names

@@ -10,8 +10,10 @@ import numpy as np
 from droopcert.core.case import Configurations
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, noted
+from droopcert.core.inverters import Inverters
 from droopcert.core.network import Network
 from droopcert.core.profile import Profile, Replay, Solutions
+from droopcert.grid.islands import island_profile
 from droopcert.grid.scheduling import holding_dispatch
 from droopcert.io import opendss, pandapower
 from droopcert.io.tables.profiles import (
@@ -49,6 +51,13 @@ def profile_of(network: Network, source: Any, width: int) -> Profile:
     if network.origin is None:
         raise InputError("a network made from arrays has no loads to vary; give setpoints instead")
     feeder, table = network.origin.feeder, network.origin.table
+    if (island := feeder.island) is not None:
+        assert island.whole is not None
+        return island_profile(_scheduled(island.whole, table, source, width), island)
+    return _scheduled(feeder, table, source, width)
+
+
+def _scheduled(feeder: Feeder, table: Inverters | None, source: Any, width: int) -> Profile:
     if feeder.unscheduled is not None and table is not None:
         return holding_dispatch(_profile(feeder.unscheduled, source, width), table)
     return _profile(feeder, source, width)
@@ -114,6 +123,11 @@ def _load_shapes(feeder: Feeder, path: Path, width: int) -> Profile:
 
 
 def _require_same(feeder: Feeder, other: Feeder) -> None:
+    if len(feeder.cut_nodes) > len(other.cut_nodes):
+        raise InputError(
+            f"{other.name} leaves the island dead, so its own profiles give it no load. Leave the "
+            "island connected in the file and use --island-at, or give a profile table."
+        )
     if not (
         (feeder.bus_names, feeder.loads.names) == (other.bus_names, other.loads.names)
         and np.array_equal(feeder.branches.closed, other.branches.closed)

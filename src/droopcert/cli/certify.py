@@ -91,14 +91,16 @@ def verify(job: Job) -> None:
     """Re-check a proof file, in ball arithmetic.
 
     Given the feeder and its tables again, it also confirms that a proof of load steps is about
-    them. Whether the feeder is islanded, and whether outages were studied, it takes from the proof.
+    them. It takes from the proof where the feeder is islanded, and whether outages were studied.
     """
     from droopcert.api.verify import confirmable, read_proof, verify_proof
     from droopcert.report import verification
 
     proof, network = read_proof(job["file"]), None
     if job["feeder"] is not None:
-        job.options["islanded"] |= confirmable(proof, job["file"]).feeder.islanded
+        stated = confirmable(proof, job["file"]).feeder
+        job.options["islanded"] |= stated.islanded and stated.island_at is None
+        job.options["island_at"] = job["island_at"] or stated.island_at
         network = job.read()
     elif extra := [name for name in job.typed if name not in ("file", "as_json")]:
         raise InputError(f"{o.OPTIONS[extra[0]].flags[0]} needs the FEEDER, after the proof file.")

@@ -120,6 +120,11 @@ _BY_HEADING = {
     },
     "The feeder": {
         "islanded": _switch("--islanded", "Remove the grid."),
+        "island_at": Option(
+            "--island-at BRANCH",
+            "Open this branch, and study only the island behind it. May be repeated.",
+            list[str],
+        ),
         "inverters": Option(
             "--inverters TABLE",
             "An inverter or settings table; 'der' for the model's own generators; or the bundled "
@@ -273,7 +278,7 @@ OPTIONS = {
 }
 HEADINGS = tuple(_BY_HEADING)
 
-READING = "islanded inverters buses base_mva frequency"
+READING = "islanded island_at inverters buses base_mva frequency"
 BANDS = "frequency_band voltage_band"
 REQUIREMENTS = f"step_pf damping_ratio {BANDS}"
 REGION = "margin radius rate swing drift"

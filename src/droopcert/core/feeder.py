@@ -125,6 +125,17 @@ class Loads(Immutable):
 
 
 @dataclass(frozen=True, eq=False)
+class Island(Immutable):
+    """The parts of a feeder that are studied by themselves, while the rest stays on the grid."""
+
+    at: tuple[str, ...]
+    """The branches that were opened to make it, or the file's own open ones that bound it."""
+    nodes: Bools
+    whole: "Feeder | None" = None
+    """The feeder that it was taken from."""
+
+
+@dataclass(frozen=True, eq=False)
 class Feeder(Immutable):
     """A circuit and its operating point."""
 
@@ -172,6 +183,8 @@ class Feeder(Immutable):
     """Nodes whose own power is not known, so that they cannot be solved for."""
     unscheduled: "Feeder | None" = None
     """The feeder as read, where an inverter table's dispatch has changed it."""
+    island: Island | None = None
+    """If this is an island of a larger feeder. Its sources then stand for its former supply."""
 
     @cached_property
     def admittance(self) -> sparse.csr_array:

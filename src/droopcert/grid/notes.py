@@ -12,6 +12,7 @@ from droopcert.core.network import end_mismatch, set_angle
 from droopcert.core.origin import PASSIVE, Origin
 from droopcert.grid.circuit import PHASES, links, loads_within, marked, per_unit
 from droopcert.grid.dispatch import Dispatch
+from droopcert.grid.islands import outside
 from droopcert.grid.joining import Joining, join, source_buses
 from droopcert.grid.plausibility import VOLTAGE_RANGE, circulation, strays
 
@@ -73,6 +74,11 @@ def _phase_voltages(origin: Origin, joining: Joining) -> tuple[Ints, Floats]:
 def _layout(dispatch: Dispatch) -> Iterator[Note]:
     feeder, joining = dispatch.feeder, dispatch.joining
     names, bus, real = feeder.bus_names, feeder.node_bus, ~source_buses(feeder)
+    other_buses, other_branches = outside(feeder)
+    if others := picked(names, other_buses):
+        text = f"{counted(len(others), 'bus is', 'buses are')} outside the island."
+        yield Note("left out", text, others)
+    real &= ~other_buses
     if (joined := np.flatnonzero((joining.leader != np.arange(len(names))) & real)).size:
         pairs = zip(picked(names, joined), picked(names, joining.leader[joined]), strict=True)
         yield Note(
@@ -81,7 +87,7 @@ def _layout(dispatch: Dispatch) -> Iterator[Note]:
             "switches and branches of next to no impedance.",
             tuple(f"{name} to {leader}" for name, leader in pairs),
         )
-    if opened := picked(feeder.branches.names, ~feeder.branches.closed):
+    if opened := picked(feeder.branches.names, ~feeder.branches.closed & ~other_branches):
         yield Note("left out", f"{counted(len(opened), 'branch is', 'branches are')} open.", opened)
     if dead := picked(names, real & ~marked(len(names), bus[feeder.voltage != 0])):
         text = f"{counted(len(dead), 'bus has', 'buses have')} no path to a source."
@@ -149,6 +155,8 @@ def _islands(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
         how = f"The inverters of each island share it {by}, and their set angles are solved again."
     if origin.islanded and feeder.source_nodes.size:
         text = f"The grid is removed, with its import of {origin.source_power.real:.4g} MW."
+        if feeder.island is not None:
+            text = f"The island needs {origin.source_power.real:.4g} MW beyond its own generation."
         yield Note("assumed", f"{text} {how}")
     if abs(origin.lost_supply) > 1e-6:  # An island with a supply of its own has lost none.
         text = f"A supply of {origin.lost_supply:.4g} MW is cut off."

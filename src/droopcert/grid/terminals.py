@@ -75,6 +75,12 @@ def locate(feeder: Feeder, joining: Joining, table: Inverters) -> Terminals:
     return Terminals(names, bus, ~marked(len(bus), row[~chosen]), row[chosen], node[chosen])
 
 
+def buses_of(feeder: Feeder, table: Inverters) -> Ints:
+    """The bus of each row, live or dead."""
+    found = (_find(feeder, *given)[0] for given in zip(table.bus, table.places, strict=True))
+    return np.fromiter(found, dtype=np.intp)
+
+
 def _dotted(numbers: list[int]) -> str:
     return ".".join(map(str, sorted(numbers)))
 

@@ -1,11 +1,11 @@
 """A profile's time steps, solved block by block on a feeder before and after switching."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder
 from droopcert.core.profile import Profile, Solutions
 from droopcert.grid.powerflow import PowerFlow
@@ -67,6 +67,18 @@ def engine_steps(profile: Profile, steps: Sequence[int]) -> Iterator[tuple[Feede
             voltage, power = block.voltage[rows[group]].T, block.power[rows[group]].T
             feeder = None if key is None else block.feeder(int(rows[group[0]]))
             yield feeder, Solved(some[group], voltage, power, power)
+
+
+def drawn_in_steps(profile: Profile, load_phases: Bools) -> Callable[[int, int], Complexes]:
+    """As `Profile.power` for some load phases, whether or not an engine has solved the steps."""
+    if (power := profile.power) is not None:
+        return lambda start, stop: power(start, stop)[:, load_phases]
+    feeder, blocks = profile.feeder, []
+    for block in profile.solutions or ():
+        given = rescaled(feeder, block.power.T, block.voltage.T, feeder.voltage)[load_phases]
+        blocks.append(np.where(block.converged, given, np.nan).T)
+    drawn = np.vstack(blocks)
+    return lambda start, stop: drawn[start:stop]
 
 
 def rescaled(feeder: Feeder, power: Complexes, before: Complexes, after: Complexes) -> Complexes:

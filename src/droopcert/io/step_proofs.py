@@ -13,6 +13,7 @@ import numpy as np
 from droopcert.core.errors import InputError
 from droopcert.core.names import picked
 from droopcert.core.network import Network
+from droopcert.grid.islands import outside
 from droopcert.io.files import PathLike, atomic
 from droopcert.proof.v1.document import FORMAT
 from droopcert.proof.v1.write import json_text
@@ -39,10 +40,11 @@ def feeder_record(
         hashes = tuple((Path(name).name, _sha256(name)) for name in dict.fromkeys(files))
     except OSError:  # They were moved after they were read.
         hashes = ()
-    opened = picked(branches.names, ~branches.closed & ~np.isin(branches.kind, ("source", "shunt")))
-    name = Path(feeder.name).name
+    is_open = ~branches.closed & ~np.isin(branches.kind, ("source", "shunt"))
+    opened = picked(branches.names, is_open & ~outside(origin.circuit)[1])
+    name, at = Path(feeder.name).name, None if feeder.island is None else feeder.island.at
     return FeederRecord(
-        name, hashes, origin.islanded, bool(feeder.prescribed), opened, outages, scenarios
+        name, hashes, origin.islanded, bool(feeder.prescribed), opened, outages, scenarios, at
     )
 
 

@@ -20,6 +20,8 @@ _SHOWN = 5
 def subject(network: Network) -> str:
     origin = _origin(network)
     grid = "grid-connected" if len(network.stiff) else "islanded"
+    if (island := origin.feeder.island) and island.at:
+        grid += f" at {listed(island.at, len(island.at), 3)}"
     return f"{origin.feeder.name}, {grid}, {counted(network.n_inverters, 'inverter')}"
 
 

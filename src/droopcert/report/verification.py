@@ -102,8 +102,11 @@ def _feeder(feeder: FeederRecord | None) -> list[tuple[str, str]]:
     if feeder is None:
         return []
     said = [feeder.name, "islanded" if feeder.islanded else "not islanded"]
+    if at := feeder.island_at:
+        said[1] += f" at {listed(at, len(at), 3)}"
     said += ["with given voltages"] * feeder.prescribed
-    said += [f"with {listed(feeder.opened, len(feeder.opened), 3)} open"] * bool(feeder.opened)
+    if opened := [name for name in feeder.opened if name not in (at or ())]:
+        said.append(f"with {listed(opened, len(opened), 3)} open")
     said += [f"in {feeder.scenarios:,} scenarios"] * (feeder.scenarios > 1)
     said += ["with each single outage"] * feeder.outages
     files = (f"{name} (SHA-256 {digest[:12]}…)" for name, digest in feeder.files)

@@ -63,7 +63,9 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
     devices = snapshot.devices
     load_phases = LoadPhases(
         devices._replace(
-            base_kv=[ratio * kv for kv in devices.base_kv], kva=[ratio**2 * s for s in devices.kva]
+            base_kv=[ratio * kv for kv in devices.base_kv],
+            kva=[ratio**2 * s for s in devices.kva],
+            stated=[ratio**2 * s for s in devices.stated],
         )
     )
     (voltage,), (power,) = solution([snapshot.state], sources, load_phases, ratio / 1000)
@@ -82,6 +84,9 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
         raise InputError("no Vsource is enabled and closed, and nothing forms a grid. Enable one.")
     live = energised(branches, len(node_bus), supply, loads.node, loads.return_node)
     voltage = np.where(live, voltage, 0)
+    nominal = _nominal(np.array(base)[node_bus], node_bus, node_phase, voltage)
+    if not live[loads.node].all():
+        power = np.where(live[loads.node], power, load_phases.at_base(loads, nominal, node_phase))
     feeder = Feeder(
         name=name,
         bus_names=(*snapshot.bus_names, *(element.name for element in snapshot.sources)),
@@ -89,9 +94,9 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
         node_bus=node_bus,
         node_phase=node_phase,
         voltage=voltage,
-        nominal=_nominal(np.array(base)[node_bus], node_bus, node_phase, voltage),
+        nominal=nominal,
         branches=branches,
-        loads=replace(loads, power=np.where(live[loads.node], power, 0)),
+        loads=replace(loads, power=power),
         source_nodes=source_nodes,
         cut_nodes=cut_nodes,
         frequency=snapshot.frequency,

@@ -118,11 +118,12 @@ class Extractor:
     def _device_table(self) -> Devices:
         batches = self._devices.values()
         nodes = b"".join(batch.joined(INTS, lib.Alt_CE_Get_NodeRef) for batch in batches)
-        table = Devices([], [], [], [], [], [], [], [], nodes)
+        table = Devices([], [], [], [], [], [], [], [], nodes, [])
         for kind, batch in self._devices.items():
             count, phases = len(batch), batch.each(lib.Alt_CE_Get_NumPhases)
             table.names.extend(f"{kind}.{name}" for name in batch.names())
             table.generator.extend([kind not in ("Load", "IndMach012")] * count)
+            table.stated.extend(_stated_power(kind, batch))
             if kind in ("Isource", "VCCS"):
                 widths = batch.each(lib.Alt_CE_Get_NumConductors)
                 terminals = batch.each(lib.Alt_CE_Get_NumTerminals)
@@ -265,6 +266,29 @@ def _load_models(kind: str, batch: ElementBatch) -> list[LoadModel]:
     rows = list(zip(*columns, strict=True))
     models = {row: LoadModel(kind, *row) for row in set(rows)}
     return [models[row] for row in rows]
+
+
+def _stated_power(kind: str, batch: ElementBatch) -> list[complex]:
+    """The kW + j kvar that each element draws at its rated voltage, even if it is dead."""
+    if kind in ("Isource", "VCCS") or not len(batch):
+        return [0j] * len(batch)
+    if kind == "IndMach012":
+        return list(map(complex, batch.floats("kw")))
+    if kind == "PVSystem":
+        found = []
+        for name in batch.names():
+            lib.PVSystems_Set_Name(name.encode())
+            found.append(-complex(lib.PVSystems_Get_kW(), lib.PVSystems_Get_kvar()))
+        return found
+    power = map(complex, batch.floats("kw"), batch.floats("kvar"))
+    if kind == "Storage":
+        return [-each for each in power]
+    sign, factor, growth = -1, lib.Solution_Get_GenMult(), 1.0
+    if kind == "Load":
+        sign, factor, year = 1, lib.Solution_Get_LoadMult(), lib.Solution_Get_Year()
+        growth = (1 + lib.Solution_Get_pctGrowth() / 100) ** (year - 1) if year else 1.0
+    varies = (status.lower() == "variable" for status in batch.texts("status"))
+    return [sign * growth * s * (factor if it else 1) for s, it in zip(power, varies, strict=True)]
 
 
 def _base_kv(kind: str, batch: ElementBatch) -> list[float]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Complexes, Ints
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.feeder import GROUND, Loads
 from droopcert.core.voltage_law import CURRENT, IMPEDANCE, POWER, Curve, Terms, VoltageLaw
 from droopcert.io.opendss.messages import Devices, LoadModel
@@ -82,6 +82,18 @@ class LoadPhases:
         circling = (fitted - flow).mean(axis=2, keepdims=True)
         # What is left of a load phase that has dropped out is less than the rounding of the others.
         return np.asarray(np.where(np.abs(f) + np.abs(g) < 1e-6, fitted, flow + circling))
+
+    def at_base(self, loads: Loads, nominal: Floats, phase: Ints) -> Complexes:
+        """MW + j Mvar that each of these `loads` would draw with its nodes at 1 pu."""
+        devices, law = self._devices, loads.law
+        stated = (np.array(devices.stated, dtype=complex) / devices.phases)[self.device] / 1000
+        base = nominal[loads.node]
+        # Between two phases it is √3 times the base, or twice that on a split-phase service.
+        between = np.where(law.base > 1.87 * base, 2, math.sqrt(3))
+        base *= np.where(
+            (loads.return_node != GROUND) & (phase[loads.return_node] <= 3), between, 1
+        )
+        return law.power(stated, np.where(base > 0, base, law.base))
 
     def loads(self, power: Complexes) -> Loads:
         devices, device = self._devices, self.device

@@ -64,6 +64,8 @@ class Devices(NamedTuple):
     base_kv: list[float]
     """The rated voltage across a load phase."""
     nodes: bytes
+    stated: list[complex]
+    """The kW + j kvar that each would draw at that voltage."""
 
 
 class State(NamedTuple):

@@ -104,6 +104,8 @@ class FeederRecord:
         Each single outage is a scenario.
     scenarios : int
         How many the cases stand for. Identical scenarios share one case.
+    island_at : tuple of str or None
+        The open branches that bound the island, if the rest of the feeder is left out.
     """
 
     name: str
@@ -113,6 +115,7 @@ class FeederRecord:
     opened: tuple[str, ...]
     outages: bool
     scenarios: int
+    island_at: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,7 @@ def as_witness(value: Any, at: str) -> Table:
 
 def _feeder(value: Any) -> FeederRecord:
     keys = [field.name for field in dataclasses.fields(FeederRecord)]
+    value = {"island_at": None} | value if isinstance(value, dict) else value
     given = dict(zip(keys, fields_of(value, "feeder", keys), strict=True))
     files = as_table(given["files"], "feeder.files", {"name": str, "sha256": str})
     for flag in ("islanded", "prescribed", "outages"):
@@ -98,6 +99,8 @@ def _feeder(value: Any) -> FeederRecord:
     as_count(given["scenarios"], "feeder.scenarios", 1)
     given["files"] = tuple(zip(*files.values(), strict=True))
     given["opened"] = tuple(as_list(given["opened"], "feeder.opened", {str}, "names"))
+    if given["island_at"] is not None:
+        given["island_at"] = tuple(as_list(given["island_at"], "feeder.island_at", {str}, "names"))
     return FeederRecord(**given)
 
 
