@@ -225,7 +225,7 @@ class Inverters(Immutable):
     )
     wires: Floats = _declared(
         Parameter("wires", "3 or 4. A three-wire source carries no zero-sequence current",
-                  aliases=("number of wires",), combined=Combined.SAME,
+                  aliases=("number of wires",), combined=Combined.LEAST,
                   if_absent="as its element is connected, else 4"),
     )
     max_power: Floats = _continuous("max_kw", "The most continuous power", "P max", "max power")
@@ -241,7 +241,7 @@ class Inverters(Immutable):
     charge: Floats = _declared(
         Parameter("soc_pct", "The state of charge. An empty battery cannot deliver, and a full "
                   "one cannot absorb", units=_PER_CENT, per_unit=100, allowed=Allowed.ZERO_OR_MORE,
-                  aliases=("state of charge",), combined=Combined.SAME,
+                  aliases=("state of charge",), combined=Combined.MEAN,
                   if_absent="its element's, else neither"),
     )
     overload: Floats = _declared(
@@ -259,6 +259,14 @@ class Inverters(Immutable):
     limiter_min_reactive: Floats = _limiter("Qmin", "The least filtered reactive power")
     max_source: Floats = _limiter("Emax", "The highest source voltage", Allowed.POSITIVE)
     min_source: Floats = _limiter("Emin", "The lowest source voltage", Allowed.ZERO_OR_MORE)
+
+    # Only a feeder file tells these.
+    reserve: Floats = _declared(blank=0.0)
+    """The state of charge at which its battery counts as empty."""
+    standby: Floats = _declared(blank=0.0)
+    """What it draws while its battery is idle."""
+    unbuffered: Bools = _declared(blank=False)
+    """It stores no energy, as with PV, so its limits on active power hold at all times."""
     # fmt: on
 
     def __post_init__(self) -> None:

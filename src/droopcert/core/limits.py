@@ -1,5 +1,6 @@
 """The one table of limits, which the certificate, simulations, studies and proofs all read."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
@@ -13,6 +14,10 @@ from droopcert.core.rounding import round_down, round_up
 
 FREQUENCY_BAND, VOLTAGE_BAND = 0.02, 0.10
 """Either side of nominal, as a part of it."""
+
+EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
+LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
+"""Beyond these a source no longer follows its droops."""
 
 
 class Limit(StrEnum):
@@ -32,17 +37,24 @@ class Limit(StrEnum):
 class Bound(NamedTuple):
     """One limit of some devices: their reading of `quantity` must stay between `low` and `high`.
 
-    A complex reading is limited in magnitude, and has a `low` of 0. A device whose `high` is NaN
-    does not have the limit.
+    A side with no bound is infinite. A complex reading is limited in magnitude, and so has only
+    a `high`. A device with NaN on either side does not have the limit.
     """
 
     limit: str
     quantity: str
     unit: str
-    low: Floats | float
-    high: Floats | float
+    low: Floats | float = -math.inf
+    high: Floats | float = math.inf
     settled: bool = False
     """It binds only in the steady state."""
+    origin: Floats | float = 0.0
+    """The reading that uses none of a limit with one side. With two sides, it is the middle."""
+    lasts: Floats | float = math.inf
+    """The seconds for which a `settled` limit may be exceeded."""
+    slack: Floats | float = 0.0
+    """Above zero for a `settled` reading that, on the grid, returns to its dispatch after any
+    step. That dispatch may be at the limit, or beyond it by this much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +71,9 @@ class LimitTable(Immutable):
     low: Floats
     high: Floats
     settled: Bools
+    origin: Floats
+    lasts: Floats
+    slack: Floats
 
     def __len__(self) -> int:
         return len(self.element)
@@ -71,13 +86,17 @@ class LimitTable(Immutable):
         for limit in dict.fromkeys(self.limit.tolist()):
             yield self.take(self.limit == limit)
 
-    def utilisation(self, values: Floats) -> Floats:
-        """The part of each limit that these readings use, with the rows on the last axis.
+    @property
+    def centre(self) -> Floats:
+        """The reading that uses none of each limit."""
+        both = np.isfinite(self.low) & np.isfinite(self.high)
+        return np.where(both, (np.where(both, self.low, 0) + self.high) / 2, self.origin)
 
-        It counts from a `low` of zero, and otherwise from the middle of the range.
-        """
-        middle = np.where(self.low == 0, 0, (self.low + self.high) / 2)
-        return np.asarray(np.abs(values - middle) / (self.high - middle))
+    def utilisation(self, values: Floats) -> Floats:
+        """The part of each limit that these readings use, with the rows on the last axis."""
+        centre = self.centre
+        below, above = centre - self.low + self.slack, self.high + self.slack - centre
+        return np.asarray(np.maximum((centre - values) / below, (values - centre) / above))
 
     def violation(self, row: int, value: float) -> str:
         """What an element does at this `value` of its reading, as the rest of a sentence."""
@@ -89,4 +108,10 @@ class LimitTable(Immutable):
             return f"delivers {100 * shown:.4g}% of its rating"
         if limit == Limit.VOLTAGE:
             return f"is at {shown:g} pu, outside the voltage band of {100 * (high - 1):.6g}%"
+        if math.isinf(low) or math.isinf(high):
+            side, edge = ("least", low) if math.isinf(high) else ("most", high)
+            verb = "delivers" if unit in ("kW", "kvar") else "is at"
+            if verb == "delivers" and shown < 0 and side == "least":
+                verb, side, shown, edge = "absorbs", "most", -shown, 0 - edge
+            return f"{verb} {shown:g} {unit}, and its {limit} allows at {side} {edge:.4g}"
         return f"is at {shown:g} {unit}, outside its {limit} of {low:g} to {high:g}"

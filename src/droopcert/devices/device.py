@@ -10,10 +10,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.inverters import Inverters, or_default
 from droopcert.core.limits import Bound, Limit
 from droopcert.core.parameters import Parameter
+from droopcert.devices.capability import Capability
 from droopcert.numerics.trace import Value
 
 
@@ -113,7 +114,7 @@ def setting(*parameters: Parameter) -> Any:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Source(Device, Immutable):
+class Source(Device, Capability):
     """A kind of device that a row of the inverter table can be: a voltage behind an impedance.
 
     A subclass is known to the table's `kind` column as soon as it is defined. It has one state
@@ -126,8 +127,6 @@ class Source(Device, Immutable):
 
     omega: float
     """The nominal frequency ω₀, in rad/s."""
-    base: Floats
-    """MVA: the rating, or 1 where there is none."""
     rated: Bools
     impedance: Complexes
     current_limit: Floats
@@ -144,13 +143,12 @@ class Source(Device, Immutable):
     @classmethod
     def of(cls, table: Inverters, frequency: float) -> Self:
         """Every row of a table, with each default filled in. The `frequency` is in hertz."""
-        rated = table.rating > 0
         return cls(
             omega=2 * math.pi * frequency,
-            base=np.where(rated, table.rating, 1.0),
-            rated=rated,
+            rated=table.rating > 0,
             impedance=table.impedance,
             current_limit=or_default(table, "current_limit"),
+            **Capability.read(table),
             **{
                 f.name: or_default(table, f.metadata["parameters"][0])
                 for f in fields(cls)
@@ -160,7 +158,7 @@ class Source(Device, Immutable):
 
     def take(self, rows: Ints | Bools) -> Self:
         """These devices, with their parameters as columns."""
-        arrays = {name: value for name, value in vars(self).items() if np.ndim(value)}
+        arrays = {f.name: value for f in fields(self) if np.ndim(value := getattr(self, f.name))}
         return replace(self, **{name: value.reshape(-1, 1)[rows] for name, value in arrays.items()})
 
     @abstractmethod
@@ -199,22 +197,29 @@ class Source(Device, Immutable):
 
     def readings(self, terminal: Terminal, response: Response) -> Mapping[str, Value]:
         (angle,) = (state.name for state in self.states() if state.role is Role.ANGLE)
-        return {
+        power = terminal.mean(terminal.voltage * terminal.current.conj())
+        found = {
             "current": terminal.current,
-            "power": terminal.mean(terminal.voltage * terminal.current.conj()),
+            "power": power,
             "voltage": terminal.mean(abs(terminal.voltage)),
             "frequency": (self.omega + response.rates[angle]) / (2 * math.pi),
             "source": terminal.mean(abs(terminal.source)),
-            **response.readings,
         }
+        # A kind that filters its power, or controls another voltage, gives those readings itself.
+        for name in sorted(self.limited - found.keys()):
+            part = power.imag if name.endswith("kvar") else power.real
+            found[name] = found["source"] if name == "E" else 1000 * self.base * part
+        return found | dict(response.readings)
 
     def limits(self, frequency_band: float, voltage_band: float) -> list[Bound]:
         """Each band is either side of nominal, as a part of it."""
         hertz, rated = self.omega / (2 * math.pi), np.where(self.rated, 1.0, np.nan)
         low, high = hertz * (1 - frequency_band), hertz * (1 + frequency_band)
+        lasts = np.where(np.isnan(self.overload_time), np.inf, self.overload_time)
         return [
-            Bound(Limit.CURRENT, "current", "pu", 0.0, self.current_limit * rated),
+            Bound(Limit.CURRENT, "current", "pu", high=self.current_limit * rated),
             Bound(Limit.FREQUENCY, "frequency", "Hz", low, high),
             Bound(Limit.VOLTAGE, "voltage", "pu", 1 - voltage_band, 1 + voltage_band),
-            Bound(Limit.RATING, "power", "pu", 0.0, rated, settled=True),
+            Bound(Limit.RATING, "power", "pu", high=rated, settled=True, lasts=lasts),
+            *self.bounds(),
         ]

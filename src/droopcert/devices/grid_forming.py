@@ -5,6 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -128,19 +129,21 @@ class GridForming(InnerLoops):
             State("voltage_filter", filters, Role.VOLTAGE),
             State("droop", self.droop_lag > 0),
             State("washout", (self.d2 > 0) & (self.washout > 0)),
+            State("reactive_filter", self._reactive_lag > 0, Role.VOLTAGE),
             *self.loop_states(),
         )
 
     def initialize(self, terminal: Terminal) -> dict[str, Any]:
         asked, loops = self.initialize_loops(terminal)
         magnitude = abs(asked)
-        power, error = self._measured(terminal, magnitude)
+        power, reactive, error = self._measured(terminal, magnitude)
         return {
             "angle": terminal.frame_angle,
             "speed": 0.0,
             "filter": power,
             "magnitude": magnitude,
             "voltage_filter": error,
+            "reactive_filter": reactive,
             "set_power": power,
             "set_voltage": error + magnitude * (self.voltage_ki == 0),
             "set_angle": terminal.frame_angle,
@@ -151,7 +154,7 @@ class GridForming(InnerLoops):
         }
 
     def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
-        power, error = self._measured(terminal, x.magnitude)
+        power, reactive, error = self._measured(terminal, x.magnitude)
         power, filtering = lag(self.filter, x.filter, power)
         error, error_filtering = lag(self.voltage_filter, x.voltage_filter, error)
 
@@ -176,7 +179,12 @@ class GridForming(InnerLoops):
         }
         asked = x.lead * polar(magnitude, x.angle - terminal.frame_angle)
         source, loops = self.loops(x, terminal, asked, speed)
-        return Response(rates | more | loops, source)
+        reactive, rates["reactive_filter"] = lag(self._reactive_lag, x.reactive_filter, reactive)
+        read = {"filtered kW": power, "filtered kvar": reactive}
+        read = {name: 1000 * self.base * read[name] for name in read if name in self.limited}
+        if "E" in self.limited:
+            read["E"] = magnitude
+        return Response(rates | more | loops, source, read)
 
     def scaled(self, factor: float) -> Self:
         return replace(self, damping=self.damping / factor, tau=self.tau / factor)
@@ -184,6 +192,16 @@ class GridForming(InnerLoops):
     @property
     def linear_droop(self) -> bool:
         return not (self.d1.any() or (self.d2 * (self.washout == 0)).any())
+
+    @property
+    def holds_dispatch(self) -> Bools:
+        return self.frequency_droop & self.at_terminal
+
+    @cached_property
+    def _reactive_lag(self) -> Floats:
+        """The droop filters q with v. Only a limiter on q needs it filtered apart."""
+        unlimited = np.isnan(self.limiter_max_reactive) & np.isnan(self.limiter_min_reactive)
+        return np.where(unlimited, 0.0, self.voltage_filter)
 
     @property
     def tied(self) -> Bools:
@@ -199,12 +217,12 @@ class GridForming(InnerLoops):
             asked + self.voltage_droop * (reactive + ~self.at_terminal * coupling.imag)
         )
 
-    def _measured(self, terminal: Terminal, magnitude: Value) -> tuple[Value, Value]:
-        """p, and the voltage control's error m_q q + v, where v counts only with an integrator."""
+    def _measured(self, terminal: Terminal, magnitude: Value) -> tuple[Value, Value, Value]:
+        """p, q, and the voltage control's error m_q q + v. Only an integrator takes in v."""
         sensed = where(self.at_terminal, terminal.voltage, terminal.source)
         power = terminal.measured_power(sensed, self.ripple_free == 0)
         error = self.voltage_droop * power.imag
         if (regulates := self.voltage_ki > 0).any():
             voltage = where(self.at_terminal, terminal.mean(abs(terminal.voltage)), magnitude)
             error = error + regulates * voltage
-        return power.real, error
+        return power.real, power.imag, error

@@ -77,4 +77,4 @@ def limit_table(
     number, inverter, *others = map(np.concatenate, zip(*columns, strict=True))
     limits = LimitTable(np.array(table.labels)[inverter], inverter, *others)
     rows = np.lexsort((inverter, number))
-    return limits.take(rows[~np.isnan(limits.high[rows])])
+    return limits.take(rows[~(np.isnan(limits.low) | np.isnan(limits.high))[rows]])

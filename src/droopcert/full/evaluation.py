@@ -127,13 +127,10 @@ def _violation(plant: Plant, requirements: Requirements) -> str:
     """The limit that the steady state exceeds most, if it exceeds any."""
     limits = plant.limits(**requirements.bands)
     (values,) = plant.model.assembly.worst_readings(limits)
-    if (limits.utilisation(values) < 1).all():
+    if ((used := limits.utilisation(values)) < 1).all():
         return ""
-    row = int(
-        np.argmax(
-            np.maximum(values - limits.high, np.where(limits.low, limits.low - values, -np.inf))
-        )
-    )
+    excess = np.maximum(values - limits.high, limits.low - values)
+    row = int(np.argmax(np.where(np.isin(limits.unit, ["kW", "kvar"]), used - 1, excess)))
     return (
         f"in steady state, {who(plant, limits.inverter[row])} {limits.violation(row, values[row])}"
     )

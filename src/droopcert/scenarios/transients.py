@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from droopcert.core.errors import InputError
-from droopcert.core.limits import Limit
 from droopcert.simulation.events import Event
 from droopcert.simulation.run import SETTLING, Outcome, Run
 
@@ -62,8 +61,8 @@ def simulate_outage(simulate: Callable[..., Run], kind: str, at: str) -> Transie
     try:
         for until in HORIZONS:
             run = simulate(events=[Event(START, kind, at)], until=until, tolerance=TOLERANCE)
-            # A rating binds only once settled, so a longer run may yet clear it.
-            lost = any(breach.limit is not Limit.RATING for breach in run.limits.breaches)
+            # A longer run may yet clear a limit that binds only once settled.
+            lost = any(not breach.settled for breach in run.limits.breaches)
             if run.outcome is not Outcome.STILL_MOVING or run.failed or lost:
                 break
         return _summary(run)

@@ -9,7 +9,15 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, scalar
 from droopcert.core.errors import InputError, counted
-from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, Limit, LimitTable
+from droopcert.core.limits import (
+    EMPTY,
+    FREQUENCY_BAND,
+    FULL,
+    LIMITERS,
+    VOLTAGE_BAND,
+    Limit,
+    LimitTable,
+)
 from droopcert.core.result import SETTLED
 from droopcert.core.rounding import round_down, round_up
 from droopcert.devices.kinds import limit_table
@@ -39,6 +47,8 @@ class Breach:
         or in pu of voltage.
     unit : str
         Of those two.
+    settled : bool
+        The limit binds only in the steady state.
     """
 
     limit: str
@@ -48,6 +58,7 @@ class Breach:
     value: float
     allowed: float
     unit: str = "pu"
+    settled: bool = False
 
     def __str__(self) -> str:
         return f"{self.inverter if self.inverter != self.bus else f'bus {self.bus}'} {self.what}"
@@ -61,7 +72,10 @@ class Breach:
         reached = f"and reaches {away(self.value, 4):g} {self.unit}"
         if self.limit is Limit.CURRENT:
             return f"exceeds its current limit of {self.allowed:g} pu {when}, {reached}"
-        return f"leaves the {self.limit} {when}, {reached} against {self.allowed:.6g}"
+        does = "leaves the" if self.limit in (Limit.FREQUENCY, Limit.VOLTAGE) else "exceeds its"
+        if self.limit in (EMPTY, FULL):
+            does = f"{'draws on' if self.limit == EMPTY else 'charges'} its"
+        return f"{does} {self.limit} {when}, {reached} against {self.allowed:.6g}"
 
 
 @dataclass(frozen=True)
@@ -91,13 +105,14 @@ class Limits:
 
     @property
     def overloaded(self) -> bool:
-        """Is a current limit or a rating exceeded?"""
-        return any(breach.limit in (Limit.CURRENT, Limit.RATING) for breach in self.breaches)
+        """Is a limit exceeded that is not a band of frequency or voltage?"""
+        return any(b.limit not in (Limit.FREQUENCY, Limit.VOLTAGE) for b in self.breaches)
 
     @property
     def valid_until(self) -> float:
-        """When a current limit is first exceeded. No model here has the limiter that then acts."""
-        return min((b.time for b in self.breaches if b.limit is Limit.CURRENT), default=math.inf)
+        """When a limiter would first act, as on a current. No model here has limiters."""
+        acting = (b for b in self.breaches if b.limit is Limit.CURRENT or b.limit in LIMITERS)
+        return min((breach.time for breach in acting), default=math.inf)
 
     @property
     def reason(self) -> str:
@@ -122,7 +137,7 @@ class Limits:
         if math.isfinite(self.valid_until):
             said.append(
                 f"The curves mean nothing after {self.valid_until:.4g} s, "
-                "since no current limiter is modelled."
+                f"since no {'current ' * (Limit.CURRENT in first)}limiter is modelled."
             )
         return " ".join(said)
 
@@ -177,8 +192,8 @@ def _extremes(traces: Traces, limits: LimitTable) -> tuple[Floats, Floats]:
 def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
     """Of the rows of one limit."""
     time, (least, most), settled = traces.time, _extremes(traces, limits), limits.settled[0]
-    scale = np.where(limits.low > 0, (limits.low + limits.high) / 2, 1.0)
-    excess = np.maximum(most - limits.high, limits.low - least) / scale
+    scale = np.maximum(np.abs(limits.centre), 1.0)
+    excess = (np.maximum(most - limits.high, limits.low - least) - limits.slack) / scale
     excess[np.isnan(most) & (traces.power[:, limits.inverter] == 0)] = -np.inf  # It has left.
     outside = ~(excess <= (10 if settled else 1) * _ROUNDING)
     for row in np.flatnonzero(outside.any(axis=0)).tolist():
@@ -186,7 +201,8 @@ def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
         if settled:
             # For each sample, the last one that was within the limit, or −1.
             within = np.maximum.accumulate(np.where(binds, -1, np.arange(len(time))))
-            lasts = time - time[np.minimum(within + 1, len(time) - 1)] >= SUSTAINED
+            allowed = limits.lasts[row] if np.isfinite(limits.lasts[row]) else SUSTAINED
+            lasts = time - time[np.minimum(within + 1, len(time) - 1)] >= allowed
             if not (binds := binds & (lasts | _settled(traces, most[:, row]))).any():
                 continue
             since = max(int(within[binds.argmax()]), 0)
@@ -200,6 +216,7 @@ def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
             float(worst),
             float((limits.low if low else limits.high)[row]),
             str(limits.unit[row]),
+            bool(settled),
         )
 
 

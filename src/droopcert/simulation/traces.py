@@ -78,7 +78,18 @@ class Traces(Immutable):
             return self.others[quantity]
         if quantity == "current":
             return self.owner, self.current
-        values = self.loading if quantity == "power" else getattr(self, quantity)
+        # The angle model has no filters, and its voltage is its source's.
+        match quantity.removeprefix("filtered "):
+            case "power":
+                values = self.loading
+            case "kW":
+                values = 1000 * self.power.real
+            case "kvar":
+                values = 1000 * self.power.imag
+            case "E":
+                values = self.voltage
+            case _:
+                values = getattr(self, quantity)
         return np.arange(len(self.inverters.bus)), values
 
     def columns(self) -> dict[str, Any]:

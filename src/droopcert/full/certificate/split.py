@@ -1,15 +1,24 @@
 """The full model as the certificate takes it: a linear system and a list of operations."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Floats
 from droopcert.core.limits import LimitTable
+from droopcert.full.modes import spectrum_of
 from droopcert.full.network.circuit import Inputs
+from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.system import Model
 from droopcert.numerics.expansion import InputColumns
 from droopcert.numerics.trace import direction
 from droopcert.numerics.tube import Discs
+
+_FAR = 1000
+"""A limit with one side gets another, this many times as far from its origin."""
+_DIED_OUT = 10
+"""After this many time constants of the slowest mode, a response counts as settled."""
 
 
 class SplitModel:
@@ -23,7 +32,7 @@ class SplitModel:
 
     def __init__(self, model: Model, limits: LimitTable) -> None:
         model.require_steady()
-        self.model, assembly = model, model.assembly
+        self.model, assembly, limits = model, model.assembly, _to_prove(model, limits)
         rows, places, is_complex, quantities = assembly.limited(limits)
         outputs, signals, self.operations = assembly.split(quantities)
         real, imag = assembly.outputs(model.base, quantities)[places, 0]
@@ -55,7 +64,20 @@ class SplitModel:
     def discs(self, settled: bool) -> Discs:
         """The limits that hold once `settled`, or else those that hold at all times."""
         limits, first = self.limits, self.operations.signals
-        middle = np.where(self.across < 0, (limits.low + limits.high) / 2, 0)
+        span = _FAR * (np.where(np.isinf(limits.high), limits.low, limits.high) - limits.centre)
+        low = np.where(np.isinf(limits.low), limits.centre - span, limits.low)
+        high = np.where(np.isinf(limits.high), limits.centre - span, limits.high)
+        middle = np.where(self.across < 0, (low + high) / 2, 0)
         across = np.where(self.across < 0, -1, self.across - first)
-        columns = self.along - first, across, self.steady - middle + 0j, limits.high - middle
+        columns = self.along - first, across, self.steady - middle + 0j, high - middle
         return Discs(*(column[limits.settled == settled] for column in columns))
+
+
+def _to_prove(model: Model, limits: LimitTable) -> LimitTable:
+    """The limits that a step can break. One that may be exceeded for less time than the model
+    takes to settle must hold at all times."""
+    limits = limits.take((limits.slack == 0) | (model.circuit.island[limits.inverter] != ON_GRID))
+    if np.isinf(limits.lasts).all():
+        return limits
+    soon = 1 / limits.lasts <= -spectrum_of(model).eigenvalue.real / _DIED_OUT
+    return replace(limits, settled=limits.settled & (soon | np.isinf(limits.lasts)))
