@@ -91,7 +91,7 @@ def test_a_limit_of_the_devices_own_binds_everywhere(oscillator):
     found = dc.stress(result)
     assert found.limited_by == "power limit"
     assert 0.95 < found.ratio < 1
-    assert "B1 (hall) leaves the power limit" in found.run.limits.reason
+    assert "B1 (hall) exceeds its power limit" in found.run.limits.reason
 
     tight = village(max_power_pu=[0.25, None, None])
     assert "outside its power limit" in dc.check(tight).reason
