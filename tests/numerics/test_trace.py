@@ -215,3 +215,11 @@ def test_a_sum_of_products_and_a_result_used_twice_have_one_remainder():
 def test_an_operation_with_no_bound_cannot_be_traced(function):
     with pytest.raises(TypeError):
         function(traced()[1])
+
+
+def test_a_polyline_may_repeat_a_point_but_not_turn_back_or_jump():
+    droop = Polyline((0.9, 1.0), (1.0, 0.0), (1.0, 0.0), (1.1, -1.0))
+    assert droop(np.array([0.95, 1.0, 1.2])) == pytest.approx([0.5, 0, -1])
+    for last in (0.95, 0.5), (1.0, 0.5), (np.nan, 0.0):
+        with pytest.raises(ValueError, match="left to right"):
+            Polyline((0.9, 1.0), (1.0, 0.0), last)

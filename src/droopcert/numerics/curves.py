@@ -67,13 +67,17 @@ class Power:
 class Polyline:
     """Straight lines through some points, constant beyond the first and the last.
 
-    Each coordinate is a number, or an array that broadcasts with the argument.
+    Each coordinate is a number, or an array that broadcasts with the argument. The points go from
+    left to right, and one may be repeated, as in a dead band of no width.
     """
 
     def __init__(self, *points: tuple[Floats | float, Floats | float]) -> None:
         both = np.stack(np.broadcast_arrays(*(value for point in points for value in point)), -1)
         self._x, self._y = both[..., ::2], both[..., 1::2]
-        self._slopes = np.diff(self._y) / np.diff(self._x)
+        run, rise = np.diff(self._x), np.diff(self._y)
+        if not ((run > 0) | ((run == 0) & (rise == 0))).all():
+            raise ValueError("the points of a polyline must go from left to right, with no jump")
+        self._slopes = rise / np.where(run > 0, run, 1)
 
     def __call__(self, x: Floats) -> Floats:
         covered = np.clip(x[..., None], self._x[..., :-1], self._x[..., 1:]) - self._x[..., :-1]
