@@ -15,6 +15,7 @@ from microgrids import feeder_of, units
 from scipy.integrate import solve_ivp
 
 import droopcert as dc
+from droopcert.core.limits import Bound
 from droopcert.devices.device import Response, Source, State
 from droopcert.devices.kinds import kinds
 from droopcert.grid.reduction import reduce
@@ -170,3 +171,63 @@ def test_a_phasor_state_survives_a_change_of_frame(oscillator, monkeypatch):
     monkeypatch.setattr("droopcert.full.integrator._FAR", 0.001)
     assert np.ptp(once) > 0.05
     assert frequency() == pytest.approx(once, abs=2e-4)
+
+
+def limited(oscillator, *own, read=lambda x, power: {}):
+    """Makes the oscillator one with these limits of its own, on `read` or on its active power."""
+
+    class Limited(oscillator):
+        def equations(self, x, terminal):
+            response = super().equations(x, terminal)
+            more = read(x, response.readings["active power"])
+            return response._replace(readings=response.readings | more)
+
+        def limits(self, *bands):
+            return [*Source.limits(self, *bands), *own]
+
+
+def test_a_real_reading_below_a_low_of_zero_fails_a_study(oscillator):
+    limited(oscillator, Bound("floor", "drawn", "pu", 0, 5), read=lambda x, p: {"drawn": -p})
+    profile = pd.DataFrame({"time": range(3), "load": [0.9, 1, 1.1]})
+    for found in dc.check(village()), dc.study(village(), profile=profile, workers=1):
+        assert "outside its floor of 0 to 5" in found.reason
+
+
+@pytest.mark.parametrize("ends", [(0.9, np.inf), (-np.inf, -1), (0.9, 0.8), (1, 1)])
+def test_a_limit_that_is_no_range_about_its_origin_is_refused(oscillator, ends):
+    limited(oscillator, Bound("range", "active power", "pu", *ends))
+    assert "a limit needs two finite ends" in dc.study(village(), workers=1).reason
+    for analysis in dc.check, lambda net: dc.simulate(net, until=0.01).within_limits:
+        with pytest.raises(dc.InputError, match=r"the range of B1 \(hall\) is from"):
+            analysis(village())
+
+
+@pytest.mark.parametrize(
+    ("bound", "read", "said"),
+    [
+        (("current", "pu", 0.15, 1.5), lambda x, p: {}, "can have no `low`"),
+        (("power", "pu", 0, 1), lambda x, p: {"power": p}, "needs another name"),
+        (("angle", "rad", -0.5, 0.5), lambda x, p: {"angle": x.angle}, "drifts with its island"),
+    ],
+)
+def test_a_limit_that_would_go_untested_certifies_nothing(oscillator, bound, read, said):
+    limited(oscillator, Bound("own", *bound), read=read)
+    with pytest.raises(TypeError, match=said):
+        dc.check(village())
+
+
+def test_a_device_cannot_drop_the_limits_of_every_source(oscillator):
+    class Forgetful(oscillator):
+        def limits(self, *bands):
+            return super().limits(*bands)[-1:]
+
+    with pytest.raises(TypeError, match="leave out the current limit"):
+        dc.check(village())
+
+
+def test_limits_of_one_name_are_each_simulated_on_their_own_reading(oscillator):
+    bounds = Bound("dc", "active power", "pu", -5, 5), Bound("dc", "twice", "pu", -0.4, 0.4)
+    limited(oscillator, *bounds, read=lambda x, p: {"twice": 2 * p})
+    run = dc.simulate(village(), events=[(0.0, "power", "farm", -0.01)], until=0.05)
+    assert "exceeds its dc" in run.limits.reason
+    assert run.utilisation()["dc"] > 1

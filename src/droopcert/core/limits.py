@@ -82,9 +82,10 @@ class LimitTable(Immutable):
         return LimitTable(**{name: column[rows] for name, column in vars(self).items()})
 
     def by_limit(self) -> Iterator["LimitTable"]:
-        """The rows of each limit in turn."""
-        for limit in dict.fromkeys(self.limit.tolist()):
-            yield self.take(self.limit == limit)
+        """The rows of each limit in turn. Limits of one name may still differ in what they test."""
+        keys = list(zip(self.limit, self.quantity, self.settled, strict=True))
+        for key in dict.fromkeys(keys):
+            yield self.take(np.array([each == key for each in keys]))
 
     @property
     def centre(self) -> Floats:

@@ -205,6 +205,8 @@ class Source(Device, Capability):
             "frequency": (self.omega + response.rates[angle]) / (2 * math.pi),
             "source": terminal.mean(abs(terminal.source)),
         }
+        for name in found.keys() & response.readings.keys():
+            raise TypeError(f"every source has a reading {name!r}, so its own needs another name")
         # A kind that filters its power, or controls another voltage, gives those readings itself.
         for name in sorted(self.limited - found.keys()):
             part = power.imag if name.endswith("kvar") else power.real

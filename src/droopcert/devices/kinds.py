@@ -12,7 +12,7 @@ from droopcert import devices
 from droopcert.core.arrays import Ints
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import GRID_FORMING, PARAMETERS, Inverters
-from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, LimitTable
+from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, Bound, LimitTable
 from droopcert.core.parameters import Parameter
 from droopcert.devices.device import Source
 
@@ -72,9 +72,25 @@ def limit_table(
     columns = [
         np.broadcast_arrays(order.setdefault(bound.limit, len(order)), rows, *map(np.ravel, bound))
         for rows, device in sources(table, frequency)
-        for bound in device.limits(frequency_band, voltage_band)
+        for bound in _bounds(device, frequency_band, voltage_band)
     ]
     number, inverter, *others = map(np.concatenate, zip(*columns, strict=True))
     limits = LimitTable(np.array(table.labels)[inverter], inverter, *others)
     rows = np.lexsort((inverter, number))
-    return limits.take(rows[~(np.isnan(limits.low) | np.isnan(limits.high))[rows]])
+    limits = limits.take(rows[~(np.isnan(limits.low) | np.isnan(limits.high))[rows]])
+    for row in np.flatnonzero(~((limits.low < limits.centre) & (limits.centre < limits.high))):
+        raise InputError(
+            f"the {limits.limit[row]} of {limits.element[row]} is from {limits.low[row]:g} to "
+            f"{limits.high[row]:g}, and counts from {limits.centre[row]:g}. A limit needs its "
+            "lower end first, and one with one side needs an `origin` within it."
+        )
+    return limits
+
+
+def _bounds(device: Source, *bands: float) -> list[Bound]:
+    bounds = device.limits(*bands)
+    names = {bound.limit for bound in bounds}
+    for usual in Source.limits(device, *bands):
+        if usual.limit not in names:
+            raise TypeError(f"the limits of a {device.kind} leave out the {usual.limit}")
+    return bounds

@@ -204,7 +204,17 @@ class Assembly:
             for rows, value in self._parts(wired, Variables(x, tape=tape), quantities):
                 if isinstance(value, Traced):
                     tape.write(*value.entries(rows))
-        return tape.split(outputs)
+        split = tape.split(outputs)
+        # An island with no restoring force on its angle turns for ever, which no bound covers.
+        held = np.isin(self.frame_angle, split.outputs[: self.output_count].indices)
+        if np.isin(
+            self.frame_angle[~held], np.r_[split.outputs.indices, split.signals.indices]
+        ).any():
+            raise TypeError(
+                "a limit or an operation reads an angle that drifts with its island; "
+                "subtract `terminal.frame_angle` from it first"
+            )
+        return split
 
     def rows(self, quantities: Sequence[str]) -> dict[str, Ints]:
         """The places of each quantity's readings among the outputs, as complex values."""
@@ -235,6 +245,8 @@ class Assembly:
                 np.flatnonzero(limits.quantity == name),
                 self.readings[name],
             )
+            if is_complex and (limits.low[rows] > 0).any():
+                raise TypeError(f"the reading {name!r} is complex, so it can have no `low`")
             row, reading = np.nonzero(limits.inverter[rows, None] == owner)
             found.append((rows[row], *places[:, reading], np.full(len(row), is_complex)))
         row, real, imag, complex_ones = map(np.concatenate, zip(*found, strict=True))
@@ -257,6 +269,9 @@ class Assembly:
         x = np.zeros((self.size + 1, 1))
         each = {w: w.bank.device.readings(*w.respond(x)) for w in self._wired}
         names = dict.fromkeys(name for read in each.values() for name in read)
+        for name in names:
+            if len({np.iscomplexobj(read[name]) for read in each.values() if name in read}) > 1:
+                raise TypeError(f"the reading {name!r} is real in one kind and complex in another")
         return {
             n: Readings.of({w: read[n] for w, read in each.items() if n in read}) for n in names
         }

@@ -174,7 +174,8 @@ def utilisations(traces: Traces, frequency_band: float, voltage_band: float) -> 
     limits = limit_table(traces.inverters, traces.nominal_frequency, frequency_band, voltage_band)
     for part in limits.by_limit():
         used = np.nan_to_num(np.maximum(*map(part.utilisation, _extremes(traces, part))))
-        found[Limit.named(part.limit[0])] = float(used[-1 if part.settled[0] else 0 :].max())
+        name, most = Limit.named(part.limit[0]), float(used[-1 if part.settled[0] else 0 :].max())
+        found[name] = max(found.get(name, 0.0), most)
     return found
 
 
