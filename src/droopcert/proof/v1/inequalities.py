@@ -11,8 +11,9 @@ with |a| ≤ π, and a drift turns it.
 import operator
 from collections.abc import Iterator
 
-from flint import arb, ctx
+from flint import arb
 
+from droopcert.proof.precision import precision
 from droopcert.proof.v1.document import Proof, ProofCase, Witness
 
 _BITS = 128
@@ -27,8 +28,7 @@ class FalseClaim(Exception):
 
 def prove(proof: Proof) -> None:
     """Return if the whole claim holds, and raise `FalseClaim` if not."""
-    before, ctx.prec = ctx.prec, _BITS
-    try:
+    with precision(_BITS):
         _settings(proof)
         for case in proof.cases:
             try:
@@ -41,8 +41,6 @@ def prove(proof: Proof) -> None:
             except FalseClaim as failure:
                 where = f", in case {case.name!r}" if len(proof.cases) > 1 else ""
                 raise FalseClaim(f"{failure}{where}") from None
-    finally:
-        ctx.prec = before
 
 
 def _require(text: str, left: arb, relation: str, right: arb, place: str = "") -> None:

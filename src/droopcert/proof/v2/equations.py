@@ -8,11 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
-from flint import acb, arb, ctx
+from flint import acb, arb
 from numpy.typing import NDArray
 
 from droopcert.core.arrays import Complexes, Ints
 from droopcert.proof.fields import Table
+from droopcert.proof.precision import precision
 from droopcert.proof.v2.parse import CircuitCase
 from droopcert.proof.v3.balls import UNIT, Ball, Number, Sums, ball, joined
 from droopcert.proof.v3.document import MATRICES, Devices, StepCase, StepClaim
@@ -49,7 +50,7 @@ def limits_of(claim: StepClaim, case: CircuitCase) -> list[ProvedLimit]:
 
 
 def translated(claim: StepClaim, case: CircuitCase) -> StepCase:
-    with ctx.workprec(256):
+    with precision(256):
         factor = arb(claim.step_pf)
         current = complex(acb(1, -(1 - factor**2).sqrt() / factor))
     equations = _Equations(case, Ball(current, 4 * UNIT * abs(current)))

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from flint import acb, ctx
+from flint import acb
 from numpy.typing import NDArray
 
 from droopcert.core.arrays import Complexes, Floats
+from droopcert.proof.precision import precision
 from droopcert.proof.v3.balls import TINY, UNIT, Ball, Undecided, joined
 
 LAG_RATE = 500.0
@@ -79,7 +80,7 @@ class EnclosedGrid:
     def __init__(self, modes: EnclosedModes, cells: Floats) -> None:
         self.modes, self.cells = modes, cells
         lengths, place = np.unique(cells, return_inverse=True)
-        with ctx.workprec(256):
+        with precision(256):
             exact = np.array([[_cell(rate, h) for h in lengths] for rate in modes.rate]).T
         table = Ball(exact, 4 * UNIT * np.abs(exact) + TINY)
         self.carry, self.held, self.ramp, self.faded, lag = (table[k, place] for k in range(5))
