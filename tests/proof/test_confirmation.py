@@ -137,3 +137,16 @@ def test_options_without_a_feeder_are_refused():
         dc.verify("pair.json", damping=1)
     with pytest.raises(dc.InputError, match="expected a Network"):
         dc.verify("pair.json", "pair.dss")
+
+
+@pytest.mark.parametrize("names", [("", ""), ("B1", "B2")])
+def test_an_inverter_keeps_its_label_when_its_neighbour_is_out(names):
+    replace_in("pair.csv", "B1,hall", f"{names[0]},hall")
+    replace_in("pair.csv", "B2,mill", f"{names[1]},hall #2")
+    line = f"study {PAIR} --islanded --outages --no-transients --step-kw 2 --proof new.json"
+    replace_in("pair.dss", "kw=8", "kw=0")
+    assert not run(line).status
+    found = dc.verify("new.json")
+    currents = {(each.element, each.high) for each in found.limits if each.limit == "current limit"}
+    assert currents == set(zip(found.devices["label"], (1.5, 1.2), strict=True))
+    assert not differences(f"new.json {PAIR}")

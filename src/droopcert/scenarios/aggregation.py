@@ -45,6 +45,14 @@ class Aggregation:
         """A setting of the base inverters, as the scenario's have it."""
         return np.asarray(np.bincount(self.here, self.share[kind] * values[self.base]), float)
 
+    def named(self, names: tuple[str, ...], base_names: tuple[str, ...]) -> tuple[str, ...]:
+        """A scenario's `names`, where an inverter has a base name only if it is that inverter."""
+        taken = set(base_names)
+        found = [f"{name} (switched)" if name in taken else name for name in names]
+        for here, base in zip(self.here[self.whole], self.base[self.whole], strict=True):
+            found[here] = base_names[base]
+        return tuple(found)
+
     @cached_property
     def count(self) -> Floats:
         """How many base inverters each of the scenario's is, by damping."""

@@ -88,10 +88,12 @@ class FullEvaluator(NamedTuple):
         return partial(self.adapted(network, aggregation)._simulate, network)
 
     def adapted(self, network: Network, aggregation: Aggregation) -> Self:
-        """With the settings as a scenario's inverters have them."""
+        """With the settings as a scenario's inverters have them, and their names as read."""
         table, tau = self.table, or_default(self.table, "tau")
+        present = network.inverters or Inverters.at(network.inverter_names)
         own = replace(
-            network.inverters or Inverters.at(network.inverter_names),
+            present,
+            bus=aggregation.named(present.bus, table.bus),
             frequency_droop=aggregation.total(table.frequency_droop),
             damping=aggregation.total(table.damping),
             tau=aggregation.total(np.where(table.has_frequency_droop, np.nan, tau), TAU),
