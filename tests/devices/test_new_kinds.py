@@ -196,8 +196,7 @@ def test_a_real_reading_below_a_low_of_zero_fails_a_study(oscillator):
 @pytest.mark.parametrize("ends", [(0.9, np.inf), (-np.inf, -1), (0.9, 0.8), (1, 1)])
 def test_a_limit_that_is_no_range_about_its_origin_is_refused(oscillator, ends):
     limited(oscillator, Bound("range", "active power", "pu", *ends))
-    assert "a limit needs two finite ends" in dc.study(village(), workers=1).reason
-    for analysis in dc.check, lambda net: dc.simulate(net, until=0.01).within_limits:
+    for analysis in dc.check, dc.study, lambda net: dc.simulate(net, until=0.01).within_limits:
         with pytest.raises(dc.InputError, match=r"the range of B1 \(hall\) is from"):
             analysis(village())
 

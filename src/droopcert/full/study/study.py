@@ -122,7 +122,9 @@ def run_full_study(
         )
     notes = unrated_warning(table)
     with suppress(PowerFlowError):  # Any other refusal is of the table, and comes at once.
-        notes += steady_state(scenarios.network, table).notes
+        plant = steady_state(scenarios.network, table)
+        plant.limits(**requirements.bands)
+        notes += plant.notes
     with workers() as spread:
 
         @lru_cache(3)
