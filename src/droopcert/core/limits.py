@@ -14,6 +14,8 @@ from droopcert.core.rounding import round_down, round_up
 
 FREQUENCY_BAND, VOLTAGE_BAND = 0.02, 0.10
 """Either side of nominal, as a part of it."""
+METER_LAG = 0.5
+"""Cycles. A limit on voltage is on what a meter reads: the magnitude, through this lag."""
 
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
 LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)

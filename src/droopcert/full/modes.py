@@ -25,6 +25,7 @@ from droopcert.devices.device import Role
 from droopcert.full.linear_model import LinearModel, linear_model
 from droopcert.full.network.reduction import PHYSICAL
 from droopcert.full.plant import Plant
+from droopcert.full.ripple import floquet_exponents
 from droopcert.full.system import Model
 
 WIDEST = 1000.0
@@ -34,7 +35,10 @@ _FINE = 300
 
 
 class Spectrum(NamedTuple):
-    """Every eigenvalue of a model, per second, from right to left."""
+    """Every eigenvalue of a model, per second, from right to left.
+
+    Where measured power ripples, they are the Floquet exponents.
+    """
 
     values: Complexes
     doubt: Floats
@@ -66,9 +70,11 @@ class Spectrum(NamedTuple):
         return float(damping_ratios(self.values[self.counts]).min(initial=1.0))
 
 
-def spectrum_of(model: Model) -> Spectrum:
+def spectrum_of(model: Model, *, ripple: bool = True) -> Spectrum:
     """The eigenvalues alone, which take a third of the time of `full_modes`."""
-    return _spectrum(model, np.linalg.eigvals(_finite(model.A)).astype(complex))[0]
+    _finite(model.A)
+    values = model.eigenvalues
+    return _spectrum(model, floquet_exponents(model, values) if ripple else values)[0]
 
 
 def droop_margin(model: Model, spectrum: Spectrum | None = None) -> float:
@@ -77,16 +83,33 @@ def droop_margin(model: Model, spectrum: Spectrum | None = None) -> float:
     It is below 1 if the model is unstable already, and 0 if less droop does not help. It is
     infinite if no factor up to `WIDEST` is found unstable, and NaN if stability is undecided.
     """
+    spectrum = spectrum or spectrum_of(model)
+    if not model.circuit.has_phase.any():
+        return _margin(model, spectrum, ripple=False)
+    # The ripple seldom moves the margin, so the quicker search without it comes first.
+    plain = spectrum_of(model, ripple=False)
+    if (
+        plain.stability is spectrum.stability
+        and 0 < (margin := _margin(model, plain, ripple=False)) < math.inf
+    ):
+        below, above = (spectrum_of(model.scaled(k * margin)).stability for k in (0.995, 1.005))
+        if below is Stability.STABLE and above is Stability.UNSTABLE:
+            return margin
+    return _margin(model, spectrum, ripple=True)
+
+
+def _margin(model: Model, spectrum: Spectrum, *, ripple: bool) -> float:
     from scipy.optimize import brentq  # It takes 0.1 s to load, and the angle model needs none.
 
-    spectrum = spectrum or spectrum_of(model)
     if spectrum.stability is Stability.UNDECIDED:
         return math.nan
     stable = spectrum.stability is Stability.STABLE
 
     @cache
     def ratio(exponent: float) -> float:
-        found = spectrum_of(model.scaled(math.exp(exponent))) if exponent else spectrum
+        found = (
+            spectrum_of(model.scaled(math.exp(exponent)), ripple=ripple) if exponent else spectrum
+        )
         # Only a mode that grows beyond doubt ends the margin.
         return found.damping_ratio if found.stability is not Stability.UNDECIDED else 1e-12
 
@@ -187,7 +210,7 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     solved: Any = linalg.eig(_finite(model.A), left=True)
     values, left, right = solved
     kept = np.argsort(np.abs(values))[model.adrift.sum() :]
-    spectrum, order = _spectrum(model, values[kept])
+    spectrum, order = _spectrum(model, floquet_exponents(plant.model, values[kept]))
     shares = np.abs(right * left)
     shares = np.where(shares.any(axis=0), shares, np.abs(right))[:, kept[order]]
     shares /= shares.sum(axis=0)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import cumulative_trapezoid
+from scipy.special import exprel
 
 from droopcert.core.arrays import Floats
 from droopcert.core.case import Change
+from droopcert.core.limits import METER_LAG
 from droopcert.core.result import SETTLED
 from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.plant import Plant
@@ -48,7 +49,6 @@ def simulate(
     ending = drive(simulator, timeline, options)
 
     time, meters = simulator.samples
-    switchings = [t for t, one in timeline.topologies.items() if t or one.network is not network]
     laws, wiring = plant.controls, plant.ports.wiring
     traces = Traces(
         inverters=plant.table,
@@ -59,7 +59,8 @@ def simulate(
         owner=wiring.inverter,
         phase=plant.feeder.node_phase[wiring.node],
         frequency=meters.frequency.T,
-        voltage=_metered(plant, time, meters.voltage, switchings).T,
+        voltage=_metered(plant, time, meters.voltage).T,
+        ripple=meters.ripple.T,
         event_times=timeline.corners,
         others={
             name: (plant.model.assembly.readings[name].owner, meters.others[rows].T)
@@ -146,22 +147,16 @@ def _signals(plant: Plant, meters: Meters) -> Floats:
     return np.vstack([meters.angle, meters.source, power.real, power.imag])
 
 
-def _metered(plant: Plant, time: Floats, voltage: Floats, switchings: list[float]) -> Floats:
-    """The terminal voltages, as the r.m.s. value of the last cycle for one cycle after switching.
+def _metered(plant: Plant, time: Floats, voltage: Floats) -> Floats:
+    """The terminal voltages as a meter reads them, through a lag of half a cycle.
 
-    An inductance cannot take up a lost current at once. That cuts a notch of under a millisecond,
-    whose depth depends on capacitances that the model lacks, and which no voltage band is about.
+    It follows straight lines between the samples exactly, and starts afresh where a source returns.
     """
-    cycle, shown = 1 / plant.network.frequency, voltage.copy()
-    time, square = np.r_[-cycle, 0, time], np.c_[plant.voltage, plant.voltage, voltage] ** 2
-    for moment in switchings:
-        first = max(int(np.searchsorted(time, moment - cycle, "right")) - 1, 0)
-        span = slice(first, int(np.searchsorted(time, moment + cycle)))
-        total = cumulative_trapezoid(square[:, span], time[span], initial=0)
-        now = np.flatnonzero((time[span] >= moment) & (np.arange(span.start, span.stop) >= 2))
-        for row, integral in zip(shown, total, strict=True):
-            mean = (
-                integral[now] - np.interp(time[span][now] - cycle, time[span], integral)
-            ) / cycle
-            row[first + now - 2] = np.where(np.isnan(mean), row[first + now - 2], np.sqrt(mean))
-    return shown
+    elapsed = np.diff(time) * plant.network.frequency / METER_LAG
+    # The reading less the voltage decays, and each rise of the voltage takes from it.
+    fading, rises = np.exp(-elapsed), np.nan_to_num(np.diff(voltage)) * exprel(-elapsed)
+    behind = np.zeros(voltage.shape[::-1])
+    behind[0] = np.nan_to_num(plant.voltage - voltage[:, 0])
+    for k, rise in enumerate(rises.T):
+        behind[k + 1] = fading[k] * behind[k] - rise
+    return np.asarray(voltage + behind.T)

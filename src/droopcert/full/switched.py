@@ -19,6 +19,7 @@ from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.full.plant import Plant, drawn_currents, on_cut_phases, wired, with_impedances
+from droopcert.full.ripple import Ripple
 from droopcert.full.system import Model, conductors_of, source_of
 from droopcert.grid.circuit import Matrix
 
@@ -63,6 +64,8 @@ class Meters(NamedTuple):
     """Its magnitude, in pu."""
     frequency: Floats
     """Hz."""
+    ripple: Floats
+    """The amplitude of its ripple."""
     power: Complexes
     """MW + j Mvar."""
     current: Floats
@@ -120,6 +123,7 @@ class SwitchedPlant:
         """A, B, C and D, for the inputs `remainder` and `drive`. The signals y are a part of x."""
         self.resolved = np.isin(self._read, np.r_[assembly.ports.ravel(), assembly.source.ravel()])
         """The signals that the integration steps must resolve, which are all in pu."""
+        self._ripple = Ripple.of(model)
         self._slopes = model.jacobian[self._written][:, self._read]
 
     def change(self, y: Floats) -> Floats:
@@ -169,6 +173,8 @@ class SwitchedPlant:
         for name in "source", "frequency", "voltage":
             getattr(found, name)[present] = read[name]
         found.power[present] = self.ports.wiring.base[:, None] * read["power"]
+        if self._ripple:
+            found.ripple[present] = np.abs(self._ripple.amplitude(x + model.base))
         found.current[self._conductor] = np.abs(read["current"])
         for name, rows in others.items():
             whole = plant.model.assembly.readings[name]
@@ -235,7 +241,14 @@ def idle_meters(plant: Plant, times: int) -> Meters:
     source = np.repeat(plant.source[:, None], times, axis=1)
     others = np.full((sum(map(len, other_quantities(plant).values())), times), np.nan)
     return Meters(
-        none, source, nothing[0], none.astype(complex), np.zeros((m, times)), nothing[1], others
+        none,
+        source,
+        nothing[0],
+        none.copy(),
+        none.astype(complex),
+        np.zeros((m, times)),
+        nothing[1],
+        others,
     )
 
 

@@ -106,7 +106,7 @@ class Model:
     def with_carrier(self, carrier: complex) -> Self:
         """The linear model at one instant of the ripple, as `Terminal.carrier` gives it."""
         other = copy(self)
-        for name in "A", "C", "_loops":
+        for name in "A", "C", "eigenvalues", "_loops":
             vars(other).pop(name, None)
         other.jacobian = self.assembly.jacobian(self.base, carrier=carrier)
         return other
@@ -127,6 +127,11 @@ class Model:
     @cached_property
     def C(self) -> Floats:
         return np.hstack([x for _, x in self.by_columns("states", self.size)])
+
+    @cached_property
+    def eigenvalues(self) -> Complexes:
+        """Those of A, which has no ripple."""
+        return np.linalg.eigvals(self.A).astype(complex)
 
     def by_columns(self, name: str, matrix: Any) -> Iterator[tuple[Floats, Floats]]:
         """`respond` to the columns of a sparse matrix, or of the identity of this size."""

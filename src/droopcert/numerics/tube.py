@@ -97,17 +97,20 @@ class Tubes:
         moving = Expansion._make([*(part[:fed] for part in moving[:-1]), moving.input_error])
         margin, sizes = np.zeros_like(moving.first_size), size
         found, open_ = np.full_like(whole.first_size, np.inf), np.arange(len(size))
-        for _ in range(_ROUNDS):
+        risen = np.full(len(size), np.inf)
+        for done in range(_ROUNDS):
             rest = self._rest(moving, sizes, margin)
             bound = self.loop.gain[:fed] @ rest
             holds = (bound < margin).all(axis=0) & np.isfinite(rest).all(axis=0)
             found[:fed, open_[holds]] = margin[:, holds]
             found[fed:, open_[holds]] = self.loop.gain[fed:] @ rest[:, holds]
-            going = np.flatnonzero(~holds & np.isfinite(bound).all(axis=0))
+            # f is convex, so once its iterates rise ever faster they find no fixed point.
+            rise = (np.maximum(bound - margin, 0) / (margin + _FLOOR)).max(axis=0, initial=0)
+            going = np.flatnonzero(~holds & np.isfinite(rise) & ((rise < risen) | (done < 5)))
             if not len(going):
                 break
             open_, sizes, moving = open_[going], sizes[going], moving.columns(going)
-            margin = _LEAD * bound[:, going] + _FLOOR
+            margin, risen = _LEAD * bound[:, going] + _FLOOR, rise[going]
         return found
 
     def _rest(self, curves: Expansion, size: Floats, margin: Floats) -> Floats:

@@ -184,6 +184,8 @@ def _extremes(traces: Traces, limits: LimitTable) -> tuple[Floats, Floats]:
     owner, values = traces.reading(limits.quantity[0])
     owners, first = np.unique(owner, return_index=True)
     columns = np.searchsorted(owners, limits.inverter)
+    if limits.quantity[0] == "frequency":
+        return (values - traces.ripple)[:, columns], (values + traces.ripple)[:, columns]
     if len(first) == len(owner):
         return (values[:, columns],) * 2
     least, most = (each.reduceat(values, first, axis=1) for each in (np.minimum, np.maximum))

@@ -34,7 +34,11 @@ class Traces(Immutable):
     frequency : ndarray, shape (times, inverters)
         Hz, of the source.
     voltage : ndarray, shape (times, inverters)
-        Per unit at the terminal, as the mean of its phases.
+        Per unit at the terminal, as the mean of its phases. In the full model it is what a meter
+        reads, through a lag of half a cycle.
+    ripple : ndarray, shape (times, inverters), or 0
+        Hz. The amplitude of the double-frequency ripple, which `frequency` leaves out and the
+        frequency band includes.
     event_times : ndarray
         When anything that drives the run jumps or changes its speed.
     """
@@ -49,6 +53,7 @@ class Traces(Immutable):
     frequency: Floats
     voltage: Floats
     event_times: Floats
+    ripple: Floats | float = 0.0
     others: Mapping[str, tuple[Ints, Floats]] = field(default_factory=dict)
     """What only some kinds of device read, as `reading` gives it."""
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Floats
-from droopcert.core.limits import LimitTable
+from droopcert.core.arrays import Floats, Ints
+from droopcert.core.limits import METER_LAG, LimitTable
 from droopcert.full.modes import spectrum_of
 from droopcert.full.network.circuit import Inputs
 from droopcert.full.network.wiring import ON_GRID
+from droopcert.full.ripple import Ripple
 from droopcert.full.system import Model
 from droopcert.numerics.expansion import InputColumns
 from droopcert.numerics.trace import direction
@@ -19,6 +20,8 @@ _FAR = 1000
 """A limit with one side gets another, this many times as far from its origin."""
 _DIED_OUT = 10
 """After this many time constants of the slowest mode, a response counts as settled."""
+_TRANSIENT = 2.0
+"""While a ripple changes, it may be this many times what it would be in the steady state."""
 
 
 class SplitModel:
@@ -28,12 +31,18 @@ class SplitModel:
     limits read them. Each of the `limits` here is on one reading, so that a current limit has a row
     for each phase. Its reading is `steady` + y[`along`] + j y[`across`], and a complex one is
     resolved along its steady-state value. A real one has an `across` of -1.
+
+    A voltage is read through a meter's lag, whose states come last in z. A frequency with a ripple
+    has four rows, at the corners of a square that holds the ripple's phasor.
     """
 
     def __init__(self, model: Model, limits: LimitTable) -> None:
         model.require_steady()
         self.model, assembly, limits = model, model.assembly, _to_prove(model, limits)
         rows, places, is_complex, quantities = assembly.limited(limits)
+        ripple, rippling = Ripple.of(model), limits.quantity[rows] == "frequency"
+        copies = np.repeat(np.arange(len(rows)), np.where(rippling & bool(ripple), 4, 1))
+        rows, places, is_complex = rows[copies], places[:, copies], is_complex[copies]
         outputs, signals, self.operations = assembly.split(quantities)
         real, imag = assembly.outputs(model.base, quantities)[places, 0]
         axis = np.where(is_complex, direction(real + 1j * imag), 1)
@@ -46,6 +55,10 @@ class SplitModel:
         parts = [signals, cos @ real + sin @ imag, (cos @ imag - sin @ real)[is_complex]]
         whole = sparse.vstack(parts, format="csr")
         self._by_inputs, self._direct = whole[:, : assembly.size], whole[:, assembly.size :]
+        if ripple:
+            self._add_ripple(ripple, np.flatnonzero(rippling[copies]))
+        self._metered = self.along[self.limits.quantity == "voltage"]
+        self._rate = _meter_rate(model)
         self._added = sparse.csc_array(outputs[: assembly.output_count, assembly.size :])
 
     def matrices(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -53,13 +66,26 @@ class SplitModel:
         model, read = self.model, self._by_inputs
         parts = ((b, read @ x) for b, x in model.by_columns("added", self._added))
         b, d = map(np.hstack, zip(*parts, strict=True))
-        return model.A, b, read @ model.C, d + self._direct.toarray()
+        c, d, meters = read @ model.C, d + self._direct.toarray(), np.eye(len(self._metered))
+        a = np.block(
+            [
+                [model.A, np.zeros((model.size, len(meters)))],
+                [self._rate * c[self._metered], -self._rate * meters],
+            ]
+        )
+        b, c = np.vstack([b, self._rate * d[self._metered]]), np.pad(c, ((0, 0), (0, len(meters))))
+        c[self._metered], d[self._metered] = np.pad(meters, ((0, 0), (model.size, 0))), 0
+        return a, b, c, d
 
     def inputs(self, drawn: Inputs) -> InputColumns:
         """With the states shifted along w, so that w' no longer drives them."""
         b, b_rate, d, d_rate = self.model.driven(drawn)
         b, d = b + self.model.A @ b_rate, d + self.model.C @ b_rate
-        return InputColumns(b, self._by_inputs @ d, self._by_inputs @ d_rate)
+        d, d_rate = self._by_inputs @ d, self._by_inputs @ d_rate
+        shift = self._rate * d_rate[self._metered]
+        b = np.vstack([b, self._rate * (d[self._metered] - shift)])
+        d[self._metered], d_rate[self._metered] = shift, 0
+        return InputColumns(b, d, d_rate)
 
     def discs(self, settled: bool) -> Discs:
         """The limits that hold once `settled`, or else those that hold at all times."""
@@ -71,6 +97,26 @@ class SplitModel:
         across = np.where(self.across < 0, -1, self.across - first)
         columns = self.along - first, across, self.steady - middle + 0j, high - middle
         return Discs(*(column[limits.settled == settled] for column in columns))
+
+    def _add_ripple(self, ripple: Ripple, rows: Ints) -> None:
+        source, steady = self.limits.inverter[rows], ripple.amplitude(self.model.base)[:, 0]
+        corner = (
+            np.resize([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], len(rows)) / direction(steady)[source]
+        )
+        self.steady[rows] += (corner * steady[source]).real
+        shape = self._by_inputs.shape[0], len(steady)
+        corners = sparse.csr_array((_TRANSIENT * corner, (self.along[rows], source)), shape)
+        self._by_inputs = self._by_inputs + (corners @ ripple.slopes).real
+
+
+def _meter_rate(model: Model) -> float:
+    """1/lag, or a little more where that keeps it apart from the model's own modes.
+
+    The true meter reads an average of what a quicker one has read, so it stays in the same band.
+    """
+    rates = model.circuit.omega / (2 * np.pi * METER_LAG) * 1.02 ** np.arange(16)
+    clear = np.abs(model.eigenvalues[:, None] / rates + 1).min(axis=0, initial=1)
+    return float(rates[np.argmax(np.minimum(clear, 0.03))])
 
 
 def _to_prove(model: Model, limits: LimitTable) -> LimitTable:

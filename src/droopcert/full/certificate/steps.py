@@ -12,6 +12,7 @@ from droopcert.core.arrays import Floats, Immutable, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.result import DIGITS
 from droopcert.core.rounding import round_down
+from droopcert.full.certificate.local import LocalResponse
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
 from droopcert.full.network.circuit import STEP_LAG
@@ -26,6 +27,7 @@ METHOD = "small-gain"
 KEPT = 0.99
 """The part of a proved size that is claimed. The rest is a margin for the network reduction."""
 NONLINEARITY, LOAD_MODEL, NOTHING = "nonlinearity", "load model", "nothing"
+OWN_BUS = "voltage collapse"
 """What limits a size where no inverter's limit does."""
 _LARGEST_STEP = 1e6
 """MW. The search ends here, at a bus that an ideal grid holds."""
@@ -48,7 +50,7 @@ class Steps(Immutable):
     size: Floats
     """MW. Every step from minus this to plus this is covered."""
     limited_by: NDArray[np.str_]
-    """A `Limit`, or "nonlinearity", "load model" or "nothing"."""
+    """A `Limit`, or "nonlinearity", "load model", "voltage collapse" or "nothing"."""
     inverter: Ints
     """Whose limit that is, or -1."""
 
@@ -71,6 +73,9 @@ class Certificate:
     def __init__(self, plant: Plant, requirements: Requirements) -> None:
         self.plant, self.requirements = plant, requirements
         self.system = SplitModel(plant.model, plant.limits(**requirements.bands))
+        for discs in map(self.system.discs, (False, True)):
+            if not (np.abs(discs.centre) < discs.radius).all():
+                raise NoCertificate("with its ripple, the steady state is outside a limit")
         self.buses, self._currents = plant.steps()
         some = np.unique(np.linspace(0, len(self.buses) - 1, _TYPICAL).astype(np.intp))
         typical = self._inputs(self._currents[:, some], requirements.current).to_states
@@ -94,13 +99,28 @@ class Certificate:
         """
         buses = self.buses if buses is None else buses
         found = []
-        for tubes in self._batches(buses, progress):
-            size, cause = tubes.largest(_LARGEST_STEP)
-            close = np.flatnonzero((KEPT * size < wanted) & (wanted < 1.01 * size))
-            passed = tubes.failures(np.full(len(close), wanted / KEPT), close) == PASSED
-            claimed = KEPT * size
+        for currents in self._batches(buses, progress):
+            factor = self.requirements.current
+            tubes = self._tubes(self.loop.steps(self._inputs(currents, factor)))
+            (size, cause), local = (
+                tubes.largest(_LARGEST_STEP),
+                LocalResponse(self.plant.ports, currents, factor),
+            )
+            limit, inverter = self._named(tubes, size, cause)
+            most = local.deliverable
+            kept = KEPT - local.grouping_margin(np.minimum(size, most))
+            close = np.flatnonzero((kept * size < wanted) & (wanted < 1.01 * size))
+            passed = tubes.failures(wanted / kept[close], close) == PASSED
+            claimed = kept * size
             claimed[close[passed]] = wanted
-            found.append((claimed, *self._named(tubes, size, cause)))
+            far = KEPT * most < claimed
+            found.append(
+                (
+                    np.minimum(claimed, KEPT * most),
+                    np.where(far, OWN_BUS, limit),
+                    np.where(far, -1, inverter),
+                )
+            )
         return Steps(buses, *map(np.concatenate, zip(*found, strict=True)))
 
     def load_share(self) -> Share:
@@ -113,15 +133,15 @@ class Certificate:
         limit, inverter = self._named(tubes, size, cause)
         return Share(min(KEPT * float(size[0]), 1.0), str(limit[0]), int(inverter[0]))
 
-    def _batches(self, buses: Ints, progress: Callable[[float], object] | None) -> Iterator[Tubes]:
+    def _batches(self, buses: Ints, progress: Callable[[float], object] | None) -> Iterator[Matrix]:
+        """The currents of a step at each bus, for some buses at a time."""
         if not np.isin(buses, self.buses).all():
             raise InputError("a step can be proved only at a live bus")
         columns, monitored = np.searchsorted(self.buses, buses), self.loop.monitored
         width = max(1, _SAMPLES // (monitored * len(self.loop.step_grid.cells)))
         width = min(width, max(32, len(buses) // 20))
         for first in range(0, len(buses), width):
-            currents = self._currents[:, columns[first : first + width]]
-            yield self._tubes(self.loop.steps(self._inputs(currents, self.requirements.current)))
+            yield self._currents[:, columns[first : first + width]]
             if progress:
                 progress(min(1.0, (first + width) / len(buses)))
 
@@ -156,6 +176,7 @@ def binding(plant: Plant, limited_by: str, inverter: int) -> str:
     return {
         NONLINEARITY: "the proof's bound on the nonlinear terms",
         LOAD_MODEL: "a load whose voltage law cannot be followed further",
+        OWN_BUS: "the most power that the feeder can deliver to that bus",
         NOTHING: "nothing",
     }[limited_by]
 

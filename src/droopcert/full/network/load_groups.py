@@ -15,8 +15,8 @@ _PROBES = 12
 def groups(steady: Steady, nominal: Complexes) -> Ints:
     """The group of each load phase, or -1 for one that needs no state.
 
-    Load phases share a group if they are of one kind, and their voltages follow the inverters'
-    alike.
+    Load phases share a group if they are of one kind, and their voltages follow alike both the
+    inverters' and the loads' own currents. So a large load on a long service stays apart.
     """
     wiring, loads = steady.wiring, steady.wiring.feeder.loads
     needs = (steady.generator | ~loads.law.is_impedance) & (steady.drop != 0)
@@ -29,9 +29,17 @@ def groups(steady: Steady, nominal: Complexes) -> Ints:
     power, rest = steady.power[load_phases], np.abs(steady.drop[load_phases])
     turns = np.random.default_rng(0).random((len(wiring.node), _PROBES))
     probed = wiring.across[load_phases] @ (steady.response @ np.exp(2j * np.pi * turns))
+    # The sag that all the loads make together, and that of random halves against each other.
+    signs = np.c_[
+        np.ones(len(power)),
+        np.random.default_rng(1).choice([-1, 1], (len(power), _PROBES)) / np.sqrt(_PROBES),
+    ]
+    across, drop = wiring.across[load_phases], steady.drop[load_phases, None]
+    sag = across @ steady.drawing(across.T @ (signs * (power[:, None] / drop).conj())) / drop
     slope = loads.law[load_phases].slope(nominal[load_phases], rest) * rest
     features = np.c_[
         quotient(probed, steady.drop[load_phases, None]) / np.sqrt(_PROBES),
+        4 * sag,
         slope / power / 4,
         power / np.abs(power) / 4,
     ]
