@@ -97,8 +97,8 @@ class Tubes:
         moving = Expansion._make([*(part[:fed] for part in moving[:-1]), moving.input_error])
         margin, sizes = np.zeros_like(moving.first_size), size
         found, open_ = np.full_like(whole.first_size, np.inf), np.arange(len(size))
-        risen = np.full(len(size), np.inf)
-        for done in range(_ROUNDS):
+        risen, quickened = np.full(len(size), np.inf), np.zeros(len(size), dtype=np.intp)
+        for _ in range(_ROUNDS):
             rest = self._rest(moving, sizes, margin)
             bound = self.loop.gain[:fed] @ rest
             holds = (bound < margin).all(axis=0) & np.isfinite(rest).all(axis=0)
@@ -106,11 +106,13 @@ class Tubes:
             found[fed:, open_[holds]] = self.loop.gain[fed:] @ rest[:, holds]
             # f is convex, so once its iterates rise ever faster they find no fixed point.
             rise = (np.maximum(bound - margin, 0) / (margin + _FLOOR)).max(axis=0, initial=0)
-            going = np.flatnonzero(~holds & np.isfinite(rise) & ((rise < risen) | (done < 5)))
+            quickened = (quickened + 1) * (rise >= risen)
+            going = np.flatnonzero(~holds & np.isfinite(rise) & (quickened < 3))
             if not len(going):
                 break
             open_, sizes, moving = open_[going], sizes[going], moving.columns(going)
-            margin, risen = _LEAD * bound[:, going] + _FLOOR, rise[going]
+            margin = _LEAD * bound[:, going] + _FLOOR
+            risen, quickened = rise[going], quickened[going]
         return found
 
     def _rest(self, curves: Expansion, size: Floats, margin: Floats) -> Floats:
