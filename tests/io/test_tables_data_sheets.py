@@ -85,7 +85,7 @@ def test_kinds_mix_on_one_feeder_and_each_has_its_own_defaults(load):
     assert law.voltage_lag.tolist() == [0, 0.05]
     assert (law.filter.tolist(), law.at_terminal.tolist()) == ([0.01, 0], [True, False])
     assert (law.inertia.tolist(), law.current_limit.tolist()) == ([3, 0], [2, 1])
-    assert [(note.names, "10 ms" in note.text) for note in notes] == [(("a",), True)]
+    assert [(note.names, "10 ms" in note.text) for note in notes[:1]] == [(("a",), True)]
 
 
 def test_a_cell_that_a_sheet_shows_in_per_cent_is_what_it_shows(tmp_path):
@@ -143,7 +143,7 @@ def test_refusals_say_what_was_probably_meant(load, text, message):
 
 @pytest.mark.parametrize(
     "header",
-    ["Droop (%)", "Droop gain (%)", "gain (Hz/kW)", "m (rad/s/W)", "P-f droop (Hz/MW)", "Kp"],
+    ["Droop (%)", "Droop gain (%)", "gain (Hz/kW)", "m (rad/s/W)", "P-f droop (Hz/hp)", "Kp"],
 )
 def test_a_droop_in_frequency_is_never_sent_to_angle_droop(load, header):
     with pytest.raises(dc.InputError, match="frequency_droop_pct") as refusal:
@@ -158,12 +158,14 @@ def test_a_droop_in_frequency_is_never_sent_to_angle_droop(load, header):
         (f"{UNIT},mq\na,9,0.1,5,5", "5 is read as 500%.* If 5% was meant, write 0.05."),
         (f"{UNIT},filter_ms\na,9,0.1,5,0.02", "If 20 ms was meant, write 20."),
         (f"{UNIT}\na,9,15,5\nb,9,12,5", "write 0.15. The same goes for 1 more row."),
-        (f"{UNIT},Pmax,Emin\na,9,0.1,5,0.9,0", "not modelled or tested"),
-        (f"{UNIT},voltage_kv,Site name,Mass (kg)\na,9,0.1,5,4.16,Mill,8", "were not read"),
+        (f"{UNIT},R (pu)\na,9,0.1,5,1.5", "1.5 pu, which is unusually large.* write 0.015."),
+        ("bus,kVA,mp,X (%)\na,9,0.01,0.15", "0.0015 pu, which is unusually small.* write 15."),
+        ("bus,kVA,mp,x_pu\na,9,9.4e-5,0.1", r"small. If it is in rad/s per W, .*W\).$"),
+        (f"{UNIT},voltage_kv,Site name,Tilt\na,9,0.1,5,4.16,Mill,8", "were not read"),
     ],
 )
 def test_a_likely_slip_of_unit_is_read_as_typed_with_a_warning(load, text, warning):
-    (found,) = [note.text for note in load(text)[1] if note.topic == "warning"]
+    (found,) = [note.text for note in load(text)[1] if note.topic == "warning" and not note.names]
     assert re.search(warning, found)
 
 

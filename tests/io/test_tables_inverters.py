@@ -80,9 +80,9 @@ def test_only_fixed_inverters_need_settings(load):
         ("bus,swing_kw\na,-1\n", "row 2, column swing_kw"),
         ("bus,tau (s)\na,1\n", r"If it is tau \(units: MW·s/rad"),
         ("bus,rating_kw\na,1\n", "If it is rating_kva"),
-        ("bus,x_ohm\na,1\n", "If it is x_pu"),
+        ("bus,x_ohm\na,1\n", "rating_kva: .* to put x_ohm in per unit"),
         ("bus,phase\na,1\n", "column phase: .*88.1"),
-        ("bus,in_service\na,0\n", "column in_service"),
+        ("bus,in_service\na,0\n", "no row is in service"),
     ],
 )
 def test_refusals(load, text, message):

@@ -139,7 +139,7 @@ def test_files_as_people_save_them(load, text):
             (f"bus,power_kw\na,1\nb,{cell}\n", "row 3, column power_kw: found")
             for cell in ("NaN", "inf", "1e999", "1e61", "1_0", "1.2.3", "#N/A", "5 kV", "10²", "-")
         ),
-        ("bus,power_mw\na,1 W\n", "it must be a number"),
+        ("bus,power_mw\na,1 hp\n", "it must be a number, in kW or MW"),
         ("bus,power_kw\n-,kW\na,1\n", "If this row holds units"),
         ('bus,power_kw,note\na,1,ok\nb,2,"open\nc,3,\n', "row 3: a quote is not closed"),
         ("bus,power_kw,Power (MW)\na,1,1\n", "give the same thing"),
@@ -173,7 +173,7 @@ def test_unrelated_columns_are_noted(load):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        ("bus,operator,scale\na,b,\nc,d,2 %\n", "the numbers under 'scale' were not read"),
+        ("bus,operator,scale\na,b,\nc,d,2 %\n", "not known and were not read: 'scale'."),
         ("Base: 100 MVA\nbus,damping\na,1\n", "'Base: 100 MVA' stands above the header"),
         ("note,bus\n,a\n# old,b\n", "row 3 was read as data"),
         (",bus\n0,a\n//1,b\n", "row 3 was read as data"),

@@ -95,20 +95,15 @@ def read(
         feeder = whole()
         table = der_table(feeder, islanded=bool(islanded))
     else:
-        from droopcert.io.tables.inverters import (
-            USUAL_FREQUENCY,
-            read_inverters,
-            require_one_row_each,
-        )
+        from droopcert.io.tables.inverter_columns import inverter_table
+        from droopcert.io.tables.inverters import inverters_on
 
         files = (os.fspath(inverters),) if isinstance(inverters, str | os.PathLike) else ()
         if isinstance(inverters, str) and inverters.lower() in INVERTER_TABLES:
             inverters, files = INVERTER_TABLES[inverters.lower()], ()
-        table, notes = read_inverters(inverters)  # First, since a large feeder takes a while.
+        sheet = inverter_table(inverters)  # First, since a large feeder takes a while.
         feeder = whole()
-        if feeder.frequency != USUAL_FREQUENCY and table.has_frequency_droop.any():
-            table, notes = read_inverters(inverters, feeder.frequency)
-        require_one_row_each(table, feeder.bus_names)
+        table, notes = inverters_on(feeder, sheet)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
     feeder, table, island = find_island(feeder, table, opened, bool(islanded))
     if table is not None:

@@ -36,7 +36,7 @@ class Terminals:
 def locate(feeder: Feeder, joining: Joining, table: Inverters) -> Terminals:
     if not table.bus:
         raise InputError("the inverter table has no rows; give at least one inverter")
-    found = [_find(feeder, *given) for given in zip(table.bus, table.places, strict=True)]
+    found = [find_bus(feeder, *given) for given in zip(table.bus, table.places, strict=True)]
     bus = np.array([k for k, _ in found], dtype=np.intp)
     names = [feeder.bus_names[k] for k in bus.tolist()]
 
@@ -85,7 +85,7 @@ def _dotted(numbers: list[int]) -> str:
     return ".".join(map(str, sorted(numbers)))
 
 
-def _find(feeder: Feeder, typed: str, place: str) -> tuple[int, list[int]]:
+def find_bus(feeder: Feeder, typed: str, place: str) -> tuple[int, list[int]]:
     """The bus with the longest name that fits, and the conductor numbers after that."""
     name, numbers = typed, list[int]()
     with placed(place):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress, islice, zip_longest
 from typing import Any
 
@@ -11,7 +12,7 @@ from droopcert.core.arrays import Ints
 from droopcert.core.errors import InputError, listed, shown
 from droopcert.core.feeder import Note
 from droopcert.io.tables import cells
-from droopcert.io.tables.cells import COMMENT_MARKS, PerCent, Unusable
+from droopcert.io.tables.cells import COMMENT_MARKS, Unusable
 from droopcert.io.tables.columns import Column
 from droopcert.io.tables.sheets import Row, Sheet
 
@@ -35,15 +36,22 @@ class Field:
     joined: str = ""
     """Its cells with `END` between them, at a tenth of the memory of a list of strings."""
 
+    @cached_property
+    def distinct(self) -> list[str]:
+        """Each text among its cells, once."""
+        return list(filter(None, dict.fromkeys(self.joined.split(END))))
+
+    @cached_property
+    def has_numbers(self) -> bool:
+        return any(map(cells.parse_number, self.distinct))
+
 
 def gather(
     sheet: Sheet, typed: list[str], found: Mapping[int, Field]
-) -> tuple[dict[int, str], Ints, dict[str, bool], list[Note]]:
-    """The joined cells of each column found, the numbers of the rows with any, the other columns
-    that hold a number and whether they hold little else, and warnings."""
-    numeric: dict[str, bool] = {}
+) -> tuple[dict[int, str], Ints, list[Note]]:
+    """The joined cells of each column that has a header, the rows' numbers, and warnings."""
     marked: list[int] = []
-    parts: dict[int, list[str]] = {position: [] for position in found}
+    parts: dict[int, list[str]] = {k: [] for k, header in enumerate(typed) if header}
     row_numbers = [np.empty(0, dtype=np.intp)]
     strip = _stripper(sheet)
     for numbers, columns in _blocks(sheet):
@@ -56,18 +64,21 @@ def gather(
             if position in found:
                 parts[position].append(_join(sheet, found[position], column, numbers))
             elif any(typed[position : position + 1]):
-                if typed[position] not in numeric:
-                    count, mostly = cells.count_numbers(map(strip, column))
-                    numeric |= {typed[position]: mostly} if count else {}
+                texts = column if sheet.delimiter else map(cells.as_shown, column)
+                parts[position].append(END.join(text.strip().replace(END, "") for text in texts))
             elif position:  # An unnamed first column is the row index that pandas and R write.
                 _require_empty(sheet, column, numbers)
     every, texts = np.concatenate(row_numbers), []
     # A bus must be one of the feeder's, so a mark before it is either refused or part of its name.
     if 0 < len(marked) < len(every) and not (0 in found and found[0].column.name == "bus"):
         where = listed(map(str, marked), len(marked))
-        texts.append(f"row {where} was read as data, since a table has no comments.")
+        texts.append(f"{sheet.axes[0]} {where} was read as data, since a table has no comments.")
+    spans = ([span.start, span.stop] for span in sheet.hidden[0])
+    if hidden := [k for span in spans for k in every[slice(*every.searchsorted(span))].tolist()]:
+        where = listed(map(str, hidden), len(hidden))
+        texts.append(f"{sheet.axes[0]} {where} is hidden, and was read. Show it, or delete it.")
     warnings = [Note("warning", f"In {sheet.name}, {text}") for text in texts]
-    return {k: END.join(part) for k, part in parts.items()}, every, numeric, warnings
+    return {k: END.join(part) for k, part in parts.items()}, every, warnings
 
 
 def _join(sheet: Sheet, field: Field, column: Sequence[Any], numbers: Sequence[int]) -> str:
@@ -75,10 +86,11 @@ def _join(sheet: Sheet, field: Field, column: Sequence[Any], numbers: Sequence[i
         for number, cell in zip(numbers, column, strict=True):
             if isinstance(cell, Unusable) or END in str(cell):
                 cause = cell if isinstance(cell, Unusable) else "remove the NUL character."
-                raise InputError(f"{sheet.name}, row {number}, column {field.header}: {cause}")
-        if field.column.units.get("%") == field.factor:  # Under "(%)", what is shown as 5% is 5.
-            column = [float(f"{100 * x:.15g}") if isinstance(x, PerCent) else x for x in column]
-        column = [cells.as_text(cell, number=not field.column.text) for cell in column]
+                raise InputError(f"{sheet.place(number, field.header)}: {cause}")
+        if field.column.units:
+            column = list(map(cells.as_shown, column))
+        else:
+            column = [cells.as_text(cell, number=not field.column.text) for cell in column]
     joined = END.join(column)
     if not joined.isascii() or any(map(joined.__contains__, _SPACES)):
         joined = END.join(map(str.strip, column))
@@ -94,8 +106,8 @@ def _require_empty(sheet: Sheet, column: Sequence[Any], numbers: Sequence[int]) 
         if text := cells.as_text(cell).strip():
             hint = ", or quote any cell that has a comma in it" * (sheet.delimiter == ",")
             raise InputError(
-                f"{sheet.name}, row {number}: {shown(text)} stands under no header. "
-                f"Name its column or remove it{hint}."
+                f"{sheet.place(number)}: {shown(text)} stands under no header. "
+                f"Name its {sheet.axes[1]} or remove it{hint}."
             )
 
 

@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import cache
+from itertools import chain
 
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 # A spreadsheet runs text that starts with one of = + - @, and a reader trims spaces. An apostrophe
@@ -24,6 +26,9 @@ _NUMBER = re.compile(
 )
 AMBIGUOUS = re.compile(r"[+\-−–]?(?![0０])\d{1,3}(?P<mark>[.,])\d{3}(?![\d.,]|[eE][+-]?\d)")
 """The start of a number whose one mark could stand before decimals or between thousands."""
+_FORMAT_TOKEN = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]|General|E[+-]|.', re.IGNORECASE)
+_SCALING = re.compile(r"(?<=[0#?]),+(?![0#?,])")
+"""Each comma after the digits of a number format divides what is shown by 1000."""
 COMMENT_MARKS = ("#", "%", "!", "//")
 
 _YES = {"1", "1.0", "1,0", "yes", "y", "true", "t", "on", "x", "ja", "wahr", "oui", "vrai", "sí"}
@@ -35,8 +40,49 @@ class Unusable(str):
     """In place of a cell that has no value to read: the cause and the remedy."""
 
 
-class PerCent(float):
-    """A number that its sheet shows in per cent: 0.05, shown as 5%."""
+class Shown(float):
+    """A number that its sheet shows with a unit: 0.05 as 5%, or 150000 as 150 kVA."""
+
+    text: str
+    """The number in full, in that unit."""
+
+
+def formatted(value: float, number_format: str) -> float:
+    """A workbook's number, with any unit that its format shows."""
+    unit, scale = _format_unit(number_format, value < 0)
+    if not unit:
+        return value
+    shown = Shown(value)
+    shown.text = f"{as_text(float(f'{value * scale:.15g}'), number=True)} {unit}"
+    return shown
+
+
+@cache
+def _format_unit(number_format: str, negative: bool) -> tuple[str, float]:
+    """The unit in a number format, and the factor from the cell's value to what is shown."""
+    sections: list[list[str]] = [[]]
+    for token in _FORMAT_TOKEN.findall(number_format):
+        if token == ";":
+            sections.append([])
+        else:
+            sections[-1].append(token)
+    tokens = sections[negative and len(sections) > 1]
+    if any(token.startswith(("[<", "[>", "[=")) for token in chain(*sections)):
+        # Of several scales for one value, the least is the one that the value itself is in.
+        tokens = min(sections, key=lambda section: _SCALING.findall("".join(section)))
+    unit = "".join(map(_literal, tokens)).strip(" ()-+\u00a0")
+    thousands = sum(map(len, _SCALING.findall("".join(t for t in tokens if t in "0#?,."))))
+    is_unit = any(letter.isalpha() or letter in "%°" for letter in unit)
+    return unit * is_unit, 100 ** tokens.count("%") / 1000**thousands
+
+
+def _literal(token: str) -> str:
+    """What a part of a number format shows as it stands."""
+    if token.startswith("[$"):
+        return token[2:-1].partition("-")[0]
+    if len(token) > 1:
+        return token[1:].removesuffix('"') if token[0] in '"\\' else ""
+    return "" if token in "0#?,.@" else token
 
 
 def escape(text: str) -> str:
@@ -63,6 +109,11 @@ def as_text(value: object, *, number: bool = False) -> str:
         text = repr(float(value)).removesuffix(".0")
         return text + "0" if number and AMBIGUOUS.match(text) else text
     return "" if value is None else str(value)
+
+
+def as_shown(value: object) -> str:
+    """The text of a cell in a column of quantities, with any unit that its sheet shows."""
+    return value.text if isinstance(value, Shown) else as_text(value, number=True)
 
 
 def count_numbers(texts: Iterable[str]) -> tuple[int, bool]:

@@ -11,9 +11,12 @@ from functools import cached_property
 DEGREES = {"deg": 1.0, "rad": 180 / math.pi}
 SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 PER_UNIT = {"pu": 1.0, "%": 0.01}
+PURE_NUMBER = {"": 1.0, "pu": 1.0}
 KW = {"kW": 1.0, "MW": 1e3, "W": 1e-3}
 KVAR = {"kvar": 1.0, "Mvar": 1e3, "var": 1e-3}
 
+_MAY_LEAD = ("%", "kVA", "MVA", "kWh", "MWh", "kV")
+"""The units that are also written before a name, as in "%X" and "kVA rating"."""
 _SYMBOLS = str.maketrans({"/": " per ", "°": " deg ", "%": " percent ", "τ": "tau", "ω": " ohm "})
 _SYNONYMS = {
     "degree": "deg",
@@ -57,6 +60,11 @@ class Column:
         stem, _, last = self.name.rpartition("_")
         return (stem if stem and self.factor(last) else self.name, *self.aliases)
 
+    @property
+    def unit_names(self) -> list[str]:
+        """Its units, for messages. A pure number has none."""
+        return [] if "" in self.units else list(self.units)
+
     def factor(self, unit: str) -> float | None:
         """The size of a unit, however it is spelt, or None if it is not one of this column's."""
         return next((size for known, size in self.units.items() if key(known) == key(unit)), None)
@@ -68,6 +76,8 @@ class Column:
         for unit, size in self.units.items():
             for stem in (*self.stems, self.name) if size == 1 else self.stems:
                 found[key(f"{stem} {unit}")] = found[key(f"{stem} in {unit}")] = size
+                if unit in _MAY_LEAD:
+                    found[key(f"{unit} {stem}")] = size
         return found
 
     def resembles(self, header: str) -> bool:
@@ -88,6 +98,18 @@ class Column:
                 return True
         return False
 
+    def advice(self, header: str) -> str:
+        """What to do about a header that `resembles` it."""
+        units = f" (units: {', '.join(self.unit_names)})" if self.unit_names else ""
+        return f"If it is {self.name}{units}, call it that; if not, remove it"
+
+
+class Exact(Column):
+    """A column that no other header is taken for a misspelling of."""
+
+    def resembles(self, header: str) -> bool:
+        return False
+
 
 class Headers:
     """Finds the columns of one kind of table among the cells of a row."""
@@ -99,6 +121,8 @@ class Headers:
             for column in columns
             for spelling, size in column.spellings().items()
         }
+        self._stems = {key(stem) for column in columns for stem in column.stems}
+        self._units = {key(unit) for column in columns for unit in column.unit_names}
 
     def match(self, header: str) -> tuple[Column, float] | None:
         """The column that a header stands for, and the size of its unit."""
@@ -106,6 +130,14 @@ class Headers:
             return match
         match = self._known.get(key(without_unit(header)))  # Text has no unit: "time (UTC)".
         return match if match and match[0].text else None
+
+    def is_name(self, header: str) -> bool:
+        """Is this a column's header, or would it be with a unit?"""
+        bare = key(without_unit(header))
+        return bool(bare and (bare in self._stems or bare in self._known or self.match(header)))
+
+    def is_unit(self, text: str) -> bool:
+        return key(text) in self._units
 
     def among(self, cells: Iterable[object]) -> set[Column]:
         matches = (self.match(cell) for cell in cells if isinstance(cell, str))

@@ -42,8 +42,15 @@ _USUAL = (
     _Usual("filter_ms", 0.5, 4000, " ms", 1000),
     _Usual("voltage_filter_ms", 0.5, 4000, " ms", 1000),
     _Usual("current_limit_pu", 0.1, 20, " pu", 100),
-    _Usual("x_pu", 0, 2, " pu", 100),
+    _Usual("x_pu", 0.005, 2, " pu", 100),
+    _Usual("r_pu", 0, 0.3, " pu", 100),
+    _Usual("soc_pct", 1, 100, "%", 100),
 )
+_IN_SI = {
+    "frequency_droop_pct": "If it is in rad/s per W, say so in the header: mp (rad/s per W)",
+    "voltage_droop_pct": "If it is in V per var, multiply it by the rating over the voltage",
+}
+"""What a tiny droop may be instead. Under a header in per unit, it cannot be a per cent."""
 
 
 def require_one_convention(table: Table, droops: Bools) -> None:
@@ -74,11 +81,18 @@ def unusual_values(table: Table) -> Iterator[Note]:
             row = int(rows.argmax())
             typed, value = table.text(usual.column, optional=True)[row], values[row]
             more = int(rows.sum()) - 1
+            advice = [
+                f"If {value * factor:g}{usual.unit} was meant, write {_as_typed(typed, factor)}"
+            ]
+            if factor > 1 and usual.column in _IN_SI:
+                if table.unit_size(usual.column, row) != 1:
+                    advice = [_IN_SI[usual.column]]
+                elif value * factor <= usual.low:
+                    advice.append(_IN_SI[usual.column])
             yield Note(
                 "warning",
                 f"{table.place(row, usual.column)}: {typed} is read as {value:g}{usual.unit}, "
-                f"which is unusually {'small' if factor > 1 else 'large'}. "
-                f"If {value * factor:g}{usual.unit} was meant, write {_as_typed(typed, factor)}."
+                f"which is unusually {'small' if factor > 1 else 'large'}. {'. '.join(advice)}."
                 + f" The same goes for {counted(more, 'more row')}."
                 * bool(more),
             )

@@ -1,6 +1,6 @@
 """Inverter tables: angle droop in the paper's terms, or frequency droop as on a data sheet."""
 
-from collections import ChainMap, Counter
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -10,14 +10,17 @@ import numpy as np
 
 from droopcert.core.arrays import LARGEST, Bools, Complexes, Floats
 from droopcert.core.errors import InputError, counted, listed
-from droopcert.core.feeder import Note
+from droopcert.core.feeder import Feeder, Note
 from droopcert.core.inverters import COLUMNS, GRID_FORMING, PARAMETERS, SOURCE, TERMINAL, Inverters
 from droopcert.core.names import folded, picked
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.kinds import kinds, own_parameters
 from droopcert.io.tables.columns import key
-from droopcert.io.tables.inverter_columns import LIMITERS, inverter_table
+from droopcert.io.tables.inverter_columns import inverter_columns, inverter_table
+from droopcert.io.tables.inverter_rows import SECOND, units
+from droopcert.io.tables.inverter_sites import idle_notes, nameplate_notes
 from droopcert.io.tables.inverter_slips import require_one_convention, unusual_values
+from droopcert.io.tables.inverter_terms import in_declared_terms
 from droopcert.io.tables.table import Source, Table
 
 AGREEMENT = 1e-4
@@ -25,7 +28,6 @@ AGREEMENT = 1e-4
 USUAL_FREQUENCY = 60.0
 
 _DECLARED = {declared.column: declared for declared in chain(*COLUMNS.values())}
-_SECOND = "Keep one, or put ' #2' after the bus for a second inverter there."
 _NEGLIGIBLE_KPV = 0.01
 
 
@@ -33,9 +35,19 @@ def read_inverters(
     source: Source, frequency: float = USUAL_FREQUENCY
 ) -> tuple[Inverters, tuple[Note, ...]]:
     """The inverters, and notes on the table. A droop in hertz is taken on this `frequency`."""
-    table = inverter_table(source)
+    return _inverters(inverter_table(source), frequency)
+
+
+def inverters_on(feeder: Feeder, sheet: Table) -> tuple[Inverters, tuple[Note, ...]]:
+    """The inverters of an `inverter_table`, with notes on it and on how it fits the feeder."""
+    inverters, notes = _inverters(sheet, feeder.frequency)
+    require_one_row_each(inverters, feeder.bus_names)
+    return inverters, (*notes, *idle_notes(sheet, feeder), *nameplate_notes(units(sheet), feeder))
+
+
+def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
+    table = in_declared_terms(units(sheet), inverter_columns(), frequency)
     names, fixed = table.text("name", optional=True), table.flags("fixed", default=False)
-    buses = _buses(table, names)
     given: dict[str, Any] = {
         name: _numbers(table, declared.column)
         for name, declared in PARAMETERS.items()
@@ -49,7 +61,7 @@ def read_inverters(
     ordered = ~(given["max_damping"] < given["min_damping"])
     table.require("max_damping", ordered, "at least min_damping")
     inverters = Inverters(
-        bus=tuple(buses),
+        bus=tuple(table.text("bus")),
         places=tuple(table.place(row, "bus") for row in range(len(table))),
         name=tuple(names),
         element=tuple(table.text("element", optional=True)),
@@ -80,21 +92,7 @@ def require_one_row_each(inverters: Inverters, bus_names: Sequence[str]) -> None
         if (earlier := first.setdefault(folded(name), name)) != name:
             known = known or set(bus_names)
             if not all(known & {one, one.partition(".")[0]} for one in (name, earlier)):
-                raise InputError(f"{place}: {name!r} repeats {earlier!r}. {_SECOND}")
-
-
-def _buses(table: Table, names: list[str]) -> list[str]:
-    """Each row's bus. Rows at one bus are numbered, where their names tell them apart."""
-    buses = table.text("bus")
-    if len(names) > 2 and folded(names[-1]) in ("total", "totals", "sum"):
-        raise table.error(len(names) - 1, "name", "this is a row of totals. Remove it.")
-    if all(names) and len(set(names)) == len(names):
-        seen: Counter[str] = Counter()
-        for row, bus in enumerate(buses):
-            seen[bus] += 1
-            buses[row] = bus if seen[bus] == 1 else f"{bus} #{seen[bus]}"
-    table.require_distinct("bus", buses, _SECOND)
-    return buses
+                raise InputError(f"{place}: {name!r} repeats {earlier!r}. {SECOND}")
 
 
 def _numbers(table: Table, column: str) -> Floats:
@@ -247,6 +245,12 @@ def _notes(table: Table, inverters: Inverters, frequency: float) -> Iterator[Not
         yield Note("assumed", f"A droop in hertz is taken on {frequency:g} Hz.")
     if (table.numbers("kpv", optional=True)[inverters.voltage_ki > 0] > 0).any():
         yield Note("assumed", "The voltage loop's small proportional gain, kpv, is taken as 0.")
-    if limiters := tuple(table.header(column) for column in LIMITERS if column in table):
-        text = f"The limits in {table.name} on power and source voltage are not modelled or tested."
-        yield Note("warning", text, limiters)
+    unstated = np.isnan(_numbers(table, "r_pu")) & np.isnan(_numbers(table, "x_over_r"))
+    if names := picked(labels, unstated & forming):
+        text = (
+            f"{table.name} gives no coupling resistance, so 0 is taken, which leaves fast modes "
+            "with less damping than they have. Give X/R or R (pu)."
+        )
+        yield Note("warning", text, names)
+    if "quantity" in table:
+        yield Note("read", f"Each value in {table.name} is that of one unit of the row's quantity.")

@@ -33,16 +33,6 @@ _COLUMNS = (
     *STATE,
 )
 _FORMS = (("r", "x"), ("g", "b"), ("r_ohm", "x_ohm"))
-_REFUSED = {
-    "tap shift parallel": "each row is one plain line. Remove it",
-    "angle theta θ delta δ deg rad": "set angles belong to buses. Give them in a bus table",
-    "base basemva mvabase sbase zbase": "a table has one base. Remove it, and give the option "
-    "base_mva (--base-mva) for values in per unit",
-    "length len km mi miles kft ft feet": "impedances are those of the whole line. Multiply any "
-    "that are per length, and remove it",
-    "unit units": "units stand in the headers, as in r_ohm. Remove it",
-}
-"""Words in the header of a column that would change what a row means, and why it is not read."""
 _WORTH_PANDAS = 500_000
 """With more names than this, pandas' hash table saves more time than its import takes."""
 _SWITCH = 1e9
@@ -52,7 +42,6 @@ _SWITCH = 1e9
 def read_lines(source: Source, *, buses: Source | None = None, base_mva: float = 1.0) -> Feeder:
     """The feeder of a line table. Without a table of `buses` it is flat and has no grid."""
     table = read_table(source, _COLUMNS, "lines")
-    table.require_without(_REFUSED)
     admittance, switch, units = _admittance(table, base_mva)
     numbered = _numbered_buses(table)
     names, ends = numbered or _named_buses(table)

@@ -14,7 +14,8 @@ from droopcert.core.errors import placed, shown
 from droopcert.core.feeder import Note
 from droopcert.core.names import Names, numbered, repeats
 from droopcert.core.profile import Multipliers, Powers, Setpoints
-from droopcert.io.tables.columns import DEGREES, KVAR, KW, PER_UNIT, Column, Headers
+from droopcert.io.tables.cells import count_numbers
+from droopcert.io.tables.columns import DEGREES, KVAR, KW, PER_UNIT, Column, Headers, is_remarks
 from droopcert.io.tables.table import Source, Table, read_table
 from droopcert.io.tables.times import gaps
 
@@ -61,8 +62,9 @@ def read_profile(source: Source, bus_names: Sequence[str]) -> Multipliers | Powe
     for column in ("p_kw", "q_kvar"):
         if column in table:
             raise table.error(None, column, "a power needs a bus. Add a bus column.")
-    for header in table.unread:
-        numbers = header in table.numeric
+    for field in table.unread:
+        header = field.header
+        numbers = field.has_numbers and count_numbers(field.distinct)[1] and not is_remarks(header)
         if names.matches(header) or (numbers and not all(name in table for name in _FACTORS)):
             cause = "multipliers are called load and generation. Rename this column, or remove it."
             raise table.error(None, header, cause)

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 from droopcert.core.errors import InputError, listed, shown
 from droopcert.core.feeder import Note
 from droopcert.io.files import decoded, require_file, require_workbook
-from droopcert.io.tables.cells import PerCent, Unusable, as_text, parse_number
+from droopcert.io.tables.cells import Unusable, as_text, formatted, parse_number
 from droopcert.io.tables.columns import Headers, key
 
 if TYPE_CHECKING:
@@ -39,8 +39,10 @@ _OF_STUDIES = ("profiles", "setpoints", "configurations", "events", "starts")
 _FROM_SHEET = "come from one sheet of several."
 _UNITS = re.compile(r"mva\b|(?:\b|_|[sz])base|ohm|Ω|per (?:km|mile)", re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
-_LITERAL = re.compile(r'"[^"]*"|\\.')
-"""The parts of a number format that are shown as they stand."""
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^>]*?ref="(\w+:\w+)"')
+_HIDDEN = re.compile(rb'<(?:\w+:)?(row|col) (?=[^>]*hidden="(?:1|true)")([^>]*)')
+_POSITION = re.compile(rb'\b(?:r|min|max)="(\d+)"')
+_STRUCK = Unusable("this cell is struck through. Delete what no longer holds, or clear the style.")
 _UNSAVED = Unusable(
     "this formula has no saved value. Open the workbook in a spreadsheet program and save it."
 )
@@ -59,6 +61,19 @@ class Sheet:
     """Unless its numbers show otherwise, a point is the decimal mark."""
     plain: tuple[str, int] | None = None
     """If no cell of `rows` is quoted: their text with plain line ends, and the first's number."""
+    above: Sequence[Row] = ()
+    """The rows above the header."""
+    number: int = 0
+    """That of the header's row."""
+    merged: Sequence[tuple[int, int, int, int]] = ()
+    """The first column and row of each range of merged cells, and its last, counted from 1."""
+    hidden: tuple[Sequence[range], Sequence[range]] = ((), ())
+    """The numbers of the rows, and of the columns, that a workbook does not show."""
+    axes: tuple[str, str] = ("row", "column")
+    """What its user calls a row and a column. They change places if the table was transposed."""
+
+    def place(self, number: int, header: str = "") -> str:
+        return f"{self.name}, {self.axes[0]} {number}" + f", {self.axes[1]} {header}" * bool(header)
 
 
 def is_frame(source: object) -> TypeGuard[DataFrame]:
@@ -140,18 +155,19 @@ def _delimited(path: Path, headers: Headers, kind: str) -> Sheet:
     number, header = found[delimiter]
     western = f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8."
     notes: tuple[Note, ...] = (Note("assumed", western),) if assumed else ()
-    notes += _title(path, heads[delimiter], number)
+    above = [row for row in heads[delimiter] if row[0] < number]
     points = delimiter == "," or (delimiter == "\t" and "," not in text)
     body = text[sum(len(line[0]) for line in islice(_LINE.finditer(text), number)) :]
     if "\r" in body:
         body = body.replace("\r\n", "\n").replace("\r", "\n")
     plain = None if '"' in body else (body, number + 1)
-    return Sheet(str(path), header, rows(delimiter, number), delimiter, notes, points, plain)
+    below = rows(delimiter, number)
+    return Sheet(str(path), header, below, delimiter, notes, points, plain, above, number)
 
 
-def _title(name: object, head: Iterable[Row], header: int) -> tuple[Note, ...]:
+def title_notes(name: str, title: Iterable[Row]) -> tuple[Note, ...]:
     """A base or a unit that is stated above the header does not reach the numbers."""
-    texts = (" ".join(map(as_text, cells)).strip() for number, cells in head if number < header)
+    texts = (" ".join(map(as_text, cells)).strip() for _, cells in title)
     return tuple(
         Note("warning", f"In {name}, {shown(text)} stands above the header and was not read.")
         for text in filter(_UNITS.search, texts)
@@ -229,7 +245,7 @@ def _workbook(path: Path, headers: Headers, kind: str, stack: ExitStack) -> Shee
     title = chosen[0]
     number, header = found[title]
     name = f"{path}, sheet {title}" if len(titles) > 1 else str(path)
-    notes = _title(name, heads[title], number)
+    notes: tuple[Note, ...] = ()
     if len(filled := [other for other, head in heads.items() if head]) > 1:
         for other in filled:
             numeric = any(parse_number(as_text(cell)) for _, row in heads[other] for cell in row)
@@ -245,7 +261,27 @@ def _workbook(path: Path, headers: Headers, kind: str, stack: ExitStack) -> Shee
                 topic, text = "left out", f"A sheet was not read as {kind}."
             if topic != "assumed" or kind in _OF_NETWORK:
                 notes += (Note(topic, text, (f"{path.resolve()}, sheet {other}",)),)
-    return Sheet(name, header, islice(rows(title), number, None), notes=notes)
+    below, above = islice(rows(title), number, None), heads[title][: number - 1]
+    with _undamaged(path):
+        looks = _appearance(book(False)[title])
+    return Sheet(name, header, below, notes=notes, above=above, number=number, **looks)
+
+
+def _appearance(worksheet: Any) -> dict[str, Any]:
+    """Its merged cells and hidden rows and columns, which openpyxl skips as it streams a sheet."""
+    from openpyxl.utils import range_boundaries
+
+    with worksheet._get_source() as source:
+        xml = source.read()
+    hidden: dict[bytes, list[range]] = {b"row": [], b"col": []}
+    for axis, attributes in _HIDDEN.findall(xml) if b"hidden=" in xml else ():
+        if ends := list(map(int, _POSITION.findall(attributes))):
+            hidden[axis].append(range(min(ends), max(ends) + 1))
+    merged = _MERGED.findall(xml) if b"mergeCell" in xml else []
+    return {
+        "merged": [range_boundaries(cells.decode()) for cells in merged],
+        "hidden": tuple(hidden.values()),
+    }
 
 
 def reconciled(notes: Sequence[Note]) -> tuple[Note, ...]:
@@ -257,11 +293,15 @@ def reconciled(notes: Sequence[Note]) -> tuple[Note, ...]:
 def _value(cell: Any) -> Any:
     if cell.data_type == "e":
         return Unusable(f"this cell holds the error {cell.value}. Correct it.")
+    if type(cell.value) not in (int, float, str):
+        return cell.value
+    if cell.has_style and cell.font.strike:
+        return _STRUCK
+    if type(cell.value) is str:
+        return cell.value
     if type(cell.value) is int and not cell.number_format.strip("0"):
         return str(cell.value).zfill(len(cell.number_format))  # 7, shown as 007.
-    if type(cell.value) in (int, float) and "%" in _LITERAL.sub("", cell.number_format):
-        return PerCent(cell.value)
-    return cell.value
+    return formatted(cell.value, cell.number_format)
 
 
 def _result(cell: Any, uncalculated: bool) -> Any:

@@ -14,7 +14,7 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, filterfalse, islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -28,8 +28,11 @@ from droopcert.core.names import Names
 from droopcert.io.tables import cells
 from droopcert.io.tables.blocks import END, Field, gather
 from droopcert.io.tables.cells import AMBIGUOUS, FLAGS
-from droopcert.io.tables.columns import Column, Headers, is_remarks, key, without_unit, words
-from droopcert.io.tables.sheets import is_frame, open_sheet
+from droopcert.io.tables.columns import Column, Headers, is_remarks
+from droopcert.io.tables.layout import upright
+from droopcert.io.tables.matching import PLAIN, matched, sorted_by_unit
+from droopcert.io.tables.sheets import is_frame, open_sheet, title_notes
+from droopcert.io.tables.treatments import require_usable, unread_notes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,7 +41,6 @@ __all__ = ["Column", "Source", "Table", "read_table"]
 
 Source: TypeAlias = "str | os.PathLike[str] | DataFrame"
 
-_PLAIN = b"0123456789eE+-.,\0"
 _WHOLE = re.compile(r"(?:[1-9][0-9]{0,17}+|0)(?:\0(?:[1-9][0-9]{0,17}+|0))*+")
 
 
@@ -50,15 +52,16 @@ class Table:
     files: tuple[str, ...]
     others: tuple[str, ...]
     """The headers, as typed, of further columns that were asked for with `others`."""
-    unread: tuple[str, ...]
-    """The headers of the columns that were not read."""
+    unread: tuple[Field, ...]
+    """The columns that were not read."""
     notes: tuple[Note, ...]
     """What was not read, what may have been misread, and any encoding that was assumed."""
     _fields: Mapping[str, Field]
     _row_numbers: Ints
     _points: bool
-    numeric: tuple[str, ...] = ()
-    """Those of the `unread` that are columns of numbers, and not of remarks."""
+    _axes: tuple[str, str]
+    _typed: tuple[str, ...]
+    """The columns of numbers as they were read, which show the decimal mark."""
 
     def __len__(self) -> int:
         return len(self._row_numbers)
@@ -68,10 +71,12 @@ class Table:
 
     def place(self, row: int | None = None, column: str | None = None) -> str:
         """Such as "inverters.csv, row 7, column damping"."""
-        place = self.name if row is None else f"{self.name}, row {self._row_numbers[row]}"
-        if column is None:
-            return place
-        return f"{place}, column {self.header(column)}"
+        place = self.name if row is None else f"{self.name}, {self.row(row)}"
+        return place if column is None else f"{place}, {self._axes[1]} {self.header(column)}"
+
+    def row(self, row: int) -> str:
+        """Such as "row 7"."""
+        return f"{self._axes[0]} {self._row_numbers[row]}"
 
     def header(self, column: str) -> str:
         """As typed."""
@@ -100,32 +105,48 @@ class Table:
         first: dict[Hashable, int] = {}
         for row, value in enumerate(keys):
             if first.setdefault(value, row) != row:
-                cell, earlier = self.text(column)[row], self._row_numbers[first[value]]
-                cause = f"{shown(cell)} repeats row {earlier}. {cure or 'Keep one.'}"
+                cell, earlier = self.text(column)[row], self.row(first[value])
+                cause = f"{shown(cell)} repeats {earlier}. {cure or 'Keep one.'}"
                 raise self.error(row, column, cause)
 
-    def require_without(self, refused: Mapping[str, str]) -> None:
-        """Refuse an unread column whose header has one of a key's words, for that key's cause."""
-        for header in filterfalse(is_remarks, self.unread):
-            for topics, cause in refused.items():
-                if set(topics.split()).intersection(words(header)):
-                    raise self.error(None, header, f"this column is not read, since {cause}.")
+    def take(self, rows: Ints) -> Table:
+        """The table of these rows, in this order."""
+
+        def taken(field: Field) -> Field:
+            texts = field.joined.split(END)
+            return replace(field, joined=END.join(map(texts.__getitem__, rows.tolist())))
+
+        return replace(
+            self,
+            unread=tuple(map(taken, self.unread)),
+            _fields={name: taken(field) for name, field in self._fields.items()},
+            _row_numbers=self._row_numbers[rows],
+        )
+
+    def with_cells(self, column: Column, texts: Iterable[str], header: str) -> Table:
+        """The table with these cells, in its own unit, as a column. Messages call it `header`."""
+        field = Field(column, header, 1.0, END.join(texts))
+        return replace(self, _fields={**self._fields, column.name: field})
 
     def without_remarks(self, headers: Iterable[str]) -> Table:
         """The table without those of these `others` that are mostly words, or called remarks."""
-        dropped, numeric = [], []
-        for header in headers:
-            count, mostly = cells.count_numbers(self.text(header, optional=True))
-            if is_remarks(header) or not mostly:
-                dropped.append(header)
-                numeric += [header] * bool(count)
+        dropped = [
+            self._fields[header]
+            for header in headers
+            if is_remarks(header) or not cells.count_numbers(self.text(header, optional=True))[1]
+        ]
         return replace(
             self,
-            others=tuple(header for header in self.others if header not in dropped),
+            others=tuple(header for header in self.others if self._fields[header] not in dropped),
             unread=(*self.unread, *dropped),
-            notes=(*self.notes, *_unread_notes(self.name, dropped, numeric)),
-            _fields={name: field for name, field in self._fields.items() if name not in dropped},
+            notes=(*self.notes, *unread_notes(self.name, "", dropped)),
+            _fields={name: field for name, field in self._fields.items() if field not in dropped},
+            _typed=tuple(set(self._typed) - {field.joined for field in dropped}),
         )
+
+    def unit_size(self, column: str, row: int) -> float:
+        """The size of the unit that a cell was typed in, in its column's own."""
+        return _quantity(self.text(column, optional=True)[row], self._field(column))[1]
 
     def whole_numbers(self, column: str) -> NDArray[np.int64] | None:
         """A column's names as numbers, if `str` of each number gives the name back."""
@@ -181,7 +202,7 @@ class Table:
         field = self._field(column)
         self._require_unambiguous(column)
         try:
-            if field.joined.encode(errors="replace").translate(None, _PLAIN):
+            if field.joined.encode(errors="replace").translate(None, PLAIN):
                 raise ValueError  # `float` alone would take "nan", "inf" and "1_0".
             texts: Iterable[str] = chain.from_iterable(_pieces(field.joined.replace(",", ".")))
             texts = (text or "nan" for text in texts) if optional else texts
@@ -190,8 +211,8 @@ class Table:
         except ValueError:
             texts = self.text(column, optional=optional)
             values, factors = np.array([_quantity(text, field) for text in texts]).T
-            unit = f", in {next(iter(field.column.units))}" if field.column.units else ""
-            self.require(column, ~np.isnan(factors), f"a number{unit * (field.factor == 1)}")
+            units = f", in {' or '.join(names)}" if (names := field.column.unit_names) else ""
+            self.require(column, ~np.isnan(factors), f"a number{units}")
         self.require(column, ~(np.abs(values) > LARGEST), f"below {LARGEST:g} in size")
         return np.asarray(values * factors, dtype=np.float64)
 
@@ -211,13 +232,11 @@ class Table:
 
     @cached_property
     def _is_decimal(self) -> dict[str, bool]:
-        numeric = [field.joined for field in self._fields.values() if not field.column.text]
-
         def shows(mark: str) -> bool:
             last_mark = re.compile(rf"[^{mark}]*\{mark}[0-9]+[^.,]*")
             return any(
                 mark in text and last_mark.fullmatch(text[:50]) and not AMBIGUOUS.match(text)
-                for joined in numeric
+                for joined in self._typed
                 if mark in joined
                 for text in joined.split(END)
             )
@@ -242,7 +261,7 @@ def _quantity(text: str, field: Field) -> tuple[float, float]:
         return math.nan, 1.0
     value, unit = cells.parse_number(text) or (math.nan, "?")
     factor = field.column.factor(unit) if unit else field.factor
-    return value, factor if factor and field.factor in (1, factor) else math.nan
+    return value, factor or math.nan
 
 
 def read_table(
@@ -251,13 +270,14 @@ def read_table(
     kind: str,
     *,
     others: bool | Callable[[set[str]], bool] = False,
+    data_sheet: bool = False,
 ) -> Table:
     """Read a CSV file, an xlsx workbook or a DataFrame that has at least one row.
 
     `kind` is a plural, such as "inverters". It serves in messages, and picks the sheet of that name
     where several would do. Columns beyond those expected are kept as numbers if `others`, which
-    may be a function of the names of the columns found. If not, they are listed in the notes, with
-    a warning if they hold numbers, or refused where they could be misspellings.
+    may be a function of the names of the columns found. If not, `treatments.py` says what becomes
+    of them. A `data_sheet` may be transposed, and may have its units in a row of their own.
     """
     if isinstance(source, str | os.PathLike):
         source = Path(source)
@@ -265,66 +285,30 @@ def read_table(
         raise InputError(f"{kind} must be a path or a DataFrame; got {type(source).__name__}")
     headers = Headers(columns)
     with open_sheet(source, headers, kind) as sheet:
+        if data_sheet:
+            sheet = upright(sheet, headers)
         typed = [cells.unescape(cells.as_text(cell)) for cell in sheet.header]
         if callable(others):
             others = others({column.name for column in headers.among(typed)})
-        found = _match(sheet.name, typed, headers, columns, others)
-        joined, numbers, numeric, warnings = gather(sheet, typed, found)
+        found = matched(sheet.name, typed, headers, others)
+        joined, numbers, warnings = gather(sheet, typed, found)
     if not numbers.size:
         raise InputError(f"{sheet.name}: there are no rows below the header. Add the {kind}.")
-    unread = tuple(text for k, text in enumerate(typed) if text and k not in found)
+    read = [replace(field, joined=joined[k]) for k, field in found.items()]
+    unread = [Field(Column(typed[k]), typed[k], 1.0, joined[k]) for k in joined if k not in found]
+    fields, unread = sorted_by_unit(sheet.name, read, unread, headers)
+    absent = [column for column in columns if column.name not in fields]
+    require_usable(sheet.name, kind, unread, absent)
+    notes = (*sheet.notes, *title_notes(sheet.name, sheet.above))
     return Table(
         sheet.name,
         (str(source),) if isinstance(source, Path) else (),
-        tuple(field.header for field in found.values() if field.column not in columns),
-        unread,
-        (*sheet.notes, *_unread_notes(sheet.name, unread, list(numeric)), *warnings),
-        {f.column.name: Field(f.column, f.header, f.factor, joined[k]) for k, f in found.items()},
+        tuple(field.header for field in fields.values() if field.column not in columns),
+        tuple(unread),
+        (*notes, *unread_notes(sheet.name, kind, unread, headers), *warnings),
+        fields,
         numbers,
         sheet.points,
-        tuple(header for header in numeric if numeric[header] and not is_remarks(header)),
-    )
-
-
-def _unread_notes(name: str, unread: Sequence[str], numeric: Sequence[str]) -> list[Note]:
-    notes = [Note("left out", f"Columns of {name} that were not read.", tuple(unread))]
-    text = f"In {name}, the numbers under {', '.join(map(shown, numeric))} were not read."
-    return notes * bool(unread) + [Note("warning", text)] * bool(numeric)
-
-
-def _match(
-    name: str, typed: list[str], headers: Headers, columns: Sequence[Column], others: bool
-) -> dict[int, Field]:
-    """The columns to read, by position."""
-    found: dict[int, Field] = {}
-    seen: dict[str, str] = {}
-    absent = set(columns) - headers.among(typed)
-    for position, header in enumerate(typed):
-        match = headers.match(header)
-        if not header:
-            continue
-        if not match and not others:
-            _require_unrelated(name, header, [column for column in columns if column in absent])
-            continue
-        column, factor = match or (Column(header), 1.0)
-        if column.name in seen:
-            raise InputError(
-                f"{name}: the columns {shown(seen[column.name])} and {shown(header)} "
-                "give the same thing. Keep one."
-            )
-        seen[column.name] = header
-        found[position] = Field(column, header, factor)
-    return found
-
-
-def _require_unrelated(name: str, header: str, absent: list[Column]) -> None:
-    alike = [column for column in absent if column.resembles(header)]
-    if not alike or is_remarks(header):
-        return
-    stem = key(without_unit(header))
-    meant = next((one for one in alike if stem in map(key, (one.name, *one.stems))), alike[0])
-    units = f" (units: {', '.join(meant.units)})" if meant.units else ""
-    raise InputError(
-        f"{name}: the column {shown(header)} is not known, by its name or its unit. "
-        f"If it is {meant.name}{units}, call it that; if not, remove it."
+        sheet.axes,
+        tuple(field.joined for field in fields.values() if not field.column.text),
     )

@@ -1,0 +1,189 @@
+"""What becomes of each column of a table.
+
+A column is *modelled* if its table's reader declares it, as each `Parameter` of a device is
+declared. This file lists the others: those that are *harmless to leave out*, and those that are
+*able to overturn the verdict*. Any column that is in neither place is a warning beside the verdict.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from droopcert.core.errors import InputError, shown
+from droopcert.core.feeder import Note
+from droopcert.core.treatment import Treatment
+from droopcert.io.tables.blocks import Field
+from droopcert.io.tables.columns import Column, Headers, is_remarks, key, without_unit, words
+
+
+class Entry(NamedTuple):
+    treatment: Treatment
+    names: frozenset[str]
+    """If it is harmless, whole headers without their units. If not, any word of a header."""
+    reason: str
+    refused: bool = False
+    """It would change what a row means. The others only keep the full model from certifying."""
+
+
+def _harmless(headers: str, reason: str) -> Entry:
+    return Entry(Treatment.HARMLESS, frozenset(map(key, headers.split(","))), reason)
+
+
+def _overturns(header_words: str, reason: str, *, refused: bool = False) -> Entry:
+    return Entry(Treatment.OVERTURNS, frozenset(header_words.split()), reason, refused)
+
+
+WHICH_DROOP = (
+    "If it is the fall in frequency at rated power, give that as frequency_droop_pct or "
+    "frequency_droop_hz. If it is the fall in voltage at rated kvar, give voltage_droop_pct"
+)
+# fmt: off
+_OF_ANY_TABLE = (
+    _harmless("id, no, number, index, label, tag, asset id, asset tag, reference, data source, "
+              "manufacturer, make, brand, vendor, supplier, model, model name, model number, "
+              "product, part number, serial, serial no, serial number, firmware, owner, operator, "
+              "site, site name, location, address, area, zone, feeder, latitude, longitude, "
+              "year, installed, install date, price", "it describes or identifies the row"),
+)
+TREATMENTS = {
+    "lines": (
+        _harmless("type, line code, line type, conductor, cable", "the row has the impedance"),
+        _overturns("tap shift parallel", "each row is one plain line. Remove it", refused=True),
+        _overturns("angle theta θ delta δ deg rad", "set angles belong to buses. Give them in a "
+                   "bus table", refused=True),
+        _overturns("base basemva mvabase sbase zbase", "a table has one base. Remove it, and give "
+                   "the option base_mva (--base-mva) for values in per unit", refused=True),
+        _overturns("length len km mi miles kft ft feet", "impedances are those of the whole line. "
+                   "Multiply any that are per length, and remove it", refused=True),
+        _overturns("unit units", "units stand in the headers, as in r_ohm. Remove it",
+                   refused=True),
+    ),
+    "inverters": (
+        _harmless("kppmax, kipmax, kpqmax, kiqmax", "a certificate proves that no limiter acts"),
+        _harmless("QVFlag", "the dispatch gives the set points"),
+        _harmless("efficiency, max efficiency, peak efficiency, round trip efficiency, chemistry, "
+                  "DC voltage, min DC voltage, max DC voltage, DC voltage range, THD, "
+                  "switching frequency, weight, dimensions, height, width, depth, enclosure, "
+                  "IP rating, cooling, noise, warranty", "it has no part in the AC dynamics"),
+        _overturns("phase phases conductor conductors", "conductors stand in the bus, as in 88.1. "
+                   "Remove it", refused=True),
+        _overturns("service enabled disabled status online offline forming following gfm gfl",
+                   "it may say that a row forms no grid. Call it in_service or grid_forming, with "
+                   "yes or no, or remove it", refused=True),
+        _overturns("count quantity qty units parallel", "it may count the units in a row. If so, "
+                   "call it quantity. Otherwise remove it", refused=True),
+        _overturns("t tf", "it could mean several settings. Call it filter_ms if it filters the "
+                   "measured power, or time_constant if it is T = τ/d of angle droop, or remove "
+                   "it", refused=True),
+        _overturns("inertia", "it could mean several settings. If it is H in seconds, call it "
+                   "inertia_s", refused=True),
+        _overturns("droop mp kp", f"it could mean several settings. {WHICH_DROOP}. Otherwise "
+                   "remove it", refused=True),
+        _overturns("base basemva mvabase sbase", "settings are in MW, or on the rating. Remove it",
+                   refused=True),
+        _overturns("transformer xfmr cable", "the model has no impedance that the feeder and x_pu "
+                   "do not give. Add it to one of them"),
+        _overturns("delay latency deadband dead ramp slew pll secondary",
+                   "the model's controls have no such block. Confirm that it does not act"),
+        _overturns("trip rocof undervoltage overvoltage underfrequency overfrequency",
+                   "protection is not modelled. Set --frequency-band and --voltage-band by it"),
+        _overturns("derating derated derate reserve curtailment limit",
+                   "it may limit the inverter. Give that as max_kw, max_kvar or current_limit_pu"),
+        _overturns("connection conn grounding grounded earthing neutral",
+                   "it may leave the island with no ground. Give it as wires, 3 or 4"),
+    ),
+}
+"""By the kind of table. The first entry that fits a header holds."""
+# fmt: on
+
+NOT_A_SOURCE = (
+    "offline|outofservice|notinservice|disabled|disconnected|decommissioned|retired|inactive|"
+    "unavailable|gridfollowing|notgridforming|nongridforming|gfl"
+)
+"""The keys of the words in a cell that say that its row forms no grid."""
+_NOTHING = ("", "none", "npera")
+
+
+def entry_of(kind: str, header: str) -> Entry | None:
+    """The entry for a column that its reader does not declare, or None if it is unknown."""
+    whole = {key(header), key(without_unit(header)), key(header.rpartition("_")[0])}
+    for entry in (*_OF_ANY_TABLE, *TREATMENTS.get(kind, ())):
+        if entry.treatment is Treatment.HARMLESS:
+            if entry.names & whole:
+                return entry
+        elif entry.names.intersection(words(header)) and not is_remarks(header):
+            return entry
+    return None
+
+
+def require_usable(name: str, kind: str, unread: Sequence[Field], absent: Sequence[Column]) -> None:
+    """Refuse, all at once, the columns that would change what a row means or look misspelt."""
+    causes = {field: _refusal(kind, field, absent) for field in unread}
+    if refusals := [f"column {field.header}: {cause}." for field, cause in causes.items() if cause]:
+        others = [shown(f.header) for f in unread if not causes[f] and _is_unknown(kind, f)]
+        refusals += [f"Not known either: {', '.join(others)}."] * bool(others)
+        raise InputError(f"{name}, " + "\n".join(refusals))
+
+
+def _refusal(kind: str, field: Field, absent: Sequence[Column]) -> str:
+    header, entry = field.header, entry_of(kind, field.header)
+    if kind == "inverters":
+        for text in field.distinct:
+            if re.fullmatch(f"{NOT_A_SOURCE}|pq", key(text)):
+                return (
+                    f"{shown(text)} says that a row forms no grid. Remove that row, or say it "
+                    "under in_service or grid_forming"
+                )
+    if is_remarks(header) or (entry and entry.treatment is Treatment.HARMLESS):
+        return ""
+    if alike := [column for column in absent if column.resembles(header)]:
+        stem = key(without_unit(header))
+        meant = next((one for one in alike if stem in map(key, (one.name, *one.stems))), alike[0])
+        return f"{shown(header)} is not known, by its name or its unit. {meant.advice(header)}"
+    return f"this column is not read, since {entry.reason}" if entry and entry.refused else ""
+
+
+def _is_unknown(kind: str, field: Field) -> bool:
+    """A column of remarks is harmless, unless it holds bare numbers."""
+    if is_remarks(field.header) or not kind:
+        return field.has_numbers
+    return bool(field.distinct) and not entry_of(kind, field.header)
+
+
+def unread_notes(
+    name: str, kind: str, unread: Sequence[Field], headers: Headers | None = None
+) -> Iterator[Note]:
+    """What to say of the columns that were neither read nor refused."""
+    if unread:
+        names = tuple(field.header for field in unread)
+        yield Note("left out", f"Columns of {name} that were not read.", names)
+    unknown = []
+    for field in unread:
+        if reason := kind == "inverters" and headers and _objection(field, headers):
+            text = f"In {name}, {shown(field.header)} is not read, and {reason}"
+            yield Note("warning", f"{text}, and remove the column.", overturns=True)
+        elif _is_unknown(kind, field):
+            unknown.append(shown(field.header))
+    if unknown:
+        text = f"In {name}, these columns are not known and were not read: {', '.join(unknown)}."
+        yield Note("warning", text)
+
+
+def _objection(field: Field, headers: Headers) -> str:
+    """Why an unread column of an inverter table could overturn the verdict, and the remedy."""
+    for text in field.distinct:
+        if said := _says_no_source(text):
+            return f"it says {said!r} of a row. Say that under in_service or grid_forming"
+    entry = entry_of("inverters", field.header)
+    if entry and entry.treatment is Treatment.OVERTURNS:
+        return entry.reason if any(key(text) not in _NOTHING for text in field.distinct) else ""
+    if not entry and field.has_numbers and headers.is_name(field.header):
+        return "it names a setting with no unit that is known. Give that setting as the manual does"
+    return ""
+
+
+def _says_no_source(text: str) -> str:
+    """The words of a remark that say that its row forms no grid, if any do."""
+    said = words(text)
+    phrases = (said[k : k + length] for k in range(len(said)) for length in (1, 2, 3))
+    return next((" ".join(p) for p in phrases if re.fullmatch(NOT_A_SOURCE, "".join(p))), "")
