@@ -94,7 +94,8 @@ class Inverters(Immutable):
     rating: Floats = _declared(
         Parameter("rating_kva", "The rating, which binds in steady state", per_unit=1000,
                   units={"kVA": 1.0, "MVA": 1e3, "VA": 1e-3}, combined=Combined.SUM,
-                  aliases=("", "s", "sn", "rated power", "s rated"), symbols={"MBASE": "MVA"},
+                  aliases=("", "s", "sn", "rated power", "s rated", "capacity", "size"),
+                  symbols={"MBASE": "MVA"},
                   if_absent="no limits"),
     )
     impedance: Complexes = _declared(
