@@ -95,8 +95,7 @@ class Inverters(Immutable):
         Parameter("rating_kva", "The rating, which binds in steady state", per_unit=1000,
                   units={"kVA": 1.0, "MVA": 1e3, "VA": 1e-3}, combined=Combined.SUM,
                   aliases=("", "s", "sn", "rated power", "s rated", "capacity", "size"),
-                  symbols={"MBASE": "MVA"},
-                  if_absent="no limits"),
+                  symbols={"MBASE": "MVA"}, if_absent="no limits"),
     )
     impedance: Complexes = _declared(
         Parameter("r_pu", "The coupling resistance, on the rating", units=_PER_UNIT,

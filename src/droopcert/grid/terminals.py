@@ -77,7 +77,7 @@ def locate(feeder: Feeder, joining: Joining, table: Inverters) -> Terminals:
 
 def buses_of(feeder: Feeder, table: Inverters) -> Ints:
     """The bus of each row, live or dead."""
-    found = (_find(feeder, *given)[0] for given in zip(table.bus, table.places, strict=True))
+    found = (find_bus(feeder, *given)[0] for given in zip(table.bus, table.places, strict=True))
     return np.fromiter(found, dtype=np.intp)
 
 
