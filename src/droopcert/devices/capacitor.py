@@ -10,10 +10,14 @@ from droopcert.devices.device import Device, Response, State, Terminal
 
 @dataclass(frozen=True, eq=False)
 class Capacitor(Device):
-    """A voltage v that delivers the current i:  (B/ω₀) v' = −i − jωB v."""
+    """A voltage v that delivers the current i:  (B/ω₀) v' = −i − jωB v.
+
+    Its terminal is at v + `lag` v', which is a loss at every frequency well above the nominal one.
+    """
 
     omega: float
     susceptance: Floats
+    lag: float
 
     def states(self) -> tuple[State, ...]:
         return (State("capacitor"),)
@@ -24,4 +28,4 @@ class Capacitor(Device):
     def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
         rate = -self.omega / self.susceptance * terminal.current
         rate = rate - 1j * (self.omega + terminal.frame_speed) * x.capacitor
-        return Response({"capacitor": rate}, x.capacitor)
+        return Response({"capacitor": rate}, x.capacitor + self.lag * rate)

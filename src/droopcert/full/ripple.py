@@ -4,6 +4,8 @@ With one or two conductors, or with unbalance, a product of waveforms has the te
 makes the linear model periodic, and it adds a ripple to each source's frequency.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -42,6 +44,17 @@ class Ripple:
         """None if no source's frequency has any."""
         found = cls(model) if model.circuit.has_phase.any() else None
         return found if found and found.slopes.nnz else None
+
+    def steady(self, quantities: Sequence[str]) -> Complexes:
+        """The ripple of every output and reading in the steady state, through the whole circuit."""
+        model, count = self._model, self._model.assembly.output_count
+        x = np.tile(model.base, 3)
+        plain, *instants = model.assembly.outputs(x, quantities, np.array([0, 1, 1j])).T
+        added, parts = np.transpose(instants - plain), np.array([1, -1j])
+        rates, x = model.respond(2, added=added[:count])
+        turning = 2j * model.circuit.omega * np.eye(model.size) - model.A
+        x = x @ parts + model.C @ np.linalg.solve(turning, rates @ parts)
+        return np.asarray(model.assembly.jacobian(model.base, quantities) @ x + added @ parts)
 
     def amplitude(self, x: Floats) -> Complexes:
         """For each column of x."""

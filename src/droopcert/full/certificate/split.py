@@ -57,6 +57,8 @@ class SplitModel:
         self._by_inputs, self._direct = whole[:, : assembly.size], whole[:, assembly.size :]
         if ripple:
             self._add_ripple(ripple, np.flatnonzero(rippling[copies]))
+            heights = np.linalg.norm(ripple.steady(quantities)[places], axis=0)
+            self._narrow(np.where(rippling[copies], 0, _TRANSIENT * heights))
         self._metered = self.along[self.limits.quantity == "voltage"]
         self._rate = _meter_rate(model)
         self._added = sparse.csc_array(outputs[: assembly.output_count, assembly.size :])
@@ -97,6 +99,14 @@ class SplitModel:
         across = np.where(self.across < 0, -1, self.across - first)
         columns = self.along - first, across, self.steady - middle + 0j, high - middle
         return Discs(*(column[limits.settled == settled] for column in columns))
+
+    def _narrow(self, ripple: Floats) -> None:
+        """Make room in each limit for the steady state's ripple, of which a meter passes less."""
+        limits, metered = self.limits, np.hypot(1, 4 * np.pi * METER_LAG)
+        ripple = np.where(limits.quantity == "voltage", ripple / metered, ripple) * ~limits.settled
+        self.steady += ripple * (self.across >= 0)
+        ripple *= self.across < 0
+        self.limits = replace(limits, low=limits.low + ripple, high=limits.high - ripple)
 
     def _add_ripple(self, ripple: Ripple, rows: Ints) -> None:
         source, steady = self.limits.inverter[rows], ripple.amplitude(self.model.base)[:, 0]

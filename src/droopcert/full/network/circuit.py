@@ -18,6 +18,8 @@ class CapacitorPorts(NamedTuple):
     voltage: Complexes
     """In the steady state."""
     island: Ints
+    lag: float = 0.0
+    """Seconds. It stands for a loss that grows with frequency: see `Ports`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,11 +23,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Complexes, Ints
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.devices.load import LoadGroups
 from droopcert.full.network.circuit import CapacitorPorts, Circuit, Inputs
 from droopcert.full.network.load_groups import groups
-from droopcert.full.network.reduction import ModelReduction, reduced
+from droopcert.full.network.reduction import PHYSICAL, ModelReduction, reduced
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.grid.circuit import Matrix, summing
 from droopcert.numerics.trace import direction
@@ -141,7 +141,9 @@ class Ports:
         capacitors = CapacitorPorts(np.empty(0), np.empty(0, dtype=complex), self._island[:0])
         if held:
             size = held.susceptance / self._share[len(source) :]
-            capacitors = CapacitorPorts(size, held.read @ steady.voltage, held.island)
+            capacitors = CapacitorPorts(
+                size, held.read @ steady.voltage, held.island, self._loss(size)
+            )
         return Circuit(
             omega=self.omega,
             inverter=wiring.inverter,
@@ -183,6 +185,28 @@ class Ports:
         change = branch_flux - self.wiring.flux @ self.steady.voltage
         whole = (change.conj() @ self._by_source).conj() / self.omega
         return np.asarray(self._slow.pull @ (whole - flux) + shift)
+
+    def _loss(self, susceptance: Floats) -> float:
+        """The least lag in the capacitors that gives each resonance its passive damping back.
+
+        The loads between two inductances damp a resonance with the square of its frequency. The
+        correction for offset currents has only the linear part of that, which turns negative at
+        negative frequencies. A lag in a capacitor is such a loss, and does nothing to the steady
+        state or to an offset.
+        """
+        slow, omega, own = self._slow, self.omega, slice(-len(susceptance), None)
+        source = np.eye(len(self._share))[:, own]
+        lag = np.hstack([-slow.shape, slow.shape @ slow.part @ source])
+        source = np.pad(source, ((0, 0), (len(slow.island), 0)))
+        current = (self._sources.current @ (source - lag) / self._share[:, None])[own]
+        charging = -omega * (current / susceptance[:, None] + 1j * source[own])
+        modes, passive = (
+            np.linalg.eigvals(np.vstack([rate @ lag, charging]))
+            for rate in (slow.rate, slow.passive_rate)
+        )
+        modes = modes[(np.abs(modes) > PHYSICAL * omega) & (modes.real > -0.3 * np.abs(modes))]
+        lost = modes.real - passive[np.abs(modes[:, None] - passive).argmin(axis=1)].real
+        return float((2 * lost / np.abs(modes * (modes + 1j * omega))).max(initial=0))
 
     def _by_currents(self, loads: Complexes, drawn: Complexes) -> tuple[Complexes, ...]:
         """Ψ w, its flux and its shift, for these σ and the currents `drawn`."""

@@ -38,6 +38,8 @@ class ModelReduction(NamedTuple):
     shape: Complexes
     part: Complexes
     rate: Complexes
+    passive_rate: Complexes
+    """The same without the correction for offset currents."""
     pull: Complexes
     """Branch currents of the node voltages V have the state `pull` Φᴴ B V / ω₀."""
     by_flux: Complexes
@@ -96,7 +98,8 @@ def _of_island(
             np.eye(len(lag), dtype=complex) if len(lag) == len(times) else np.linalg.qr(currents)[0]
         )
     states = basis.conj().T @ currents
-    rows = part, np.linalg.solve(corrected, part), pull, by_flux, mend / s
+    rates = np.linalg.solve(corrected, part), np.linalg.solve(lag, part)
+    rows = part, *rates, pull, by_flux, mend / s
     return basis, np.linalg.solve(states.T, shape.T).T, *(states @ each for each in rows)
 
 
