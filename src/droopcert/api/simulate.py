@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from droopcert.angle import escape
@@ -19,7 +20,7 @@ from droopcert.core.result import Result
 from droopcert.io.tables.sheets import is_table
 from droopcert.simulation.driver import TOLERANCE
 from droopcert.simulation.run import Run
-from droopcert.simulation.starts import generator
+from droopcert.simulation.starts import generator, idle_start, islands_of
 
 if TYPE_CHECKING:
     from droopcert.full.certificate.result import FullResult
@@ -112,11 +113,14 @@ def simulate(
     else:
         options |= {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
         run = simulation.simulate(network, damping, tau, voltage_droop=voltage_droop, **options)
-    return replace(run, notes=start_notes + event_notes + run.notes)
+    return replace(run, notes=start_notes + idle_start(network, angles) + event_notes + run.notes)
 
 
 def corner(network: Network, radius: float, seed: int = 0) -> Floats:
     """Make a start with every angle at plus or minus `radius`, with random signs.
+
+    Turning all of an island's inverters alike disturbs nothing, so each island that has several
+    gets both signs.
 
     Parameters
     ----------
@@ -139,6 +143,9 @@ def corner(network: Network, radius: float, seed: int = 0) -> Floats:
     [0.5, 0.5, 0.5, 0.5, 0.5]
     """
     signs: Floats = generator(seed).choice([-1.0, 1.0], network.n_inverters)
+    for island in islands_of(network):
+        if len(island) > 1 and not np.ptp(signs[island]):
+            signs[island[-1]] *= -1
     return scalar("radius", radius, zero=True) * signs
 
 

@@ -4,13 +4,21 @@ import io
 import json
 import sys
 import traceback
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from droopcert.cli import certify, explore, study
 from droopcert.cli.job import GroupedCommand
-from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, is_out_of_memory
+from droopcert.cli.streams import emit
+from droopcert.core.errors import (
+    OUT_OF_MEMORY,
+    InputError,
+    InternalError,
+    is_disk_full,
+    is_out_of_memory,
+)
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 4, 130
 
@@ -43,7 +51,7 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"droopcert {version('droopcert')}")
+        emit(f"droopcert {version('droopcert')}")
         raise typer.Exit
 
 
@@ -75,6 +83,12 @@ def main(arguments: list[str] | None = None) -> None:
         if is_out_of_memory(error):
             traceback.clear_frames(error.__traceback__)  # Their arrays, to have room to say so.
             _stop(arguments, OUT_OF_MEMORY, BAD_INPUT)
+        if is_disk_full(error):
+            _stop(
+                arguments,
+                f"a disk is full ({error}). Free some space, and run this again.",
+                BAD_INPUT,
+            )
         # Python's own exit status would read as "not certified".
         if not isinstance(error, InternalError):
             traceback.print_exc()
@@ -85,7 +99,7 @@ def main(arguments: list[str] | None = None) -> None:
 def _stop(arguments: list[str], message: str, status: int) -> None:
     from droopcert.cli.terminal import printable
 
-    print(f"droopcert: {printable(message)}", file=sys.stderr)
-    if "--json" in arguments:
-        print(json.dumps({"error": message}))
+    emit(f"droopcert: {printable(message)}", error=True)
+    with suppress(InputError):  # Standard output may be what has failed.
+        emit(json.dumps({"error": message}) if "--json" in arguments else "")
     sys.exit(status)

@@ -52,6 +52,7 @@ def design(job: Job) -> None:
     f"{_SHARED} damping tau modes stress escape seed",
     rate="The least decay rate, per second. 0 gives the very largest region.",
     method="small-gain; in the angle model, max-norm (default), eip, diagonal, lure.",
+    out="Write each bus's step or, in the angle model, each inverter's settings and swing.",
 )
 def check(job: Job) -> None:
     """Prove that given settings are stable, and how far.
@@ -65,7 +66,9 @@ def check(job: Job) -> None:
         raise InputError(f"--proof is for the methods {', '.join(_SIDE_BY_SIDE)} and small-gain.")
     network = job.read()
     if job.model(network) == "full":
-        _finish_full(job, job.run("Proving each bus's load step", dc.check, network))
+        result = job.run("Proving each bus's load step", dc.check, network)
+        job.write_table("out", result, "" if result.step > 0 else "no step is proved")
+        _finish_full(job, result)
     checked = job.bind(dc.check, network)
     found = _findings(job, checked)
     if found.result.verdict == "not certified" and (job["margin"] or job["radius"] or job["alpha"]):
@@ -80,6 +83,7 @@ def check(job: Job) -> None:
         found, start = replace(found, escape=search), 0 if search.start is None else search.start
         unless = "" if search.found else "no escape was found"
         job.write("escape", lambda path: write_start(path, network, start), unless)
+    job.write_table("out", found.result, "" if found.result else "nothing is certified")
     _finish_angle(job, found)
 
 

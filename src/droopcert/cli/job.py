@@ -15,6 +15,7 @@ from typer.core import TyperCommand
 
 import droopcert as dc
 from droopcert.cli.options import HEADINGS, OPTIONS, VOLTAGE, Option
+from droopcert.cli.streams import emit
 from droopcert.core.errors import InputError
 from droopcert.io.files import require_writable
 
@@ -168,16 +169,16 @@ class Job:
         return with_columns(network, **{k: setting(network, k, self[k], 1.0) for k in names})
 
     def write(self, name: str, writer: Callable[[Path], None], unless: str = "") -> None:
-        """Write the output of this option, if it was asked for, `unless` there is a reason."""
-        if path := self._outputs.get(name):
+        """Write this option's output once, if it was asked for, `unless` there is a reason."""
+        if path := self._outputs.pop(name, None):
             if not unless:
                 writer(path)
             self._said.append(f"{path} is not written: {unless}." if unless else f"Wrote {path}.")
 
-    def write_table(self, name: str, result: Viewable) -> None:
+    def write_table(self, name: str, result: Viewable, unless: str = "") -> None:
         from droopcert.io.tables.write import write_table
 
-        self.write(name, lambda path: write_table(path, result.columns()))
+        self.write(name, lambda path: write_table(path, result.columns()), unless)
 
     def write_certified(self, result: Any, no_proof: str = "") -> None:
         """Write the settings and the proof, if they were asked for and the result is certified."""
@@ -210,11 +211,11 @@ class Job:
         if self["as_json"]:
             from droopcert.report.page import dumps
 
-            print(dumps(document() | {"warnings": warnings}))
+            emit(dumps(document() | {"warnings": warnings}))
         else:
             show(warned(False))
         if self._said:
-            typer.echo(" ".join(self._said), err=self["as_json"])
+            emit(" ".join(self._said), error=self["as_json"])
         raise typer.Exit(int(status))
 
 

@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from droopcert.cli.streams import emit
+
 if TYPE_CHECKING:
     from droopcert.report.page import Page, Section
 
@@ -39,7 +41,7 @@ def show(page: Page) -> None:
         for part in page.parts:
             if isinstance(part, Section) and part.rows:
                 _show_section(console, part)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    emit("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 @contextmanager

@@ -21,6 +21,7 @@ OUT_OF_MEMORY = (
     "the machine ran out of memory. Close other programs or use a larger machine, "
     "or ask for fewer inverters, scenarios or workers."
 )
+NO_SCRATCH = "the disk for temporary files is full. Free some space, or set TMPDIR to another."
 _ALLOCATION = re.compile(
     r"failed to map segment|cannot allocate memory|not enough memory|out of memory|malloc fails"
     r"|bad_alloc|can't start new thread|paging file is too small",
@@ -38,6 +39,26 @@ def is_out_of_memory(error: BaseException | None) -> bool:
         or (isinstance(error, ImportError | RuntimeError) and bool(_ALLOCATION.search(str(error))))
         or is_out_of_memory(error.__cause__ or error.__context__)
     )
+
+
+def is_disk_full(error: BaseException | None) -> bool:
+    """Did this come of a full disk, or of a quota or a limit on file size that is used up?"""
+    if isinstance(error, OSError):
+        # The search for a temporary folder tries to write to each, and drops the causes.
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        return full or "No usable temporary" in str(error)
+    return error is not None and is_disk_full(error.__cause__)
+
+
+@contextmanager
+def using_scratch() -> Iterator[None]:
+    """Explain a full disk, for a block that writes only temporary files."""
+    try:
+        yield
+    except OSError as error:
+        if is_disk_full(error):
+            raise InputError(NO_SCRATCH) from None
+        raise
 
 
 @contextmanager

@@ -10,8 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from droopcert.core.errors import InputError, InternalError, import_extra
-from droopcert.fleets.pool import Pool, WorkerKilled, is_disk_full
+from droopcert.core.errors import InputError, InternalError, import_extra, is_disk_full
+from droopcert.fleets.pool import Pool, WorkerKilled
 from droopcert.fleets.result import FeederResult
 from droopcert.fleets.task import Perform, Task
 

@@ -6,7 +6,6 @@ The standard one needs a `__main__` guard. Neither it nor loky's can start in a 
 is a daemon. In both, one crash fails every call, and a busy child outlives a killed parent.
 """
 
-import errno
 import os
 import pickle
 import queue
@@ -24,7 +23,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, Self, TypeVar, cast
 
-from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, is_out_of_memory
+from droopcert.core.errors import (
+    NO_SCRATCH,
+    OUT_OF_MEMORY,
+    InputError,
+    InternalError,
+    is_disk_full,
+    is_out_of_memory,
+)
 
 PATIENCE = 2.0
 """Seconds of a study's jobs that are done here first. A process takes half as long to start."""
@@ -34,7 +40,6 @@ POLL = 0.2
 _T = TypeVar("_T")
 _KILLED = (-9, -15)
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_NO_SCRATCH = "the disk for temporary files is full. Free some space, or set TMPDIR to another."
 
 
 class WorkerKilled(InputError):
@@ -52,14 +57,6 @@ def worker_count(workers: object) -> int:
     if workers is not None and (type(workers) is not int or workers < 1):
         raise InputError(f"workers is {workers!r}; it must be a whole number, 1 or more.")
     return cores() if workers is None else workers
-
-
-def is_disk_full(error: BaseException | None) -> bool:
-    """Did this come of a full disk, or of a quota that is used up?"""
-    if isinstance(error, OSError):
-        # The search for a temporary folder tries to write to each, and drops the causes.
-        return error.errno in (errno.ENOSPC, errno.EDQUOT) or "No usable temporary" in str(error)
-    return error is not None and is_disk_full(error.__cause__)
 
 
 class Pool:
@@ -123,7 +120,7 @@ class Pool:
         try:
             scratch = tempfile.TemporaryDirectory(prefix="droopcert-", ignore_cleanup_errors=True)
         except OSError as error:
-            raise InputError(_NO_SCRATCH if is_disk_full(error) else str(error)) from None
+            raise InputError(NO_SCRATCH if is_disk_full(error) else str(error)) from None
         # The child finds packages where we did, but not among the user's files in this folder.
         places = [place for place in sys.path if Path(place).is_absolute()]
         path = os.pathsep.join([*places, str(Path(__file__).parents[2])])
@@ -192,7 +189,7 @@ def _listen(pipe: IO[bytes], requests: "queue.SimpleQueue[Any]") -> None:
 def _reported(error: Exception) -> Exception:
     """A child's error, as one that can be pickled and that says whose fault it is."""
     if is_disk_full(error):
-        return InputError(_NO_SCRATCH)
+        return InputError(NO_SCRATCH)
     if isinstance(error, InputError):
         return InputError(str(error))
     if is_out_of_memory(error):

@@ -6,10 +6,10 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, counted
+from droopcert.core.errors import OUT_OF_MEMORY, InputError, InternalError, counted, is_disk_full
 from droopcert.fleets import cache
 from droopcert.fleets.cluster import Cluster, ClusterLost
-from droopcert.fleets.pool import POLL, Pool, cores, is_disk_full
+from droopcert.fleets.pool import POLL, Pool, cores
 from droopcert.fleets.result import SUMMARY, FeederResult, Fleet, Row
 from droopcert.fleets.task import CHANGED, Perform, Task
 from droopcert.io.bundled import NAMES

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from droopcert.core.errors import InputError
+from droopcert.core.errors import InputError, is_disk_full
 
 PathLike = str | os.PathLike[str]
 
@@ -78,10 +78,10 @@ def _explained(target: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"{target}: cannot be written ({error.strerror}). "
-            "Choose a folder that exists and that you may write to."
-        ) from error
+        remedy = "Choose a folder that exists and that you may write to."
+        if is_disk_full(error):
+            remedy = "The disk is full. Free some space, or write to another."
+        raise InputError(f"{target}: cannot be written ({error.strerror}). {remedy}") from error
 
 
 def require_file(path: PathLike) -> None:

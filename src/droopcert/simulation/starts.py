@@ -7,9 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from droopcert.core.arrays import Floats, numbers
+from droopcert.core.arrays import Floats, Ints, numbers
 from droopcert.core.errors import InputError, placed
+from droopcert.core.feeder import Note
 from droopcert.core.network import Network
+from droopcert.grid.circuit import components
 
 Start: TypeAlias = ArrayLike | Mapping[str, float]
 
@@ -34,6 +36,24 @@ def inverter_at(network: Network, name: str) -> int:
     if bus in network.stiff:
         raise InputError(f"bus {name!r} is the grid, which does not move; name an inverter's bus")
     return int(np.searchsorted(network.inverter_buses, bus))
+
+
+def islands_of(network: Network) -> list[Ints]:
+    """The inverters of each part that has no grid."""
+    part = components(network.n_buses, *network.ends)
+    own = part[network.inverter_buses]
+    return [np.flatnonzero(own == k) for k in np.setdiff1d(own, part[network.stiff])]
+
+
+def idle_start(network: Network, start: Any) -> tuple[Note, ...]:
+    """A warning if the start only turns whole islands of inverters with frequency droop."""
+    angles, table = start_angles(network, start), network.inverters
+    if table is None or not (angles.any() and table.has_frequency_droop.all()):
+        return ()
+    for island in islands_of(network):
+        angles[island] -= angles[island[0]]
+    text = "The start turns all of an island's inverters alike, which disturbs nothing."
+    return () if angles.any() else (Note("warning", f"{text} Give a load step as an event."),)
 
 
 def generator(seed: int) -> np.random.Generator:

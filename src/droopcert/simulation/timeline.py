@@ -1,5 +1,6 @@
 """Events, resolved against a network into spans of time in which nothing jumps."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,14 +10,17 @@ from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.case import Change
-from droopcert.core.errors import InputError, placed
+from droopcert.core.errors import InputError, listed, placed
 from droopcert.core.names import Names
 from droopcert.core.network import Network
 from droopcert.grid.circuit import summing
+from droopcert.grid.islands import outside
 from droopcert.grid.joining import join
 from droopcert.simulation.events import SWITCHING, TARGETS, Event, Events, checked_events
 from droopcert.simulation.starts import inverter_at
 from droopcert.simulation.switching import Switched, switched_by, topologies
+
+_PHASES = re.compile(r"(.+?)(\.)([0-9](?:\.[0-9])*)")
 
 
 class Span(NamedTuple):
@@ -84,8 +88,8 @@ def infeeds(
 ) -> sparse.csr_array:
     """Shape (nodes, events): the part of each event's power that enters at each node.
 
-    A bus's live phases, or those among `phases`, share it equally. At an inverter it enters at the
-    terminal, outside any coupling impedance.
+    A bus's live phases, or those among `phases`, share it equally, and "farm.2" names one.
+    At an inverter it enters at the terminal, outside any coupling impedance.
     """
     if (origin := network.origin) is None:
         buses = network.inverter_buses[inverters_of(network, events)]
@@ -97,16 +101,34 @@ def infeeds(
     inverters = {*network.names, *network.aliases}
 
     def nodes(event: Event) -> Ints:
-        bus = circuit.bus_lookup.get(event.at)
-        if event.at in inverters or bus is None or circuit.bus_names[bus] != event.at:
+        buses = origin.feeder.bus_lookup
+        name, dot, numbers = event.at, "", ""
+        if buses.get(name) is None and name not in inverters and (parts := _PHASES.fullmatch(name)):
+            name, dot, numbers = parts.groups()
+        bus = buses.get(name)
+        is_own = bus is not None and (dot or circuit.bus_names[bus] == name)
+        if not is_own or (event.at in inverters and network.find(event.at) in network.stiff):
             (held,) = network.inverter_buses[inverters_of(network, [event])]
             behind, terminal = origin.terminals
             return np.concatenate([np.flatnonzero(owner == held), terminal[behind == held]])
         if not (found := np.flatnonzero((circuit.node_bus == bus) & live)).size:
+            state = "outside the island" if outside(circuit)[0][bus] else "dead"
             raise InputError(
-                f"{event.place}: bus {event.at!r} is dead, so no power can be fed in there"
+                f"{event.place}: bus {name!r} is {state}, so no power can be fed in there"
             )
-        return found
+        phases = circuit.node_phase[found].tolist()
+        asked = [int(number) for number in numbers.split(".")] if dot else phases
+        if not set(asked) <= set(phases):
+            has = (
+                "is balanced"
+                if phases == [0]
+                else f"has the live phases {listed(map(str, phases), len(phases))}"
+            )
+            raise InputError(
+                f"{event.place}: {event.at!r} names no phases of bus {name}, which {has}. "
+                "Give the bus's name alone, or with phases that it has."
+            )
+        return np.asarray(found[np.isin(phases, asked)])
 
     each = [nodes(event) for event in events]
     counts = np.array([len(at) for at in each])

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from droopcert.core.errors import InputError, InternalError, placed
+from droopcert.core.errors import InputError, InternalError, placed, using_scratch
 from droopcert.io.opendss import engine, solve
 from droopcert.io.opendss.extract import Extractor
 from droopcert.io.opendss.messages import Remarks
@@ -51,9 +51,10 @@ def main(path: str, batch: str, scratch: str) -> None:
     with os.fdopen(os.dup(1), "wb") as pipe:
         os.dup2(2, 1)  # The engine prints too.
         try:
-            for answer in _answers(Path(path), int(batch)):
-                pickle.dump(answer, pipe)
-                pipe.flush()
+            with using_scratch():
+                for answer in _answers(Path(path), int(batch)):
+                    pickle.dump(answer, pipe)
+                    pipe.flush()
         except InputError as error:
             pickle.dump(InputError(str(error)), pipe)
         except Exception:

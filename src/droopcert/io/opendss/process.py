@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Self, cast
 
-from droopcert.core.errors import InputError
+from droopcert.core.errors import InputError, using_scratch
 from droopcert.io.files import require_file
 
 TIME_LIMIT = 600.0
@@ -28,6 +28,7 @@ _launched: dict[Path, "Child"] = {}
 class Child:
     """One run of a script. It ends with the `with` block, the last reference or the program."""
 
+    @using_scratch()
     def __init__(self, path: Path, batch: int = 0) -> None:
         require_file(path)
         self._path, script = path, path.resolve()

@@ -1,14 +1,16 @@
 """Tables as CSV or xlsx, which read back exactly."""
 
 import csv
+import io
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
-from droopcert.core.errors import InputError, shown
+from droopcert.core.errors import NO_SCRATCH, InputError, is_disk_full, shown
 from droopcert.io.files import PathLike, atomic
 from droopcert.io.tables.cells import as_text, escape, unescape
 from droopcert.io.tables.sheets import SHEET_COLUMNS, SHEET_ROWS
@@ -35,7 +37,7 @@ def write_table(path: PathLike, columns: Mapping[str, Values]) -> None:
             length = max(map(len, columns.values()), default=0)
             if length >= SHEET_ROWS or len(columns) > SHEET_COLUMNS:
                 raise InputError(f"{path}: this table is too large for a sheet. Write a .csv.")
-            _write_workbook(scratch, columns, rows, path)
+            scratch.write_bytes(_workbook(columns, rows, path))
 
 
 def _plain(value: Any) -> str | int | float | None:
@@ -71,9 +73,8 @@ def _write_text(
         writer.writerows(map(cell, row) for row in rows)
 
 
-def _write_workbook(
-    path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]], name: PathLike
-) -> None:
+def _workbook(header: Iterable[str], rows: Iterable[Iterable[Any]], name: PathLike) -> bytes:
+    """It is packed in memory, since a zip file that meets a full disk cannot be closed."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils.exceptions import IllegalCharacterError
@@ -93,9 +94,27 @@ def _write_workbook(
         made.data_type = "s" if isinstance(value, str) or math.isinf(value) else "n"
         return made
 
+    packed = io.BytesIO()
+    with _through_scratch(name):
+        try:
+            sheet.append([cell(text) for text in header])
+            for row in rows:
+                sheet.append([cell(value) for value in row])
+        finally:
+            sheet.close()
+            book.save(packed)  # Saving is also what removes openpyxl's own scratch file.
+    return packed.getvalue()
+
+
+@contextmanager
+def _through_scratch(name: PathLike) -> Iterator[None]:
+    """openpyxl writes a sheet to a temporary file. With lxml, a failure there is no `OSError`."""
     try:
-        sheet.append([cell(text) for text in header])
-        for row in rows:
-            sheet.append([cell(value) for value in row])
-    finally:
-        book.save(path)  # Saving is also what removes openpyxl's own scratch file.
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            if is_disk_full(cause) or type(cause).__name__ == "SerialisationError":
+                raise InputError(f"{name}: cannot be written, since {NO_SCRATCH}") from None
+            cause = cause.__context__
+        raise

@@ -15,6 +15,7 @@ from droopcert.core.network import Network
 from droopcert.core.result import Result
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.steps import NOTHING, binding
+from droopcert.grid.circuit import find_branches
 from droopcert.report.figures import style
 from droopcert.report.figures.layout import Layout, layout
 from droopcert.report.page import angle, down, up
@@ -42,7 +43,7 @@ def load_steps(ax: Axes, result: FullResult) -> None:
     network = result.network
     place, size = _feeder(ax, network, max(len(result.steps.buses), network.n_inverters))
     if (result.steps.size > 0).any():
-        _steps(ax, result, _points(result, place)[result.steps.buses], size)
+        _steps(ax, result, _points(network, place)[result.steps.buses], size)
     ring = {"facecolors": "none", "edgecolors": style.INK, "linewidths": 0.9, "zorder": 4}
     x, y = place.buses[network.inverter_buses].T
     ax.scatter(x, y, 2.2 * size + 25, marker="D", label="inverter", **ring)  # type: ignore[arg-type]
@@ -63,6 +64,13 @@ def _feeder(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
     if len(network.stiff):
         x, y = place.buses[network.stiff].T
         ax.scatter(x, y, 45, style.INK, marker="s", zorder=2.5 if size > 10 else 3.5, label="grid")
+    if (origin := network.origin) and (island := origin.feeder.island) and island.at:
+        ends = np.concatenate(
+            [origin.feeder.nodes_of(k) for k in find_branches(origin.feeder, island.at)]
+        )
+        x, y = _points(network, place)[origin.feeder.node_bus[ends[island.nodes[ends]]]].T
+        label = f"open: {_some(island.at)}"
+        ax.scatter(x, y, 2.2 * size + 60, style.INK, marker="x", lw=1.2, zorder=4, label=label)
     return place, size
 
 
@@ -173,9 +181,9 @@ def _steps(ax: Axes, result: FullResult, points: Floats, size: float) -> None:
     ax.plot(*points[k], "o", ms=size**0.5 + 9, label=style.wrapped(ax, label), **style.RING)
 
 
-def _points(result: FullResult, place: Layout) -> Floats:
+def _points(network: Network, place: Layout) -> Floats:
     """Where each bus of the feeder stands."""
-    origin = result.network.origin
+    origin = network.origin
     if place.reduced or origin is None:
         return place.points
     feeder_bus = np.zeros(len(origin.circuit.bus_names), dtype=np.intp)
