@@ -150,3 +150,16 @@ def test_an_inverter_keeps_its_label_when_its_neighbour_is_out(names):
     currents = {(each.element, each.high) for each in found.limits if each.limit == "current limit"}
     assert currents == set(zip(found.devices["label"], (1.5, 1.2), strict=True))
     assert not differences(f"new.json {PAIR}")
+
+
+def test_the_hash_is_of_the_feeder_as_it_was_read():
+    stored = dc.verify("pair.json").feeder.files
+    result = dc.check(dc.read("pair.dss", islanded=True, inverters="pair.csv"))
+    replace_in("pair.dss", "kw=8", "kw=80")
+    dc.write_proof("new.json", result)
+    assert dc.verify("new.json").feeder.files == stored
+
+
+def test_what_forbids_a_certificate_forbids_a_confirmation(monkeypatch):
+    monkeypatch.setattr("droopcert.full.plant.Plant.objection", "a motor is not modelled")
+    assert differences(f"pair.json {PAIR}") == "a motor is not modelled"

@@ -120,6 +120,8 @@ def _of_case(
         plant = steady_state(network, evaluator.table)
     except InputError as error:
         return [str(error).rstrip(".")]
+    if plant.objection:
+        return [plant.objection]
     waveforms = stated.sizes["inputs"] > len(stated.buses["name"])
     built = model_case(stated.name, plant, evaluator.requirements, waveforms=waveforms)
     if found := list(_of_devices(built.devices, stated.devices)):

@@ -164,6 +164,8 @@ class Feeder(Immutable):
     notes: tuple[Note, ...] = ()
     files: tuple[str, ...] = ()
     """Every file that was read, so that none is overwritten and a change can be noticed."""
+    hashes: tuple[tuple[str, str], ...] = ()
+    """The name and the SHA-256 of each of the model's own files, as they were when read."""
     cut_nodes: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     """Where switching has cut a part from its supply. The power flow holds them as it does sources,
     and the reduction hands what they deliver to that part's inverters."""

@@ -6,6 +6,7 @@ and is never left half written.
 """
 
 import codecs
+import hashlib
 import os
 import stat
 import zipfile
@@ -189,3 +190,15 @@ def _encoding(data: bytes) -> str | None:
     if min(zeros[:2]) > len(head) / 5:
         return "utf-32-be"
     return "utf-16-le" if zeros[1] + zeros[3] > zeros[0] + zeros[2] else "utf-16-be"
+
+
+def hashed(paths: Iterable[str]) -> tuple[tuple[str, str], ...]:
+    """Each file's name without its folder, and its SHA-256. Nothing, if one cannot be read."""
+    found = []
+    try:
+        for path in map(Path, dict.fromkeys(paths)):
+            with path.open("rb") as file:
+                found.append((path.name, hashlib.file_digest(file, "sha256").hexdigest()))
+    except OSError:
+        return ()
+    return tuple(found)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Note
-from droopcert.io.files import require_file
+from droopcert.io.files import hashed, require_file
 from droopcert.io.foreign import foreign_format
 from droopcert.io.opendss import is_script
 from droopcert.io.tables.sheets import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_frame
@@ -48,7 +48,7 @@ def read_feeder(
             raise InputError(said) from None
         raise
     stated = form not in ("lines", "matpower") and feeder.name != "five-bus"
-    return _at_frequency(feeder, frequency, stated)
+    return _at_frequency(replace(feeder, hashes=hashed(feeder.files)), frequency, stated)
 
 
 def _at_frequency(feeder: Feeder, frequency: float | None, stated: bool) -> Feeder:

@@ -1,8 +1,8 @@
 """Proof files of version 3, which hold the load steps of the full model."""
 
 import base64
-import hashlib
 import math
+from collections import Counter
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +14,7 @@ from droopcert.core.errors import InputError
 from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.grid.islands import outside
-from droopcert.io.files import PathLike, atomic
+from droopcert.io.files import PathLike, atomic, hashed
 from droopcert.proof.v1.document import FORMAT
 from droopcert.proof.v1.write import json_text
 from droopcert.proof.v3 import document
@@ -30,16 +30,10 @@ def feeder_record(
     design is about the table that it writes and not the one that it read.
     """
     assert network.origin is not None, "the full model has refused a network with no circuit"
-    origin, files = network.origin, list(files)
+    origin = network.origin
     feeder, branches = origin.feeder, origin.circuit.branches
-    if origin.table and feeder.files:
-        last = feeder.files[-1]
-        if origin.table.places[0].startswith((f"{last},", f"{Path(last)},")):
-            files.remove(last)
-    try:
-        hashes = tuple((Path(name).name, _sha256(name)) for name in dict.fromkeys(files))
-    except OSError:  # They were moved after they were read.
-        hashes = ()
+    of_scenarios = Counter(files) - Counter(feeder.files)
+    hashes = tuple(dict.fromkeys(feeder.hashes + hashed(of_scenarios)))
     is_open = ~branches.closed & ~np.isin(branches.kind, ("source", "shunt"))
     opened = picked(branches.names, is_open & ~outside(origin.circuit)[1])
     name, at = Path(feeder.name).name, None if feeder.island is None else feeder.island.at
@@ -89,8 +83,3 @@ def _column(values: np.ndarray, kind: type) -> Any:
     if kind is complex:
         return {"real": values.real.tolist(), "imag": values.imag.tolist()}
     return [None if kind is float and math.isinf(item) else item for item in values.tolist()]
-
-
-def _sha256(name: str) -> str:
-    with Path(name).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
