@@ -10,11 +10,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from droopcert.core.arrays import Complexes, Floats
+from droopcert.full.network.circuit import STEP_LAG, Inputs
 from droopcert.full.system import Model
 
 _FREQUENCY = ("frequency",)
 _INSTANTS = 16
 """Of one period of the ripple."""
+_PERIODS = 20
+"""Of the ripple, for which a response is followed."""
 _NEGLIGIBLE = 1e-3
 """An eigenvalue that moves by less than this part of its real part is kept as it is."""
 
@@ -28,6 +31,7 @@ class Ripple:
     def __init__(self, model: Model) -> None:
         self._model, assembly = model, model.assembly
         plain, cos, sin = (assembly.jacobian(model.base, _FREQUENCY, k) for k in (0.0, 1.0, 1j))
+        self._instants = [(each - plain)[: assembly.output_count] for each in (cos, sin)]
         read = assembly.rows(_FREQUENCY)["frequency"][0]
         own = np.flatnonzero(assembly.owner[: assembly.state_count] >= 0)
         turning = 2j * model.circuit.omega * np.eye(len(own)) - plain[own][:, own].toarray()
@@ -55,6 +59,39 @@ class Ripple:
         turning = 2j * model.circuit.omega * np.eye(model.size) - model.A
         x = x @ parts + model.C @ np.linalg.solve(turning, rates @ parts)
         return np.asarray(model.assembly.jacobian(model.base, quantities) @ x + added @ parts)
+
+    def amplification(self, inputs: Inputs, read: sparse.csr_array, lags: Floats) -> Floats:
+        """The part that the ripple adds to each output's gain from waveforms of these inputs.
+
+        A load that varies at the right frequency turns the ripple into a lasting error of measured
+        power. So the responses to a short pulse are followed with the ripple, from four instants
+        of it, and without it. The outputs are `read` from x, each through its lag in seconds.
+        """
+        model, step = self._model, np.pi / self._model.circuit.omega / _INSTANTS
+        b, b_rate, d, d_rate = model.driven(inputs)
+        rows = np.flatnonzero(sum(abs(each) for each in self._instants) @ np.ones(len(d)) > 0)
+        added = model.respond(len(rows), added=np.eye(model.assembly.output_count)[:, rows])[0]
+        carry = linalg.expm(model.A * step)
+        held = np.linalg.solve(model.A, carry - np.eye(model.size))
+        b, b_rate, added = held @ b, held @ b_rate, held @ added
+        seen = sparse.vstack([*(each[rows] for each in self._instants), read])
+        c, d, d_rate = seen @ model.C, seen @ d, seen @ d_rate
+
+        starts, kept = np.array([0, 1, 1j, -1, -1j])[:, None, None], np.exp(-step / (lags + 1e-12))
+        z, shown, total = np.zeros((len(starts), *b.shape)), 0.0, np.zeros((2, len(lags)))
+        pulse = np.r_[0, np.exp(-np.arange(_INSTANTS * _PERIODS) * step / STEP_LAG)]
+        for k, (w, rising) in enumerate(zip(pulse[1:], np.diff(pulse) / step, strict=True)):
+            cos, sin, y = np.split(c @ z + d * w + d_rate * rising, [len(rows), 2 * len(rows)], 1)
+            carrier = starts * np.exp(2j * np.pi * k / _INSTANTS)
+            z = (
+                carry @ z
+                + b * w
+                + b_rate * rising
+                + added @ (carrier.real * cos + carrier.imag * sin)
+            )
+            shown = y + kept[:, None] * (shown - y)
+            total += np.abs(shown[0]).sum(axis=1), np.abs(shown).max(axis=0).sum(axis=1)
+        return np.asarray(total[1] / (total[0] + 1e-300) - (total[0] > 0))
 
     def amplitude(self, x: Floats) -> Complexes:
         """For each column of x."""

@@ -55,6 +55,7 @@ class SplitModel:
         parts = [signals, cos @ real + sin @ imag, (cos @ imag - sin @ real)[is_complex]]
         whole = sparse.vstack(parts, format="csr")
         self._by_inputs, self._direct = whole[:, : assembly.size], whole[:, assembly.size :]
+        self._ripple = ripple
         if ripple:
             self._add_ripple(ripple, np.flatnonzero(rippling[copies]))
             heights = np.linalg.norm(ripple.steady(quantities)[places], axis=0)
@@ -99,6 +100,14 @@ class SplitModel:
         across = np.where(self.across < 0, -1, self.across - first)
         columns = self.along - first, across, self.steady - middle + 0j, high - middle
         return Discs(*(column[limits.settled == settled] for column in columns))
+
+    def amplification(self, drawn: Inputs) -> Floats:
+        """As `Ripple.amplification`, for each limit that holds at all times."""
+        limits, along = self.limits.take(~self.limits.settled), self.along[~self.limits.settled]
+        if not self._ripple:
+            return np.zeros(len(along))
+        lags = (limits.quantity == "voltage") / self._rate
+        return self._ripple.amplification(drawn, self._by_inputs[along], lags)
 
     def _narrow(self, ripple: Floats) -> None:
         """Make room in each limit for the steady state's ripple, of which a meter passes less."""

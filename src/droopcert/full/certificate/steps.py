@@ -131,6 +131,14 @@ class Certificate:
         tubes = self._tubes(self.loop.waveforms(self._inputs(currents, 1)))
         size, cause = tubes.largest(1 / KEPT)
         limit, inverter = self._named(tubes, size, cause)
+        # The ripple's effect is measured on the largest loads, and comes off the share.
+        largest = np.argsort(-abs(currents).sum(axis=0))[:_TYPICAL]
+        extra = self.system.amplification(self.plant.ports.inputs(currents[:, largest]))
+        along, _, centre, radius = tubes.always
+        gain = tubes.moving.first_error[self.system.operations.signals + along, 0]
+        used = gain / (radius - np.abs(centre))
+        if used.any():
+            size = size * used.max() / (used * (1 + extra)).max()
         return Share(min(KEPT * float(size[0]), 1.0), str(limit[0]), int(inverter[0]))
 
     def _batches(self, buses: Ints, progress: Callable[[float], object] | None) -> Iterator[Matrix]:
