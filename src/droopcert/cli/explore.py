@@ -22,11 +22,16 @@ _STARTER = (
 def info(job: Job) -> None:
     """Show what was read, joined, left out and assumed."""
     network = job.read()
-    from droopcert.report.feeder import document, page
+    from droopcert.report.feeder import Operated, document, page
 
+    operated = Operated.of(network)
     job.write("out", partial(_write_starter, network))
     said = _STARTER if job["out"] else ""
-    job.finish(lambda full: replace(page(network, full), caution=said), partial(document, network))
+    job.finish(
+        lambda full: replace(page(operated, full), caution=said),
+        partial(document, operated),
+        result=operated,
+    )
 
 
 def _write_starter(network: "dc.Network", path: Path) -> None:
@@ -91,7 +96,7 @@ def simulate(job: Job) -> None:
     if radius is not None:
         start = dc.corner(network, radius, job["seed"])
     run = job.run("Simulating", dc.simulate, network, start=start)
-    broken = bool(run.limits.breaches)
+    broken = run.limits.kept is False
     if found is not None:
         found = replace(found, validity=for_run(found.validity, run))
         broken = bool(found.validity.failed)

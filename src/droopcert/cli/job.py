@@ -191,7 +191,7 @@ class Job:
         page: Callable[[bool], Page],
         document: Callable[[], dict[str, Any]],
         status: int = 0,
-        result: Viewable | None = None,
+        result: object = None,
     ) -> NoReturn:
         """Show the result. `page(True)` is the full one, for a report; `--plot` is its picture.
 

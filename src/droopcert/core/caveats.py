@@ -4,7 +4,7 @@ Whoever finds that the feeder is not what the user takes it for adds a `Note` wi
 "warning" to the `notes` of a feeder, an operating point or a result. Nothing more is needed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from droopcert.core.errors import listed
 from droopcert.core.feeder import Note
@@ -18,6 +18,17 @@ def warnings_of(*sources: object) -> tuple[str, ...]:
     """Each warning of these objects and of what they were made from, once, with its first names."""
     notes = (note for source in sources for note in _notes(source) if note.topic == "warning")
     return tuple(dict.fromkeys(map(_worded, notes)))
+
+
+def objection_of(notes: Iterable[Note]) -> str:
+    """Those of the notes that overturn a verdict, as one clause."""
+    return "; and ".join(
+        note.text[0].lower()
+        + note.text[1:].rstrip(".")
+        + f" ({listed(note.names, len(note.names))})" * bool(note.names)
+        for note in dict.fromkeys(notes)
+        if note.overturns
+    )
 
 
 def _notes(source: object) -> Iterator[Note]:

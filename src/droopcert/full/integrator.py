@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats
+from droopcert.core.feeder import Note
 from droopcert.core.network import Network
 from droopcert.devices.kinds import by_row
 from droopcert.devices.load import LOWEST
@@ -88,6 +89,8 @@ class Integrator:
         self._unchanged = np.zeros((plant.model.assembly.size, 1))[plant.model.assembly.set_range]
         self._free = ~by_row(plant.devices, "tied")
         self._slipped = np.zeros(plant.network.n_inverters)
+        self.objections: dict[Note, None] = {}
+        """Those of every circuit that it has been in, in order."""
 
     def move_to(self, now: PlantState) -> None:
         self._system, self._now = None, now
@@ -157,6 +160,8 @@ class Integrator:
         """Up to `length`, or until the state is far from the base."""
         try:
             system = self._system or self._begin(drive)
+            drawing = (drive.demand != 0) | (drive.rising != 0)
+            self.objections |= dict.fromkeys(system.objections(drawing))
             inputs, assembly = partial(self._inputs, system, drive), system.model.assembly
             for window in self._solver.windows(self._modal, inputs, length, self.tolerance, _SMALL):
                 self._modal, self._y = window.modal, window.y[:, -1]

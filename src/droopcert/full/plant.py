@@ -1,6 +1,5 @@
 """A network in the full model's steady state, ready to be linearised or simulated."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.caveats import objection_of
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import Feeder, Note, noted
 from droopcert.core.inverters import Inverters
@@ -21,6 +21,7 @@ from droopcert.full.equilibrium import initialize, needs_solving
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring, with_three_wires
+from droopcert.full.notes import describe
 from droopcert.full.system import Model
 from droopcert.grid.circuit import (
     Matrix,
@@ -37,8 +38,6 @@ from droopcert.grid.powerflow import PowerFlowError
 
 MOST_INVERTERS = 300
 """The model is dense, with up to eleven states for a three-phase inverter."""
-_RESIDUAL = 1e-3
-"""pu. A zero-sequence current below this is none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +105,7 @@ class Plant:
         foreign = picked(feeder.branches.names, np.setdiff1d(wiring.paths.foreign, modelled))
         regulating = picked(feeder.loads.names, feeder.loads.regulates & wiring.load_phases)
         notes = [
-            *wiring.grounding.objections(feeder),
-            *self._stiff_three_wire(),
+            *describe(self),
             *noted(
                 "assumed", "Branches that are not R-L, whose capacitance takes no time", foreign
             ),
@@ -120,29 +118,26 @@ class Plant:
             notes.append(Note("assumed", text))
         return tuple(notes)
 
-    def _stiff_three_wire(self) -> Iterator[Note]:
-        """With no coupling impedance a source holds its terminals, and so grounds them."""
-        circuit, wiring, table = self.ports.circuit, self.ports.wiring, self.table
-        residual = np.abs(wiring.mean @ (circuit.current * circuit.axis))
-        grounds = (table.wires == 3) & (table.impedance == 0) & (np.bincount(wiring.inverter) > 1)
-        if names := picked(table.labels, grounds & (residual > _RESIDUAL)):
-            text = (
-                "A three-wire source with no coupling impedance is modelled with a neutral, and "
-                "that carries current here. Give x_pu for these sources."
-            )
-            yield Note("warning", text, names, overturns=True)
-
     @property
     def objection(self) -> str:
         """Why this model may not stand for the real system, as a clause. It is usually empty."""
         assert self.network.origin is not None
-        found = (note for note in (*self.network.origin.notes, *self.notes) if note.overturns)
-        return "; and ".join(
-            note.text[0].lower()
-            + note.text[1:].rstrip(".")
-            + f" ({listed(note.names, len(note.names))})" * bool(note.names)
-            for note in found
+        return objection_of((*self.network.origin.notes, *self.notes))
+
+    def unserved(self, nominal: Complexes) -> Floats:
+        """MW of load that a winding keeps alive on phases with no supply, a column a loading.
+
+        It counts as lost, beside the load that is dark, by what it would draw with its supply.
+        """
+        assert self.network.origin is not None
+        wiring, loads = self.ports.wiring, self.feeder.loads
+        if not (lost := wiring.grounding.unsupplied).any():
+            return np.zeros(nominal.shape[1])
+        lost = lost & loads_within(
+            self.feeder, reached(conductors(self.feeder), wiring.holder >= 0)
         )
+        rated = self.feeder.across(self.network.origin.feeder.voltage)[:, None]
+        return np.asarray(lost @ loads.law.power(nominal, rated).real)
 
     def steps(self) -> tuple[Ints, Matrix]:
         """The feeder's live buses, and the currents of a step at each: see `step_currents`."""

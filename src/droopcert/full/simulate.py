@@ -75,7 +75,7 @@ def simulate(
         deviation=meters.angle.T,
         voltage=meters.source.T,
         event_times=timeline.event_times,
-        notes=plant.notes,
+        notes=tuple(dict.fromkeys([*plant.notes, *simulator.objections])),
         model="full",
         measured=traces,
         frequency_band=options.frequency_band,
@@ -96,7 +96,7 @@ class _Simulator:
             self._integrator.move_to(PlantState.of(plant, angles))
         self._load = np.zeros(len(timeline.fed_at), dtype=complex)
         self._parts: list[tuple[Floats, Meters]] = []
-        self.now = 0.0
+        self.now, self.objections = 0.0, self._integrator.objections
 
     @cached_property
     def samples(self) -> tuple[Floats, Meters]:

@@ -5,6 +5,7 @@ would have with the sources of that moment. Across a switching each branch keeps
 the new circuit lets it, so the reduced currents jump.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.feeder import Note
+from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.devices.kinds import Rows, by_row
 from droopcert.full.assembly import Assembly, Bank, Conductors, joined
@@ -85,7 +88,7 @@ class SwitchedPlant:
         self, plant: Plant, after: Network, places: Matrix, now: PlantState | None
     ) -> None:
         self._plant, self.present, own = plant, present_in(after), plant.ports.wiring
-        whole = plant.model.assembly
+        whole, self._places = plant.model.assembly, places
         wiring = own if after is plant.network else _rewired(plant, after, self.present)
         self._conductor: Ints = own.conductor[np.searchsorted(own.held, wiring.node)]
         if now is None:
@@ -125,6 +128,22 @@ class SwitchedPlant:
         """The signals that the integration steps must resolve, which are all in pu."""
         self._ripple = Ripple.of(model)
         self._slopes = model.jacobian[self._written][:, self._read]
+
+    def objections(self, drawing: Bools) -> Iterator[Note]:
+        """Why this circuit is not safe whatever its sources do, with these places `drawing`."""
+        feeder, grounding = self.ports.wiring.feeder, self.ports.wiring.grounding
+        yield from grounding.objections(feeder)
+        if not grounding.floating.any():
+            return
+        nothing = drawing & (abs(self._drawn).sum(axis=0) == 0)
+        if (nodes := grounding.floating & (abs(self._places) @ nothing > 0)).any():
+            yield Note(
+                "warning",
+                "A load step from one phase to ground is left out, since it finds no ground "
+                "reference. Add a grounding transformer, or spread it over the phases of its bus.",
+                picked(feeder.bus_names, np.unique(feeder.node_bus[nodes])),
+                overturns=True,
+            )
 
     def change(self, y: Floats) -> Floats:
         """The change of x from the base, a column a time."""

@@ -1,23 +1,27 @@
 """What a reduction joined, left out and assumed, and what in it looks wrong."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import counted
 from droopcert.core.feeder import Feeder, Note
+from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.network import end_mismatch, set_angle
 from droopcert.core.origin import PASSIVE, Origin
 from droopcert.grid.circuit import PHASES, links, loads_within, marked, per_unit
 from droopcert.grid.dispatch import Dispatch
+from droopcert.grid.grounding import Grounding
 from droopcert.grid.islands import outside
-from droopcert.grid.joining import Joining, join, source_buses
+from droopcert.grid.joining import source_buses
 from droopcert.grid.plausibility import VOLTAGE_RANGE, circulation, strays
 
 LARGE_ANGLE_DEG = 30
 LARGE_MISMATCH = 1e-3
+CHECK_BASES = "Check the loads and the voltage bases."
 _OVERLOAD = 1.01
 """A generator at its full rating needs a little more behind a coupling impedance."""
 
@@ -28,17 +32,27 @@ def describe(
     coupling: Complexes,
     lines: tuple[str, ...] | None,
 ) -> tuple[Note, ...]:
-    """`lines` are the lines' names, if they are the feeder's own."""
-    return (
+    """`lines` are the lines' names, if they are the feeder's own.
+
+    Frequency droop needs the full model, which has a steady state of its own and warns of that.
+    """
+    table = dispatch.placement.inverters
+    notes = (
         *unsupplied(dispatch.feeder),
         *_layout(dispatch),
         *_inverters(dispatch, origin),
         *_islands(dispatch, origin),
         *_given_angles(dispatch, origin),
         *_circulation(dispatch.feeder),
+    )
+    if table.has_frequency_droop.any():
+        return notes
+    return (
+        *notes,
+        *overloads(table, origin.output, bool(origin.islanded or dispatch.feeder.cut_nodes.size)),
         *_voltages(dispatch, origin),
         *(
-            _conductor_angles(origin.circuit)
+            conductor_angles(origin.circuit)
             if lines is None
             else _angles(np.abs(set_angle(coupling)), lines, np.arange(len(lines)))
         ),
@@ -46,10 +60,37 @@ def describe(
     )
 
 
-def voltage_range(origin: Origin) -> tuple[float, float]:
-    """The lowest and highest phase voltage of the feeder as operated, in pu. NaN without bases."""
-    _, level = _phase_voltages(origin, join(origin.feeder))
+def voltage_range(circuit: Feeder, phase: Bools) -> tuple[float, float]:
+    """The lowest and highest voltage of the feeder's own `phase` nodes, in pu. NaN with no base."""
+    _, level = _phase_voltages(circuit, phase)
     return (float(level.min()), float(level.max())) if level.size else (np.nan, np.nan)
+
+
+def overloads(table: Inverters, output: Complexes, alone: bool) -> Iterator[Note]:
+    """A warning for the inverters whose `output` is above their rating, `alone` or on the grid."""
+    over = np.flatnonzero(np.abs(output) > _OVERLOAD * table.rating)
+    if over.size:
+        loading = np.abs(output[over]) / table.rating[over]
+        yield Note(
+            "warning",
+            f"The inverters cannot carry {'the lost import' if alone else 'their load'}: "
+            f"{counted(over.size, 'is', 'are')} above rating, at up to {loading.max():.0%}.",
+            picked(table.bus, over[np.argsort(-loading)]),
+        )
+
+
+def stray_voltages(circuit: Feeder, phase: Bools, advice: str) -> Iterator[Note]:
+    """A warning for the buses at which one of these `phase` nodes is out of range."""
+    (low, high), (nodes, level) = VOLTAGE_RANGE, _phase_voltages(circuit, phase)
+    if (odd := strays(level)).any():
+        worst = circuit.node_bus[nodes[odd][np.argsort(-np.abs(level[odd] - 1), kind="stable")]]
+        buses = tuple(dict.fromkeys(picked(circuit.bus_names, worst)))
+        text = (
+            f"The operating point is implausible: voltages run from {level.min():.3f} to "
+            f"{level.max():.3f} pu, with {counted(len(buses), 'bus', 'buses')} outside {low} to "
+            f"{high}. {advice}"
+        )
+        yield Note("warning", text.strip(), buses)
 
 
 def unsupplied(feeder: Feeder) -> Iterator[Note]:
@@ -64,10 +105,10 @@ def unsupplied(feeder: Feeder) -> Iterator[Note]:
             yield Note("warning", f"{text}, so the result leaves {size} out.", names)
 
 
-def _phase_voltages(origin: Origin, joining: Joining) -> tuple[Ints, Floats]:
+def _phase_voltages(circuit: Feeder, phase: Bools) -> tuple[Ints, Floats]:
     """The feeder's live phases that have a base, and their pu. No inner node is among them."""
-    level = per_unit(origin.circuit)[: len(joining.phase)]
-    nodes = np.flatnonzero(joining.phase & ~np.isnan(level))
+    level = per_unit(circuit)[: len(phase)]
+    nodes = np.flatnonzero(phase & ~np.isnan(level))
     return nodes, level[nodes]
 
 
@@ -99,7 +140,7 @@ def _layout(dispatch: Dispatch) -> Iterator[Note]:
 
 
 def _inverters(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
-    placement, feeder, table = dispatch.placement, dispatch.feeder, dispatch.placement.inverters
+    placement, feeder = dispatch.placement, dispatch.feeder
     if origin.table is None:
         yield Note("assumed", "Every bus is an inverter, as no inverter table was given.")
     if merged := placement.merged:
@@ -123,18 +164,6 @@ def _inverters(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
     if names := tuple(dict.fromkeys(picked(feeder.loads.names, dispatch.taken))):
         text = f"{counted(len(names), 'generator')} of the model"
         yield Note("assumed", f"Inverters deliver the output of {text} at their nodes.", names)
-
-    over = np.flatnonzero(np.abs(origin.output) > _OVERLOAD * table.rating)
-    if over.size:
-        loading = np.abs(origin.output[over]) / table.rating[over]
-        over = over[np.argsort(-loading)]
-        alone = origin.islanded or feeder.cut_nodes.size
-        yield Note(
-            "warning",
-            f"The inverters cannot carry {'the lost import' if alone else 'their load'}: "
-            f"{counted(over.size, 'is', 'are')} above rating, at up to {loading.max():.0%}.",
-            picked(table.bus, over),
-        )
 
 
 def _islands(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
@@ -201,25 +230,20 @@ def _circulation(feeder: Feeder) -> Iterator[Note]:
 
 
 def _voltages(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
-    (low, high), circuit = VOLTAGE_RANGE, origin.circuit
-    nodes, level = _phase_voltages(origin, dispatch.joining)
-    if (odd := strays(level)).any():
-        worst = circuit.node_bus[nodes[odd][np.argsort(-np.abs(level[odd] - 1), kind="stable")]]
-        buses = tuple(dict.fromkeys(picked(circuit.bus_names, worst)))
-        advice = "Check the loads and the voltage bases."
-        before = per_unit(dispatch.feeder)[nodes[odd]]
-        if dispatch.shared.any() and ((low <= before) & (before <= high)).any():
-            phase = dispatch.feeder.node_phase
-            bare = np.setdiff1d(phase[nodes[odd]], phase[dispatch.placement.claimed])
-            where = f"on phase {' and '.join(map(str, bare))}" if bare.size else "near them"
-            advice = f"The lost supply held them up. Add inverters {where}."
-        yield Note(
-            "warning",
-            f"The operating point is implausible: voltages run from {level.min():.3f} to "
-            f"{level.max():.3f} pu, with {counted(len(buses), 'bus', 'buses')} outside {low} to "
-            f"{high}. {advice}",
-            buses,
-        )
+    circuit, phase = origin.circuit, dispatch.joining.phase
+    nodes, level = _phase_voltages(circuit, phase)
+    if not (odd := nodes[strays(level)]).size:
+        return
+    advice = CHECK_BASES
+    if causes := list(Grounding.of(circuit, origin.holder, {}).objections(circuit)):
+        advice = ""
+    elif dispatch.shared.any() and not strays(per_unit(dispatch.feeder)[odd]).all():
+        number = dispatch.feeder.node_phase
+        bare = np.setdiff1d(number[odd], number[dispatch.placement.claimed])
+        where = f"on phase {' and '.join(map(str, bare))}" if bare.size else "near them"
+        advice = f"The lost supply held them up. Add inverters {where}."
+    yield from stray_voltages(circuit, phase, advice)
+    yield from (replace(note, overturns=False) for note in causes)
 
 
 def _angles(angle: Floats, names: tuple[str, ...], owner: Ints) -> Iterator[Note]:
@@ -248,7 +272,7 @@ def _mismatches(coupling: Complexes, names: tuple[str, ...] | None) -> Iterator[
         yield Note("read", text)
 
 
-def _conductor_angles(circuit: Feeder) -> Iterator[Note]:
+def conductor_angles(circuit: Feeder) -> Iterator[Note]:
     """A reduced line's angle may be anything, so the angles are those along the conductors."""
     branches, voltage, entries = circuit.branches, circuit.voltage, links(circuit)
     row, column = branches.row[entries], branches.column[entries]

@@ -1,20 +1,53 @@
 """What was read, joined, left out and assumed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from droopcert.angle.certificates.max_norm import free_margin
-from droopcert.core.errors import counted, listed
+from droopcert.core.caveats import warnings_of
+from droopcert.core.errors import InputError, counted, listed
 from droopcert.core.feeder import Note
+from droopcert.core.models import model_of
 from droopcert.core.network import Network
 from droopcert.core.origin import Origin
 from droopcert.core.rounding import degrees_down
+from droopcert.grid.joining import join
 from droopcert.grid.notes import voltage_range
 from droopcert.report.page import Page, Section, angle, number, records
 
 _TOPICS = ("warning", "read", "joined", "left out", "assumed")
 _SHOWN = 5
+
+
+class Operated(NamedTuple):
+    """A network at the operating point of the model that its inverter table calls for."""
+
+    network: Network
+    voltages: tuple[float, float]
+    """The lowest and the highest in pu, or NaN."""
+    notes: tuple[Note, ...] = ()
+    """Beyond those of its origin."""
+    full: bool = False
+
+    @classmethod
+    def of(cls, network: Network) -> "Operated":
+        origin = _origin(network)
+        if model_of(network, None) == "angle":
+            return cls(network, voltage_range(origin.circuit, join(origin.feeder).phase))
+        from droopcert.full.notes import own_phases
+        from droopcert.full.plant import steady_state
+
+        try:
+            plant = steady_state(network)
+        except InputError as error:
+            text = f"The full model has no operating point: {error}"
+            return cls(network, (np.nan, np.nan), (Note("warning", text),), full=True)
+        return cls(network, voltage_range(plant.feeder, own_phases(plant)), plant.notes, full=True)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return warnings_of(self)
 
 
 def subject(network: Network) -> str:
@@ -47,15 +80,16 @@ def notes_document(network: Network, more: tuple[Note, ...] = ()) -> list[dict[s
     return [vars(note) for note in _origin(network).notes + more]
 
 
-def page(network: Network, full: bool) -> Page:
-    origin = _origin(network)
-    source, (low, high) = origin.source_power, voltage_range(origin)
+def page(operated: Operated, full: bool) -> Page:
+    origin = _origin(network := operated.network)
+    source, (low, high) = origin.source_power, operated.voltages
     lost = ", before islanding" if origin.islanded and source else ""
+    unknown = "not known" if operated.full else "no base is known"
     facts = [
         ("Source", f"{number(source.real)} MW and {number(source.imag)} Mvar{lost}"),
-        ("Voltages", f"{low:.4f} to {high:.4f} pu" if np.isfinite(low) else "no base is known"),
+        ("Voltages", f"{low:.4f} to {high:.4f} pu" if np.isfinite(low) else unknown),
     ]
-    if network.inverters is None or not network.inverters.has_frequency_droop.any():
+    if not operated.full:
         free = angle(free_margin(network))
         facts.append(("Free margin", f"{free}: below it any positive damping is stable"))
     lines = [
@@ -66,15 +100,15 @@ def page(network: Network, full: bool) -> Page:
     buses = f"{counted(network.n_buses, 'bus', 'buses')} ({len(network.stiff):,} stiff)"
     parts = [
         Section("", facts),
-        Section("Most resistive lines", lines, header),
-        notes_section(origin.notes, 100 if full else _SHOWN),
+        Section("Most resistive lines", [] if operated.full else lines, header),
+        notes_section(origin.notes + operated.notes, 100 if full else _SHOWN),
     ]
     return Page("", subject(network), f"{buses} and {counted(network.n_lines, 'line')}.", parts)
 
 
-def document(network: Network) -> dict[str, Any]:
-    origin = _origin(network)
-    low, high = voltage_range(origin)
+def document(operated: Operated) -> dict[str, Any]:
+    origin = _origin(network := operated.network)
+    low, high = operated.voltages
     return {
         "feeder": origin.feeder.name,
         "buses": network.n_buses,
@@ -88,7 +122,7 @@ def document(network: Network) -> dict[str, Any]:
         "free_margin_deg": degrees_down(free_margin(network)),
         "end_mismatch": float(network.mismatch.max(initial=0)),
         "most_resistive": records(_resistive(network)),
-        "notes": notes_document(network),
+        "notes": notes_document(network, operated.notes),
     }
 
 

@@ -26,6 +26,8 @@ def covered(run: Run, result: Result) -> bool:
 def headline(run: Run) -> tuple[str, str]:
     """The verdict on a run and its reason. An exceeded limit comes before how it ended."""
     limits = run.limits
+    if limits.objection:
+        return "not certified", limits.reason
     if limits.breaches:
         return "overloaded" if limits.overloaded else "out of band", limits.reason
     within = f" {limits.reason}" if run.within_limits else ""

@@ -45,6 +45,8 @@ class Findings:
     evaluation: Any = None
     """The model's own record of an exact evaluation."""
     transient: Transient | None = None
+    restated: tuple[Bools, Floats] | None = None
+    """For `Scenarios.restate`, from a model that has a steady state of its own."""
 
     @classmethod
     def of_loading(cls, rows: Ints, loading: Floats, names: Sequence[str]) -> Self:

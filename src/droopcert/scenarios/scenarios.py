@@ -7,7 +7,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from droopcert.core.arrays import Floats, Ints
+from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.case import Configurations
 from droopcert.core.errors import InputError, InternalError, counted
 from droopcert.core.feeder import Note
@@ -125,6 +125,12 @@ class Scenarios:
         self.occupied = np.ones(count, dtype=bool)
         """Some inverter is left."""
         self._stray = np.zeros(count, dtype=bool)
+
+    def restate(self, rows: Ints, stray: Bools, unserved: Floats) -> None:
+        """Take from a model's own steady states of these solved scenarios whether their voltages
+        are out of range, and the MW of load that is lost without being dark."""
+        self._stray[rows] = stray
+        self.lost[1, rows] += unserved
 
     def doubts(self) -> tuple[Note, ...]:
         """A warning for the scenarios solved so far whose voltages are out of range."""

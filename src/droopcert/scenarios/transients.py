@@ -15,7 +15,7 @@ HORIZONS = (10.0, 100.0)
 TOLERANCE = 1e-6
 START = 1e-6
 """When the outage comes, so that a run begins with a sample of the steady state."""
-SIMULATION = "simulation"
+SIMULATION, UNMODELLED = "simulation", "not modelled"
 
 
 class Transient(NamedTuple):
@@ -63,7 +63,12 @@ def simulate_outage(simulate: Callable[..., Run], kind: str, at: str) -> Transie
             run = simulate(events=[Event(START, kind, at)], until=until, tolerance=TOLERANCE)
             # A longer run may yet clear a limit that binds only once settled.
             lost = any(not breach.settled for breach in run.limits.breaches)
-            if run.outcome is not Outcome.STILL_MOVING or run.failed or lost:
+            if (
+                run.outcome is not Outcome.STILL_MOVING
+                or run.failed
+                or lost
+                or run.limits.objection
+            ):
                 break
         return _summary(run)
     except InputError as error:
@@ -71,12 +76,14 @@ def simulate_outage(simulate: Callable[..., Run], kind: str, at: str) -> Transie
 
 
 def _summary(run: Run) -> Transient:
-    if run.failed and not run.limits.breaches:
+    if run.failed and run.limits.kept is not False:
         return Transient.failed(run.reason)
     uses, reason = {str(limit): use for limit, use in run.uses().items()}, ""
     limit: str = max(uses, key=uses.__getitem__)
     use = uses[limit]
-    if run.limits.breaches:
+    if run.limits.objection:
+        limit, reason = UNMODELLED, run.limits.objection
+    elif run.limits.breaches:
         limit, reason = str(run.limits.breaches[0].limit), str(run.limits.breaches[0])
     elif run.outcome not in (Outcome.RETURNED, Outcome.SETTLED_ELSEWHERE):
         limit, reason = SETTLING, f"it does not settle in {run.time[-1]:.3g} s: {run.reason}"

@@ -90,6 +90,8 @@ class Limits:
         How many inverters have a rating, and how many have none.
     frequency_band, voltage_band : float
         Either side of nominal, as a part of it.
+    objection : str
+        Why these limits do not tell whether the feeder is safe, such as a lost ground reference.
     """
 
     breaches: tuple[Breach, ...]
@@ -97,11 +99,12 @@ class Limits:
     unrated: int
     frequency_band: float = FREQUENCY_BAND
     voltage_band: float = VOLTAGE_BAND
+    objection: str = ""
 
     @property
     def kept(self) -> bool | None:
         """Is it within every limit? None if no inverter has a rating and no band is violated."""
-        return False if self.breaches else (True if self.rated else None)
+        return False if self.breaches or self.objection else (True if self.rated else None)
 
     @property
     def overloaded(self) -> bool:
@@ -117,6 +120,9 @@ class Limits:
     @property
     def reason(self) -> str:
         """Whether it is within its limits and, if not, who violates which, when, and how far."""
+        objection = self.objection and f"{self.objection[0].upper()}{self.objection[1:]}."
+        if objection and not self.breaches:
+            return objection
         if not self.breaches:
             if not self.rated:
                 return "No inverter has a rating, so the run may ask for more than they have."
@@ -125,7 +131,7 @@ class Limits:
         first: dict[str, Breach] = {}
         for breach in self.breaches:
             first.setdefault(breach.limit, breach)
-        said, last = [], None
+        said, last = [objection] * bool(objection), None
         for breach in first.values():
             who = f"Bus {breach.bus}" if breach.inverter == breach.bus else breach.inverter
             said.append(f"{'It' if breach.bus == last else who} {breach.what}.")

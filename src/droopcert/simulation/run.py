@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import Floats
+from droopcert.core.caveats import objection_of
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
 from droopcert.core.settings import tabled
@@ -91,10 +92,10 @@ class Run(Viewable):
     @cached_property
     def limits(self) -> Limits:
         """The test of current limits, ratings, and the bands of frequency and voltage."""
-        bands = self.frequency_band, self.voltage_band
+        bands, objection = (self.frequency_band, self.voltage_band), objection_of(self.notes)
         if bands == (None, None) and np.isnan(tabled(self.network, "rating", np.nan)).all():
-            return Limits((), 0, self.network.n_inverters)
-        return check_limits(self.traces, *bands)
+            return Limits((), 0, self.network.n_inverters, objection=objection)
+        return replace(check_limits(self.traces, *bands), objection=objection)
 
     @property
     def within_limits(self) -> bool | None:

@@ -31,9 +31,10 @@ from droopcert.scenarios.ranking import (
 )
 from droopcert.scenarios.runner import Job, Spread, analyse_contingencies, blackouts, evaluation_job
 from droopcert.scenarios.scenarios import Progress, ScenarioBatch, Scenarios, portable
+from droopcert.scenarios.transients import UNMODELLED
 from droopcert.simulation.run import Run
 
-STEP, STABILITY, UNMODELLED = "load step", "stability", "not modelled"
+STEP, STABILITY = "load step", "stability"
 
 _GATHERED = 3_000_000
 """The time steps that are screened together have about this many node voltages."""
@@ -115,7 +116,7 @@ class FullEvaluator(NamedTuple):
             if answer.step or answer.step_fault:
                 use = self.step / max(answer.step, self.step / _FAR, 1e-300)
                 limits.append(Utilisation(STEP, use, answer.step_fault))
-        return Findings(rows, limits, figures, evaluation=answer)
+        return replace(found, limits=limits, figures=figures, evaluation=answer)
 
     def _screen(self, rows: Ints, network: Network, points: Any, labels: Sequence[str]) -> Findings:
         """The findings leave out the time steps for which no operating point was found."""
@@ -161,7 +162,8 @@ class FullEvaluator(NamedTuple):
         use = damping_utilisation(figures["damping_ratio"], self.requirements.damping_ratio)
         faults = {k: each.fault for k, each in enumerate(modes) if each.fault}
         limits.append(Utilisation(np.where(figures["unstable"], STABILITY, DAMPING), use, faults))
-        return Findings(rows, limits, {**loading.figures, **figures})
+        restated = steady.stray[places], steady.unserved[places]
+        return Findings(rows, limits, {**loading.figures, **figures}, restated=restated)
 
 
 class Analysis(NamedTuple):
@@ -191,6 +193,11 @@ def analyse(
     def case_name(row: int) -> str:
         return "" if too_large else scenarios.labels[row]
 
+    def restating(found: Findings) -> Findings:
+        if found.restated is not None:
+            scenarios.restate(found.rows, *found.restated)
+        return found
+
     def screen() -> Iterator[Findings]:
         nonlocal too_large
         done = 0
@@ -204,7 +211,7 @@ def analyse(
                     cases.append(found.evaluation.case)
                     too_large = oversized(cases)
                 found = replace(found, evaluation=found.evaluation._replace(case=None))
-            yield found
+            yield restating(found)
             if progress is not None:
                 progress(share * min((done := done + len(found.rows)) / len(scenarios.labels), 1))
 
@@ -212,7 +219,8 @@ def analyse(
     # Time steps that were not solved together get another chance by themselves.
     missed = np.flatnonzero(scenarios.occupied & ranking.solved & np.isnan(ranking.damping_ratio))
     jobs = (evaluation_job(evaluator, scenarios.network_at, row) for row in missed.tolist())
-    ranking = ranking.updated(spread(jobs)).updated([] if transients else [blackouts(scenarios)])
+    ranking = ranking.updated(map(restating, spread(jobs)))
+    ranking = ranking.updated([] if transients else [blackouts(scenarios)])
     ranking = analyse_contingencies(
         scenarios,
         evaluator,

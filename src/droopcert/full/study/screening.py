@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters
 from droopcert.core.limits import LimitTable
@@ -14,9 +14,11 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.design import weakest_buses
 from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
 from droopcert.full.modes import Spectrum, spectrum_of
-from droopcert.full.plant import steady_state
+from droopcert.full.notes import own_phases
+from droopcert.full.plant import Plant, steady_state
 from droopcert.full.study.neighbourhood import Neighbourhood
 from droopcert.full.study.operating_points import SteadyStates
+from droopcert.grid.plausibility import has_stray_voltages
 from droopcert.proof.v3.document import StepCase
 
 _WORTHWHILE = 4
@@ -32,6 +34,24 @@ class SteadyReadings(NamedTuple):
     values: Floats
     objection: str
     """As `Plant.objection`."""
+    stray: Bools
+    """Some voltage of the feeder is out of range."""
+    unserved: Floats
+    """As `Plant.unserved`."""
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        limits: LimitTable,
+        values: Floats,
+        voltage: Complexes,
+        nominal: Complexes,
+    ) -> "SteadyReadings":
+        """`voltage` and `nominal` are as in `SteadyStates`."""
+        stray = has_stray_voltages(plant.feeder, own_phases(plant), voltage)
+        labels = plant.table.labels
+        return cls(labels, limits, values, plant.objection, stray, plant.unserved(nominal))
 
 
 class ModalFindings(NamedTuple):
@@ -95,9 +115,10 @@ def examined(
     if name and step is not None and not found.reason:
         case = step_case(name, plant, requirements, found.steps, found.grids, waveforms=False)
     limits = plant.limits(**requirements.bands)
+    values = plant.model.assembly.worst_readings(limits)
     return Tested(
-        SteadyReadings(
-            table.labels, limits, plant.model.assembly.worst_readings(limits), plant.objection
+        SteadyReadings.of(
+            plant, limits, values, plant.feeder.voltage[:, None], plant.nominal[:, None]
         ),
         ModalFindings.of(found.spectrum, requirements),
         found.least_step,
@@ -118,7 +139,9 @@ def screened(
     try:
         plant = steady_state(network, table)
         rests, limits = SteadyStates.of(plant, *points), plant.limits(**requirements.bands)
-        steady = SteadyReadings(table.labels, limits, rests.worst_readings(limits), plant.objection)
+        steady = SteadyReadings.of(
+            plant, limits, rests.worst_readings(limits), rests.voltage, rests.nominal
+        )
         return Screened(steady, *_modes(rests, requirements))
     except InputError as error:
         return str(error)
