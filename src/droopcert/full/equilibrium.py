@@ -25,6 +25,8 @@ _ROUNDING = 1e-7
 """The same, where rounding keeps the changes from shrinking."""
 _FAR = 0.01
 """After a larger change, the slopes are found again."""
+_FAINT = 0.01
+"""pu. A lesser voltage, on a phase with no supply, is known only as well as this one."""
 _ITERATIONS = 300
 _SECTOR = np.pi / 3
 """The phases of a balanced source are multiples of this apart."""
@@ -59,6 +61,8 @@ def initialize(
     found: Complexes = np.full_like(voltage, np.nan)
     going = np.ones(voltage.shape[1], dtype=bool)
     last, pace = np.full(len(going), np.inf), np.ones(len(going))
+    scale = np.fmax(np.abs(steady.drop), _FAINT * wiring.level[wiring.feeder.loads.node])
+    scale = np.where(scale > 0, scale, 1.0)[:, None]
     for _ in range(_ITERATIONS):
         drop = wiring.across @ voltage
         fed = steady.fed(voltage, quotient(law.power(nominal, np.abs(drop)), drop).conj())
@@ -70,7 +74,7 @@ def initialize(
         change = pace * going * change + steady.response @ (source - before)
         voltage = voltage + change
         # Across load phases and at sources: a winding that floats may wander.
-        moved = quotient(wiring.across @ change, steady.drop[:, None])
+        moved = wiring.across @ change / scale
         size = np.abs(np.vstack([moved, source - before])).max(axis=0) / pace
         done = going & ((size < tolerance) | ((last <= size) & (size < _ROUNDING)))
         upright = done & sources.upright() if done.any() else done

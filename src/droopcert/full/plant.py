@@ -214,15 +214,26 @@ def steady_state(
     return Plant(network, table, feeder, nominal, ports)
 
 
-def wired(feeder: Feeder, holder: Ints, buses: Ints, base: Floats, table: Inverters) -> Wiring:
+def wired(
+    feeder: Feeder,
+    holder: Ints,
+    buses: Ints,
+    base: Floats,
+    table: Inverters,
+    unswitched: Wiring | None = None,
+) -> Wiring:
     """The full model's circuit, for the sources of `table` at these network `buses`.
 
     A load with no ground reference or no supply is an impedance, so that there is a steady state
-    to show. It is never certified.
+    to show. It is never certified. A source that has left keeps its `unswitched` branch.
     """
     three_wire = three_wire_sources(feeder, holder, buses, table)
     grounding = Grounding.of(feeder, holder, three_wire)
-    feeder = with_three_wires(feeder, np.isin(holder, list(three_wire)))
+    if unswitched is None:
+        feeder = with_three_wires(feeder, np.isin(holder, list(three_wire)))
+    else:
+        branches = replace(unswitched.feeder.branches, closed=feeder.branches.closed)
+        feeder = replace(feeder, branches=branches)
     feeder = with_impedances(feeder, grounding.faulted)
     return Wiring(feeder, holder, buses, base, table.impedance, grounding)
 

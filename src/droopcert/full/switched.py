@@ -355,7 +355,8 @@ def _rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
     )
     feeder = with_impedances(feeder, on_cut_phases(feeder, after.origin.holder))
     base, table = plant.ports.wiring.base[present], plant.table.take(np.flatnonzero(present))
-    return wired(feeder, after.origin.holder, after.inverter_buses[present], base, table)
+    buses = after.inverter_buses[present]
+    return wired(feeder, after.origin.holder, buses, base, table, plant.ports.wiring)
 
 
 def _unwound(plant: Plant, now: PlantState, present: Bools, island: Ints) -> PlantState:

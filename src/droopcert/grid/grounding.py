@@ -82,8 +82,7 @@ class Grounding:
 
         # Where the phases of a bus are loose from one another, it lacks more than a ground.
         adrift = (np.abs(skeleton.loose).max(axis=1) > _LOOSE) | (np.abs(shift) > _INEFFECTIVE / 2)
-        part = _parts(feeder, adrift)
-        supplied = wired & ~reached(part, skeleton.between_phases(wired))
+        supplied = wired & ~reached(_parts(feeder, adrift), skeleton.between_phases(wired))
         fed = supplied[loads.node] & (returns | supplied[loads.return_node])
         backfed = wired[loads.node] & (returns | wired[loads.return_node]) & ~fed & loose
         island = _energised_islands(feeder, holder)[loads.node]
@@ -92,8 +91,10 @@ class Grounding:
         # A real three-phase generator has a star point of its own, whatever the file's default is.
         star = _stars(feeder, loads.generator & returns & loose & fed)
         ungrounded = island & fed & loose & (loads.power != 0) & (star < 0)
-        region = adrift & reached(part, loads.node[ungrounded])
-        barriers = _barriers(feeder, holder, three_wire, region) if region.any() else ()
+        barriers: tuple[str, ...] = ()
+        if ungrounded.any():
+            moved = np.abs(skeleton.shift(across.T @ (ungrounded * 1.0)))
+            barriers = _barriers(feeder, holder, three_wire, adrift & (moved > 1e-3 * moved.max()))
         return cls(floating, supplied, star, ungrounded, unsupplied, barriers)
 
     @property
