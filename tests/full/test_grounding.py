@@ -248,7 +248,7 @@ class TestGroundReference:
     def test_a_step_on_a_delta_system_is_drawn_between_the_phases(self, read):
         network = read(SERVICE + DELTA, "panel,300,3", **SET)
         ran = dc.simulate(network, events=[Event(0.01, "power", "panel", -0.005)], until=1)
-        more = "New Load.step bus1=panel conn=delta kv=0.48 kw=5 pf=1 model=2\n"
+        more = "New Load.step bus1=panel conn=delta kv=0.48 kw=5 pf=1\n"
         expected = dc.modes(read(SERVICE + DELTA + more, "panel,300,3", **SET)).plant.power
         assert ran.within_limits
         assert ran.traces.power[-1] == pytest.approx(expected, rel=2e-4)

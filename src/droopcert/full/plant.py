@@ -20,7 +20,7 @@ from droopcert.devices.kinds import Rows, by_row, limit_table, sources
 from droopcert.full.equilibrium import initialize, needs_solving
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
-from droopcert.full.network.wiring import ON_GRID, Wiring, with_three_wires
+from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.full.notes import describe
 from droopcert.full.system import Model
 from droopcert.grid.circuit import (
@@ -29,12 +29,14 @@ from droopcert.grid.circuit import (
     incidence,
     largest,
     loads_within,
+    marked,
     reached,
     summing,
 )
-from droopcert.grid.grounding import Grounding, three_wire_sources
+from droopcert.grid.grounding import Grounding
 from droopcert.grid.placement import neutral_wires
 from droopcert.grid.powerflow import PowerFlowError
+from droopcert.grid.three_wire import three_wire_sources, with_three_wires
 
 MOST_INVERTERS = 300
 """The model is dense, with up to eleven states for a three-phase inverter."""
@@ -185,9 +187,7 @@ def steady_state(
     _require_settings(table)
     if like and _same_circuit(like, origin):
         wiring = like.ports.wiring
-        if wiring.without_neutral.any():
-            feeder = replace(feeder, branches=wiring.feeder.branches)
-        feeder = with_impedances(feeder, wiring.grounding.faulted)
+        feeder = with_impedances(_as_wired(feeder, wiring), wiring.grounding.faulted)
     else:
         buses, like = network.inverter_buses, None
         wiring = wired(feeder, origin.holder, buses, by_row(devices, "base"), table)
@@ -232,10 +232,14 @@ def wired(
     if unswitched is None:
         feeder = with_three_wires(feeder, np.isin(holder, list(three_wire)))
     else:
-        branches = replace(unswitched.feeder.branches, closed=feeder.branches.closed)
-        feeder = replace(feeder, branches=branches)
+        feeder = _as_wired(feeder, unswitched)
     feeder = with_impedances(feeder, grounding.faulted)
     return Wiring(feeder, holder, buses, base, table.impedance, grounding)
+
+
+def _as_wired(feeder: Feeder, wiring: Wiring) -> Feeder:
+    """With the three-wire sources that another wiring of the same branches has."""
+    return with_three_wires(feeder, marked(len(wiring.holder), wiring.node[wiring.without_neutral]))
 
 
 def retuned(plant: Plant, table: Inverters) -> Plant:

@@ -16,7 +16,6 @@ from scipy.sparse.linalg import splu
 
 from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.feeder import GROUND, Feeder, Note
-from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.origin import PASSIVE
 from droopcert.grid.circuit import (
@@ -124,18 +123,6 @@ class Grounding:
                 picked(feeder.bus_names, buses),
                 overturns=True,
             )
-
-
-def three_wire_sources(
-    feeder: Feeder, holder: Ints, buses: Ints, table: Inverters
-) -> dict[int, str]:
-    """The name of each of these network `buses` that has several phases and no neutral."""
-    found = {}
-    for row in np.flatnonzero(table.wires == 3).tolist():
-        phases = feeder.node_phase[holder == buses[row]]
-        if len(np.unique(phases[phases <= PHASES])) > 1:
-            found[int(buses[row])] = table.labels[row]
-    return found
 
 
 class _Skeleton:

@@ -234,8 +234,8 @@ def _voltages(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
     nodes, level = _phase_voltages(circuit, phase)
     if not (odd := nodes[strays(level)]).size:
         return
-    advice = CHECK_BASES
-    if causes := list(Grounding.of(circuit, origin.holder, {}).objections(circuit)):
+    advice, grounding = CHECK_BASES, Grounding.of(circuit, origin.holder, {})
+    if grounding.ungrounded.any():
         advice = ""
     elif dispatch.shared.any() and not strays(per_unit(dispatch.feeder)[odd]).all():
         number = dispatch.feeder.node_phase
@@ -243,7 +243,7 @@ def _voltages(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
         where = f"on phase {' and '.join(map(str, bare))}" if bare.size else "near them"
         advice = f"The lost supply held them up. Add inverters {where}."
     yield from stray_voltages(circuit, phase, advice)
-    yield from (replace(note, overturns=False) for note in causes)
+    yield from (replace(note, overturns=False) for note in grounding.objections(circuit))
 
 
 def _angles(angle: Floats, names: tuple[str, ...], owner: Ints) -> Iterator[Note]:

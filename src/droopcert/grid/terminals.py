@@ -151,7 +151,7 @@ def _combined(values: Floats, parameter: Parameter, inverter: Ints) -> Floats:
     if parameter.combined is Combined.MEAN:
         whole = whole / np.bincount(inverter)
     elif parameter.combined is Combined.LEAST:
-        np.minimum.at(whole, inverter, filled)
+        np.fmin.at(whole, inverter, filled)
     return np.where(np.bincount(inverter, given) > 0, whole, np.nan)
 
 

@@ -1,6 +1,5 @@
 """What the full model needs of a circuit's wiring: conductors, islands and inductance."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -30,8 +29,6 @@ ON_GRID = -1
 """The island of whatever the grid holds."""
 OFFSET = 0.02
 """What stands for j in each jX at an offset current, which decays slowly and does not turn."""
-_STRAY = 1e-8
-"""The part of its zero-sequence admittance that a three-wire source keeps, so that none floats."""
 
 
 class Wiring:
@@ -150,31 +147,3 @@ class Wiring:
         """Each conductor's power in pu, for each column of node voltages and currents `fed`."""
         power = summing(self.conductor, len(self.node)) @ (voltage * fed.conj())[self.held]
         return np.asarray(power / self.share[:, None])
-
-
-def with_three_wires(feeder: Feeder, held: Bools) -> Feeder:
-    """The circuit in which the sources that hold these inner nodes have no neutral.
-
-    Each one's coupling branch loses the part of its admittance by which the currents of its phases
-    add up to something: y I becomes y (I − 11'/3), and no current returns on a neutral wire.
-    """
-    old = feeder.branches
-    changed = marked(len(old.names), old.owner[held[old.row]]) & (old.kind == "inverter")
-    if not changed.any():
-        return feeder
-    parts = [(old.owner, old.row, old.column, old.admittance)]
-    for branch in np.flatnonzero(changed).tolist():
-        mine = (old.owner == branch) & held[old.column]
-        nodes, place = np.unique(old.row[mine], return_inverse=True)
-        common = summing(place, len(nodes)) @ old.admittance[mine]
-        lost = (1 - _STRAY) * np.outer(common, common).ravel() / common[held[nodes]].sum()
-        pairs = nodes.repeat(len(nodes)), np.tile(nodes, len(nodes))
-        parts.append((np.full(len(lost), branch), *pairs, -lost))
-    owner, row, column, values = map(np.concatenate, zip(*parts, strict=True))
-    # Other code takes each entry for the whole of its branch's admittance between two nodes.
-    size = len(held)
-    keys, place = np.unique((owner * np.int64(size) + row) * size + column, return_inverse=True)
-    owner, row, column = keys // size**2, keys // size % size, keys % size
-    admittance = summing(place, len(keys)) @ values
-    branches = replace(old, owner=owner, row=row, column=column, admittance=admittance)
-    return replace(feeder, branches=branches)
