@@ -148,6 +148,17 @@ def test_bases_that_were_set_while_the_island_was_dead_are_not_trusted(script):
         dc.read(script(text=text), inverters=table("dairy"))
 
 
+def test_a_regulator_that_ran_to_its_last_tap_while_dead_gets_a_warning(script):
+    regulator = """
+    New Transformer.boost buses=[barn hill] kvs=[12.47 12.47] kvas=[2000 2000] xhl=0.1
+    New RegControl.boost transformer=boost winding=2 vreg=120 ptratio=60
+    CalcVoltageBases
+    """
+    for more, at in (OPEN, None), ("", "recloser"):
+        net = dc.read(script(regulator + more), inverters=table("dairy"), island_at=at)
+        assert any("end of its taps" in note.text for note in net.origin.notes) == (at is None)
+
+
 def test_a_study_and_its_proof_are_about_the_island(script, tmp_path):
     shape = "New LoadShape.day npts=2 interval=12 mult=[0.5 1.1]\nBatchEdit Load..* daily=day\n"
     table("gate", "barn").to_csv(rows := tmp_path / "rows.csv", index=False)

@@ -9,11 +9,13 @@ from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
-from droopcert.grid.circuit import PHASES, coupled, loads_within, marked, reached, touched
+from droopcert.grid.circuit import PHASES, coupled, loads_within, marked, per_unit, reached, touched
 from droopcert.grid.powerflow import PowerFlow, PowerFlowError, solve
 
 _OFF_BASE = 1.3
 """A base is wrong if the voltage with no load differs from it by this factor."""
+_WIDE_TAPS = 0.08
+"""Per unit. With no load, voltages that differ by more show a regulator near its last tap."""
 
 
 def energised(feeder: Feeder, table: Inverters, homes: Ints, rows: Bools) -> Feeder:
@@ -36,14 +38,16 @@ def energised(feeder: Feeder, table: Inverters, homes: Ints, rows: Bools) -> Fee
             held += nodes.tolist()
     fed = reached(part, np.array(held, dtype=np.intp))
     seeded = replace(feeder, voltage=voltage, cut_nodes=np.union1d(feeder.cut_nodes, held))
-    _require_bases(seeded, fed, unloaded)
+    alone = _unloaded(seeded, closed=False)
+    _require_bases(seeded, fed, unloaded, alone)
     names = tuple(dict.fromkeys(picked(feeder.bus_names, feeder.node_bus[held])))
     text = (
         "The file leaves an island dead, so it is energised from its inverters, with its taps and "
         "capacitors as the file has them."
     )
+    notes = Note("assumed", text, names), *_odd_taps(replace(seeded, voltage=alone * fed))
     try:
-        return solve(replace(seeded, notes=(*feeder.notes, Note("assumed", text, names))))
+        return solve(replace(seeded, notes=feeder.notes + notes))
     except PowerFlowError:
         raise PowerFlowError(
             f"{feeder.name} has no operating point in the island at bus {names[0]}: its lines "
@@ -87,9 +91,11 @@ def _require_connected(feeder: Feeder, place: str, nodes: Ints) -> None:
         )
 
 
-def _require_bases(seeded: Feeder, fed: Bools, on_grid: Complexes) -> None:
-    """OpenDSS gives an arbitrary base to a bus that is dead when the bases are calculated."""
-    alone = _unloaded(seeded, closed=False)
+def _require_bases(seeded: Feeder, fed: Bools, on_grid: Complexes, alone: Complexes) -> None:
+    """OpenDSS gives an arbitrary base to a bus that is dead when the bases are calculated.
+
+    `on_grid` and `alone` are the voltages with no load, fed from the grid and from the inverters.
+    """
     ratio = np.abs(np.where(on_grid != 0, on_grid, alone)) / seeded.nominal
     wrong = fed & (seeded.node_phase <= PHASES) & (alone != 0) & _is_off(ratio)
     loads = seeded.loads
@@ -102,6 +108,20 @@ def _require_bases(seeded: Feeder, fed: Bools, on_grid: Complexes) -> None:
             "island, and its voltage base does not fit it. Set the bases while the island is "
             "connected, or leave it connected and use --island-at."
         )
+
+
+def _odd_taps(unloaded: Feeder) -> list[Note]:
+    """OpenDSS runs a regulator that has no voltage to its highest tap."""
+    level = per_unit(unloaded)[unloaded.node_phase <= PHASES]
+    level = level[level > 1 / _OFF_BASE]
+    if not level.size or np.ptp(level) < _WIDE_TAPS:
+        return []
+    text = (
+        f"Even with no load, the island's voltages run from {level.min():.3f} to {level.max():.3f} "
+        "pu. A regulator that the file leaves dead goes to the end of its taps, so leave the "
+        "island connected in the file, and use --island-at."
+    )
+    return [Note("warning", text)]
 
 
 def _is_off(ratio: Floats) -> Bools:
