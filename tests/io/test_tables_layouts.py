@@ -182,7 +182,11 @@ def test_buses_with_the_names_of_columns_do_not_turn_the_table(load):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Bus,Rating\na,90 kVA\nb,60\n", "column Rating: .*If it is rating_kva"),
+        ("Bus,Rating\na,90 kVA\nb,60\n", "column Rating: '60' is not a number with a unit"),
+        ("Bus,Rating\na,90\n", "column Rating: .*If it is rating_kva"),
+        ("Bus,cost\na,n/a\n", "found 'n/a'; it must be a number."),
+        ("b,Bus,a\n60,kVA,90\n", "numbers to the left of its labels"),
+        ("a,Bus\n90,kVA\n", "numbers to the left of its labels"),
         ("Bus,Rating (kVA)\na,90 kWh\n", "found '90 kWh'; it must be a number, in kVA or MVA"),
         ("Bus,Rating (kVA)\n,MVA\na,90\n", r"Rating \(kVA\) \(MVA\)"),
         ("Bus,a,b\nRating (kVA),90,-1\n", r"column 3, row Rating \(kVA\): found '-1'"),

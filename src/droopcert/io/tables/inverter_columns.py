@@ -82,9 +82,14 @@ _OTHERS = (
 )
 
 
+def declared_columns() -> list[Column]:
+    """A column for each parameter of the table, and of every kind of device."""
+    return list(map(_column, chain(*COLUMNS.values(), own_parameters())))
+
+
 def inverter_columns() -> list[Column]:
-    """Every column that is modelled. Where two have one spelling, it is the later one's."""
-    declared = list(map(_column, chain(*COLUMNS.values(), own_parameters())))
+    """Every column that is modelled."""
+    declared = declared_columns()
     terms = [term.column for term in other_terms(declared)]
     return [BUS, *terms, *NAMEPLATE, *ROW_COLUMNS, *_OTHERS, *declared]
 

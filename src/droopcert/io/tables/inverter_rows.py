@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from droopcert.core.arrays import Bools
+from droopcert.core.arrays import Bools, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.names import folded, numbered
 from droopcert.io.tables.cells import FLAGS
@@ -18,7 +18,7 @@ ROW_COLUMNS = (
     Exact(
         "quantity",
         aliases=("qty", "count", "number of units", "no of units", "units in parallel"),
-        units={"units": 1.0, "unit": 1.0, "pcs": 1.0, "x": 1.0},
+        units={"": 1.0, "units": 1.0, "unit": 1.0, "pcs": 1.0, "x": 1.0},
     ),
     Exact(
         "in_service",
@@ -31,6 +31,7 @@ ROW_COLUMNS = (
 )
 _SERVES = dict.fromkeys(("online", "inservice", "enabled", "active", "running", "ok"), True)
 _SERVES |= dict.fromkeys(("offline", "outofservice", "disabled", "inactive", "retired"), False)
+_TOTALS = ("total", "totals", "sum")
 _FORMS = {"gridforming": True, "gfm": True, "gridfollowing": False, "gfl": False}
 
 
@@ -59,7 +60,7 @@ def _affirmed(table: Table, column: str, opposite: str, states: dict[str, bool])
     return found
 
 
-def _quantity(table: Table) -> np.ndarray:
+def _quantity(table: Table) -> Ints:
     if "quantity" not in table:
         return np.ones(len(table), dtype=np.intp)
     count = table.numbers("quantity")
@@ -70,14 +71,14 @@ def _quantity(table: Table) -> np.ndarray:
 
 def units(table: Table) -> Table:
     """A row for each grid-forming unit in service, with a bus that tells it from the others."""
+    if len(table) > 2 and folded(table.text("name", optional=True)[-1]) in _TOTALS:
+        raise table.error(len(table) - 1, "name", "this is a row of totals. Remove it.")
     count = _quantity(table) * (in_service(table) & grid_forming(table))
     if not count.any():
         raise InputError(f"{table.name}: no row is in service and grid-forming. Add one that is.")
     if not count.all():
         table, count = table.take(np.flatnonzero(count)), count[count > 0]
     names, buses = table.text("name", optional=True), table.text("bus")
-    if len(names) > 2 and folded(names[-1]) in ("total", "totals", "sum"):
-        raise table.error(len(names) - 1, "name", "this is a row of totals. Remove it.")
     if not all(names) or len(set(names)) < len(names):
         table.require_distinct("bus", buses, SECOND)
     if (count > 1).any():

@@ -1,6 +1,6 @@
 """Rows of an inverter table that were probably meant otherwise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from droopcert.core.arrays import Bools
 from droopcert.core.errors import counted
 from droopcert.core.feeder import Note
 from droopcert.io.tables.cells import parse_number
+from droopcert.io.tables.columns import PER_UNIT, Column
 from droopcert.io.tables.table import Table
 
 _FILTER = "If this is the filter on the measured power, call it filter_ms"
@@ -44,8 +45,10 @@ _USUAL = (
     _Usual("current_limit_pu", 0.1, 20, " pu", 100),
     _Usual("x_pu", 0.005, 2, " pu", 100),
     _Usual("r_pu", 0, 0.3, " pu", 100),
-    _Usual("soc_pct", 1, 100, "%", 100),
+    _Usual("soc_pct", 0.99, 100, "%", 100),
 )
+_MOST_PER_UNIT = 5
+"""Of any other column in per unit. Beyond it, Pmax is likelier in per cent or in kW."""
 _IN_SI = {
     "frequency_droop_pct": "If it is in rad/s per W, say so in the header: mp (rad/s per W)",
     "voltage_droop_pct": "If it is in V per var, multiply it by the rating over the voltage",
@@ -70,11 +73,13 @@ def require_one_convention(table: Table, droops: Bools) -> None:
     table.require("voltage_pu", ~(np.abs(voltage - 1) > 0.5), "between 0.5 and 1.5 pu")
 
 
-def unusual_values(table: Table) -> Iterator[Note]:
+def unusual_values(table: Table, columns: Iterable[Column]) -> Iterator[Note]:
     """A warning for each column with values that look as if they were in another unit."""
-    for usual in _USUAL:
+    in_per_unit = (column.name for column in columns if column.units == PER_UNIT)
+    ranges = {name: _Usual(name, 0, _MOST_PER_UNIT, " pu", 100) for name in in_per_unit}
+    for usual in (ranges | {usual.column: usual for usual in _USUAL}).values():
         values = table.numbers(usual.column, optional=True)
-        small, large = (values > 0) & (values <= usual.low), values > usual.high
+        small, large = (values > 0) & (values <= usual.low), np.abs(values) > usual.high
         for rows, factor in ((small, usual.factor), (large, 1 / usual.factor)):
             if not rows.any():
                 continue

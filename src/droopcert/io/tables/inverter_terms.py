@@ -89,8 +89,7 @@ def other_terms(declared: Iterable[Column]) -> Iterator[Term]:
 
 def in_declared_terms(table: Table, columns: Sequence[Column], frequency: float) -> Table:
     """The table with each declared column filled in from any that gives it in other terms."""
-    terms = [term for term in other_terms(columns) if not isinstance(term.target, Exact)]
-    for term in (term for term in terms if term.column.name in table):
+    for term in (term for term in other_terms(columns) if term.column.name in table):
         name = term.column.name
         given = _sizes(table, name, zero=term.needs != ())
         for needed in term.needs:

@@ -16,7 +16,7 @@ from droopcert.core.names import folded, picked
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.kinds import kinds, own_parameters
 from droopcert.io.tables.columns import key
-from droopcert.io.tables.inverter_columns import inverter_columns, inverter_table
+from droopcert.io.tables.inverter_columns import declared_columns, inverter_table
 from droopcert.io.tables.inverter_rows import SECOND, units
 from droopcert.io.tables.inverter_sites import idle_notes, nameplate_notes
 from droopcert.io.tables.inverter_slips import require_one_convention, unusual_values
@@ -46,7 +46,7 @@ def inverters_on(feeder: Feeder, sheet: Table) -> tuple[Inverters, tuple[Note, .
 
 
 def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
-    table = in_declared_terms(units(sheet), inverter_columns(), frequency)
+    table = in_declared_terms(units(sheet), declared_columns(), frequency)
     names, fixed = table.text("name", optional=True), table.flags("fixed", default=False)
     given: dict[str, Any] = {
         name: _numbers(table, declared.column)
@@ -73,7 +73,11 @@ def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, .
         own={p.column: _typed(table, p) for p in own_parameters() if p.column in table},
         **given,
     )
-    notes = (*table.notes, *unusual_values(table), *_notes(table, inverters, frequency))
+    notes = (
+        *table.notes,
+        *unusual_values(table, declared_columns()),
+        *_notes(table, inverters, frequency),
+    )
     if "ramp_per_s_deg" in table and "swing_kw" in table:
         text = (
             f"{table.name} is the table of a result, so its swing_kw is a guarantee and was not "

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain, islice, zip_longest
 from typing import Any
 
+from droopcert.core.errors import InputError
 from droopcert.io.tables.cells import as_text, parse_number, unescape
 from droopcert.io.tables.columns import Headers, is_remarks, key, words
 from droopcert.io.tables.sheets import HEADER_WITHIN, Row, Sheet, title_notes
@@ -24,7 +25,7 @@ def upright(sheet: Sheet, headers: Headers) -> Sheet:
     bus = next(k for k, text in enumerate(typed) if headers.fit([text]))
     down = (_texts(cells[bus : bus + 1]) for _, cells in chain(sheet.above, head))
     across = typed[:bus] + typed[bus + 1 :]
-    if any(typed[bus + 1 :]) and _names(chain(*down), headers) > _names(across, headers):
+    if any(across) and _names(chain(*down), headers) > _names(across, headers):
         sheet, bus = _transposed(sheet, bus, headers)
         head = list(sheet.rows)
         sheet = replace(sheet, rows=iter(head))
@@ -53,9 +54,18 @@ def _names(texts: Iterable[str], headers: Headers) -> int:
 def _transposed(sheet: Sheet, labels: int, headers: Headers) -> tuple[Sheet, int]:
     """A sheet that has its headers down the column `labels`, and the new position of its buses."""
     rows = _filled([*sheet.above, (sheet.number, sheet.header), *sheet.rows])
+    if _texts(sheet.header[:labels]) != [""] * labels and any(
+        parse_number(text) for _, cells in rows for text in _texts(cells[:labels])
+    ):
+        raise InputError(
+            f"{sheet.name}: this table has a column for each device, and numbers to the left of "
+            "its labels. Move the labels to the first column."
+        )
     titles = [row for row in rows if not any(_texts(row[1][labels + 1 :]))]
     rows = [row for row in rows if row not in titles]
     numbers = [number for number, _ in rows]
+    if sheet.number not in numbers:
+        raise InputError(f"{sheet.place(sheet.number)}: no bus follows this label. Fill them in.")
     columns = list(enumerate(zip_longest(*(cells for _, cells in rows), fillvalue=""), 1))
     header, bus = _texts(columns[labels][1]), numbers.index(sheet.number)
     if _CORNER.fullmatch(key(header[0])):

@@ -36,10 +36,16 @@ def sorted_by_unit(
     for field in unread:
         bare = field.header == without_unit(field.header) and headers.is_name(field.header)
         parts = _parts(field, headers, known=False) if bare else []
-        if parts and all(part.column is not field.column for part in parts):
-            found += parts
-        else:
+        unclear = [part for part in parts if part.column is field.column]
+        if len(unclear) == len(parts):
             left.append(field)
+        elif unclear:
+            raise InputError(
+                f"{name}, column {field.header}: {shown(unclear[0].distinct[0])} is not a number "
+                "with a unit of this column, as its other cells are. Give it one."
+            )
+        else:
+            found += parts
     return _by_name(name, found), left
 
 

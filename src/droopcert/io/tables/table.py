@@ -259,7 +259,9 @@ def _quantity(text: str, field: Field) -> tuple[float, float]:
     """A cell's number and the size of its unit, which is NaN if the cell cannot be read."""
     if not text:
         return math.nan, 1.0
-    value, unit = cells.parse_number(text) or (math.nan, "?")
+    if not (found := cells.parse_number(text)):
+        return math.nan, math.nan
+    value, unit = found
     factor = field.column.factor(unit) if unit else field.factor
     return value, factor or math.nan
 

@@ -119,10 +119,10 @@ def entry_of(kind: str, header: str) -> Entry | None:
 def require_usable(name: str, kind: str, unread: Sequence[Field], absent: Sequence[Column]) -> None:
     """Refuse, all at once, the columns that would change what a row means or look misspelt."""
     causes = {field: _refusal(kind, field, absent) for field in unread}
-    if refusals := [f"column {field.header}: {cause}." for field, cause in causes.items() if cause]:
+    if refusals := [f"{name}, column {f.header}: {cause}." for f, cause in causes.items() if cause]:
         others = [shown(f.header) for f in unread if not causes[f] and _is_unknown(kind, f)]
         refusals += [f"Not known either: {', '.join(others)}."] * bool(others)
-        raise InputError(f"{name}, " + "\n".join(refusals))
+        raise InputError("\n".join(refusals))
 
 
 def _refusal(kind: str, field: Field, absent: Sequence[Column]) -> str:
