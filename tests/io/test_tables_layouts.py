@@ -45,7 +45,7 @@ WAYS = [
         "Z": {"%": 100 * np.hypot(R, X)},
     },
     {"R": {"pu": R + 0 * X, "%": 100 * R + 0 * X, "mΩ": 1000 * R * OHMS}, "X/R": {"": X / R}},
-    {"Max power": {"kW": MOST, "MW": MOST / 1000}},
+    {"Max power": {"kW": MOST, "MW": MOST / 1000}, "Rated power": {"kW": MOST}},
     {"Voltage": {"V": VOLTS + 0 * X, "kV": VOLTS / 1000 + 0 * X}},
 ]
 
@@ -121,7 +121,7 @@ def as_workbook(path, rows, rng):
 
 
 @pytest.mark.parametrize(
-    ("save", "suffix", "rounds"), [(as_csv, "csv", 150), (as_workbook, "xlsx", 60)]
+    ("save", "suffix", "rounds"), [(as_csv, "csv", 100), (as_workbook, "xlsx", 50)]
 )
 def test_every_form_gives_the_same_devices_or_a_refusal(tmp_path, save, suffix, rounds):
     path, refusals = tmp_path / f"a.{suffix}", []

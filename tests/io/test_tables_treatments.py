@@ -85,6 +85,7 @@ def test_what_cannot_be_obeyed_is_refused(read, header, yes, no, message):
         ("GFM,p_kw", "yes,", ("pier", "no,30"), "its dispatch is not modelled"),
         ("Notes", "", ("pier", "out of service since May"), "it says 'out of service'"),
         ("Transformer Z (%)", "", ("pier", "5"), "no impedance that"),
+        ("In Betrieb", "ja", ("pier", "nein"), "may say that a row is off"),
         ("Dispatch (hp)", "40", None, "no unit that is known"),
         ("Voltage (V)", "400", ("pier", "480"), "rated 480 V, and pier is at 400 V"),
     ],

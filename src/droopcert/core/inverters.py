@@ -178,8 +178,8 @@ class Inverters(Immutable):
     )
     voltage_ki: Floats = _declared(
         Parameter("voltage_ki", "The gain k_i of an integrator that regulates the voltage",
-                  units={"pu/s": 1.0, "1/s": 1.0}, allowed=Allowed.ZERO_OR_MORE, default=0.0,
-                  symbols={"kiv": "pu/s"}, combined=Combined.SAME),
+                  units={"pu/s": 1.0, "1/s": 1.0, "pu": 1.0}, allowed=Allowed.ZERO_OR_MORE,
+                  default=0.0, symbols={"kiv": "pu/s"}, combined=Combined.SAME),
     )
     measured_at: tuple[str, ...] = _declared(
         Parameter("measured_at", f"Where power and voltage are measured: `{TERMINAL}` or "
@@ -235,8 +235,8 @@ class Inverters(Immutable):
     min_reactive: Floats = _continuous("min_kvar", "The least. Absorbing is negative", "Q min")
     energy: Floats = _declared(
         Parameter("energy_kwh", "The energy that its battery holds when full", per_unit=1000,
-                  units={"kWh": 1.0, "MWh": 1e3, "Wh": 1e-3}, aliases=("capacity", ""),
-                  combined=Combined.SUM, if_absent="its element's"),
+                  units={"kWh": 1.0, "MWh": 1e3, "Wh": 1e-3}, combined=Combined.SUM,
+                  aliases=("capacity", "", "battery capacity"), if_absent="its element's"),
     )
     charge: Floats = _declared(
         Parameter("soc_pct", "The state of charge. An empty battery cannot deliver, and a full "

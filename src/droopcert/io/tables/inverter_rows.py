@@ -23,7 +23,7 @@ ROW_COLUMNS = (
     Exact(
         "in_service",
         text=True,
-        aliases=("online", "status", "enabled", "active", "available", "connected", "running"),
+        aliases=("online", "status", "enabled", "active", "available", "connected", "operating"),
     ),
     Exact("out_of_service", text=True, aliases=("offline", "disabled", "retired", "outage")),
     Exact("grid_forming", text=True, aliases=("forms the grid", "forming", "GFM")),

@@ -19,11 +19,12 @@ covers 380, 400 and 415 V."""
 
 def nameplate_notes(table: Table, feeder: Feeder) -> Iterator[Note]:
     """Test each row's frequency, phases and voltage, since the model takes the feeder's."""
+    if not any(column in table for column in ("rated_frequency_hz", "phases", "rated_voltage_v")):
+        return
+    table = table.take(np.flatnonzero(in_service(table) & grid_forming(table)))
     hertz = table.numbers("rated_frequency_hz", optional=True)
     wanted = f"the feeder's {feeder.frequency:g} Hz, which its file or --frequency sets"
     table.require("rated_frequency_hz", ~(np.abs(hertz - feeder.frequency) > 0.01), wanted)
-    if "phases" not in table and "rated_voltage_v" not in table:
-        return
     phases, rated = (table.numbers(name, optional=True) for name in ("phases", "rated_voltage_v"))
     for row, bus in enumerate(table.text("bus")):
         nodes = _nodes(feeder, bus, table.place(row, "bus"))

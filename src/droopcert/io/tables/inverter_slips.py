@@ -78,6 +78,8 @@ def unusual_values(table: Table, columns: Iterable[Column]) -> Iterator[Note]:
     in_per_unit = (column.name for column in columns if column.units == PER_UNIT)
     ranges = {name: _Usual(name, 0, _MOST_PER_UNIT, " pu", 100) for name in in_per_unit}
     for usual in (ranges | {usual.column: usual for usual in _USUAL}).values():
+        if usual.column not in table:
+            continue
         values = table.numbers(usual.column, optional=True)
         small, large = (values > 0) & (values <= usual.low), np.abs(values) > usual.high
         for rows, factor in ((small, usual.factor), (large, 1 / usual.factor)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from droopcert.core.arrays import LARGEST, Floats
 from droopcert.io.tables.cells import as_shown
-from droopcert.io.tables.columns import PER_UNIT, Column, Exact
+from droopcert.io.tables.columns import KW, PER_UNIT, Column, Exact
 from droopcert.io.tables.table import Table
 
 ROUNDING = 0.02
@@ -82,6 +82,9 @@ def other_terms(declared: Iterable[Column]) -> Iterator[Term]:
             names = tuple(f"{x} {y}" for x in target.stems for y in ("cutoff", "cutoff frequency"))
             cutoff = Exact(f"{stem}_hz", units=_HERTZ, aliases=(*target.stems, *names))
             yield Term(cutoff, target, lambda hertz, _: 1000 / (_TURN * hertz), ())
+        if target.name == "max_kw":
+            rated = Exact("rated_power_kw", units=KW, aliases=("rated active power",))
+            yield Term(rated, target, lambda kw, _: kw, ("rating_kva",))
         if target.name == "frequency_droop_hz":
             slope = Exact("frequency_slope_Hz/kW", units=_SLOPES, aliases=(*stems, "mp", "droop"))
             yield Term(slope, target, lambda hz, base: hz * base.kva, ("rating_kva",))

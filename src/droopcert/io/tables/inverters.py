@@ -42,7 +42,7 @@ def inverters_on(feeder: Feeder, sheet: Table) -> tuple[Inverters, tuple[Note, .
     """The inverters of an `inverter_table`, with notes on it and on how it fits the feeder."""
     inverters, notes = _inverters(sheet, feeder.frequency)
     require_one_row_each(inverters, feeder.bus_names)
-    return inverters, (*notes, *idle_notes(sheet, feeder), *nameplate_notes(units(sheet), feeder))
+    return inverters, (*notes, *idle_notes(sheet, feeder), *nameplate_notes(sheet, feeder))
 
 
 def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
@@ -118,7 +118,7 @@ def _typed(table: Table, declared: Parameter) -> Floats:
 def _kinds(table: Table, droops: Bools) -> tuple[str, ...]:
     """Each row's kind, which must have the columns that it needs, and none of another kind's."""
     known = {key(name): name for name in kinds()} | {"": ""}
-    typed = [key(text) for text in table.text("kind", optional=True)]
+    typed = [text and key(text) for text in table.text("kind", optional=True)]
     table.require("kind", [text in known for text in typed], " or ".join(kinds()))
     named = np.array([known[text] or GRID_FORMING for text in typed])
     table.require("frequency_droop_pct", droops | (named == GRID_FORMING), "given for this kind")

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from droopcert.core.errors import InputError, shown
 from droopcert.core.feeder import Note
 from droopcert.core.treatment import Treatment
-from droopcert.io.tables.blocks import Field
+from droopcert.io.tables.blocks import END, Field
+from droopcert.io.tables.cells import FLAGS
 from droopcert.io.tables.columns import Column, Headers, is_remarks, key, without_unit, words
 
 
@@ -39,11 +40,11 @@ WHICH_DROOP = (
 )
 # fmt: off
 _OF_ANY_TABLE = (
-    _harmless("id, no, number, index, label, tag, asset id, asset tag, reference, data source, "
+    _harmless("id, no, index, label, tag, asset id, asset tag, reference, data source, "
               "manufacturer, make, brand, vendor, supplier, model, model name, model number, "
               "product, part number, serial, serial no, serial number, firmware, owner, operator, "
               "site, site name, location, address, area, zone, feeder, latitude, longitude, "
-              "year, installed, install date, price", "it describes or identifies the row"),
+              "year, install date, price", "it describes or identifies the row"),
 )
 TREATMENTS = {
     "lines": (
@@ -96,11 +97,11 @@ TREATMENTS = {
 """By the kind of table. The first entry that fits a header holds."""
 # fmt: on
 
-NOT_A_SOURCE = (
-    "offline|outofservice|notinservice|disabled|disconnected|decommissioned|retired|inactive|"
-    "unavailable|gridfollowing|notgridforming|nongridforming|gfl"
-)
-"""The keys of the words in a cell that say that its row forms no grid."""
+_NO_SOURCE = (
+    "off line|out of service|not in service|disabled|disconnected|decommissioned|retired|inactive|"
+    "not (?:yet )?commissioned|switched off|unavailable|grid following|no[nt] grid forming|gfl"
+).replace(" ", "[ _-]?")
+"""The words in a cell that say that its row forms no grid."""
 _NOTHING = ("", "none", "npera")
 
 
@@ -127,18 +128,18 @@ def require_usable(name: str, kind: str, unread: Sequence[Field], absent: Sequen
 
 def _refusal(kind: str, field: Field, absent: Sequence[Column]) -> str:
     header, entry = field.header, entry_of(kind, field.header)
-    if kind == "inverters":
-        for text in field.distinct:
-            if re.fullmatch(f"{NOT_A_SOURCE}|pq", key(text)):
-                return (
-                    f"{shown(text)} says that a row forms no grid. Remove that row, or say it "
-                    "under in_service or grid_forming"
-                )
+    whole_cell = f"{END}({_NO_SOURCE}|pq)[.!]?{END}"
+    if kind == "inverters" and (said := re.search(whole_cell, f"{END}{field.joined}{END}", re.I)):
+        return (
+            f"{shown(said[1])} says that a row forms no grid. Remove that row, or say it under "
+            "in_service or grid_forming"
+        )
     if is_remarks(header) or (entry and entry.treatment is Treatment.HARMLESS):
         return ""
     if alike := [column for column in absent if column.resembles(header)]:
         stem = key(without_unit(header))
-        meant = next((one for one in alike if stem in map(key, (one.name, *one.stems))), alike[0])
+        named = (one for one in (*alike, *absent) if stem in map(key, (one.name, *one.stems)))
+        meant = next(named, alike[0])
         return f"{shown(header)} is not known, by its name or its unit. {meant.advice(header)}"
     return f"this column is not read, since {entry.reason}" if entry and entry.refused else ""
 
@@ -171,19 +172,21 @@ def unread_notes(
 
 def _objection(field: Field, headers: Headers) -> str:
     """Why an unread column of an inverter table could overturn the verdict, and the remedy."""
-    for text in field.distinct:
-        if said := _says_no_source(text):
-            return f"it says {said!r} of a row. Say that under in_service or grid_forming"
+    if said := re.search(rf"\b(?:{_NO_SOURCE})\b", field.joined.lower()):
+        return f"it says {said[0]!r} of a row. Say that under in_service or grid_forming"
     entry = entry_of("inverters", field.header)
     if entry and entry.treatment is Treatment.OVERTURNS:
         return entry.reason if any(key(text) not in _NOTHING for text in field.distinct) else ""
     if not entry and field.has_numbers and headers.is_name(field.header):
-        return "it names a setting with no unit that is known. Give that setting as the manual does"
+        return "it names a setting with no unit that is known. Give it in one that the manual lists"
+    if not entry and _may_switch_off(field):
+        return "its yes or no may say that a row is off. If so, say that under in_service"
     return ""
 
 
-def _says_no_source(text: str) -> str:
-    """The words of a remark that say that its row forms no grid, if any do."""
-    said = words(text)
-    phrases = (said[k : k + length] for k in range(len(said)) for length in (1, 2, 3))
-    return next((" ".join(p) for p in phrases if re.fullmatch(NOT_A_SOURCE, "".join(p))), "")
+def _may_switch_off(field: Field) -> bool:
+    """Is it a column of yes or no, which tells some rows from others or says "no" in a word?"""
+    if not all(text.casefold() in FLAGS for text in field.distinct):
+        return False
+    said = {FLAGS.get(text.casefold()) for text in field.joined.split(END)}
+    return len(said) > 1 or (False in said and not field.has_numbers)
