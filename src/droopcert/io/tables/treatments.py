@@ -138,7 +138,8 @@ def _refusal(kind: str, field: Field, absent: Sequence[Column]) -> str:
         return ""
     if alike := [column for column in absent if column.resembles(header)]:
         stem = key(without_unit(header))
-        named = (one for one in (*alike, *absent) if stem in map(key, (one.name, *one.stems)))
+        candidates = alike if entry else (*alike, *absent)
+        named = (one for one in candidates if stem in map(key, (one.name, *one.stems)))
         meant = next(named, alike[0])
         return f"{shown(header)} is not known, by its name or its unit. {meant.advice(header)}"
     return f"this column is not read, since {entry.reason}" if entry and entry.refused else ""
