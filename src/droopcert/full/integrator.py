@@ -16,6 +16,7 @@ from droopcert.devices.load import LOWEST
 from droopcert.full.assembly import joined
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant
+from droopcert.full.ripple import floquet_exponents
 from droopcert.full.switched import (
     Meters,
     PlantState,
@@ -121,6 +122,19 @@ class Integrator:
             return False
         still = np.abs(self._y[self._system.resolved]).max() < 1e-6
         return bool(still and self._solver.rates.real.max(initial=0) > 1e-6)
+
+    def ripple_grows(self) -> bool:
+        """Does the ripple, which the integration leaves out, make a mode grow?
+
+        It is asked only where a source has one or two phases, since it is weak with three.
+        """
+        if self._system is None:
+            return False
+        model = self._system.model
+        if np.bincount(model.circuit.inverter).min() > 2:
+            return False
+        moved = floquet_exponents(model, model.eigenvalues)
+        return bool((moved[moved != model.eigenvalues].real > 1e-3).any())
 
     def run_on(self, drive: Forcing, samples: int) -> Meters | None:
         """The meters long after the end, or None if that takes more than these many samples."""

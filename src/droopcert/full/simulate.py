@@ -24,6 +24,9 @@ from droopcert.simulation.starts import Start, start_angles
 from droopcert.simulation.timeline import Span, Timeline, infeeds
 from droopcert.simulation.traces import Traces
 
+_RIPPLE = (
+    "it is unstable, through the double-frequency ripple that these curves leave out. See `modes`"
+)
 _RUN_ON = 3000
 """The most samples by which a run is continued, to find its steady state."""
 _NOISE = 1e-6
@@ -129,6 +132,8 @@ class _Simulator:
             raise Unsettled(NOT_YET)
         if integrator.repels():
             raise Unsettled(UNSTABLE)
+        if integrator.ripple_grows():
+            raise Unsettled(_RIPPLE)
         final = integrator.run_on(self._forcing, _RUN_ON)
         if final is None or np.ptp(steady := _signals(plant, final), axis=1).max() > noise:
             raise Unsettled(NOT_YET)
