@@ -226,13 +226,14 @@ def test_a_table_is_written_in_the_terms_in_which_it_was_given(tmp_path, suffix)
 
 def test_info_writes_a_starter_table_that_stands_for_the_generators(farm, tmp_path):
     assert run(f"info {farm} --out {tmp_path / 'start.csv'}").status == 0
+    header, wheel, *others = (tmp_path / "start.csv").read_text("utf-8").splitlines()
+    assert wheel.startswith("Generator.wheel,mill.2,genset,Generator.wheel,30")
+    (tmp_path / "start.csv").write_text("\n".join([header, *others]), "utf-8")
     network = dc.read(farm, inverters=tmp_path / "start.csv")
-    table = network.inverters
-    found = dict(zip(map(str.lower, table.labels), table.rating.tolist(), strict=True))
-    assert sorted(found.values()) == pytest.approx([0.03, 0.25, 0.4])
-    assert found["generator.wheel (mill.2)"] == pytest.approx(0.03)
+    table, loads = network.inverters, network.origin.circuit.loads
+    assert (table.name, table.rating.tolist()) == (("Storage.shed",), [0.4])
     assert table.has_frequency_droop.all()
-    assert not network.origin.circuit.loads.generator.any()
+    assert set(loads.take(loads.generator).names) == {"PVSystem.roof", "Generator.wheel"}
     assert run(f"info ieee123 --out {tmp_path / 'none.csv'}").status == 2
 
 
@@ -245,7 +246,7 @@ def documented(declared):
     stated = (
         f" ({unit})" if declared.column.endswith(("pct", "hz", "ms", "_s", "kw", "kvar")) else ""
     )
-    stated = f" ({unit})" if declared.column.endswith(("kva", "pu")) else stated
+    stated = f" ({unit})" if declared.column.endswith(("kva", "kwh", "pu")) else stated
     names = [f"{alias}{stated}".strip() for alias in declared.aliases[:1] if alias]
     spellings = ", ".join(f"`{name}`" for name in (*names, *declared.symbols))
     cells = f"`{declared.column}`", unit, declared.meaning, absent, spellings, declared.combined

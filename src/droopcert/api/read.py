@@ -74,7 +74,7 @@ def read(
     """
     from droopcert.grid.islands import find_island, isolated
     from droopcert.grid.reduction import reduce
-    from droopcert.grid.scheduling import with_dispatch
+    from droopcert.grid.scheduling import forming_rows, with_dispatch
 
     if not isinstance(islanded, bool | np.bool_):
         raise InputError(f"islanded must be True or False; got {islanded!r}")
@@ -105,9 +105,10 @@ def read(
         feeder = whole()
         table, notes = inverters_on(feeder, sheet)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
+    table, following = (None, None) if table is None else forming_rows(table)
     feeder, table, island = find_island(feeder, table, opened, bool(islanded))
     if table is not None:
-        feeder, table = with_dispatch(feeder, table)
+        feeder, table = with_dispatch(feeder, table, following)
     if island is not None:
         feeder, islanded = isolated(feeder, island), True
     feeder = replace(feeder, notes=reconciled(feeder.notes))

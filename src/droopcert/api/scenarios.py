@@ -10,7 +10,6 @@ import numpy as np
 from droopcert.core.case import Configurations
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, noted
-from droopcert.core.inverters import Inverters
 from droopcert.core.network import Network
 from droopcert.core.profile import Profile, Replay, Solutions
 from droopcert.grid.islands import island_profile
@@ -50,16 +49,16 @@ def profile_of(network: Network, source: Any, width: int) -> Profile:
     """`source` is a table, a pandapower net, or "model" for the file that was read."""
     if network.origin is None:
         raise InputError("a network made from arrays has no loads to vary; give setpoints instead")
-    feeder, table = network.origin.feeder, network.origin.table
+    feeder = network.origin.feeder
     if (island := feeder.island) is not None:
         assert island.whole is not None
-        return island_profile(_scheduled(island.whole, table, source, width), island)
-    return _scheduled(feeder, table, source, width)
+        return island_profile(_scheduled(island.whole, source, width), island)
+    return _scheduled(feeder, source, width)
 
 
-def _scheduled(feeder: Feeder, table: Inverters | None, source: Any, width: int) -> Profile:
-    if feeder.unscheduled is not None and table is not None:
-        return holding_dispatch(_profile(feeder.unscheduled, source, width), table)
+def _scheduled(feeder: Feeder, source: Any, width: int) -> Profile:
+    if feeder.unscheduled is not None and feeder.schedule is not None:
+        return holding_dispatch(_profile(feeder.unscheduled, source, width), feeder.schedule)
     return _profile(feeder, source, width)
 
 

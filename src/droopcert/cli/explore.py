@@ -10,8 +10,8 @@ from droopcert.cli.job import STATUS, Job, command
 from droopcert.core.errors import InputError
 
 _STARTER = (
-    "The table's droops, filters, impedances and current limits are usual values, and not the "
-    "model's. Replace them with those of the data sheets."
+    "The table's droops, filters and impedances are usual values, and not the model's. Replace "
+    "them with those of the data sheets, and fill in any rating that the model does not state."
 )
 
 

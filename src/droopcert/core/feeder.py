@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
+from droopcert.core.inverters import Inverters
+from droopcert.core.nameplate import Nameplate
 from droopcert.core.names import LineNames, Names, picked
 from droopcert.core.voltage_law import VoltageLaw
 
@@ -185,6 +187,10 @@ class Feeder(Immutable):
     """Nodes whose own power is not known, so that they cannot be solved for."""
     unscheduled: "Feeder | None" = None
     """The feeder as read, where an inverter table's dispatch has changed it."""
+    schedule: Inverters | None = None
+    """That table, with its grid-following rows."""
+    nameplates: Mapping[str, Nameplate] = field(default_factory=dict)
+    """What the file states of its generators, by their names in `loads`."""
     island: Island | None = None
     """If this is an island of a larger feeder. Its sources then stand for its former supply."""
 

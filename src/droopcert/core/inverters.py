@@ -15,10 +15,10 @@ from typing import Any, Self
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
+from droopcert.core.nameplate import GRID_FORMING as GRID_FORMING
 from droopcert.core.parameters import Allowed, Combined, Parameter
 
 DEFAULT_TAU = 1.0
-GRID_FORMING = "grid-forming"
 NEW = "new"
 """In place of an element, for a row that replaces none."""
 TERMINAL, SOURCE = "terminal", "source"
@@ -196,7 +196,7 @@ class Inverters(Immutable):
         Parameter("p_kw", "Its dispatch: the active power that it delivers", units=_KW,
                   per_unit=1000, allowed=Allowed.SIGNED, combined=Combined.SUM,
                   aliases=("active power", "dispatch", "P set", "P ref"),
-                  if_absent="that of the model's generators at its nodes"),
+                  if_absent="that of its element"),
     )
     reactive_power: Floats = _declared(
         Parameter("q_kvar", "The reactive power that it delivers", per_unit=1000,
@@ -225,7 +225,7 @@ class Inverters(Immutable):
     )
     wires: Floats = _declared(
         Parameter("wires", "3 or 4. A three-wire source carries no zero-sequence current",
-                  aliases=("number of wires",), combined=Combined.LEAST,
+                  aliases=("number of wires",), default=4.0, combined=Combined.LEAST,
                   if_absent="as its element is connected, else 4"),
     )
     max_power: Floats = _continuous("max_kw", "The most continuous power", "P max", "max power")
@@ -261,6 +261,11 @@ class Inverters(Immutable):
     min_source: Floats = _limiter("Emin", "The lowest source voltage", Allowed.ZERO_OR_MORE)
 
     # Only a feeder file tells these.
+    stands_for: tuple[str, ...] = _declared(blank="")
+    """The generators that it replaces, as in "A + B", or `NEW`. Where this is empty, it takes
+    over every generator at its nodes."""
+    inherited: tuple[str, ...] = _declared(blank="")
+    """The fields that the file gave and the row did not, with spaces between them."""
     reserve: Floats = _declared(blank=0.0)
     """The state of charge at which its battery counts as empty."""
     standby: Floats = _declared(blank=0.0)
@@ -293,6 +298,15 @@ class Inverters(Immutable):
         }
         return replace(self, **columns, own={name: each[rows] for name, each in self.own.items()})
 
+    def as_typed(self) -> Self:
+        """Without what it has inherited from a feeder file."""
+        fields_of = [names.split() for names in self.inherited]
+        cleared: dict[str, Any] = {
+            name: np.where([name in own for own in fields_of], np.nan, getattr(self, name))
+            for name in {name for own in fields_of for name in own}
+        }
+        return replace(self, **cleared, inherited=("",) * len(self.bus))
+
     @property
     def has_frequency_droop(self) -> Bools:
         """Which rows have frequency droop. The others have the paper's angle droop."""
@@ -316,6 +330,18 @@ PARAMETERS: Mapping[str, Parameter] = {
     name: columns[0] for name, columns in COLUMNS.items() if name != "impedance"
 }
 """The fields that one column holds as they are, each with that column."""
+
+
+def stacked(first: Inverters, second: Inverters) -> Inverters:
+    """The rows of both tables. The second has no columns of a kind's own."""
+    joined: dict[str, Any] = {
+        name: column + other if isinstance(column, tuple) else np.concatenate([column, other])
+        for name, column in vars(first).items()
+        if name != "own"
+        for other in [getattr(second, name)]
+    }
+    gaps = np.full(len(second.bus), np.nan)
+    return Inverters(**joined, own={name: np.r_[each, gaps] for name, each in first.own.items()})
 
 
 def or_default(table: Inverters, parameter: str | Parameter) -> Any:

@@ -32,6 +32,7 @@ def describe(plant: Plant) -> Iterator[Note]:
     assert origin is not None
     causes = list(wiring.grounding.objections(plant.feeder)) or list(_set_points(plant, origin))
     found = [*causes, *_stiff_three_wire(plant), *_steps_between_phases(plant)]
+    found += _unknown_sun(plant, origin)
     if needs_solving(wiring, plant.devices):
         alone, advice = bool((wiring.island != ON_GRID).any()), CHECK_BASES
         phase = own_phases(plant)
@@ -76,6 +77,16 @@ def _voltage_as_read(plant: Plant, origin: Origin) -> Floats:
     wiring, nodes = plant.ports.wiring, len(origin.feeder.voltage)
     terminal = np.r_[np.arange(nodes), origin.terminals[1]][wiring.node]
     return np.asarray(wiring.mean @ per_unit(origin.feeder)[terminal])
+
+
+def _unknown_sun(plant: Plant, origin: Origin) -> Iterator[Note]:
+    names = picked(plant.table.labels, plant.table.unbuffered)
+    if names and origin.change.steps is not None:
+        text = (
+            "A grid-forming source has no battery, and the power available to it is known only "
+            "for the snapshot. Give its energy_kwh, or make it grid-following."
+        )
+        yield Note("warning", text, names, overturns=True)
 
 
 def _stiff_three_wire(plant: Plant) -> Iterator[Note]:

@@ -94,7 +94,10 @@ class Contingency:
         feeder, loads = self.feeder, self.feeder.loads
         own = loads.generator & np.isin(loads.names, [table.unit[row] for row in out])
         self.tripped = own.astype(float)
-        if others := [row for row in out if table.unit[row] in ("", SCHEDULED + table.bus[row])]:
+        if any(table.stands_for):
+            parts = Dispatch(feeder, table, self._islanded).parts
+            self.tripped = (np.isin(np.arange(len(table.bus)), out) @ parts).round(12)
+        elif others := [row for row in out if table.unit[row] in ("", SCHEDULED + table.bus[row])]:
             whole = Dispatch(feeder, table, self._islanded)
             kept = Dispatch(feeder, left, self._islanded).taken if left.bus else False
             terminals, junction = locate(feeder, whole.joining, table), whole.joining.junction

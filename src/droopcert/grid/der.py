@@ -8,6 +8,7 @@ import numpy as np
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder
 from droopcert.core.inverters import Inverters
+from droopcert.core.nameplate import GENSET, GRID_FORMING, Nameplate
 from droopcert.core.names import numbered
 from droopcert.grid.circuit import loads_within, marked
 from droopcert.grid.joining import join
@@ -17,7 +18,6 @@ _USUAL = {
     "frequency_droop": 0.01,
     "voltage_droop": 0.05,
     "filter": 0.01,
-    "current_limit": 1.0,
 }
 
 
@@ -57,12 +57,30 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
 
 
 def starter_table(feeder: Feeder) -> Inverters:
-    """The feeder's generators as grid-forming inverters with usual settings, to be edited."""
+    """The feeder's generators, each with its own kind and any rating that the file states.
+
+    The grid-forming ones have usual settings, to be edited. Their limits are left to the file.
+    """
     if not feeder.loads.generator.any():
         raise InputError(
             f"{feeder.name} has no PV, storage or generator to start a table from. Write one with "
             "the columns bus, rating_kva, frequency_droop_pct, voltage_droop_pct, x_pu, x_over_r."
         )
     table = der_table(feeder, islanded=True)
-    usual: dict[str, Any] = {name: np.full(len(table.bus), value) for name, value in _USUAL.items()}
-    return replace(table, bus=numbered(table.bus, "{} #{}"), name=table.unit, **usual)
+    # A MATPOWER case has no nameplates: its generators are machines, and its ratings are stated.
+    pairs = zip(table.unit, table.rating.tolist(), strict=True)
+    plates = [feeder.nameplates.get(unit, Nameplate(GENSET, rating=kva)) for unit, kva in pairs]
+    kind = tuple(plate.kind for plate in plates)
+    forming = np.array(kind) == GRID_FORMING
+    usual: dict[str, Any] = {
+        name: np.where(forming, value, getattr(table, name)) for name, value in _USUAL.items()
+    }
+    return replace(
+        table,
+        bus=numbered(table.bus, "{} #{}"),
+        name=table.unit,
+        element=table.unit,
+        kind=kind,
+        rating=np.array([plate.rating for plate in plates]),
+        **usual,
+    )

@@ -28,6 +28,7 @@ from droopcert.grid.circuit import (
     summing,
     touched,
 )
+from droopcert.grid.elements import own_parts
 from droopcert.grid.joining import Joining, join
 from droopcert.grid.newton import Rotors
 from droopcert.grid.placement import Placement, place, shares
@@ -69,9 +70,13 @@ class Dispatch:
             self._live &= reached(coupled(apart), feeding)
         self._entry &= self._live
         self._apart, self.takes_over = apart, bool(self._entry.any())
+        self.parts = _parts(apart, self.joining, table)
+        """Each row's part of the load phases that are its own."""
         self.taken = feeder.loads.generator & loads_within(apart, placement.claimed)
         """The phases of the generators that inverters stand for."""
-        self._own = _OwnGenerators(apart, self.joining, placement, table, self.taken)
+        if table is not None and any(table.stands_for):
+            self.taken &= self.parts.sum(axis=0) > 0
+        self._own = _OwnGenerators(apart, self.joining, placement, self.parts, self.taken)
         self.shared = self._entry & ~placement.claimed
         """The nodes whose lost supply no inverter takes over."""
         if feeder.prescribed:
@@ -217,31 +222,39 @@ def _with_inner_nodes(feeder: Feeder, placement: Placement, impedance: Complexes
     )
 
 
+def _parts(feeder: Feeder, joining: Joining, table: Inverters | None) -> sparse.coo_array:
+    if table is None or not (any(table.stands_for) or any(table.unit)):
+        return sparse.coo_array((0, len(feeder.loads.node)))
+    parts, elsewhere = own_parts(feeder, table, joining)
+    here = sparse.coo_array(parts * ~elsewhere)
+    here.eliminate_zeros()
+    return here
+
+
 class _OwnGenerators:
-    """The generators that are one row's `unit`, and so are not shared with others at its nodes."""
+    """The generators that are some rows' own, and so are not shared with others at their nodes."""
 
     def __init__(
         self,
         feeder: Feeder,
         joining: Joining,
         placement: Placement,
-        table: Inverters | None,
+        parts: sparse.coo_array,
         taken: Bools,
     ) -> None:
         loads, terminal = feeder.loads, placement.terminal
         self.load_phases = np.zeros(len(taken), dtype=bool)
         self._terminal = terminal
         ends = sparse.dok_array((len(terminal), len(taken)))
-        if table is not None and terminal.size and any(table.unit):
-            bus_of = dict(zip(table.unit, placement.of_row.tolist(), strict=True))
+        if parts.nnz and terminal.size:
             places = zip(placement.inner_holder, joining.junction[terminal], strict=True)
             inner = {place: k for k, place in enumerate(places)}
-            self.load_phases = taken & np.isin(loads.names, table.unit)
-            for k in np.flatnonzero(self.load_phases).tolist():
+            self.load_phases = taken & (parts.sum(axis=0) > 0)
+            for row, k, part in zip(*parts.coords, parts.data, strict=True):
                 for node, sign in ((loads.node[k], 1), (loads.return_node[k], -1)):
-                    place = bus_of[loads.names[k]], joining.junction[node]
+                    place = placement.of_row[row], joining.junction[node]
                     if node != GROUND and place in inner:
-                        ends[inner[place], k] = sign
+                        ends[inner[place], k] = sign * part
         self._ends = sparse.csr_array(ends)[:, self.load_phases]
         self._across = incidence(
             loads.node[self.load_phases], loads.return_node[self.load_phases], len(feeder.voltage)

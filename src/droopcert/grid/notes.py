@@ -9,7 +9,7 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import counted
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.inverters import Inverters
-from droopcert.core.names import picked
+from droopcert.core.names import PARALLEL, picked
 from droopcert.core.network import end_mismatch, set_angle
 from droopcert.core.origin import PASSIVE, Origin
 from droopcert.grid.circuit import PHASES, links, loads_within, marked, per_unit
@@ -158,6 +158,8 @@ def _inverters(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
         others = (
             feeder.loads.generator & ~dispatch.taken & loads_within(feeder, feeder.voltage != 0)
         )
+        moved = [name for names in table.stands_for for name in names.split(PARALLEL)]
+        others &= ~np.isin(feeder.loads.names, moved)
         if names := tuple(dict.fromkeys(picked(feeder.loads.names, others))):
             text = f"{counted(len(names), 'generator')} of the model"
             yield Note("assumed", f"No inverter stands for {text}: each is a negative load.", names)

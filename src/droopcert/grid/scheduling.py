@@ -12,18 +12,22 @@ import numpy as np
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import GROUND, Feeder, Loads, Note
-from droopcert.core.inverters import SCHEDULED, Inverters
+from droopcert.core.inverters import SCHEDULED, Inverters, stacked
+from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.names import folded, picked
 from droopcert.core.profile import Profile, Solutions
 from droopcert.devices.grid_forming import GridForming
 from droopcert.grid.circuit import (
     PHASES,
+    Matrix,
     factorised,
     incidence,
     loads_within,
     marked,
     summing,
 )
+from droopcert.grid.elements import own_parts, with_elements
+from droopcert.grid.inheritance import with_current_limits
 from droopcert.grid.joining import Joining, join
 from droopcert.grid.placement import neutral_wires
 from droopcert.grid.powerflow import PowerFlow, PowerFlowError, solve
@@ -37,12 +41,33 @@ _PROBE = 1e-3
 """The change of reactive power, per unit, by which slopes are found."""
 
 
-def with_dispatch(feeder: Feeder, table: Inverters) -> tuple[Feeder, Inverters]:
-    """The feeder solved at the table's dispatch, and the table with each row's own `unit`."""
-    table = _with_named_units(feeder, table)
+def forming_rows(table: Inverters) -> tuple[Inverters, Inverters | None]:
+    """The rows that are sources, and any grid-following ones, which are only generation."""
+    if not (follows := np.array(table.kind) == GRID_FOLLOWING).any():
+        return table, None
+    return table.take(np.flatnonzero(~follows)), table.take(np.flatnonzero(follows))
+
+
+def with_dispatch(
+    feeder: Feeder, table: Inverters, following: Inverters | None = None
+) -> tuple[Feeder, Inverters]:
+    """The feeder solved at the dispatch of a table and of any grid-`following` rows, and the table
+    with what each row stands for."""
+    count = len(table.bus)
+    table, notes = with_elements(feeder, stacked(table, following) if following else table)
+    if not any(table.stands_for):
+        table = _with_named_units(feeder, table)
+    table, assumed = with_current_limits(table)
+    feeder, table = _scheduled(replace(feeder, notes=feeder.notes + notes + assumed), table)
+    return feeder, table.take(np.arange(count)) if count < len(table.bus) else table
+
+
+def _scheduled(feeder: Feeder, typed: Inverters) -> tuple[Feeder, Inverters]:
+    """The feeder with a generator for each row's dispatch, and the table with that `unit`."""
+    table = _with_moved_output(feeder, typed)
     rows = np.logical_or(*_given(table))
     if not rows.any() or _says_nothing_new(feeder, table):
-        return feeder, table
+        return feeder, typed
     pairs = zip(table.unit, table.bus, rows.tolist(), strict=True)
     table = replace(table, unit=tuple(unit or (SCHEDULED + bus) * has for unit, bus, has in pairs))
     joining = join(feeder)
@@ -57,9 +82,8 @@ def with_dispatch(feeder: Feeder, table: Inverters) -> tuple[Feeder, Inverters]:
     loads += Loads.of(picked(table.unit, row), node, drawn, return_node=back, generator=True)
     text = f"The table's dispatch for {counted(int(rows.sum()), 'inverter')} is in the power flow"
     notes = Note("assumed", f"{text}, at the model's own taps.", picked(table.labels, rows))
-    changed = replace(
-        feeder, loads=loads, prescribed=False, notes=(*feeder.notes, notes), unscheduled=feeder
-    )
+    changed = replace(feeder, loads=loads, prescribed=False, notes=(*feeder.notes, notes))
+    changed = replace(changed, unscheduled=feeder, schedule=table)
     try:
         changed = solve(changed)
         if not np.isnan(table.set_voltage).all():
@@ -69,13 +93,28 @@ def with_dispatch(feeder: Feeder, table: Inverters) -> tuple[Feeder, Inverters]:
             f"{feeder.name} has no operating point at the inverter table's dispatch. "
             "Check p_kw, q_kvar and voltage_pu, and their units."
         ) from None
-    return changed, table
+    return changed, replace(typed, unit=table.unit)
+
+
+def _with_moved_output(feeder: Feeder, table: Inverters) -> Inverters:
+    """A row that moves its element has that element's output as its dispatch."""
+    if not any(table.stands_for):
+        return table
+    parts, moved = own_parts(feeder, table)
+    live = feeder.voltage[feeder.loads.node] != 0
+    output, stays = -(parts @ (feeder.loads.power * live)), parts @ moved == 0
+    active, reactive = (given | stays for given in _given(table))
+    return replace(
+        table,
+        active_power=np.where(active, table.active_power, output.real),
+        reactive_power=np.where(reactive, table.reactive_power, output.imag),
+    )
 
 
 def holding_dispatch(profile: Profile, table: Inverters) -> Profile:
     """A profile of the feeder as read, with the table's dispatch held at every step."""
     plain, notes = profile.feeder, profile.notes
-    feeder, (no_p, no_q) = with_dispatch(plain, table)[0], _replaced(plain, table)
+    feeder, (no_p, no_q) = _scheduled(plain, table)[0], _replaced(plain, table)
     held = feeder.loads.power[len(plain.loads.node) :]
     if (drawn := profile.power) is None:
         steps = np.vstack([_at_own_voltages(plain, block) for block in profile.solutions or ()])
@@ -149,6 +188,13 @@ def _says_nothing_new(feeder: Feeder, table: Inverters) -> bool:
 
 def _replaced(feeder: Feeder, table: Inverters) -> tuple[Bools, Bools]:
     """The load phases of the model's generators whose kW a row gives instead; and whose kvar."""
+    active, reactive = _given(table)
+    if any(table.stands_for):
+        parts = own_parts(feeder, table)[0]
+        return (
+            _wholly(feeder, table, parts, active, "p_kw"),
+            _wholly(feeder, table, parts, reactive, "q_kvar or voltage_pu"),
+        )
     loads, joining = feeder.loads, join(feeder)
     junction, terminals = joining.junction, locate(feeder, joining, table)
     shared = loads.generator & ~np.isin(loads.names, table.unit)
@@ -168,8 +214,19 @@ def _replaced(feeder: Feeder, table: Inverters) -> tuple[Bools, Bools]:
             )
         return load_phases | (loads.generator & np.isin(loads.names, picked(table.unit, rows)))
 
-    active, reactive = _given(table)
     return replaced(active, "p_kw"), replaced(reactive, "q_kvar or voltage_pu")
+
+
+def _wholly(feeder: Feeder, table: Inverters, parts: Matrix, rows: Bools, column: str) -> Bools:
+    """The load phases that these `rows` stand for. No other row may share one."""
+    theirs: Bools = rows @ parts > 0
+    if (beside := np.flatnonzero(~rows & (parts @ theirs > 0))).size:
+        name = feeder.loads.names[np.flatnonzero(theirs & (~rows @ parts > 0))[0]]
+        raise InputError(
+            f"{table.places[beside[0]]}: this inverter shares {name} with one that has a {column}. "
+            "Give both or neither, or name one of them after the generator."
+        )
+    return theirs
 
 
 def _returns(feeder: Feeder, joining: Joining, row: Ints, node: Ints) -> Ints:
@@ -231,6 +288,8 @@ class _VoltageDroop:
         self._nominal = np.where(nominal > 0, nominal, np.abs(feeder.voltage[node]))[:, None]
         # Where the row gives no active power, the model's own generators still do.
         own = -member @ (summing(loads.node, size) @ (loads.generator * loads.power.real))[node]
+        if any(table.stands_for):
+            own = -(own_parts(feeder, table)[0] @ loads.power.real)[rows]
         active = np.where(np.isnan(self._table.active_power), own, self._table.active_power)
         self._delivered = (active + 1j * np.nan_to_num(self._table.reactive_power)) / law.base
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from droopcert.core.inverters import Inverters
+from droopcert.core.limits import Limit, LimitTable
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
-from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts
+from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts, who
 from droopcert.report import feeder
 from droopcert.report import modes as full_modes
 from droopcert.report.page import (
@@ -27,6 +28,7 @@ from droopcert.report.page import (
 
 if TYPE_CHECKING:
     from droopcert.full.certificate.stress import StepStress
+    from droopcert.full.plant import Plant
     from droopcert.full.study.study import FullStudy
 
 
@@ -117,11 +119,46 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     )
     rated = "no inverter exceeds its current limit or settles above its rating; "
     rows.append(("In each case", f"{rated * bool(plant.controls.rated.any())}{bands}; it settles"))
+    if others := own_limits(plant.limits(**requirements.bands)):
+        rows.append(("Also kept", others))
+    if lasting := _autonomy(plant):
+        rows.append(("Stored energy", lasting))
     footnote = (
         f"Steps include a {100 * (1 - KEPT):g}% margin for the error of the network reduction. "
         "The loading of lines and the voltage at other buses are not tested."
     )
     return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
+
+
+def own_limits(limits: LimitTable) -> str:
+    """The limits beyond those that every source has, by when they hold."""
+    limits = limits.take(~np.isin(limits.limit, list(Limit)))
+    timed = limits.settled & np.isfinite(limits.lasts)
+    whens = {
+        "at all times": ~limits.settled,
+        "once settled": limits.settled & ~timed,
+        "once the overload time has passed, as judged by the slowest mode": timed,
+    }
+    return "; ".join(
+        f"{', '.join(dict.fromkeys(limits.limit[rows].tolist()))} {when}"
+        for when, rows in whens.items()
+        if rows.any()
+    )
+
+
+def _autonomy(plant: Plant) -> str:
+    """How soon the first battery is empty or full, which ends what is proved."""
+    table, power = plant.table, plant.power.real
+    left = table.energy * np.where(power > 0, table.charge - table.reserve, 1 - table.charge)
+    known = np.flatnonzero((left > 0) & (np.abs(power) > 0.02 * table.rating))
+    if not known.size:
+        return ""
+    hours = left[known] / np.abs(power[known])
+    k, state = known[hours.argmin()], "empty" if power[known[hours.argmin()]] > 0 else "full"
+    return (
+        f"at its present power, {who(plant, k)} is {state} in {number(hours.min(), 3)} h, less "
+        "any losses. Nothing is proved beyond that"
+    )
 
 
 def buses(result: FullResult, most: int | None) -> Section:
@@ -160,6 +197,9 @@ def document(result: FullResult, stress: StepStress | None = None) -> dict[str, 
         "step_kw": kilowatts(result.step),
         **(droop_document(result) if isinstance(result, FullDesign) else {}),
         **requirements_document(result.requirements, result.wanted),
+        "limits_tested": list(
+            dict.fromkeys(result.plant.limits(**result.requirements.bands).limit.tolist())
+        ),
         "any_waveform": {
             "load_pct": kilowatts(share.size, 100),
             "limited_by": share.limited_by,

@@ -210,9 +210,12 @@ def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
         if settled:
             # For each sample, the last one that was within the limit, or −1.
             within = np.maximum.accumulate(np.where(binds, -1, np.arange(len(time))))
-            allowed = limits.lasts[row] if np.isfinite(limits.lasts[row]) else SUSTAINED
+            timed = np.isfinite(limits.lasts[row])
+            allowed = limits.lasts[row] if timed else SUSTAINED
             lasts = time - time[np.minimum(within + 1, len(time) - 1)] >= allowed
-            if not (binds := binds & (lasts | _settled(traces, most[:, row]))).any():
+            # An overload that an event ends in time is allowed, even if it had settled.
+            stays = time == time[-1] if timed else _settled(traces, most[:, row])
+            if not (binds := binds & (lasts | stays)).any():
                 continue
             since = max(int(within[binds.argmax()]), 0)
         low = least[binds.argmax(), row] < limits.low[row]

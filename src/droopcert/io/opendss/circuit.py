@@ -78,7 +78,8 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
                 'pu, and put "Set DefaultBaseFrequency" before "New Circuit".'
             )
     loads = load_phases.loads(power)
-    cut_nodes = _island_supply(snapshot.forming, branches, loads, voltage, source_nodes, remarks)
+    forming = [name for name, plate in snapshot.nameplates.items() if plate.forms_grid]
+    cut_nodes = _island_supply(forming, branches, loads, voltage, source_nodes, remarks)
     supply = np.r_[source_nodes, cut_nodes]
     if not supply.size:
         raise InputError("no Vsource is enabled and closed, and nothing forms a grid. Enable one.")
@@ -101,6 +102,7 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
         cut_nodes=cut_nodes,
         frequency=snapshot.frequency,
         files=tuple(snapshot.files),
+        nameplates={name: plate.times(ratio**2) for name, plate in snapshot.nameplates.items()},
         end_shunts=end_shunts(branches.names),
     )
     require_balance(feeder)

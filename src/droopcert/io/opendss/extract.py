@@ -19,6 +19,7 @@ from droopcert.io.opendss.engine import (
     lib,
 )
 from droopcert.io.opendss.messages import Devices, Element, LoadModel, Remarks, Snapshot, State
+from droopcert.io.opendss.nameplates import nameplates
 from droopcert.io.opendss.syntax import quoted
 
 # A "shunt" that spans two buses becomes a line once its nodes are known.
@@ -89,13 +90,7 @@ class Extractor:
             elements=[_element(*branch) for branch in self._branches],
             sources=[_element(handle, f"Vsource.{name}", "source") for handle, name in sources],
             devices=self._device_table(),
-            forming=[
-                f"{kind}.{name}"
-                for kind in ("Storage", "PVSystem")
-                for batch in [self._devices[kind]]
-                for name, mode in zip(batch.names(), batch.texts("controlmode"), strict=True)
-                if mode.upper() == "GFM"
-            ],
+            nameplates=nameplates(self._devices),
             state=self.state(converged=True),
             remarks=remarks,
             files=files,

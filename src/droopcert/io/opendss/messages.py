@@ -7,6 +7,8 @@ volts, amperes and siemens. They list an element's conductors terminal by termin
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from droopcert.core.nameplate import Nameplate
+
 
 @dataclass
 class Remarks:
@@ -90,8 +92,7 @@ class Snapshot(NamedTuple):
     elements: list[Element]
     sources: list[Element]
     devices: Devices
-    forming: list[str]
-    """The storage and PV that is in grid-forming mode."""
+    nameplates: dict[str, Nameplate]
     state: State
     remarks: Remarks
     files: list[str]

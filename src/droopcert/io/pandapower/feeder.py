@@ -11,6 +11,7 @@ from droopcert.core.names import picked
 from droopcert.io import balanced
 from droopcert.io.balanced import Numbers
 from droopcert.io.pandapower.branches import wiring
+from droopcert.io.pandapower.nameplates import nameplates
 from droopcert.io.pandapower.net import LOADS, ElementTable, Net, are_distinct, explained
 
 # Options that change what `runpp` gives and are not followed here, with their defaults.
@@ -43,6 +44,7 @@ def _assembled(net: Net) -> tuple[Feeder, Floats, Floats]:
         coordinates=np.vstack([places, np.full((len(inner), 2), np.nan), places[wired.beside]]),
         frequency=net.frequency,
         files=net.files,
+        nameplates=nameplates(net),
         end_switches=wired.end_switches,
     )
     magnitude, angle = held_voltages(net, balanced.junctions(feeder))

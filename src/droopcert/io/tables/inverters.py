@@ -11,12 +11,22 @@ import numpy as np
 from droopcert.core.arrays import LARGEST, Bools, Complexes, Floats
 from droopcert.core.errors import InputError, counted, listed
 from droopcert.core.feeder import Feeder, Note
-from droopcert.core.inverters import COLUMNS, GRID_FORMING, PARAMETERS, SOURCE, TERMINAL, Inverters
+from droopcert.core.inverters import (
+    COLUMNS,
+    GRID_FORMING,
+    PARAMETERS,
+    SOURCE,
+    TERMINAL,
+    Inverters,
+    stacked,
+)
+from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.names import folded, picked
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.kinds import kinds, own_parameters
 from droopcert.io.tables.columns import key
 from droopcert.io.tables.inverter_columns import declared_columns, inverter_table
+from droopcert.io.tables.inverter_limits import following_rows, follows, limit_notes, require_limits
 from droopcert.io.tables.inverter_rows import SECOND, units
 from droopcert.io.tables.inverter_sites import idle_notes, nameplate_notes
 from droopcert.io.tables.inverter_slips import require_one_convention, unusual_values
@@ -46,7 +56,16 @@ def inverters_on(feeder: Feeder, sheet: Table) -> tuple[Inverters, tuple[Note, .
 
 
 def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
-    table = in_declared_terms(units(sheet), declared_columns(), frequency)
+    """The sources, and after them any grid-following rows."""
+    table = units(sheet)
+    if not (following := follows(table)).any():
+        return _sources(table, frequency)
+    sources, notes = _sources(table.take(np.flatnonzero(~following)), frequency)
+    return stacked(sources, following_rows(table.take(np.flatnonzero(following)))), notes
+
+
+def _sources(rows: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
+    table = in_declared_terms(rows, declared_columns(), frequency)
     names, fixed = table.text("name", optional=True), table.flags("fixed", default=False)
     given: dict[str, Any] = {
         name: _numbers(table, declared.column)
@@ -73,10 +92,12 @@ def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, .
         own={p.column: _typed(table, p) for p in own_parameters() if p.column in table},
         **given,
     )
+    require_limits(table, inverters)
     notes = (
         *table.notes,
         *unusual_values(table, declared_columns()),
         *_notes(table, inverters, frequency),
+        *limit_notes(table, inverters),
     )
     if "ramp_per_s_deg" in table and "swing_kw" in table:
         text = (
@@ -119,7 +140,9 @@ def _kinds(table: Table, droops: Bools) -> tuple[str, ...]:
     """Each row's kind, which must have the columns that it needs, and none of another kind's."""
     known = {key(name): name for name in kinds()} | {"": ""}
     typed = [text and key(text) for text in table.text("kind", optional=True)]
-    table.require("kind", [text in known for text in typed], " or ".join(kinds()))
+    table.require(
+        "kind", [text in known for text in typed], " or ".join([*kinds(), GRID_FOLLOWING])
+    )
     named = np.array([known[text] or GRID_FORMING for text in typed])
     table.require("frequency_droop_pct", droops | (named == GRID_FORMING), "given for this kind")
     alike = {columns[0]: columns for columns in COLUMNS.values()}
@@ -240,7 +263,6 @@ def _notes(table: Table, inverters: Inverters, frequency: float) -> Iterator[Not
     for rows, lack, taken in (
         (forming & np.isnan(inverters.filter), "filter", f"{lag:g} ms"),
         (forming & fixed_voltage, "Q-V droop", "a fixed source voltage"),
-        (np.isnan(inverters.current_limit), "current limit", "1 pu"),
     ):
         if names := picked(labels, rows & droops):
             some = counted(len(names), "inverter")

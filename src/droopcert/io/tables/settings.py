@@ -35,7 +35,7 @@ def write_settings(path: PathLike, result: Result) -> None:
 def write_inverters(path: PathLike, network: Network, table: Inverters) -> None:
     """Write a table with a row for each of the network's inverters, each in its own terms."""
     require_writable(path, network.origin.feeder.files if network.origin else ())
-    table = _rows(network, table)
+    table = _rows(network, table.as_typed())
     damping = _rounded(table.damping, table)
     found = columns(replace(table, damping=damping))
     if "damping" in found:
@@ -54,9 +54,8 @@ def write_inverters(path: PathLike, network: Network, table: Inverters) -> None:
 
 def write_starter(path: PathLike, table: Inverters) -> None:
     """Write a table that is still to be edited. Its ratings have a column even if none is known."""
-    write_table(
-        path, {"name": table.name, "bus": table.bus, "rating_kva": table.rating} | columns(table)
-    )
+    first = {"name": table.name, "bus": table.bus, "kind": table.kind, "element": table.element}
+    write_table(path, first | {"rating_kva": table.rating} | columns(table))
 
 
 def _rows(network: Network, table: Inverters) -> Inverters:

@@ -1,0 +1,123 @@
+"""What a feeder file says of an element holds for its row, unless the row overrides it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from droopcert.core.arrays import Floats, Ints
+from droopcert.core.errors import InputError, counted
+from droopcert.core.feeder import GROUND, Feeder, Note
+from droopcert.core.inverters import PARAMETERS, Inverters
+from droopcert.core.nameplate import ADDITIVE, GRID_FOLLOWING, Nameplate
+from droopcert.core.names import picked
+from droopcert.grid.circuit import PHASES, touched
+
+_SIDES = {"max_power": 1, "min_power": -1, "max_reactive": 1, "min_reactive": -1}
+_LOOSER = 0.01
+"""A row's limit that is this much wider than the file's is no longer a rounding of it."""
+
+
+def inherited(
+    feeder: Feeder, table: Inverters, parts: sparse.csr_array, conductors: Ints
+) -> tuple[Inverters, list[Note]]:
+    """The table with its gaps filled, where each row has these `parts` of the load phases."""
+    count, names = len(table.bus), feeder.loads.names
+    phases, wired = Counter(names), touched(feeder, feeder.branches.closed)
+    stated: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))
+    for row in np.flatnonzero(np.diff(parts.indptr)).tolist():
+        if table.kind[row] == GRID_FOLLOWING:
+            continue
+        mine, share = slice(*parts.indptr[row : row + 2]), defaultdict[str, float](float)
+        for k, part in zip(parts.indices[mine].tolist(), parts.data[mine].tolist(), strict=True):
+            share[names[k]] += part / phases[names[k]]
+        plates = [feeder.nameplates.get(name, Nameplate()) for name in share]
+        for field, value in _added_up(plates, np.round(list(share.values()), 12)).items():
+            stated[field][row] = value
+        back = feeder.loads.return_node[parts.indices[mine]]
+        # Its current returns on another phase, or on a star point that no wire reaches.
+        apart = (back != GROUND) & ((feeder.node_phase[back] <= PHASES) | ~wired[back])
+        if conductors[row] > 1 and apart.all():
+            stated["wires"][row] = 3
+    stated["current_limit"] = stated["current"] / table.rating
+    del stated["current"]
+    stated.pop("rating", None)  # Every per-unit value of the row is on the rating that it gives.
+    gaps = {name: np.isnan(getattr(table, name)) for name in stated if name in PARAMETERS}
+    taken = {name: gap & ~np.isnan(stated[name]) for name, gap in gaps.items()}
+    values: dict[str, Any] = {
+        name: np.where(rows, stated[name], getattr(table, name)) for name, rows in taken.items()
+    }
+    has_battery = (table.energy > 0) | (table.charge >= 0) | (table.min_power < 0)
+    unbuffered = stated["unbuffered"] == 1
+    for name in {"max_power", "min_power"} & taken.keys():
+        # A row that gives its PV a battery is no longer held to the sun.
+        taken[name] &= ~(unbuffered & has_battery)
+        values[name] = np.where(taken[name], stated[name], getattr(table, name))
+    filled = replace(
+        table,
+        **values,
+        reserve=np.nan_to_num(stated["reserve"]),
+        standby=np.nan_to_num(stated["standby"]),
+        unbuffered=unbuffered & ~has_battery,
+        inherited=tuple(" ".join(n for n in taken if taken[n][row]) for row in range(count)),
+    )
+    _require_order(filled)
+    return filled, [*_taken(filled), *_overridden(table, stated)]
+
+
+def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
+    """Where neither the row nor the file gives a current limit, it is the overload current."""
+    limit = np.where(np.isnan(table.current_limit), table.overload, table.current_limit)
+    names = picked(table.labels, np.isnan(limit) & table.has_frequency_droop)
+    text = f"No current limit is given for {counted(len(names), 'inverter')}, so 1 pu is taken."
+    return replace(table, current_limit=limit), (Note("assumed", text, names),) * bool(names)
+
+
+def _added_up(plates: list[Nameplate], share: Floats) -> dict[str, float]:
+    """One nameplate for these shares of several. What any leaves out is not known of the whole."""
+    found = {name: float(share @ [getattr(plate, name) for plate in plates]) for name in ADDITIVE}
+    weights = share * [plate.energy for plate in plates] if found["energy"] > 0 else share
+    for name in "charge", "reserve":
+        values = [getattr(plate, name) for plate in plates]
+        found[name] = round(float(weights @ values / weights.sum()), 12)
+    return found | {"unbuffered": all(plate.unbuffered for plate in plates)}
+
+
+def _require_order(table: Inverters) -> None:
+    for low, high in ("min_power", "max_power"), ("min_reactive", "max_reactive"):
+        for row in np.flatnonzero(getattr(table, low) > getattr(table, high)).tolist():
+            if table.has_frequency_droop[row]:
+                raise InputError(
+                    f"{table.places[row]}: with what the feeder file says of its element, this row "
+                    f"has {_shown(table, low, row)} and {_shown(table, high, row)}. Give both."
+                )
+
+
+def _shown(table: Inverters, field: str, row: int) -> str:
+    declared = PARAMETERS[field]
+    return f"{declared.column} {declared.per_unit * getattr(table, field)[row] + 0:.4g}"
+
+
+def _taken(table: Inverters) -> Iterator[Note]:
+    said = tuple(
+        f"{label} has {', '.join(_shown(table, field, row) for field in fields.split())}"
+        for row, (label, fields) in enumerate(zip(table.labels, table.inherited, strict=True))
+        if fields
+    )
+    if said:
+        yield Note("read", "What the feeder file says of an element holds for its row.", said)
+
+
+def _overridden(table: Inverters, stated: dict[str, Floats]) -> Iterator[Note]:
+    labels, said = table.labels, []
+    for field, side in (_SIDES | {"current_limit": 1}).items():
+        own, size = stated[field], PARAMETERS[field].per_unit
+        wider = side * (getattr(table, field) - own) > _LOOSER * np.abs(own)
+        for row in np.flatnonzero(wider).tolist():
+            said.append(f"{labels[row]} has {_shown(table, field, row)}, not {size * own[row]:.4g}")
+    if said:
+        text = "A row overrides a limit of the feeder file with a wider one."
+        yield Note("warning", text, tuple(said))

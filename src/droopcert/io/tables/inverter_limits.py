@@ -1,0 +1,88 @@
+"""The rows of an inverter table that are no source, and the limits of those that are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from droopcert.core.arrays import Bools
+from droopcert.core.errors import InputError
+from droopcert.core.feeder import Note
+from droopcert.core.inverters import PARAMETERS, Inverters
+from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, MOTOR
+from droopcert.core.names import picked
+from droopcert.devices.kinds import kinds
+from droopcert.io.tables.columns import key
+from droopcert.io.tables.table import Table
+
+_MOST_PER_UNIT = 5
+_NOT_MODELLED = {
+    GENSET: "Remove the row to keep its element as fixed generation, which leaves out its "
+    f"inertia and controls. If it is an inverter, make it {GRID_FORMING} or {GRID_FOLLOWING}.",
+    MOTOR: "Remove the row, and enter the motor as a load in the feeder.",
+}
+
+
+def follows(table: Table) -> Bools:
+    """Which rows are grid-following. A kind that has no model is refused."""
+    typed = [text and key(text) for text in table.text("kind", optional=True)]
+    for row, kind in enumerate(typed):
+        if kind in _NOT_MODELLED and kind not in kinds():
+            raise table.error(row, "kind", f"a {kind} is not modelled. {_NOT_MODELLED[kind]}")
+    found: Bools = np.array(typed) == key(GRID_FOLLOWING)
+    if found.all():
+        raise InputError(
+            f"{table.name}: every row is {GRID_FOLLOWING}, so nothing forms a grid. Add a "
+            f"{GRID_FORMING} row, or change the kind of one and give its droops."
+        )
+    return found
+
+
+def following_rows(table: Table) -> Inverters:
+    """Of a grid-following row, only its place, its element and its dispatch are read."""
+    unset = np.isnan(table.numbers("voltage_pu", optional=True))
+    table.require("voltage_pu", unset, f"empty, since a {GRID_FOLLOWING} row holds no voltage")
+    return Inverters.at(
+        tuple(table.text("bus")),
+        places=tuple(table.place(row, "bus") for row in range(len(table))),
+        kind=(GRID_FOLLOWING,) * len(table),
+        **{name: tuple(table.text(name, optional=True)) for name in ("name", "element")},
+        **{
+            name: table.numbers(PARAMETERS[name].column, optional=True) / PARAMETERS[name].per_unit
+            for name in ("rating", "active_power", "reactive_power")
+        },
+    )
+
+
+def require_limits(table: Table, rows: Inverters) -> None:
+    """Refuse limits that contradict each other, or that are plainly in another unit."""
+    for low, high, why in (
+        ("min_power", "max_power", ". Charging is negative"),
+        ("min_reactive", "max_reactive", ". Absorbing is negative"),
+        ("limiter_min_power", "limiter_max_power", ". Charging is negative"),
+        ("limiter_min_reactive", "limiter_max_reactive", ". Absorbing is negative"),
+        ("min_source", "max_source", ""),
+    ):
+        least, most = getattr(rows, low), getattr(rows, high)
+        ordered = ~((least > most) | ((least == most) & (most != 0)))
+        table.require(
+            PARAMETERS[low].column, ordered, f"below {table.header(PARAMETERS[high].column)}{why}"
+        )
+    for name, declared in PARAMETERS.items():
+        if name.startswith("limiter_") or name in ("max_source", "min_source", "overload"):
+            values, column = getattr(rows, name), declared.column
+            usual = f"per unit, and at most {_MOST_PER_UNIT}. State any other unit in the header"
+            table.require(column, ~(np.abs(values) > _MOST_PER_UNIT), usual)
+            rated = np.isnan(values) | (rows.rating > 0) | name.endswith("source")
+            table.require("rating_kva", rated, f"given, since {table.header(column)} is on it")
+    table.require("wires", np.isnan(rows.wires) | np.isin(rows.wires, (3, 4)), "3 or 4")
+    table.require("soc_pct", ~(rows.charge > 1), "from 0 to 100")
+    table.require("overload_pu", ~(rows.overload < 1), "1 or more, such as 1.2 for 120%")
+    no_size, no_time = np.isnan(rows.overload), np.isnan(rows.overload_time)
+    table.require("overload_s", no_size | ~no_time, "given with overload_pu")
+    table.require("overload_pu", no_time | ~no_size, "given with overload_s")
+
+
+def limit_notes(table: Table, rows: Inverters) -> Iterator[Note]:
+    if names := picked(rows.labels, (rows.charge > 0) & (rows.charge <= 0.01)):
+        text = f"{table.header('soc_pct')} is in per cent, and is at most 1. For half, write 50."
+        yield Note("warning", text, names)
