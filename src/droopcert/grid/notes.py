@@ -158,7 +158,7 @@ def _inverters(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
         others = (
             feeder.loads.generator & ~dispatch.taken & loads_within(feeder, feeder.voltage != 0)
         )
-        moved = [name for names in table.stands_for for name in names.split(PARALLEL)]
+        moved = [name for own in placement.inverters.stands_for for name in own.split(PARALLEL)]
         others &= ~np.isin(feeder.loads.names, moved)
         if names := tuple(dict.fromkeys(picked(feeder.loads.names, others))):
             text = f"{counted(len(names), 'generator')} of the model"
