@@ -118,6 +118,12 @@ def test_a_pandapower_island_behind_an_open_switch():
     pp.runpp(net, numba=False)
     assert result.plant.power.real == pytest.approx(net.res_ext_grid.p_mw.to_numpy(), rel=1e-6)
 
+    net.ext_grid.loc[source, "bus"] = grid
+    pp.create_load(net, far, np.nan)
+    unread = dc.check(dc.read(net, inverters=table("near")))
+    assert not unread.certified
+    assert "may be in the island cannot be read" in unread.reason
+
 
 def test_two_branches_bound_an_island_or_make_two(script):
     at = ["recloser", "fuse"]

@@ -21,6 +21,8 @@ from droopcert.core.names import LineNames, Names, picked
 from droopcert.core.voltage_law import VoltageLaw
 
 GROUND = -1
+UNREAD = "Rows in service that are cut off and cannot be read, left out"
+"""The warning on elements that a reader could drop only because they are dead."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import Feeder, Note
+from droopcert.core.feeder import UNREAD, Feeder, Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.grid.circuit import PHASES, coupled, loads_within, marked, per_unit, reached, touched
@@ -47,7 +47,7 @@ def energised(feeder: Feeder, table: Inverters, homes: Ints, rows: Bools) -> Fee
     )
     notes = Note("assumed", text, names), *_odd_taps(replace(seeded, voltage=alone * fed))
     try:
-        return solve(replace(seeded, notes=feeder.notes + notes))
+        return solve(replace(seeded, notes=(*map(_once_live, feeder.notes), *notes)))
     except PowerFlowError:
         raise PowerFlowError(
             f"{feeder.name} has no operating point in the island at bus {names[0]}: its lines "
@@ -108,6 +108,16 @@ def _require_bases(seeded: Feeder, fed: Bools, on_grid: Complexes, alone: Comple
             "island, and its voltage base does not fit it. Set the bases while the island is "
             "connected, or leave it connected and use --island-at."
         )
+
+
+def _once_live(note: Note) -> Note:
+    """What could be dropped while it was dead may be a part of the island."""
+    if not note.text.startswith(UNREAD):
+        return note
+    text = (
+        "Rows that may be in the island cannot be read. Correct them, or take them out of service."
+    )
+    return replace(note, text=text, overturns=True)
 
 
 def _odd_taps(unloaded: Feeder) -> list[Note]:

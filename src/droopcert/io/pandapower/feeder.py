@@ -6,7 +6,7 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import Feeder, Loads, Note, noted
+from droopcert.core.feeder import UNREAD, Feeder, Loads, Note, noted
 from droopcert.core.names import picked
 from droopcert.io import balanced
 from droopcert.io.balanced import Numbers
@@ -68,7 +68,7 @@ def _dropped(net: Net) -> list[Note]:
     branches = [kind for kind, buses in net.unread.items() if buses > 1]
     return [
         *noted("left out", "Rows that take no part and cannot be read, or switched in", off),
-        *noted("warning", "Rows in service that are cut off and cannot be read, left out", on),
+        *noted("warning", UNREAD, on),
         *balanced.unread_tables([*net.unread], "runpp", branches),
     ]
 
