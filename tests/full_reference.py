@@ -338,7 +338,7 @@ class Reference:
             carrier = left * np.exp(2j * (self.omega * time + clock)) if self.ripples else 0
             return self._solve(time, state, drawn, carrier, guess)
 
-        counts = [32, 24, 28, 196, 40, 30, 30, 30, 10**6] if not thorough else [64, 128, 10**6]
+        counts = [32, 24, 28, 196, 40, 30, 30, 30, 30, 10**6] if not thorough else [64, 128, 10**6]
         time, seen = 0.0, []
         for count, (step, first, second) in zip(counts, _weights(jacobian, 1 / 16e3), strict=False):
             for _ in range(count):

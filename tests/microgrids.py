@@ -196,10 +196,10 @@ def microgrid(
 
 
 def _services(rng, buses, count, phases, load, exponent):
-    """Lines and legs. A long service drops 4% to 12% of the voltage, and the others under 1%."""
+    """Lines and legs. A long service drops 4% to 12% of the voltage, the others 0.3% at most."""
     long, lines, legs = np.arange(count) < 2, [], []
     weights = rng.uniform(0.5, 1.5, (count, phases)) * np.where(long, count / 5, 1)[:, None]
-    sags = np.where(long, rng.uniform(0.04, 0.12, count), rng.uniform(0.002, 0.01, count))
+    sags = np.where(long, rng.uniform(0.04, 0.12, count), rng.uniform(5e-4, 3e-3, count))
     for bus, (weight, sag) in enumerate(zip(weights, sags, strict=True), buses):
         power = load * weight / weights.sum() * (1 + 1j * rng.uniform(0, 0.4))
         z = sag / phases / np.abs(power).max() * np.exp(1j * rng.uniform(0.1, 0.6))

@@ -10,6 +10,7 @@ from scipy import linalg
 from droopcert.core.voltage_law import CURRENT, POWER, Curve, VoltageLaw
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
+from droopcert.full.evaluation import evaluate
 from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 
@@ -58,6 +59,32 @@ def detailed(seed):
     return varied(seed, **sort)
 
 
+def trial(seed, factor=1.0):
+    """The most that a `detailed` microgrid's certificate uses of a limit, and a line to print.
+
+    The use is NaN if nothing is certified, and infinite if a mode of the circuit grows. To be
+    quick, it certifies the main buses and the long services, and tries the two weakest of them
+    and two more. One seed in three also has a hostile waveform.
+    """
+    plant, requirements = detailed(seed)
+    found = evaluate(plant, requirements, buses=plant.steps()[0][:7], waveforms=seed % 3 == 0)
+    if found.reason:
+        return np.nan, f"not certified: {found.reason}"
+    circuit, order = Evaluation(plant, requirements, detailed=True), np.argsort(found.steps.size)
+    # Floquet's multipliers would take seconds with many services, so there the runs must do.
+    reference = circuit.reference
+    growth = reference.growth(8) if len(reference.start) < 150 else reference.eigenvalues()[0].real
+    if growth > 1e-3 and (growth := reference.growth()) > 1e-3:
+        return np.inf, f"certified, but a mode grows at {growth:.3g}/s"
+    tried = np.r_[order[:2], np.random.default_rng(seed).permutation(order[2:])[:2]]
+    buses, sizes = found.steps.buses[tried], factor * found.steps.size[tried]
+    uses = circuit.by_limit(buses, sizes, factor * found.share.size)
+    limit, run = np.unravel_index(uses.argmax(), uses.shape)
+    steps = zip(np.tile(buses, 2), np.r_[sizes, -sizes], strict=True)
+    runs = [*(f"{1000 * size:+.1f} kW at b{bus}" for bus, size in steps), "a hostile waveform"]
+    return uses.max(), f"{uses.max():.4f} of the {LIMITS[limit]}, with {runs[run]}"
+
+
 def with_kinks(network, width):
     """Loads of constant P and constant-current Q, which are impedances this far from rest."""
     origin = network.origin
@@ -90,16 +117,16 @@ class Evaluation:
 
     def at_the_limit(self, result, factor=1.0):
         """The uses of every bus's step in both signs, and then of a hostile waveform."""
-        return self.by_limit(result, factor).max(axis=0)
+        buses, sizes = result.steps.buses, result.steps.size
+        return self.by_limit(buses, factor * sizes, factor * result.load_share).max(axis=0)
 
-    def by_limit(self, result, factor=1.0, places=slice(None)):
-        """The same with a row for each of the `LIMITS`, at these places in `result.steps`.
+    def by_limit(self, buses, sizes, share):
+        """The same with a row for each of the `LIMITS`, for these steps and this `share` of the loads.
 
         Where the quick run finds a use near 1, or diverges, a thorough one decides.
         """
-        buses, sizes = np.tile(result.steps.buses[places], 2), factor * result.steps.size[places]
-        sizes = np.r_[sizes, -sizes]
-        waveform = self.hostile(factor * result.load_share) if result.load_share > 0 else None
+        buses, sizes = np.tile(buses, 2), np.r_[sizes, -sizes]
+        waveform = self.hostile(share) if share > 0 else None
         time, quick = self._tried(buses, sizes, waveform)
         uses = quick.max(axis=0)
         for k in np.argsort(-uses.max(axis=0))[: (uses.max(axis=0) > 0.995).sum()]:

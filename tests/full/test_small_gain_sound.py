@@ -1,6 +1,7 @@
 """No certified step or waveform breaches a limit on the unreduced nonlinear circuit.
 
-DROOPCERT_MICROGRIDS=5000 tries that many, from DROOPCERT_SEED on; -s shows each.
+DROOPCERT_MICROGRIDS=5000 tries that many, from DROOPCERT_SEED on; -s shows each. `-k many_detailed`
+selects those with capacitors, ripple, three-wire and single-phase sources, and many services.
 """
 
 import os
@@ -8,7 +9,7 @@ import os
 import numpy as np
 import pytest
 from microgrids import microgrid
-from step_trials import Evaluation, varied
+from step_trials import Evaluation, detailed, trial, varied
 
 from droopcert.core.errors import InputError
 from droopcert.full.certificate import steps
@@ -93,3 +94,19 @@ def test_many_microgrids():
             breached += [seed] * bool(found.max() >= 1)
         print(f"seed {seed}: {certified} certified, most used {worst}, breached {breached}")
     assert not breached
+
+
+@pytest.mark.skipif(not MANY, reason="DROOPCERT_MICROGRIDS is not set")
+def test_many_detailed_microgrids():
+    first, found = int(os.environ.get("DROOPCERT_SEED", "0")), {}
+    for seed in range(first, first + MANY):
+        try:
+            found[seed], line = trial(seed)
+        except InputError as refusal:
+            found[seed], line = np.nan, f"refused: {refusal}"
+        except Exception as error:  # It fails the test, but must not end a long run.
+            found[seed], line = np.inf, repr(error)
+        print(f"seed {seed}: {'VIOLATION: ' * bool(found[seed] >= 1)}{line}", flush=True)
+    certified = [use for use in found.values() if not np.isnan(use)]
+    print(f"{len(certified)} of {MANY} are certified, and use at most {max(certified):.4f}")
+    assert not [seed for seed, use in found.items() if use >= 1]
