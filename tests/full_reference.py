@@ -246,7 +246,7 @@ class Reference:
         time, harmonics = np.arange(count) / count * np.pi / self.omega, min(count // 2, 4)
         shifted = [jacobian - 2j * k * self.omega * np.eye(size) for k in range(harmonics)]
         if self.adrift:  # The ripple's own power makes the island turn, very slowly.
-            turning = (self._turned(states, 1e-6) - self._turned(states, -1e-6))[:, :1] / 2e-6
+            turning = self._turning(states[:, :1])
             shifted[0] = np.block([[jacobian, turning], [turning.T, 0]])
         inverses = [np.linalg.inv(each)[:size, :size] for each in shifted]
         for _ in range(50):
@@ -333,31 +333,39 @@ class Reference:
         filtered = (self.laws.voltage_filter + self.laws.voltage_lag + self.laws.voltage_ki).all()
         guess = self._guess(1 if filtered and not thorough else 200, 1e-7)
 
-        def solve(time, state):
+        # An island that is adrift is the same at any mean angle, but for the ripple's clock. Its
+        # states are kept in its own frame, where they settle.
+        to_slip = np.pad(self.adrift * self.weights, (0, len(state) - len(self.mean)))
+        jacobian -= self._turning(self.start[:, None]) * (to_slip @ jacobian)
+
+        def solve(time, state, clock):
             left = 1 if thorough else min(max(1 - (time - FOLLOWED) * self.omega / np.pi, 0), 1)
             carrier = left * np.exp(2j * (self.omega * time + clock)) if self.ripples else 0
-            return self._solve(time, state, drawn, carrier, guess)
+            rate, outputs, _ = self._solve(time, state, drawn, carrier, guess)
+            slip = to_slip @ rate
+            return rate - slip * self._turning(state) if self.adrift else rate, slip, outputs
 
         counts = [32, 24, 28, 196, 40, 30, 30, 30, 30, 10**6] if not thorough else [64, 128, 10**6]
         time, seen = 0.0, []
         for count, (step, first, second) in zip(counts, _weights(jacobian, 1 / 16e3), strict=False):
             for _ in range(count):
-                rate, outputs, _ = solve(time + 1e-12, state)
+                rate, slip, outputs = solve(time + 1e-12, state, clock)
                 seen.append((time, *outputs))
                 if time >= until:
                     return Outputs(*map(np.array, zip(*seen, strict=True)), state)
                 time, moved = time + step, first @ rate
-                missed = solve(time - 1e-12, state + moved)[0] - rate - jacobian @ moved
-                state = state + moved + second @ missed
-                if self.adrift:  # Such an island is the same at any mean angle, but for its clock.
-                    mean = self.weights @ state[: len(self.mean)]
-                    state, clock = self._turned(state, -mean), clock + mean
+                later, next_slip, _ = solve(time - 1e-12, state + moved, clock + step * slip)
+                state = state + moved + second @ (later - rate - jacobian @ moved)
+                clock = clock + step * (slip + next_slip) / 2
         raise AssertionError("the run is too long")
 
-    def _turned(self, state, angle):
-        (controls, stored, lagging), n = self._parts(state), len(self.mean)
-        phasors = self._real(stored * np.exp(1j * angle), lagging)
-        return np.concatenate([controls[:n] + angle, controls[n:], phasors])
+    def _turning(self, state):
+        """The states' rates if every angle and the circuit turn together at 1 rad/s."""
+        n, stored, rate = len(self.mean), len(self.circuit.steady), np.zeros(state.shape)
+        real = slice(5 * n, 5 * n + stored)
+        imaginary = slice(real.stop + len(self.lagging), 2 * stored + len(self.lagging) + 5 * n)
+        rate[:n], rate[real], rate[imaginary] = 1, -state[imaginary], state[real]
+        return rate
 
     def carried(self, before, state):
         """A `state` of the reference `before`, just after switching to this one."""

@@ -47,7 +47,7 @@ def detailed(seed):
         "unbalanced": unbalanced,
         "islanded": rng.random() < 0.75,
         "single_phase": rng.random() < (0.4 if unbalanced else 0.8),
-        "three_wire": rng.random() < 0,
+        "three_wire": rng.random() < 0.5,
         "ripple_free": 0.25,
         "banks": rng.choice([0, 1, 1, 2]),
         "series": rng.random() < 0.2,

@@ -122,7 +122,7 @@ def series_capacitor():
 def mixed_sources():
     """A three-wire source, a four-wire one and one on a single phase, with unequal loads."""
     table = sources(
-        "b0", "b1", "b2.2", rating=np.array([1, 0.7, 0.3]), wires=np.array([4, 4, np.nan])
+        "b0", "b1", "b2.2", rating=np.array([1, 0.7, 0.3]), wires=np.array([3, 4, np.nan])
     )
     loads = [(0, 0, 0.1), (0, 1, 0.1), (0, 2, 0.1), (2, 0, 0.35), (2, 1, 0.2), (2, 2, 0.05)]
     lines = [(0, 1, 0.02 + 0.03j), (1, 2, 0.02 + 0.02j)]
@@ -159,6 +159,24 @@ def test_the_rate_of_growth_is_that_of_the_waveforms(case, until, sign, tmp_path
     time, _, frequency = case.waveforms(tmp_path, 1, 0.01, until)
     theirs = growth(time, frequency[-1] - frequency[:-1].sum(axis=0))
     unreduced = Reference(case.plant, capacitors=True, ripple=True).growth()
-    print("ngspice, the unreduced model:", theirs, unreduced)
+    modes = dc.modes(case.network)
+    print("ngspice, the unreduced model, the product:", theirs, unreduced, modes.eigenvalue.real)
     assert sign * theirs > 2
     assert unreduced == pytest.approx(theirs, abs=0.2)
+    assert modes.eigenvalue.real == pytest.approx(theirs, abs=0.2)
+    assert modes.stability == ("unstable" if sign > 0 else "stable")
+    assert bool(dc.check(case.network)) == (sign < 0)
+
+
+@pytest.mark.parametrize("delta", [False, True], ids=["wye", "delta"])
+def test_a_bank_rings_after_a_step_as_its_waveforms_do(delta, tmp_path, peer):
+    peer("ngspice")
+    case, step = shunt_bank(delta), 0.3
+    time, current, _ = case.waveforms(tmp_path, 1, step, 0.04)
+    traces = dc.simulate(case.network, events=[(0, "power", "b1", -step)], until=0.04).traces
+    largest = current.max(axis=0, keepdims=True)
+    assert error(time, largest, traces.time, traces.current.T) < 0.01
+    # A bank that took no time would be wrong by far more.
+    instant = Reference(case.plant)
+    run = instant.run(0.04, instant.step(1, step), samples=400)
+    assert error(time, current, run.time, run.current) > 0.1
