@@ -248,11 +248,13 @@ class Reference:
         if self.adrift:  # The ripple's own power makes the island turn, very slowly.
             turning = self._turning(states[:, :1])
             shifted[0] = np.block([[jacobian, turning], [turning.T, 0]])
-        inverses = [np.linalg.inv(each)[:size, :size] for each in shifted]
+        factors = [linalg.lu_factor(each) for each in shifted]
         for _ in range(50):
             rate, now = np.fft.rfft(self.rate(time, states)), np.fft.rfft(states)
             wrong = rate - 2j * self.omega * np.arange(rate.shape[1]) * now
-            change = np.transpose([each @ wrong[:, k] for k, each in enumerate(inverses)])
+            wrong = np.pad(wrong, ((0, 1), (0, 0)))
+            parts = (linalg.lu_solve(lu, wrong[: len(lu[1]), k]) for k, lu in enumerate(factors))
+            change = np.transpose([part[:size] for part in parts])
             states = states - np.fft.irfft(change, count)
             if np.abs(change).max() < 1e-7 * count:
                 return states

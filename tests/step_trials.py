@@ -70,7 +70,7 @@ def trial(seed, factor=1.0):
     found = evaluate(plant, requirements, buses=plant.steps()[0][:7], waveforms=seed % 3 == 0)
     if found.reason:
         return np.nan, f"not certified: {found.reason}"
-    circuit, order = Evaluation(plant, requirements, detailed=True), np.argsort(found.steps.size)
+    circuit, order = Evaluation(plant, requirements), np.argsort(found.steps.size)
     # Floquet's multipliers would take seconds with many services, so there the runs must do.
     reference = circuit.reference
     growth = reference.growth(8) if len(reference.start) < 150 else reference.eigenvalues()[0].real
@@ -103,12 +103,12 @@ class Evaluation:
     """A plant's unreduced circuit, on which steps are tried.
 
     A *use* is the most that a run takes of any limit's room at rest, so over 1 is a breach.
-    If `detailed`, it has the capacitors' states and the ripple, and a meter reads its voltages.
+    The circuit has its capacitors' states and its ripple, and a meter reads its voltages.
     """
 
-    def __init__(self, plant, requirements, detailed=False):
-        self.plant, self.requirements, self.detailed = plant, requirements, detailed
-        self.reference = Reference(plant, capacitors=detailed, ripple=detailed)
+    def __init__(self, plant, requirements):
+        self.plant, self.requirements = plant, requirements
+        self.reference = Reference(plant, capacitors=True, ripple=True)
         self.until = np.clip(8 / -np.linalg.eigvals(plant.model.A).real.max(), 0.2, 4.0)
 
     def uses(self, buses, sizes, waveform=None):
@@ -174,8 +174,8 @@ class Evaluation:
 
     def _uses(self, run, faded):
         reference, requirements, rest = self.reference, self.requirements, self.reference.at_rest
-        level, level_at_rest = reference.mean @ run.terminal, reference.mean @ rest.terminal
-        level = reference.metered(run.time, run.terminal) if self.detailed else level
+        level = reference.metered(run.time, run.terminal)
+        level_at_rest = reference.mean @ rest.terminal
         room = reference.laws.current_limit[reference.owner, None] - rest.current
         frequency = run.frequency / (requirements.frequency_band * reference.omega)
         edges = 1 + requirements.voltage_band, 1 - requirements.voltage_band
