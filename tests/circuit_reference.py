@@ -57,6 +57,7 @@ class Circuit:
             )
             y = np.zeros((len(ends), len(ends)), dtype=complex)
             np.add.at(y, tuple(place.reshape(2, -1)), branches.admittance[mine])
+            # The feeder lets a trace of current leak from a star point. Here none does.
             common = 1 - floating[ends].sum(axis=1)
             assert np.abs(y @ common).max() < 1e-6 * np.abs(y).max(), "three wires have no neutral"
             if capacitors and np.linalg.eigvalsh(y.imag)[0] > -1e-6 * np.abs(y.imag).max():
@@ -71,7 +72,7 @@ class Circuit:
                 row = np.zeros((len(z), nodes), dtype=complex)
                 row[:, ends] = basis.conj().T * scale
                 y = y - row[:, ends].conj().T @ np.linalg.solve(z, row[:, ends])
-                y[np.abs(y) < 1e-11 * np.outer(scale, scale)] = 0
+                y[(np.abs(y) < 1e-11 * np.outer(scale, scale)) | (common.max() > 0.5)] = 0
                 rows, impedances = [*rows, row], [*impedances, z]
                 self.names += [branches.names[k]] * len(z)
             self.shunts[np.ix_(ends, ends)] += y

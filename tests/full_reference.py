@@ -174,7 +174,7 @@ class Reference:
         ]
         return self._control.setdefault(self.factor, np.vstack(rows))
 
-    def _guess(self, sweeps, precision=1e-12):
+    def _guess(self, sweeps, precision=1e-13):
         """Where `_solve` starts to iterate, and where it leaves its answer."""
         return SimpleNamespace(sweeps=sweeps, precision=precision, change=0, recovery=0, legs=0)
 
@@ -220,9 +220,9 @@ class Reference:
 
     def jacobian(self, time=0.0, state=None, drawn=None, carrier=None):
         state = (self.start if state is None else state)[:, None]
-        nudge = 1e-5 * np.eye(len(state))
+        nudge = 1e-7 * np.eye(len(state))
         ahead, behind = (self.rate(time, state + k * nudge, drawn, carrier) for k in (1, -1))
-        return (ahead - behind) / 2e-5
+        return (ahead - behind) / 2e-7
 
     @cached_property
     def at_rest(self):

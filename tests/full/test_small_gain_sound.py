@@ -5,9 +5,11 @@ selects those with capacitors, ripple, three-wire and single-phase sources, and 
 """
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from full_reference import Reference
 from microgrids import microgrid
 from step_trials import Evaluation, detailed, trial, varied
 
@@ -44,6 +46,59 @@ def test_the_seeds_have_every_kind_of_microgrid():
         [plant.ports.circuit.loads.law.is_constant.any() for plant in plants],
     ):
         assert 0 < sum(has) < len(has)
+
+
+DETAILED = [1, 3, 5, 10, 42, 55]
+
+
+@pytest.mark.parametrize("seed", DETAILED)
+def test_nor_with_capacitors_ripple_and_long_services(seed):
+    use, line = trial(seed)
+    assert 0.8 < use < 1, line
+
+
+def features(plant):
+    table, feeder, reference = (
+        plant.table,
+        plant.feeder,
+        Reference(plant, capacitors=True, ripple=True),
+    )
+    branches, lone = feeder.branches, np.bincount(reference.owner) == 1
+    capacitors = [
+        branches.admittance[branches.owner == k] for k in np.flatnonzero(branches.kind == "shunt")
+    ]
+    series = [
+        name.startswith("Capacitor") for name in np.array(branches.names)[branches.kind == "shunt"]
+    ]
+    banks = [y for y, in_series in zip(capacitors, series, strict=True) if not in_series]
+    sag = 1 - np.abs(feeder.voltage / feeder.nominal)[feeder.loads.node] / plant.voltage.min()
+    return {
+        "a wye bank": any(abs(y.sum()) > 1e-9 for y in banks),
+        "a delta bank": any(abs(y.sum()) < 1e-9 for y in banks),
+        "a series capacitor": any(series),
+        "capacitors' states": len(reference.circuit.steady) > len(reference.circuit.z),
+        "ripple": np.ptp(reference.orbit(), axis=1).max() > 0.01,
+        "a ripple-free source": table.own["ripple_free"].any(),
+        "a three-wire source": (table.wires == 3).any(),
+        "a single-phase feeder": feeder.node_phase.max() == 1,
+        "a source on one phase of three": feeder.node_phase.max() == 3 and lone.any(),
+        "over 64 loads' states": len(reference.lagging) > 64,
+        "a long service": len(reference.lagging) > 64 and sag.max() > 0.04,
+        "the grid": reference.on_grid,
+    }
+
+
+def test_the_detailed_seeds_have_every_feature():
+    found = [features(detailed(seed)[0]) for seed in DETAILED]
+    for name in found[0]:
+        assert 0 < sum(has[name] for has in found) < len(found), name
+
+
+def test_a_certificate_that_ignores_the_ripple_is_caught():
+    plant, requirements = detailed(42)
+    table = replace(plant.table, own={"ripple_free": np.ones(len(plant.table.bus))})
+    result = check_full(replace(plant, table=table), requirements)
+    assert Evaluation(plant, requirements).uses(result.steps.buses, result.steps.size).max() > 1
 
 
 def test_a_little_more_is_a_breach():
