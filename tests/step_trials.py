@@ -121,7 +121,7 @@ class Evaluation:
         return self.by_limit(buses, factor * sizes, factor * result.load_share).max(axis=0)
 
     def by_limit(self, buses, sizes, share):
-        """The same with a row for each of the `LIMITS`, for these steps and this `share` of the loads.
+        """The same with a row for each of the `LIMITS`, for these steps and the loads' `share`.
 
         Where the quick run finds a use near 1, or diverges, a thorough one decides.
         """

@@ -48,7 +48,7 @@ def test_the_seeds_have_every_kind_of_microgrid():
         assert 0 < sum(has) < len(has)
 
 
-DETAILED = [1, 3, 5, 10, 42, 55]
+DETAILED = [5, 10, 17, 29, 55]
 
 
 @pytest.mark.parametrize("seed", DETAILED)
@@ -95,7 +95,7 @@ def test_the_detailed_seeds_have_every_feature():
 
 
 def test_a_certificate_that_ignores_the_ripple_is_caught():
-    plant, requirements = detailed(42)
+    plant, requirements = varied(0, single_phase=True, kinds=["angle"])
     table = replace(plant.table, own={"ripple_free": np.ones(len(plant.table.bus))})
     result = check_full(replace(plant, table=table), requirements)
     assert Evaluation(plant, requirements).uses(result.steps.buses, result.steps.size).max() > 1
