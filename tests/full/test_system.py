@@ -34,15 +34,15 @@ def test_the_two_unit_example():
 
 def agrees(plant):
     """The rightmost eigenvalue is within 0.5% of the reference's, and the margin within 1%."""
-    reference = Reference(plant)
-    assert np.abs(reference.rate(0, reference.start)).max() < 1e-4
+    reference = Reference(plant, ripple=True)
+    assert np.abs(reference.rate(0, reference.start, carrier=0)).max() < 1e-4
     assert spectrum_of(plant.model).eigenvalue == pytest.approx(
         reference.eigenvalues()[0], rel=5e-3
     )
     margin = droop_margin(plant.model)
     for factor, sign in ((0.99, -1), (1.01, 1)) if 0 < margin < np.inf else ():
         reference.factor = factor * margin
-        assert sign * reference.eigenvalues()[0].real > 0
+        assert sign * reference.growth(24) > 0
 
 
 @pytest.mark.parametrize("seed", range(600 if LONG else 24))
