@@ -76,7 +76,7 @@ def typed(rng):
         rows = [[*row, n] for row, n in zip(rows[:4], ["Qty", "", "1", "2"], strict=True)]
     if rng.random() < 0.4:
         label, yes, no = rng.choice(
-            [("Online", "yes", "no"), ("Out of service", "", "x"), ("Grid-forming", "TRUE", "0")]
+            [("Online", "yes", "no"), ("Out of service", "", "x"), ("Enabled", "TRUE", "0")]
         )
         rows = [[*rows[0], label], [*rows[1], ""], *([*row, yes] for row in rows[2:])]
         rows.insert(rng.randint(2, len(rows)), ["Spare", *rows[2][1:-1], no])

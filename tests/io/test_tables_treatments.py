@@ -45,14 +45,12 @@ def on_the_table(network):
     ("header", "yes", "no"),
     [
         ("Grid forming,Online", "yes,yes", "no,no"),
-        ("Grid forming (Y/N)", "Y", "N"),
         ("Status", "In service", "Out of service"),
         ("Offline", "online", "offline"),
-        ("Grid-following", "", "yes"),
         ("Quantity", "1", "0"),
     ],
 )
-def test_a_row_that_forms_no_grid_is_left_out(read, header, yes, no):
+def test_a_row_that_is_out_of_service_is_left_out(read, header, yes, no):
     network = read(header, yes, ("pier", no))
     assert network.inverters.labels == ("A (shed)",)
     assert any("left out (B)" in text for text in warnings_of(network))
@@ -82,7 +80,6 @@ def test_what_cannot_be_obeyed_is_refused(read, header, yes, no, message):
     ("header", "first", "second", "cause"),
     [
         ("Online", "yes", ("roof", "no"), "generation there still runs"),
-        ("GFM,p_kw", "yes,", ("pier", "no,30"), "its dispatch is not modelled"),
         ("Notes", "", ("pier", "out of service since May"), "it says 'out of service'"),
         ("Transformer Z (%)", "", ("pier", "5"), "no impedance that"),
         ("In Betrieb", "ja", ("pier", "nein"), "may say that a row is off"),
@@ -115,9 +112,24 @@ def test_all_unknown_columns_are_reported_at_once(read):
         read("Filtr (ms),Tilt,Base", "20,30,1")
 
 
+@pytest.mark.parametrize(
+    ("header", "yes", "no"), [("Grid forming (Y/N)", "Y", "N"), ("Grid-following", "", "yes")]
+)
+def test_a_row_that_forms_no_grid_is_only_generation(read, header, yes, no):
+    network = read(f"{header},p_kw", f"{yes},", ("pier", f"{no},30"))
+    assert network.inverters.labels == ("A (shed)",)
+    assert network.origin.case.feeder.loads.power.real.sum() == pytest.approx(0.02, abs=0.002)
+
+
+def test_units_share_the_element_of_their_name(read, tmp_path):
+    battery = "new storage.A bus1=shed kv=0.4 kva=240 kwrated=150 kwhrated=300\nset voltage"
+    (tmp_path / "quay.dss").write_text(QUAY.replace("set voltage", battery), encoding="utf-8")
+    assert read("Qty", "2").inverters.max_power == pytest.approx([0.075, 0.075])
+
+
 def test_a_quantity_is_that_many_rows(read):
     counted, listed = read("Qty", "2"), read("Owner", "me", ("shed", "me"))
-    assert counted.inverters.labels == ("A (shed)", "A #2 (shed #2)")
+    assert counted.inverters.labels == ("A (shed)", "A (shed #2)")
     assert dc.modes(counted).eigenvalues == pytest.approx(dc.modes(listed).eigenvalues)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.names import folded, numbered
+from droopcert.core.nameplate import GRID_FOLLOWING
+from droopcert.core.names import folded
 from droopcert.io.tables.cells import FLAGS
 from droopcert.io.tables.columns import Column, Exact, key
 from droopcert.io.tables.table import Table
@@ -39,11 +40,6 @@ def in_service(table: Table) -> Bools:
     return _affirmed(table, "in_service", "out_of_service", _SERVES) & (_quantity(table) > 0)
 
 
-def grid_forming(table: Table) -> Bools:
-    """Which rows do not deny that they form the grid."""
-    return _affirmed(table, "grid_forming", "grid_following", _FORMS)
-
-
 def _affirmed(table: Table, column: str, opposite: str, states: dict[str, bool]) -> Bools:
     """What two columns of yes or no say. One of the `states` means the same under both.
 
@@ -70,23 +66,24 @@ def _quantity(table: Table) -> Ints:
 
 
 def units(table: Table) -> Table:
-    """A row for each grid-forming unit in service, with a bus that tells it from the others."""
+    """A row for each unit in service, with its kind, and a bus that tells it from the others."""
     if len(table) > 2 and folded(table.text("name", optional=True)[-1]) in _TOTALS:
         raise table.error(len(table) - 1, "name", "this is a row of totals. Remove it.")
-    count = _quantity(table) * (in_service(table) & grid_forming(table))
+    count = _quantity(table) * in_service(table)
     if not count.any():
-        raise InputError(f"{table.name}: no row is in service and grid-forming. Add one that is.")
+        raise InputError(f"{table.name}: no row is in service. Add one that is.")
     if not count.all():
         table, count = table.take(np.flatnonzero(count)), count[count > 0]
     names, buses = table.text("name", optional=True), table.text("bus")
     if not all(names) or len(set(names)) < len(names):
         table.require_distinct("bus", buses, SECOND)
     if (count > 1).any():
-        copies = zip(names, count.tolist(), strict=True)
-        names = [name and each for name, n in copies for each in numbered([name] * n, "{} #{}")]
+        # The units keep one name, so that they share the element of that name.
         table = table.take(np.repeat(np.arange(len(table)), count))
-        table = table.with_cells(Column("name", text=True), names, table.header("name"))
         buses = table.text("bus")
+    if not (forms := _affirmed(table, "grid_forming", "grid_following", _FORMS)).all():
+        kinds = np.where(forms, table.text("kind", optional=True), GRID_FOLLOWING).tolist()
+        table = table.with_cells(Column("kind", text=True), kinds, table.header("kind"))
     if len(set(buses)) == len(buses):
         return table
     return table.with_cells(Column("bus", text=True), _distinct(buses), table.header("bus"))

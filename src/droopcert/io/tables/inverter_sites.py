@@ -9,7 +9,7 @@ from droopcert.core.arrays import Ints
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.names import folded
 from droopcert.grid.terminals import find_bus
-from droopcert.io.tables.inverter_rows import grid_forming, in_service
+from droopcert.io.tables.inverter_rows import in_service
 from droopcert.io.tables.table import Table
 
 SAME_VOLTAGE, SAME_CLASS = 0.01, 0.06
@@ -21,7 +21,7 @@ def nameplate_notes(table: Table, feeder: Feeder) -> Iterator[Note]:
     """Test each row's frequency, phases and voltage, since the model takes the feeder's."""
     if not any(column in table for column in ("rated_frequency_hz", "phases", "rated_voltage_v")):
         return
-    table = table.take(np.flatnonzero(in_service(table) & grid_forming(table)))
+    table = table.take(np.flatnonzero(in_service(table)))
     hertz = table.numbers("rated_frequency_hz", optional=True)
     wanted = f"the feeder's {feeder.frequency:g} Hz, which its file or --frequency sets"
     table.require("rated_frequency_hz", ~(np.abs(hertz - feeder.frequency) > 0.01), wanted)
@@ -53,23 +53,13 @@ def nameplate_notes(table: Table, feeder: Feeder) -> Iterator[Note]:
 
 def idle_notes(table: Table, feeder: Feeder) -> Iterator[Note]:
     """Say which rows were left out, and object where the feeder does not then bear them out."""
-    serves, forms = in_service(table), grid_forming(table)
-    if (serves & forms).all():
+    if not (idle := np.flatnonzero(~in_service(table)).tolist()):
         return
     buses, loads = table.text("bus", optional=True), feeder.loads
     names, elements = (table.text(column, optional=True) for column in ("name", "element"))
-    labels = [name or bus for name, bus in zip(names, buses, strict=True)]
-    for idle, why in ((~serves, "not in service"), (serves & ~forms, "not grid-forming")):
-        if rows := np.flatnonzero(idle).tolist():
-            text = f"The rows of {table.name} that are {why} were left out."
-            yield Note("warning", text, tuple(labels[row] for row in rows))
-    dispatch = np.nan_to_num([table.numbers(x, optional=True) for x in ("p_kw", "q_kvar")])
-    for row in np.flatnonzero(~(serves & forms)).tolist():
-        if serves[row] and dispatch[:, row].any():
-            text = f"{table.place(row)} forms no grid, so its dispatch is not modelled."
-            yield Note("warning", f"{text} Add it to the feeder as a generator.", overturns=True)
-        if serves[row] or not buses[row]:
-            continue
+    text = f"The rows of {table.name} that are not in service were left out."
+    yield Note("warning", text, tuple(names[row] or buses[row] for row in idle))
+    for row in filter(buses.__getitem__, idle):
         at_bus = np.isin(loads.node, _nodes(feeder, buses[row], table.place(row, "bus")))
         own = {folded(text).rpartition(".")[2] for text in (elements[row], names[row])}
         delivers = np.flatnonzero(loads.generator & (loads.power != 0)).tolist()

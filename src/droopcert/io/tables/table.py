@@ -139,7 +139,7 @@ class Table:
             self,
             others=tuple(header for header in self.others if self._fields[header] not in dropped),
             unread=(*self.unread, *dropped),
-            notes=(*self.notes, *unread_notes(self.name, "", dropped)),
+            notes=(*self.notes, *unread_notes(self.name, "profiles", dropped)),
             _fields={name: field for name, field in self._fields.items() if field not in dropped},
             _typed=tuple(set(self._typed) - {field.joined for field in dropped}),
         )

@@ -102,6 +102,8 @@ _NO_SOURCE = (
     "not (?:yet )?commissioned|switched off|unavailable|grid following|no[nt] grid forming|gfl"
 ).replace(" ", "[ _-]?")
 """The words in a cell that say that its row forms no grid."""
+_OF_NUMBERS = ("profiles", "setpoints")
+"""The tables in which any column of words is one of remarks."""
 _NOTHING = ("", "none", "npera")
 
 
@@ -146,8 +148,8 @@ def _refusal(kind: str, field: Field, absent: Sequence[Column]) -> str:
 
 
 def _is_unknown(kind: str, field: Field) -> bool:
-    """A column of remarks is harmless, unless it holds bare numbers."""
-    if is_remarks(field.header) or not kind:
+    """A column of remarks is harmless, unless it holds numbers."""
+    if is_remarks(field.header) or kind in _OF_NUMBERS:
         return field.has_numbers
     return bool(field.distinct) and not entry_of(kind, field.header)
 
