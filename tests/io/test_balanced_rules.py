@@ -90,7 +90,7 @@ def test_outputs_go_by_position(case):
 
 def test_an_ignored_table_of_switches_is_a_warning(case):
     (warning,) = warnings_of(case(more="mpc.switch = [4 6 0 0 1]; mpc.notes = [1 2];"))
-    assert warning.endswith("missing from the feeder (switch).")
+    assert warning.endswith("changes the circuit (notes, switch).")
 
 
 def test_without_a_slack_the_first_generator_bus_is_one(case):
@@ -177,10 +177,6 @@ def open_switch_to_no_bus(net):
     spoil(net, "switch", pp.create_switch(net, 0, 3, "b", closed=False), element=77)
 
 
-def table_of_our_own(net):
-    net["customers"] = pd.DataFrame({"bus": [3], "in_service": [True]})
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -190,7 +186,6 @@ def table_of_our_own(net):
         bus_without_voltage,
         load_at_no_bus,
         open_switch_to_no_bus,
-        table_of_our_own,
     ],
 )
 def test_what_takes_no_part_does_not_stop_a_net(net, plain, change):

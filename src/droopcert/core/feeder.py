@@ -128,6 +128,20 @@ class Loads(Immutable):
         return self.law.rescaled(self.power, before, now)
 
 
+@dataclass(frozen=True)
+class Source:
+    """A grid or a slack generator that the power flow takes to hold a node of a balanced model."""
+
+    name: str
+    node: int
+    weakest: complex = np.nan
+    """Its short-circuit admittance, in MVA, at the least short-circuit power. NaN if the file
+    gives none, for it or for any source that is joined to it."""
+    strongest: complex = np.nan
+    generator: bool = False
+    """It is a machine of the feeder's own, and no grid."""
+
+
 @dataclass(frozen=True, eq=False)
 class Island(Immutable):
     """The parts of a feeder that are studied by themselves, while the rest stays on the grid."""
@@ -195,6 +209,17 @@ class Feeder(Immutable):
     """What the file states of its generators, by their names in `loads`."""
     island: Island | None = None
     """If this is an island of a larger feeder. Its sources then stand for its former supply."""
+
+    # What matters only to the full model, since a power flow cannot tell it.
+    sources: tuple[Source, ...] = ()
+    parallel_resistors: Mapping[int, Floats] = field(default_factory=dict)
+    """For some branches, the part of each entry that is a resistor in parallel with the rest."""
+    series_shares: Mapping[int, tuple[Ints, complex]] = field(default_factory=dict)
+    """For a capacitor with an impedance in series at each of some nodes: those nodes, and that
+    impedance times the branch's own admittance at the first of them."""
+    unmodelled: tuple[Note, ...] = ()
+    """Warnings about loads, generators and branches. Each holds for those of its `names` that are
+    in the circuit, and for which no row of the inverter table stands."""
 
     @cached_property
     def admittance(self) -> sparse.csr_array:

@@ -10,13 +10,14 @@ from droopcert.devices.device import Device, Response, State, Terminal
 
 @dataclass(frozen=True, eq=False)
 class Capacitor(Device):
-    """A voltage v that delivers the current i:  (B/ω₀) v' = −i − jωB v.
+    """A voltage v that delivers the current i:  (B/ω₀) v' = −i − (G + jωB) v.
 
     Its terminal is at v + `lag` v', which is a loss at every frequency well above the nominal one.
     """
 
     omega: float
     susceptance: Floats
+    conductance: Floats
     lag: float
 
     def states(self) -> tuple[State, ...]:
@@ -26,6 +27,6 @@ class Capacitor(Device):
         return {"capacitor": terminal.source}
 
     def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
-        rate = -self.omega / self.susceptance * terminal.current
+        rate = -self.omega / self.susceptance * (terminal.current + self.conductance * x.capacitor)
         rate = rate - 1j * (self.omega + terminal.frame_speed) * x.capacitor
         return Response({"capacitor": rate}, x.capacitor + self.lag * rate)

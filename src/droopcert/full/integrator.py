@@ -27,6 +27,7 @@ from droopcert.full.switched import (
     set_points,
 )
 from droopcert.grid.circuit import Matrix
+from droopcert.grid.detail import detailed
 from droopcert.numerics.exponential import Exponential, Stalled
 from droopcert.simulation.outcome import Stopped, stop_at_collapse
 
@@ -157,7 +158,7 @@ class Integrator:
         plant, now = self._plant, self._snapshot(drive)
         if not present_in(self._network).any():
             assert self._network.origin is not None
-            voltage = self._network.origin.circuit.voltage
+            voltage = detailed(self._network.origin).circuit.voltage
             now = replace(
                 now, voltage=voltage, charged=voltage, flux=plant.ports.wiring.flux @ voltage
             )

@@ -22,6 +22,7 @@ from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.full.notes import describe
+from droopcert.full.omissions import omissions
 from droopcert.full.system import Model
 from droopcert.grid.circuit import (
     Matrix,
@@ -33,6 +34,7 @@ from droopcert.grid.circuit import (
     reached,
     summing,
 )
+from droopcert.grid.detail import detailed
 from droopcert.grid.grounding import Grounding
 from droopcert.grid.placement import neutral_wires
 from droopcert.grid.powerflow import PowerFlowError
@@ -112,13 +114,13 @@ class Plant:
                 "assumed", "Branches that are not R-L, whose capacitance takes no time", foreign
             ),
             *noted(
-                "assumed", "Generators that hold their power, and not their voltage", regulating
+                "warning", "Generators that hold their power, and not their voltage", regulating
             ),
         ]
         if len(loads.group) > len(loads.power):
             text = f"Loads regain their own voltage dependence in {len(loads.power)} groups."
             notes.append(Note("assumed", text))
-        return tuple(notes)
+        return (*notes, *omissions(feeder, wiring))
 
     @property
     def objection(self) -> str:
@@ -180,16 +182,17 @@ def steady_state(
             f"the full model takes up to {MOST_INVERTERS} inverters, and this network has "
             f"{network.n_inverters:,}. Give an inverter table with fewer, or use the angle model."
         )
+    like, origin = like if like and _same_circuit(like, origin) else None, detailed(origin)
     devices, feeder = sources(table, network.frequency), origin.circuit
     feeder = with_impedances(
         feeder, on_cut_phases(feeder, origin.holder) & ~feeder.loads.law.yields
     )
     _require_settings(table)
-    if like and _same_circuit(like, origin):
+    if like:
         wiring = like.ports.wiring
         feeder = with_impedances(_as_wired(feeder, wiring), wiring.grounding.faulted)
     else:
-        buses, like = network.inverter_buses, None
+        buses = network.inverter_buses
         wiring = wired(feeder, origin.holder, buses, by_row(devices, "base"), table)
         feeder = wiring.feeder
 
@@ -321,7 +324,7 @@ def _same_circuit(like: Plant, origin: Origin) -> bool:
     assert like.network.origin is not None
     old, new = like.network.origin.circuit, origin.circuit
     return (
-        np.array_equal(like.ports.wiring.holder, origin.holder)
+        np.array_equal(like.network.origin.holder, origin.holder)
         and np.array_equal(old.voltage != 0, new.voltage != 0)
         and np.array_equal(old.branches.closed, new.branches.closed)
         and np.array_equal(old.branches.admittance, new.branches.admittance)

@@ -93,7 +93,10 @@ class _Simulator:
     def __init__(self, plant: Plant, timeline: Timeline, angles: Floats, tolerance: float) -> None:
         places = sparse.csr_array((len(plant.feeder.voltage), 0))
         if timeline.fed_at:
-            places = infeeds(plant.network, timeline.fed_at, plant.ports.wiring.supplied)
+            assert plant.network.origin is not None
+            supplied = plant.ports.wiring.supplied[: len(plant.network.origin.holder)]
+            places = infeeds(plant.network, timeline.fed_at, supplied)
+            places = sparse.eye_array(len(plant.feeder.voltage), len(supplied)).tocsr() @ places
         self._plant, self._integrator = plant, Integrator(plant, places, math.sqrt(tolerance))
         if angles.any():
             self._integrator.move_to(PlantState.of(plant, angles))

@@ -25,6 +25,7 @@ from droopcert.full.plant import Plant, drawn_currents, on_cut_phases, wired, wi
 from droopcert.full.ripple import Ripple
 from droopcert.full.system import Model, conductors_of, source_of
 from droopcert.grid.circuit import Matrix
+from droopcert.grid.detail import detailed
 
 _METERED = ("source", "frequency", "power", "current", "voltage")
 
@@ -350,13 +351,12 @@ def _taken(value: Any, slot: Ints, unit: Ints) -> Any:
 
 def _rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
     assert after.origin is not None
-    feeder = replace(
-        after.origin.circuit, loads=plant.feeder.loads, nominal=plant.ports.wiring.level
-    )
-    feeder = with_impedances(feeder, on_cut_phases(feeder, after.origin.holder))
+    origin = detailed(after.origin)
+    feeder = replace(origin.circuit, loads=plant.feeder.loads, nominal=plant.ports.wiring.level)
+    feeder = with_impedances(feeder, on_cut_phases(feeder, origin.holder))
     base, table = plant.ports.wiring.base[present], plant.table.take(np.flatnonzero(present))
     buses = after.inverter_buses[present]
-    return wired(feeder, after.origin.holder, buses, base, table, plant.ports.wiring)
+    return wired(feeder, origin.holder, buses, base, table, plant.ports.wiring)
 
 
 def _unwound(plant: Plant, now: PlantState, present: Bools, island: Ints) -> PlantState:

@@ -247,11 +247,12 @@ def conductors_of(circuit: Circuit) -> Conductors:
 
 
 def capacitor_banks(circuit: Circuit) -> list[Bank]:
-    susceptance, voltage, island, lag = circuit.capacitors
+    admittance, voltage, island, lag = circuit.capacitors
     if not len(island):
         return []
-    device, voltage = Capacitor(circuit.omega, susceptance[:, None], lag), voltage[None, :, None]
-    current, one = -1j * device.susceptance * voltage, np.ones(voltage.shape)
+    admittance, voltage = admittance[:, None], voltage[None, :, None]
+    device = Capacitor(circuit.omega, admittance.imag, admittance.real, lag)
+    current, one = -admittance * voltage, np.ones(voltage.shape)
     terminal, port = Terminal(voltage, current, voltage, 0, 0, one), np.arange(len(island))[None]
     values, none = device.initialize(terminal), np.full(len(island), NONE)
     return [Bank(device, terminal, values, island, none, len(circuit.source) + port)]

@@ -3,7 +3,6 @@
 Everything is per unit on 1 MVA.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import Branches, Feeder, Loads, Note, noted
+from droopcert.core.feeder import Branches, Feeder, Loads
 from droopcert.core.names import picked
 from droopcert.grid.circuit import components
 from droopcert.grid.powerflow import solve
@@ -24,11 +23,6 @@ Numbers = NDArray[np.inexact[Any]]
 
 SWITCH_ADMITTANCE = 1e8
 """What stands for no impedance at all. It turns 100 MW by a microradian."""
-_EQUIPMENT = re.compile(
-    r"switch|breaker|fuse|reclos|trafo|transformer|xfmr|storage|shunt"
-    r"|(?:\A|_)(?:sw|ties?|lines?|cables?|branch(?:es)?|loads?)\d*\Z",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -127,20 +121,6 @@ def _agreed(feeder: Feeder, junction: Ints, setting: Floats, form: str) -> Float
     agreed = setting.copy()
     agreed[buses] = setting[others]
     return agreed
-
-
-def unread_tables(names: Sequence[str], tool: str, suspect: Sequence[str] = ()) -> list[Note]:
-    """Notes on the tables that the file's own `tool` ignores.
-
-    Those that are `suspect`, or named like equipment, get a warning.
-    """
-    equipment = [name for name in names if name in suspect or _EQUIPMENT.search(name)]
-    others = [name for name in names if name not in equipment]
-    text = f"Equipment in tables that {tool} does not read is missing from the feeder."
-    return [
-        *[Note("warning", text, tuple(equipment))] * bool(equipment),
-        *noted("left out", f"Tables that {tool} does not read", others),
-    ]
 
 
 def leading_to(feeder: Feeder, out: Ints) -> dict[int, str]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from droopcert.core.arrays import Bools, Floats, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder
 from droopcert.grid.circuit import Matrix, components
 
@@ -30,14 +30,14 @@ class Capacitors(NamedTuple):
     """W for 1 pu at each port."""
     read: Matrix
     """The matrix from V to the ports' voltages."""
-    susceptance: Floats
-    """Of each port, in Mvar at 1 pu."""
+    own: Complexes
+    """Each port's admittance, with any resistor in parallel, in MVA at 1 pu."""
     island: Ints
 
     @property
     def admittance(self) -> Matrix:
         """Their part of the node admittance matrix."""
-        return sparse.csr_array(self.read.T @ sparse.diags_array(1j * self.susceptance) @ self.read)
+        return sparse.csr_array(self.read.T @ sparse.diags_array(self.own) @ self.read)
 
 
 def capacitors(
@@ -79,13 +79,16 @@ def capacitors(
     placed = sparse.eye_array(nodes, format="csc")[:, children[order]] @ modes
     home = np.full(part.max() + 1, -1)
     np.maximum.at(home, part[touched], island[touched])
+    spread = sparse.csr_array(placed @ sparse.diags_array(volts))
+    resistors = sparse.csr_array((branches.admittance[own].real, entries[1]), (nodes, nodes))
+    conductance = ((basis @ spread).T @ resistors @ (basis @ spread)).diagonal()
     return Capacitors(
         branches=among,
         children=children,
         basis=sparse.csr_array(basis),
-        spread=sparse.csr_array(placed @ sparse.diags_array(volts)),
+        spread=spread,
         read=sparse.csr_array(sparse.diags_array(1 / volts) @ (placed.T - placed.T @ up)),
-        susceptance=np.concatenate([values for values, _ in solved]) * volts**2,
+        own=conductance + 1j * np.concatenate([values for values, _ in solved]) * volts**2,
         island=home[part[children[order]]],
     )
 

@@ -13,7 +13,7 @@ STEP_LAG = 0.002
 
 
 class CapacitorPorts(NamedTuple):
-    susceptance: Floats
+    admittance: Complexes
     """Per unit on the sum of the sources' ratings."""
     voltage: Complexes
     """In the steady state."""

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Complexes, Floats, Ints
+from droopcert.core.arrays import Complexes, Ints
 from droopcert.devices.load import LoadGroups
 from droopcert.full.network.circuit import CapacitorPorts, Circuit, Inputs
 from droopcert.full.network.load_groups import groups
@@ -138,9 +138,9 @@ class Ports:
             generator=steady.generator[first],
         )
         current, held = fed[: len(source)] / wiring.share, self.capacitors
-        capacitors = CapacitorPorts(np.empty(0), np.empty(0, dtype=complex), self._island[:0])
+        capacitors = CapacitorPorts(np.empty(0, complex), np.empty(0, complex), self._island[:0])
         if held:
-            size = held.susceptance / self._share[len(source) :]
+            size = held.own / self._share[len(source) :]
             capacitors = CapacitorPorts(
                 size, held.read @ steady.voltage, held.island, self._loss(size)
             )
@@ -186,7 +186,7 @@ class Ports:
         whole = (change.conj() @ self._by_source).conj() / self.omega
         return np.asarray(self._slow.pull @ (whole - flux) + shift)
 
-    def _loss(self, susceptance: Floats) -> float:
+    def _loss(self, admittance: Complexes) -> float:
         """The least lag in the capacitors that gives each resonance its passive damping back.
 
         The loads between two inductances damp a resonance with the square of its frequency. The
@@ -194,12 +194,12 @@ class Ports:
         negative frequencies. A lag in a capacitor is such a loss, and does nothing to the steady
         state or to an offset.
         """
-        slow, omega, own = self._slow, self.omega, slice(-len(susceptance), None)
+        slow, omega, own = self._slow, self.omega, slice(-len(admittance), None)
         source = np.eye(len(self._share))[:, own]
         lag = np.hstack([-slow.shape, slow.shape @ slow.part @ source])
         source = np.pad(source, ((0, 0), (len(slow.island), 0)))
         current = (self._sources.current @ (source - lag) / self._share[:, None])[own]
-        charging = -omega * (current / susceptance[:, None] + 1j * source[own])
+        charging = -omega * (current + admittance[:, None] * source[own]) / admittance.imag[:, None]
         modes, passive = (
             np.linalg.eigvals(np.vstack([rate @ lag, charging]))
             for rate in (slow.rate, slow.passive_rate)

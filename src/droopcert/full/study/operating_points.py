@@ -14,6 +14,7 @@ from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.plant import Plant
 from droopcert.full.system import Model
+from droopcert.grid.detail import Detail
 
 _TOLERANCE = 1e-8
 _BLOCK = 40_000
@@ -42,6 +43,11 @@ class SteadyStates:
         cls, plant: Plant, voltage: Complexes, power: Complexes, dispatched: Complexes | None
     ) -> Self:
         """From operating points of the angle model, as `steady_state` does for one."""
+        origin = plant.network.origin
+        assert origin is not None
+        detail = Detail(origin.circuit, origin.holder)
+        voltage = detail.voltages(voltage, power)
+        dispatched = None if dispatched is None else detail.voltages(dispatched, power)
         blocks, width = [], max(_BLOCK // len(voltage), 1)
         for first in range(0, voltage.shape[1], width):
             given = (voltage, power, voltage if dispatched is None else dispatched)

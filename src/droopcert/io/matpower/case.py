@@ -12,11 +12,10 @@ from droopcert.core.feeder import Feeder, Loads, Note, noted
 from droopcert.core.names import numbered, picked
 from droopcert.io import balanced
 from droopcert.io.balanced import Elements
-from droopcert.io.matpower.script import COLUMN, TABLES
+from droopcert.io.inventory import UNKNOWN, classes_with, entry_of
+from droopcert.io.matpower.script import COLUMN
 
 _PQ, _PV, _SLACK, _ISOLATED = 1, 2, 3, 4
-_THREE_PHASE = ("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p", "buslink")
-_NOT_ELECTRICAL = {"version", "gencost", "dclinecost", "areas", "bus_name", "gentype", "genfuel"}
 
 
 class _CaseTable:
@@ -154,17 +153,24 @@ def _generators(
 def _other_fields(fields: Mapping[str, Floats | None], path: Path) -> list[Note]:
     """Refuse or declare whatever else the case holds."""
     filled = [name for name, value in fields.items() if value is None or value.size]
-    if unbalanced := [name for name in filled if name in _THREE_PHASE]:
+    if unbalanced := [name for name in filled if name in classes_with("MATPOWER", "refusal")]:
         raise InputError(
             f"{path}: mpc.{unbalanced[0]} is part of a three-phase model, which is not read from "
             "MATPOWER files. Give the feeder as an OpenDSS script."
         )
     # In a .mat file of version 1, scratch variables are among the fields.
-    others = {name.partition(".")[0] for name in filled} - {*TABLES, *COLUMN, *_NOT_ELECTRICAL}
-    notes = balanced.unread_tables(sorted(others - {"dcline"}), "MATPOWER's power flow")
-    if "dcline" in others:
-        text = "The DC lines of mpc.dcline are left out, as MATPOWER does without toggle_dcline."
-        notes.append(Note("warning", text))
+    others = {name.partition(".")[0] for name in filled} - set(COLUMN)
+    unknown = sorted(name for name in others if not entry_of("MATPOWER", name))
+    unknown += [
+        f"columns of {name} after the {width}th"
+        for name, width in (("bus", 17), ("gen", 25), ("branch", 21))
+        if (cells := fields.get(name)) is not None and cells[:, width:].any()
+    ]
+    notes = [Note("warning", UNKNOWN, tuple(unknown))] * bool(unknown)
+    for name, entry in classes_with("MATPOWER", "objection").items():
+        # The third column is the status.
+        if name in others and ((cells := fields.get(name)) is None or cells[:, 2:3].any()):
+            notes.append(Note("warning", entry.reason, overturns=True))
     return notes
 
 

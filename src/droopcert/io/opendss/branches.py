@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from droopcert.core.arrays import Bools, Complexes, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Branches
 from droopcert.core.names import picked
@@ -117,6 +117,31 @@ def end_shunts(names: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
     """Each open branch that still draws at one end, and the shunt that stands for that."""
     shunts = {name.removesuffix(OPEN_END): k for k, name in enumerate(names) if OPEN_END in name}
     return tuple((k, shunts[name]) for k, name in enumerate(names) if name in shunts)
+
+
+def parallel_resistors(
+    elements: list[Element], branches: Branches, place: Ints
+) -> dict[int, Floats]:
+    """As `Feeder.parallel_resistors`. `place` is from `build`."""
+    return {
+        k: np.frombuffer(element.resistor, np.complex128).real[place[branches.owner == k]]
+        for k, element in enumerate(elements)
+        if element.resistor and (branches.owner == k).any()
+    }
+
+
+def series_shares(elements: list[Element], branches: Branches) -> dict[int, tuple[Ints, complex]]:
+    """As `Feeder.series_shares`."""
+    shares = {}
+    for k, element in enumerate(elements):
+        if element.series:
+            own = (branches.owner == k) & (branches.row == branches.column)
+            first = nodes_of(element).reshape(element.terminals, -1)[0]
+            near = np.intersect1d(first, branches.row[own])
+            if near.size:
+                admittance = branches.admittance[own & (branches.row == near[0])].sum()
+                shares[k] = near.astype(np.intp), complex(element.series * admittance)
+    return shares
 
 
 def without_open_conductors(matrix: Complexes) -> Complexes:

@@ -10,12 +10,22 @@ from droopcert.core.errors import InputError, placed
 from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note
 from droopcert.core.names import picked
 from droopcert.grid.circuit import components, conductors, load_currents, loads_within, reached
-from droopcert.io.opendss.branches import Source, build, end_shunts, nodes_of, open_spare_ties
+from droopcert.io.opendss.branches import (
+    Source,
+    build,
+    end_shunts,
+    nodes_of,
+    open_spare_ties,
+    parallel_resistors,
+    series_shares,
+)
 from droopcert.io.opendss.loads import LoadPhases
-from droopcert.io.opendss.messages import Element, Remarks, Snapshot, State
+from droopcert.io.opendss.messages import Devices, Element, Remarks, Snapshot, State
 
 LEAST_KV = 1e-6
 """A voltage below this is the rounding of none."""
+_BASE_TOLERANCE = 0.1
+"""A winding may be rated this far from its bus's base, as 13.2 kV is from 12.47."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +70,8 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
     used = np.frombuffer(others, np.int32).astype(np.intp) - 1
     elements = open_spare_ties(snapshot.elements, used, node_bus, node_phase, remarks)
     branches, place = build(elements + [source.branch() for source in sources], node_bus, remarks)
-    devices = snapshot.devices
+    forming = [name for name, plate in snapshot.nameplates.items() if plate.forms_grid]
+    devices = _with_neutral_currents(snapshot, forming)
     load_phases = LoadPhases(
         devices._replace(
             base_kv=[ratio * kv for kv in devices.base_kv],
@@ -78,14 +89,15 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
                 'pu, and put "Set DefaultBaseFrequency" before "New Circuit".'
             )
     loads = load_phases.loads(power)
-    forming = [name for name, plate in snapshot.nameplates.items() if plate.forms_grid]
     cut_nodes = _island_supply(forming, branches, loads, voltage, source_nodes, remarks)
     supply = np.r_[source_nodes, cut_nodes]
     if not supply.size:
         raise InputError("no Vsource is enabled and closed, and nothing forms a grid. Enable one.")
     live = energised(branches, len(node_bus), supply, loads.node, loads.return_node)
     voltage = np.where(live, voltage, 0)
-    nominal = _nominal(np.array(base)[node_bus], node_bus, node_phase, voltage)
+    rated = [(node - 1, ratio * kv) for node, kv in snapshot.windings]
+    bases = _bases(np.array(base), rated, branches, node_bus, voltage, snapshot.bus_names, remarks)
+    nominal = _nominal(bases[node_bus], node_bus, node_phase, voltage)
     if not live[loads.node].all():
         power = np.where(live[loads.node], power, load_phases.at_base(loads, nominal, node_phase))
     feeder = Feeder(
@@ -104,6 +116,12 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
         files=tuple(snapshot.files),
         nameplates={name: plate.times(ratio**2) for name, plate in snapshot.nameplates.items()},
         end_shunts=end_shunts(branches.names),
+        parallel_resistors=parallel_resistors(elements, branches, place),
+        series_shares=series_shares(elements, branches),
+        unmodelled=tuple(
+            Note("warning", text, tuple(names), overturns)
+            for (text, overturns), names in remarks.unmodelled.items()
+        ),
     )
     require_balance(feeder)
     _warn(feeder, load_phases.least_kv, remarks)
@@ -173,6 +191,63 @@ def _island_supply(
     ).astype(np.intp)
 
 
+def _bases(
+    base: Floats,
+    windings: list[tuple[int, float]],
+    branches: Branches,
+    bus: Ints,
+    voltage: Complexes,
+    names: list[str],
+    remarks: Remarks,
+) -> Floats:
+    """Each bus's kV to ground. The engine takes the nearest of the script's bases, however far.
+
+    So where that fits no winding among the buses that lines connect, and a winding's rating fits
+    their voltage better, the rating is the base.
+    """
+    if not windings:
+        return base
+    node, rated = map(np.array, zip(*windings, strict=True))
+    with np.errstate(all="ignore"):
+        own, level = base[bus[node]], np.abs(voltage[node])
+        fits = np.abs(np.log(rated / own)) < _BASE_TOLERANCE
+        better = np.abs(np.log(level / rated)) < np.abs(np.log(level / own))
+    if not (better := better & ~fits & (own > 0)).any():
+        return base
+    wire = (branches.kind != "transformer")[branches.owner]
+    part = components(len(base), bus[branches.row[wire]], bus[branches.column[wire]])
+    better &= ~np.isin(part[bus[node]], part[bus[node[fits]]])
+    mended = base.copy()
+    for at, kv in zip(bus[node[better]].tolist(), rated[better].tolist(), strict=True):
+        mended[(part == part[at]) & (base == base[at])] = kv
+        text = (
+            f"The script gives no base of {kv * 3**0.5:.4g} kV to the buses of a winding or a "
+            "source that is rated for it, so that rating is used. Add it to VoltageBases."
+        )
+        remarks.add("warning", text, names[at])
+    return mended
+
+
+def _with_neutral_currents(snapshot: Snapshot, forming: list[str]) -> Devices:
+    """The engine lets a grid-forming unit in delta return current through ground, like a wye."""
+    devices = snapshot.devices
+    if not forming:
+        return devices
+    connection, base_kv = list(devices.connection), list(devices.base_kv)
+    current = np.frombuffer(snapshot.state.device_current, np.complex128)
+    ends = np.cumsum(devices.conductors)
+    for k in np.flatnonzero(np.isin(devices.names, forming)).tolist():
+        own = current[ends[k] - devices.conductors[k] : ends[k]]
+        if connection[k] == "delta" and len(own) == 3 and abs(own.sum()) > 1e-4 * abs(own).sum():
+            connection[k], base_kv[k] = "ground", base_kv[k] / 3**0.5
+            text = (
+                "OpenDSS lets a grid-forming unit in delta carry neutral current, which a real one "
+                "cannot. Its solution is that of a grounded unit."
+            )
+            snapshot.remarks.add("warning", text, devices.names[k])
+    return devices._replace(connection=connection, base_kv=base_kv)
+
+
 def _nominal(base: Floats, bus: Ints, phase: Ints, voltage: Complexes) -> Floats:
     """A neutral has none, unless it is alone at its bus, where nothing else shows what it is."""
     neutral = (phase > 3) & (np.abs(voltage) < base / 2)
@@ -198,7 +273,8 @@ def require_balance(feeder: Feeder) -> None:
         node = f"{feeder.bus_names[feeder.node_bus[worst]]}.{feeder.node_phase[worst]}"
         raise InputError(
             f"OpenDSS's solution is out of balance by {1000 * mismatch[worst]:.3g} kVA at node "
-            f"{node}. Check the elements connected there."
+            f"{node}. Check the elements connected there. If a load has Rneut, enter that as a "
+            "Reactor."
         )
 
 

@@ -5,8 +5,7 @@ from array import array
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from droopcert.core.errors import InputError, listed
-from droopcert.io.opendss import engine
+from droopcert.io.opendss import engine, parts, usage
 from droopcert.io.opendss.engine import (
     CONTEXT,
     DEVICES,
@@ -31,7 +30,6 @@ _BRANCHES = {
     "Reactor": "shunt",
     "Fault": "shunt",
 }
-_UNSUPPORTED = ("UPFC", "VSConverter", "GICsource", "GICLine", "GICTransformer")
 
 _ADMITTANCE = 2  # Of the option LoadModel.
 
@@ -40,11 +38,7 @@ class Extractor:
     """Reads the enabled elements of the engine's circuit."""
 
     def __init__(self) -> None:
-        if names := _names(_UNSUPPORTED):
-            raise InputError(
-                f"{listed(names, len(names))}: this kind of element is not modelled. "
-                "Disable it, or replace it by a generator or a transformer."
-            )
+        usage.refuse_classes()
         self._sources = ElementBatch.of("Vsource")
         self._devices = {kind: ElementBatch.of(kind) for kind in DEVICES}
         self._branches = _branches(enabled=True)
@@ -73,6 +67,7 @@ class Extractor:
                 "positive-sequence impedance in rounding. Give it about 1e6 Ω."
             )
             remarks.add("warning", text, *names)
+        usage.remark_on_usage(remarks)
         sources = zip(self._sources.handles, self._sources.names(), strict=True)
         buses = ffi.unpack(lib.Alt_Bus_GetListPtr(CONTEXT), lib.Circuit_Get_NumBuses())
         snapshot = Snapshot(
@@ -92,13 +87,16 @@ class Extractor:
             devices=self._device_table(),
             nameplates=nameplates(self._devices),
             state=self.state(converged=True),
+            windings=parts.windings(),
             remarks=remarks,
             files=files,
         )
+        series = parts.series_ohms(remarks)
         engine.check()
         self._add_closed_matrices(snapshot.elements)
         snapshot.elements.extend(_disabled_branches(snapshot.node_names, remarks))
-        return snapshot
+        resistors = parts.parallel_resistors(_rebuild)
+        return snapshot._replace(elements=parts.with_parts(snapshot.elements, series, resistors))
 
     def _add_closed_matrices(self, elements: list[Element]) -> None:
         opened = [k for k, element in enumerate(elements) if element.whole]

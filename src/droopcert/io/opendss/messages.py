@@ -15,6 +15,11 @@ class Remarks:
     """Notes in the making: the names that each topic and sentence has gathered."""
 
     names: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
+    unmodelled: dict[tuple[str, bool], dict[str, None]] = field(default_factory=dict)
+    """The same for `Feeder.unmodelled`, by sentence and by whether it overturns a verdict."""
+
+    def omit(self, text: str, *names: str, overturns: bool) -> None:
+        self.unmodelled.setdefault((text, overturns), {}).update(dict.fromkeys(names))
 
     def add(self, topic: str, text: str, *names: str) -> None:
         self.names.setdefault((topic, text), {}).update(dict.fromkeys(names))
@@ -34,6 +39,10 @@ class Element(NamedTuple):
     whole: bytes = b""
     """The matrix with every conductor closed, if some are open."""
     controlled: bool = False
+    resistor: bytes = b""
+    """The part of a reactor's matrix, when closed, that is a resistor in parallel."""
+    series: complex = 0
+    """The ohms in series with a capacitor, at each conductor of its first terminal."""
 
 
 class LoadModel(NamedTuple):
@@ -94,5 +103,7 @@ class Snapshot(NamedTuple):
     devices: Devices
     nameplates: dict[str, Nameplate]
     state: State
+    windings: list[tuple[int, float]]
+    """A node of each winding and source, and the kV to ground for which that is rated."""
     remarks: Remarks
     files: list[str]

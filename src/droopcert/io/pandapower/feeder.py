@@ -6,10 +6,11 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import UNREAD, Feeder, Loads, Note, noted
+from droopcert.core.feeder import UNREAD, Feeder, Loads, Note, Source, noted
 from droopcert.core.names import picked
 from droopcert.io import balanced
 from droopcert.io.balanced import Numbers
+from droopcert.io.pandapower import usage
 from droopcert.io.pandapower.branches import wiring
 from droopcert.io.pandapower.nameplates import nameplates
 from droopcert.io.pandapower.net import LOADS, ElementTable, Net, are_distinct, explained
@@ -25,6 +26,8 @@ _NOT_FOLLOWED = {
     "tdpf": False,
     "trafo3w_losses": "hv",
 }
+_USUAL_RX = 0.1
+"""A grid's R/X where the file gives none, as in IEC 60909."""
 
 
 def unsolved(net: Net) -> tuple[Feeder, Floats, Floats]:
@@ -45,15 +48,45 @@ def _assembled(net: Net) -> tuple[Feeder, Floats, Floats]:
         frequency=net.frequency,
         files=net.files,
         nameplates=nameplates(net),
+        unmodelled=usage.objections(net),
         end_switches=wired.end_switches,
     )
-    magnitude, angle = held_voltages(net, balanced.junctions(feeder))
+    magnitude, angle = held_voltages(net, junction := balanced.junctions(feeder))
     if np.isnan(angle).all():
         raise InputError(f"{net.name}: no ext_grid or slack gen is in service. Add one.")
     unclosable = balanced.leading_to(feeder, np.flatnonzero(~net["bus"].live))
     unclosable |= {feeder.branches.names.index(name): why for name, why in wired.unclosable.items()}
     notes += _unlike_ends(net)
-    return replace(feeder, unclosable=unclosable, notes=tuple(notes)), magnitude, angle
+    sources = _sources(net, junction)
+    feeder = replace(feeder, unclosable=unclosable, notes=tuple(notes), sources=sources)
+    return feeder, magnitude, angle
+
+
+def _sources(net: Net, junction: Ints) -> tuple[Source, ...]:
+    """Where only one of a grid's two short-circuit powers is given, it stands for both."""
+    grid, gen = net["ext_grid"], net["gen"]
+    powers = [grid.optional(f"s_sc_{end}_mva") for end in ("min", "max")]
+    ratios = [grid.optional(f"rx_{end}") for end in ("min", "max")]
+    for end, ratio in zip(("min", "max"), ratios, strict=True):
+        grid.require(f"rx_{end}", ~(ratio < 0) | ~grid.live, "zero or more")
+
+    def admittance(own: int) -> Numbers:
+        power, other = (balanced.known_rating(powers[k]) for k in (own, 1 - own))
+        ratio = np.where(np.isnan(ratios[own]), ratios[1 - own], ratios[own])
+        turn = np.exp(-1j * np.arctan2(1, np.nan_to_num(ratio, nan=_USUAL_RX)))
+        return np.asarray(np.where(np.isnan(power), other, power) * turn)
+
+    at, weakest, strongest = grid.buses("bus"), admittance(0), admittance(1)
+    slack, node = np.flatnonzero(gen.live & gen.flag("slack")), gen.buses("bus")
+    stiff = junction[np.r_[at[grid.live & np.isnan(weakest)], node[slack]]]
+    weakest[np.isin(junction[at], stiff)] = np.nan
+    return (
+        *(
+            Source(grid.labels[k], int(at[k]), complex(weakest[k]), complex(strongest[k]))
+            for k in np.flatnonzero(grid.live)
+        ),
+        *(Source(gen.labels[k], int(node[k]), generator=True) for k in slack),
+    )
 
 
 def _unlike_ends(net: Net) -> list[Note]:
@@ -65,11 +98,10 @@ def _unlike_ends(net: Net) -> list[Note]:
 
 def _dropped(net: Net) -> list[Note]:
     off, on = ([row for row, state in net.dropped.items() if state is on] for on in (False, True))
-    branches = [kind for kind, buses in net.unread.items() if buses > 1]
     return [
         *noted("left out", "Rows that take no part and cannot be read, or switched in", off),
         *noted("warning", UNREAD, on),
-        *balanced.unread_tables([*net.unread], "runpp", branches),
+        *usage.warnings(net),
     ]
 
 
@@ -100,7 +132,8 @@ def _notes(net: Net, open_ends: list[str]) -> list[Note]:
         for label in picked(table.labels, table.flag("in_service") & ~table.live)
     ]
     grid, load = net["ext_grid"], net["load"]
-    with_impedance = picked(grid.labels, grid.live & (grid.optional("s_sc_max_mva") > 0))
+    powers = grid.optional("s_sc_min_mva"), grid.optional("s_sc_max_mva")
+    with_impedance = picked(grid.labels, grid.live & (np.fmax(*powers) > 0))
     shares = [load[f"const_{part}_{axis}_percent"] for part in "iz" for axis in "pq"]
     dependent = picked(load.labels, load.live & np.any(shares, axis=0))
     options = [key for key, usual in _NOT_FOLLOWED.items() if net.options.get(key, usual) != usual]
@@ -118,8 +151,11 @@ def _notes(net: Net, open_ends: list[str]) -> list[Note]:
         *noted(
             "warning", "Loads and generators left out, as their bus is out of service", stranded
         ),
-        *noted("left out", "Controllers, which are not run", net.in_service("controller")),
-        *noted("assumed", "Grids held stiff as in runpp, whatever their s_sc", with_impedance),
+        *noted(
+            "assumed",
+            "Grids with an s_sc, which only the full model uses",
+            with_impedance,
+        ),
         *noted("assumed", "DC lines, as a set power and voltage at each end", live("dcline")),
         *noted("warning", "Asymmetric elements, spread evenly over the phases", unbalanced),
         *noted("warning", "Options in user_pf_options that are not followed", options),

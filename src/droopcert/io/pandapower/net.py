@@ -18,11 +18,13 @@ from droopcert.core.arrays import LARGEST, Bools, Floats, Ints
 from droopcert.core.errors import InputError, import_extra, listed
 from droopcert.core.names import folded, picked
 from droopcert.grid.circuit import components, reached
+from droopcert.io.inventory import classes_with, entry_of
 from droopcert.io.pandapower.stored import read_tables
 
+FORMAT = "pandapower"
 BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "xward")
 LOADS = ("load", "sgen", "gen", "storage", "motor", "asymmetric_load", "asymmetric_sgen", "dcline")
-_MODELLED = ("bus", "ext_grid", *BRANCHES, *LOADS)
+MODELLED = ("bus", "ext_grid", *BRANCHES, *LOADS)
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
 _Built = TypeVar("_Built")
 
@@ -86,12 +88,11 @@ class Net:
             self.stored = read_tables(source) if isinstance(source, Path) else source
             """As given, and never written to."""
             self.pandapower = import_extra("pandapower", "pandapower", f"Reading {self.name}")
-            self.unread = self._other_tables()
-            """The tables that `runpp` does not know, and have rows in service at a bus."""
+            self._refuse_other_elements()
             self.dropped: dict[str, bool] = {}
             """The rows that `without_bad_idle_rows` took out, and whether each was in service."""
             self.current = self._converted()
-            self._tables = {kind: ElementTable(self, kind) for kind in _MODELLED}
+            self._tables = {kind: ElementTable(self, kind) for kind in MODELLED}
             self.frequency = float(self.current["f_hz"])
             self.options = dict(self.stored.get("user_pf_options", {}))
         if not 0 < self.frequency < LARGEST:
@@ -108,7 +109,7 @@ class Net:
                 return build()
             except _BadRows as error:
                 table, bad = error.table, error.rows
-                idle = idle or idle_rows({kind: self[kind].frame for kind in _MODELLED})
+                idle = idle or idle_rows({kind: self[kind].frame for kind in MODELLED})
                 if (needed := bad & ~table.frame.index.isin(idle[table.kind])).any():
                     raise _BadRows(table, needed, error.column, error.what) from None
                 self._drop(table, bad)
@@ -121,7 +122,7 @@ class Net:
         switch = self.current["switch"]
         theirs = switch["element"].isin(table.frame.index[rows])
         self.current["switch"] = switch[~theirs | (switch["et"].map(SWITCHED) != table.kind)]
-        self._tables = {kind: ElementTable(self, kind) for kind in _MODELLED}
+        self._tables = {kind: ElementTable(self, kind) for kind in MODELLED}
 
     def in_service(self, kind: str) -> list[str]:
         """The active rows of a table that is not modelled."""
@@ -130,25 +131,24 @@ class Net:
             return []
         return [f"{kind} {index}" for index in table.index[~table["in_service"].isin([False])]]
 
-    def _other_tables(self) -> dict[str, int]:
-        """How many buses a row of each has. One of pandapower's own elements is refused."""
-        others = {}
+    def _refuse_other_elements(self) -> None:
+        """Those that `runpp` would solve: in service, and so is each of their buses."""
+        refused, bus = classes_with(FORMAT, "refusal"), self.stored["bus"]
         for kind, table in self.stored.items():
-            if kind in _MODELLED or not (active := self.in_service(kind)):
+            is_new = not entry_of(FORMAT, str(kind)) and f"res_{kind}" in self.stored
+            if not (kind in refused or is_new) or not self.in_service(kind):
                 continue
-            if not (buses := sum("bus" in str(column).split("_") for column in table.columns)):
-                continue
-            if kind in _template() or f"res_{kind}" in self.stored:
+            ends = table[[column for column in _ENDS if column in table]]
+            idle = is_off(table) | ends.isin(bus.index[is_off(bus)].tolist()).any(axis=1).to_numpy()
+            if active := [f"{kind} {index}" for index in table.index[~idle]]:
                 raise InputError(
                     f"{self.name}: {listed(active, len(active))} cannot be modelled. "
-                    "Take it out of service, or put a load, sgen or impedance in its place."
+                    + refused.get(kind, refused["svc"]).reason
                 )
-            others[str(kind)] = buses
-        return others
 
     def _converted(self) -> Any:
         net = empty_net()
-        for kind in (*_MODELLED, *_CHARACTERISTICS):
+        for kind in (*MODELLED, *_CHARACTERISTICS):
             table = self.stored.get(kind)
             if table is not None and len(table):
                 net[kind] = table.drop(columns="geo", errors="ignore").copy()
