@@ -39,7 +39,7 @@ _STRONGEST, _LEAK = 1e3, 1e-9
 """MVA at 1 pu: the most that a branch counts for, and what ties every node to its trial voltage."""
 _LOOSE = 0.01
 """The part of a trial voltage that is left where it is loose."""
-_INEFFECTIVE = 3.0
+_INEFFECTIVE = 5.0
 """pu. A ground is none if the loads' currents, all in phase, would shift it by more than this."""
 
 
