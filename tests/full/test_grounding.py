@@ -150,6 +150,9 @@ UNGROUNDED = {
     "constant power": (SERVICE + wye(more="vminpu=0.7 vmaxpu=1.4"), 3, SOURCE),
     "balanced": (SERVICE + "New Load.all bus1=shop kv=0.48 kw=90\n", 3, SOURCE),
     "capacitors": (SERVICE + wye() + "New Capacitor.c bus1=shop kv=.48 kvar=45\n", 3, SOURCE),
+    "one-phase PV": (
+        SERVICE + DELTA + "New PVSystem.pv phases=1 bus1=shop.1 kv=.277 kva=6 pmpp=5\n", 3, SOURCE,
+    ),
     "delta winding": (PRIMARY + wye(7.62) + step_up(), 4, WINDING),
     "delta winding, constant power": (PRIMARY + wye(7.62, more="") + step_up(), 4, WINDING),
     "one phase loaded": (PRIMARY + wye(7.62, (80,), more="") + step_up(), 4, WINDING),
@@ -191,17 +194,28 @@ class TestGroundReference:
             (SERVICE + DELTA, ["panel,300,3"]),
             (SERVICE + DELTA + "New PVSystem.pv bus1=shop kv=.48 kva=60 pmpp=50\n",
              ["panel,300,3"]),
+            (SERVICE + DELTA + "New Capacitor.c bus1=shop kv=.48 kvar=30\n", ["panel,300,3"]),
             (SERVICE + wye(), ["panel,300,3", "shop,100,4"]),
             (PRIMARY + wye(7.62) + step_up("wye delta"), ["panel,300,3"]),
             (PRIMARY + DELTA.replace("0.48", "13.2") + step_up(), ["panel,300,4"]),
         ],
-        ids=["delta loads", "wye PV", "another source", "grounded wye-delta", "delta primary"],
+        ids=["delta loads", "wye PV", "wye capacitors", "another source", "wye-delta", "primary"],
     )  # fmt: skip
     def test_these_are_no_fault(self, read, script, rows):
         result = dc.check(read(script, *rows))
         assert result.certified
         assert result.step > 0.02
         assert not any("ground" in warning for warning in result.warnings)
+
+    def test_the_grid_is_none_behind_a_delta_winding(self, read):
+        script = PRIMARY + step_up("wye delta")
+        lamps, motor = wye().replace("shop", "panel"), "New Load.motor bus1=panel kv=.48 kw=90\n"
+        assert WINDING in dc.check(read(script + lamps, "panel,300,3", islanded=False)).reason
+        assert dc.check(read(script + motor, "shop,300,4", islanded=False)).certified
+
+    def test_a_delta_battery_of_the_file_has_three_wires(self, read):
+        battery = "New Storage.u0 bus1=panel conn=delta kv=.48 kva=300 kwrated=300 kwhrated=900\n"
+        assert SOURCE in dc.check(read(SERVICE + wye() + battery, "panel,300,")).reason
 
     def test_design_simulation_and_the_angle_model_say_so_too(self, read):
         script = PRIMARY + wye(7.62) + step_up()

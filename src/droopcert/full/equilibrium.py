@@ -34,8 +34,10 @@ _SECTOR = np.pi / 3
 
 def needs_solving(wiring: Wiring, devices: Sequence[Rows]) -> bool:
     """Does the steady state differ from the angle model's operating point?"""
-    rewired = wiring.without_neutral.any() or (wiring.grounding.star >= 0).any()
-    return bool(rewired or not by_row(devices, "tied").all())
+    grounding = wiring.grounding
+    rewired = wiring.without_neutral.any() or grounding.ungrounded.any()
+    rewired = rewired or (grounding.star >= 0).any()
+    return bool(rewired or grounding.banks.size or not by_row(devices, "tied").all())
 
 
 def initialize(

@@ -38,7 +38,7 @@ from droopcert.grid.detail import detailed
 from droopcert.grid.grounding import Grounding
 from droopcert.grid.placement import neutral_wires
 from droopcert.grid.powerflow import PowerFlowError
-from droopcert.grid.three_wire import three_wire_sources, with_three_wires
+from droopcert.grid.three_wire import three_wire_sources, with_floating_banks, with_three_wires
 
 MOST_INVERTERS = 300
 """The model is dense, with up to eleven states for a three-phase inverter."""
@@ -190,7 +190,7 @@ def steady_state(
     _require_settings(table)
     if like:
         wiring = like.ports.wiring
-        feeder = with_impedances(_as_wired(feeder, wiring), wiring.grounding.faulted)
+        feeder = _as_grounded(_as_wired(feeder, wiring), wiring.grounding)
     else:
         buses = network.inverter_buses
         wiring = wired(feeder, origin.holder, buses, by_row(devices, "base"), table)
@@ -227,8 +227,7 @@ def wired(
 ) -> Wiring:
     """The full model's circuit, for the sources of `table` at these network `buses`.
 
-    A load with no ground reference or no supply is an impedance, so that there is a steady state
-    to show. It is never certified. A source that has left keeps its `unswitched` branch.
+    A source that has left keeps its `unswitched` branch.
     """
     three_wire = three_wire_sources(feeder, holder, buses, table)
     grounding = Grounding.of(feeder, holder, three_wire)
@@ -236,13 +235,18 @@ def wired(
         feeder = with_three_wires(feeder, np.isin(holder, list(three_wire)))
     else:
         feeder = _as_wired(feeder, unswitched)
-    feeder = with_impedances(feeder, grounding.faulted)
-    return Wiring(feeder, holder, buses, base, table.impedance, grounding)
+    return Wiring(_as_grounded(feeder, grounding), holder, buses, base, table.impedance, grounding)
 
 
 def _as_wired(feeder: Feeder, wiring: Wiring) -> Feeder:
     """With the three-wire sources that another wiring of the same branches has."""
     return with_three_wires(feeder, marked(len(wiring.holder), wiring.node[wiring.without_neutral]))
+
+
+def _as_grounded(feeder: Feeder, grounding: Grounding) -> Feeder:
+    """A load with no ground reference or no supply is an impedance, so that there is a steady state
+    to show. It is never certified."""
+    return with_impedances(with_floating_banks(feeder, grounding.banks), grounding.faulted)
 
 
 def retuned(plant: Plant, table: Inverters) -> Plant:

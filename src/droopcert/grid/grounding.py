@@ -52,9 +52,11 @@ class Grounding:
     supplied: Bools
     """The phases that a source sets, and not only through induction or through loads."""
     star: Ints
-    """A number for each three-phase wye generator that floats, at its load phases; else -1."""
+    """A number for each three-phase wye element that may float, at its load phases; else -1."""
+    banks: Ints
+    """The grounded three-phase capacitor banks that float, with no load to ground beside them."""
     ungrounded: Bools
-    """The load phases of islands that need a ground reference, and have none."""
+    """The load phases that need a ground reference, and have none."""
     unsupplied: Bools
     """The load phases that are left without a source while other phases are energised."""
     barriers: tuple[str, ...] = ()
@@ -67,7 +69,8 @@ class Grounding:
         wired = joining.phase & reached(conductors(feeder), holder != PASSIVE)
         if not feeder.node_phase.any():
             none = np.zeros(len(loads.node), dtype=bool)
-            return cls(np.zeros(nodes, dtype=bool), wired, np.full(len(none), -1), none, none)
+            star = np.full(len(none), -1)
+            return cls(np.zeros(nodes, dtype=bool), wired, star, star[:0], none, none)
         skeleton = _Skeleton(feeder, joining, holder, list(three_wire))
         across = incidence(loads.node, loads.return_node, nodes)
         back = neutral_wires(feeder, joining)[feeder.node_bus]
@@ -81,20 +84,23 @@ class Grounding:
 
         # Where the phases of a bus are loose from one another, it lacks more than a ground.
         adrift = (np.abs(skeleton.loose).max(axis=1) > _LOOSE) | (np.abs(shift) > _INEFFECTIVE / 2)
-        supplied = wired & ~reached(_parts(feeder, adrift), skeleton.between_phases(wired))
+        part = _parts(feeder, adrift)
+        supplied = wired & ~reached(part, skeleton.between_phases(wired))
         fed = supplied[loads.node] & (returns | supplied[loads.return_node])
         backfed = wired[loads.node] & (returns | wired[loads.return_node]) & ~fed & loose
         island = _energised_islands(feeder, holder)[loads.node]
         unsupplied = draws & (backfed | (island & ~fed & (loose | ~wired[loads.node])))
 
-        # A real three-phase generator has a star point of its own, whatever the file's default is.
-        star = _stars(feeder, loads.generator & returns & loose & fed)
-        ungrounded = island & fed & loose & (loads.power != 0) & (star < 0)
+        # Wye is a file's default, so a three-phase generator is given a star point of its own.
+        # So is a three-phase load that floats on the grid, as it does in the file itself.
+        star = _stars(feeder, (loads.generator | ~island) & returns & loose & fed)
+        ungrounded = fed & loose & (loads.power != 0) & (star < 0)
+        banks = _banks(feeder, floating & ~reached(part, loads.node[ungrounded]))
         barriers: tuple[str, ...] = ()
         if ungrounded.any():
             moved = np.abs(skeleton.shift(across.T @ (ungrounded * 1.0)))
             barriers = _barriers(feeder, holder, three_wire, adrift & (moved > 1e-3 * moved.max()))
-        return cls(floating, supplied, star, ungrounded, unsupplied, barriers)
+        return cls(floating, supplied, star, banks, ungrounded, unsupplied, barriers)
 
     @property
     def faulted(self) -> Bools:
@@ -118,8 +124,8 @@ class Grounding:
             cause = cause and f", since no zero-sequence current passes {cause}"
             yield Note(
                 "warning",
-                f"The island has no effective ground reference{cause}. Add a grounding "
-                "transformer for the phase-to-ground loads at these buses.",
+                f"There is no effective ground reference{cause}. Add a grounding transformer for "
+                "what is connected from phase to ground at these buses.",
                 picked(feeder.bus_names, buses),
                 overturns=True,
             )
@@ -225,6 +231,15 @@ def _stars(feeder: Feeder, among: Bools) -> Ints:
         _, element, count = np.unique(element, return_inverse=True, return_counts=True)
         star[among] = np.where(count[element] == PHASES, element, -1)
     return star
+
+
+def _banks(feeder: Feeder, among: Bools) -> Ints:
+    """The shunts that are a capacitance from each of three of these nodes to ground."""
+    branches, count = feeder.branches, len(feeder.branches.names)
+    fits = among[branches.row] & (branches.row == branches.column) & (branches.admittance.imag > 0)
+    entries = np.bincount(branches.owner, branches.admittance != 0, count)
+    three = (np.bincount(branches.owner, fits, count) == PHASES) & (entries == PHASES)
+    return np.flatnonzero(three & branches.closed & (branches.kind == "shunt"))
 
 
 def _barriers(

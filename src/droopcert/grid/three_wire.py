@@ -1,4 +1,4 @@
-"""Sources with no neutral, which carry no zero-sequence current. Only the full model has them."""
+"""Sources and banks that carry no zero-sequence current, as the full model has them."""
 
 from dataclasses import replace
 
@@ -31,16 +31,31 @@ def with_three_wires(feeder: Feeder, held: Bools) -> Feeder:
     Each one's coupling branch loses the part of its admittance by which the currents of its phases
     add up to something: y I becomes y (I − 11'/3), and no current returns on a neutral wire.
     """
-    if not held.any():
-        return feeder
     old = feeder.branches
     changed = marked(len(old.names), old.owner[held[old.row]]) & (old.kind == "inverter")
+    return _with_star_points(feeder, np.flatnonzero(changed), held, _STRAY)
+
+
+def with_floating_banks(feeder: Feeder, banks: Ints) -> Feeder:
+    """The circuit in which these grounded capacitor banks have a star point of their own.
+
+    Where nothing else is grounded, that changes no current. It takes away their common charge,
+    which nothing could change, and which would pass for a mode that never decays.
+    """
+    return _with_star_points(feeder, banks, np.ones(len(feeder.voltage), dtype=bool), 0.0)
+
+
+def _with_star_points(feeder: Feeder, changed: Ints, held: Bools, stray: float) -> Feeder:
+    """The `changed` branches pass only a `stray` part of the sum of their currents at `held`."""
+    if not changed.size:
+        return feeder
+    old = feeder.branches
     parts = [(old.owner, old.row, old.column, old.admittance)]
-    for branch in np.flatnonzero(changed).tolist():
+    for branch in changed.tolist():
         mine = (old.owner == branch) & held[old.column]
         nodes, place = np.unique(old.row[mine], return_inverse=True)
         common = summing(place, len(nodes)) @ old.admittance[mine]
-        lost = (1 - _STRAY) * np.outer(common, common).ravel() / common[held[nodes]].sum()
+        lost = (1 - stray) * np.outer(common, common).ravel() / common[held[nodes]].sum()
         pairs = nodes.repeat(len(nodes)), np.tile(nodes, len(nodes))
         parts.append((np.full(len(lost), branch), *pairs, -lost))
     owner, row, column, values = map(np.concatenate, zip(*parts, strict=True))

@@ -89,7 +89,9 @@ class Wiring:
         self.island = self.node_island[self.node[first]]
         """Of each inverter."""
         self.load_phases = loads_within(feeder, self.live)
-        """The load phases that have a supply."""
+        """The load phases that have a supply, less any generator whose current cannot return."""
+        if grounding is not None:
+            self.load_phases &= ~(grounding.ungrounded & feeder.loads.generator)
         across = incidence(feeder.loads.node, feeder.loads.return_node, nodes)
         if grounding is not None and (grounding.star >= 0).any():
             star = summing(grounding.star, grounding.star.max() + 1)
