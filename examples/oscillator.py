@@ -57,7 +57,9 @@ class Oscillator(Source):
                 "magnitude": eta * x.magnitude * (error.imag + holding),
             },
             source=x.phases * polar(x.magnitude, x.angle - terminal.frame_angle),
-            readings={"active power": power.real},
+            readings={
+                "active power": terminal.mean(terminal.source * terminal.current.conj()).real
+            },
         )
 
     def limits(self, frequency_band: float, voltage_band: float) -> list[Bound]:

@@ -69,6 +69,11 @@ def test_the_exported_model_follows_a_small_step():
         "frequency_hz": traces.frequency - 60,
         "voltage_pu": traces.voltage - plant.voltage,
     }
+    # The trace of the voltage is a meter's, and the linear model's output is not.
+    row = model.outputs.index(f"voltage_pu:{bus}")
+    fine = np.linspace(0, 0.3, 30001)
+    voltage = signal.lsim(signal.StateSpace(*model), np.tile(step[0], (len(fine), 1)), fine)[1]
+    linear[:, row] = signal.lsim(([120], [1, 120]), voltage[:, row], fine)[1][::50]
     for name, values in outputs.items():
         expected = np.interp(time, run.time, values[:, 0])
         error = linear[:, model.outputs.index(f"{name}:{bus}")] - expected

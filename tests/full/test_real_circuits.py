@@ -133,7 +133,7 @@ def test_a_large_load_on_a_long_service_has_a_state_of_its_own():
     lines = [(0, k, (0.5 if k == 1 else 0.02) * (1 + 0.12j)) for k in range(1, 71)]
     legs = [(k, 0, None, 0.2 if k == 1 else 0.004, 0) for k in range(1, 71)]
     found = dc.check(reduce(feeder_of(71, lines, legs), units("b0"), islanded=True))
-    trial = Evaluation(found.plant, found.requirements, detailed=True)
+    trial = Evaluation(found.plant, found.requirements)
     assert 0.8 < trial.by_limit(found, places=[1]).max() < 1
 
 
@@ -144,7 +144,7 @@ def test_the_margin_widens_by_what_the_grouping_of_loads_hides(monkeypatch):
 
     def utilisation():
         found = dc.check(network, voltage_band=0.2)
-        return Evaluation(found.plant, found.requirements, True).by_limit(found, places=[1]).max()
+        return Evaluation(found.plant, found.requirements).by_limit(found, places=[1]).max()
 
     assert 0.98 < utilisation() < 0.995
     monkeypatch.setattr("droopcert.full.certificate.local._WITHIN_MARGIN", 1.0)

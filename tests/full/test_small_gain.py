@@ -166,7 +166,7 @@ class TestDesign:
         assert (plan.verdict, plan.ranges) == ("not certified", ())
         assert plan.step >= dc.check(island(units("b0", "b2"))).step
         assert all(
-            part in plan.reason for part in ("no droop meets", "limited by the voltage band")
+            part in plan.reason for part in ("no droop meets", "limited by the current limit")
         )
 
     @pytest.mark.parametrize("column", ["frequency_droop_pct", "frequency_droop_hz"])
