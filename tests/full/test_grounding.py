@@ -145,6 +145,11 @@ HOMES = "".join(
     f"New Load.h{k} bus1=h{k}.1.2 phases=1 kv=.24 kw={10 * k} model=2\n"
     for k in (1, 2, 3)
 )
+REGULATORS = "".join(
+    f"New Transformer.r{k} phases=1 buses=[shop.{k} held.{k}] kvs=[7.62 7.62] kvas=[900 900] "
+    f"xhl=0.1 taps=[1 {tap}]\n"
+    for k, tap in enumerate((1.05, 1, 0.96), 1)
+)
 UNGROUNDED = {
     "three wires": (SERVICE + wye(), 3, SOURCE),
     "constant power": (SERVICE + wye(more="vminpu=0.7 vmaxpu=1.4"), 3, SOURCE),
@@ -161,6 +166,9 @@ UNGROUNDED = {
         PRIMARY + wye(7.62) + step_up("wye delta", "pole.1.2.3.4 panel"), 3, WINDING,
     ),
     "through wye-wye": (PRIMARY + wye(7.62) + step_up("wye wye"), 3, SOURCE),
+    "regulators": (
+        PRIMARY + REGULATORS + wye(7.62).replace("shop", "held") + step_up(), 4, WINDING,
+    ),
     "service transformers": (PRIMARY + HOMES + step_up(), 4, WINDING),
     "high resistance": (
         SERVICE + wye() + BANK.replace("[panel", "[panel.1.2.3.4")

@@ -165,12 +165,15 @@ class _Skeleton:
         return np.asarray(np.abs(across @ self.loose).max(axis=1) > _LOOSE)
 
     def between_phases(self, phases: Bools) -> Bools:
-        """Of these, the ones at three-phase buses that are loose, and not all alike."""
+        """Of these, the ones at three-phase buses that are loose, and far from all alike.
+
+        Regulators at unlike taps leave a shift of the neutral only nearly alike in the phases.
+        """
         bus = np.where(phases, self._feeder.node_bus, -1)
-        add = summing(bus, len(self._feeder.bus_names))
+        add, size = summing(bus, len(self._feeder.bus_names)), np.abs(self.loose)
         three = add.T @ add.sum(axis=1) == PHASES
-        apart = np.abs(self.loose - add.T @ (add @ self.loose) / PHASES).max(axis=1) > _LOOSE
-        return np.asarray(three & apart & (np.abs(self.loose).max(axis=1) > _LOOSE))
+        apart = np.abs(self.loose - add.T @ (add @ self.loose) / PHASES)
+        return np.asarray(three & ((size > _LOOSE) & (apart > size / 2)).any(axis=1))
 
 
 def _conductances(feeder: Feeder, level: Floats) -> Matrix:
