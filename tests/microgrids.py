@@ -38,7 +38,7 @@ def feeder_of(
         y = np.linalg.inv(z if np.ndim(z) else z * np.eye(phases))
         name, kind = ("Source", "source") if one == buses else (f"Line.{one}-{other}", "line")
         if np.max(np.imag(z)) < 0:
-            name, kind = f"Capacitor.{one}-{other}", "shunt"
+            name = f"Capacitor.{one}-{other}"
         nodes = np.r_[one * phases + own, other * phases + own]
         blocks.append((name, kind, nodes, np.kron([[1, -1], [-1, 1]], y)))
     for k, y in shunts:
