@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -23,9 +24,11 @@ _UNKNOWN = Nameplate()
 
 
 class Generators:
-    """A feeder's generators, and the rows that are connected to the nodes of each load phase."""
+    """Some of a feeder's generators, and the rows that are at the nodes of each load phase."""
 
-    def __init__(self, feeder: Feeder, table: Inverters, joining: Joining | None = None) -> None:
+    def __init__(
+        self, feeder: Feeder, table: Inverters, joining: Joining | None, among: Bools
+    ) -> None:
         self.feeder, self.table, loads = feeder, table, feeder.loads
         joining = joining or join(feeder)
         terminals, junction = locate(feeder, joining, table), joining.junction
@@ -34,11 +37,11 @@ class Generators:
         for row, at in zip(terminals.row.tolist(), junction[terminals.node].tolist(), strict=True):
             rows_at[at].add(row)
         self.phases: dict[str, dict[int, set[int]]] = defaultdict(dict)
-        for k in np.flatnonzero(loads.generator).tolist():
-            rows, back = rows_at[junction[loads.node[k]]], loads.return_node[k]
-            if back != GROUND and feeder.node_phase[back] <= PHASES:
-                rows = rows & rows_at[junction[back]]
-            self.phases[loads.names[k]][k] = rows
+        own = np.flatnonzero(among)
+        node, back = loads.node[own], loads.return_node[own]
+        back = np.where((back != GROUND) & (feeder.node_phase[back] <= PHASES), back, node)
+        for k, one, other in np.c_[own, junction[node], junction[back]].tolist():
+            self.phases[loads.names[k]][k] = rows_at[one] & rows_at[other]
 
     def plate(self, name: str) -> Nameplate:
         return self.feeder.nameplates.get(name, _UNKNOWN)
@@ -60,9 +63,11 @@ class Generators:
                 owners[name].add(row)
         pairs, moved = [], np.zeros(len(self.feeder.loads.node), dtype=bool)
         for name, rows in owners.items():
-            for k, beside in self.phases[name].items():
-                moved[k] = not self.is_covered(name, rows)
-                pairs += [(row, k) for row in (rows if moved[k] else rows & beside)]
+            if self.is_covered(name, rows):
+                pairs += [(row, k) for k, at in self.phases[name].items() for row in rows & at]
+            else:
+                pairs += product(rows, self.phases[name])
+                moved[list(self.phases[name])] = True
         row_of, phase = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         rating = (self.table.rating / self.conductors)[row_of]
         part = shares(phase, rating) if pairs else rating
@@ -75,7 +80,9 @@ def own_parts(
     """`Generators.parts`, for what each row `stands_for` and for the generator of its dispatch."""
     pairs = zip(table.stands_for, table.unit, strict=True)
     elements = [[*names.split(PARALLEL), unit] for names, unit in pairs]
-    return Generators(feeder, table, joining).parts(elements)
+    named = {name for own in elements for name in own}
+    among = feeder.loads.generator & np.array([name in named for name in feeder.loads.names], bool)
+    return Generators(feeder, table, joining, among).parts(elements)
 
 
 def with_elements(feeder: Feeder, table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
@@ -88,7 +95,8 @@ def with_elements(feeder: Feeder, table: Inverters) -> tuple[Inverters, tuple[No
     stated = any(table.element) or GRID_FOLLOWING in table.kind
     if not (stated or feeder.loads.generator.any()):
         return replace(table, stands_for=blank), ()
-    generators, apart = Generators(feeder, table), stated or bool(table.has_frequency_droop.any())
+    generators = Generators(feeder, table, None, feeder.loads.generator)
+    apart = stated or bool(table.has_frequency_droop.any())
     elements, guessed = _identified(generators, anywhere=apart)
     parts, moved = generators.parts(elements)
     notes = [*_unreplaced(generators, elements), *_following(table, elements)]
@@ -134,11 +142,15 @@ def _named(generators: Generators, *, anywhere: bool) -> Iterator[str]:
     table, feeder = generators.table, generators.feeder
     called: dict[str, list[str]] = defaultdict(list)
     for name in generators.phases:
-        for spelt in {name, name.partition(".")[2], generators.plate(name).name} - {""}:
-            called[folded(spelt)].append(name)
-    claimed = {name for typed in table.element for name in called.get(folded(typed), ())}
+        full, own = folded(name), generators.plate(name).name
+        for spelt in {full, full.partition(".")[2], own and folded(own)} - {""}:
+            called[spelt].append(name)
+    claimed = {name for typed in set(table.element) for name in called.get(folded(typed), ())}
     for row, typed in enumerate(table.element):
-        found = called.get(folded(typed or table.name[row] or table.unit[row]), [])
+        if not typed and table.unit[row] in generators.phases:
+            yield table.unit[row]
+            continue
+        found = called.get(folded(typed or table.name[row]), [])
         found = [name for name in found if typed or name not in claimed]
         here = [name for name in found if generators.is_covered(name, {row})]
         found = (here or found * anywhere) * (folded(typed) != NEW)

@@ -1,8 +1,9 @@
 """What a feeder file says of an element holds for its row, unless the row overrides it."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from droopcert.core.feeder import GROUND, Feeder, Note
 from droopcert.core.inverters import PARAMETERS, Inverters
 from droopcert.core.nameplate import ADDITIVE, GRID_FOLLOWING, Nameplate
 from droopcert.core.names import picked
-from droopcert.grid.circuit import PHASES, touched
+from droopcert.grid.circuit import PHASES, summing, touched
 
 _SIDES = {"max_power": 1, "min_power": -1, "max_reactive": 1, "min_reactive": -1}
 _LOOSER = 0.01
@@ -25,26 +26,18 @@ def inherited(
     feeder: Feeder, table: Inverters, parts: sparse.csr_array, conductors: Ints
 ) -> tuple[Inverters, list[Note]]:
     """The table with its gaps filled, where each row has these `parts` of the load phases."""
-    count, names = len(table.bus), feeder.loads.names
-    phases, wired = Counter(names), touched(feeder, feeder.branches.closed)
-    stated: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))
-    for row in np.flatnonzero(np.diff(parts.indptr)).tolist():
-        if table.kind[row] == GRID_FOLLOWING:
-            continue
-        mine, share = slice(*parts.indptr[row : row + 2]), defaultdict[str, float](float)
-        for k, part in zip(parts.indices[mine].tolist(), parts.data[mine].tolist(), strict=True):
-            share[names[k]] += part / phases[names[k]]
-        plates = [feeder.nameplates.get(name, Nameplate()) for name in share]
-        for field, value in _added_up(plates, np.round(list(share.values()), 12)).items():
-            stated[field][row] = value
-        back = feeder.loads.return_node[parts.indices[mine]]
-        # Its current returns on another phase, or on a star point that no wire reaches.
-        apart = (back != GROUND) & ((feeder.node_phase[back] <= PHASES) | ~wired[back])
-        if conductors[row] > 1 and apart.all():
-            stated["wires"][row] = 3
-    stated["current_limit"] = stated["current"] / table.rating
-    del stated["current"]
-    stated.pop("rating", None)  # Every per-unit value of the row is on the rating that it gives.
+    stated = _added_up(feeder, parts)
+    back = feeder.loads.return_node
+    # Its current returns on another phase, or on a star point that no wire reaches.
+    wired = touched(feeder, feeder.branches.closed)[back] & (feeder.node_phase[back] > PHASES)
+    three = (parts @ ((back == GROUND) | wired) == 0) & (conductors > 1)
+    stated |= {
+        "wires": np.where(three, 3, np.nan),
+        "current_limit": stated["current"] / table.rating,
+    }
+    has = (np.diff(parts.indptr) > 0) & (np.array(table.kind) != GRID_FOLLOWING)
+    # Every per-unit value of a row is on the rating that it gives itself.
+    stated = {name: np.where(has, own, np.nan) for name, own in stated.items() if name != "rating"}
     gaps = {name: np.isnan(getattr(table, name)) for name in stated if name in PARAMETERS}
     taken = {name: gap & ~np.isnan(stated[name]) for name, gap in gaps.items()}
     values: dict[str, Any] = {
@@ -52,7 +45,7 @@ def inherited(
     }
     has_battery = (table.energy > 0) | (table.charge >= 0) | (table.min_power < 0)
     unbuffered = stated["unbuffered"] == 1
-    for name in {"max_power", "min_power"} & taken.keys():
+    for name in "max_power", "min_power":
         # A row that gives its PV a battery is no longer held to the sun.
         taken[name] &= ~(unbuffered & has_battery)
         values[name] = np.where(taken[name], stated[name], getattr(table, name))
@@ -62,7 +55,7 @@ def inherited(
         reserve=np.nan_to_num(stated["reserve"]),
         standby=np.nan_to_num(stated["standby"]),
         unbuffered=unbuffered & ~has_battery,
-        inherited=tuple(" ".join(n for n in taken if taken[n][row]) for row in range(count)),
+        inherited=tuple(" ".join(compress(taken, row)) for row in np.c_[*taken.values()].tolist()),
     )
     _require_order(filled)
     return filled, [*_taken(filled), *_overridden(table, stated)]
@@ -76,14 +69,25 @@ def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
     return replace(table, current_limit=limit), (Note("assumed", text, names),) * bool(names)
 
 
-def _added_up(plates: list[Nameplate], share: Floats) -> dict[str, float]:
-    """One nameplate for these shares of several. What any leaves out is not known of the whole."""
-    found = {name: float(share @ [getattr(plate, name) for plate in plates]) for name in ADDITIVE}
-    weights = share * [plate.energy for plate in plates] if found["energy"] > 0 else share
-    for name in "charge", "reserve":
-        values = [getattr(plate, name) for plate in plates]
-        found[name] = round(float(weights @ values / weights.sum()), 12)
-    return found | {"unbuffered": all(plate.unbuffered for plate in plates)}
+def _added_up(feeder: Feeder, parts: sparse.csr_array) -> dict[str, Floats]:
+    """Each row's nameplate. What any of its elements leaves out is not known of the whole."""
+    used = np.unique(parts.indices)
+    names, element = np.unique(picked(feeder.loads.names, used), return_inverse=True)
+    phases, unknown = Counter(feeder.loads.names), Nameplate()
+    plates = [feeder.nameplates.get(name, unknown) for name in names.tolist()]
+    share = sparse.csr_array(parts[:, used] @ summing(element, len(names)).T)
+    share.data /= np.array([phases[name] for name in names.tolist()])[share.indices]
+    share.data = share.data.round(12)
+
+    def column(name: str) -> Floats:
+        return np.array([getattr(plate, name) for plate in plates], dtype=float)
+
+    found = {name: share @ column(name) for name in ADDITIVE}
+    weight = np.nan_to_num(column("energy"), nan=1.0)
+    total = np.where((total := share @ weight) > 0, total, np.nan)
+    for name in "charge", "reserve", "unbuffered":
+        found[name] = (share @ (weight * column(name)) / total).round(12)
+    return found
 
 
 def _require_order(table: Inverters) -> None:

@@ -1,46 +1,60 @@
 """What a script states of its storage, PV and generators. An engine's default is left out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import NamedTuple
 
 from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, Nameplate
 from droopcert.io.opendss import engine
-from droopcert.io.opendss.engine import FLOATS, ElementBatch, Handle, ffi, lib
+from droopcert.io.opendss.engine import FLOATS, ElementBatch, Handle, lib
 
 _PANEL_KW, _EFFICIENCY = 1, 3
 """Places among the state variables of a PVSystem."""
-_INVERTER_MODEL = 7
+_GFM, _INVERTER_MODEL = 1, 7
 
 
 def nameplates(batches: Mapping[str, ElementBatch]) -> dict[str, Nameplate]:
     """By the element's full name, from the enabled elements of each class."""
-    return {
-        f"{kind}.{name}": read(_Unit(kind, handle))
-        for kind, read in (("Storage", _storage), ("PVSystem", _pv), ("Generator", _generator))
-        for name, handle in zip(batches[kind].names(), batches[kind].handles, strict=True)
-    }
+    found = {}
+    for kind, read in ("Storage", _storage), ("PVSystem", _pv), ("Generator", _generator):
+        batch, properties = batches[kind], engine.classes()[kind.lower()]
+        place = {each.name.replace("pct", "%"): k for k, each in enumerate(properties, 1)}
+        floats, ints = cache(batch.floats), cache(batch.ints)
+        for k, (name, handle) in enumerate(zip(batch.names(), batch.handles, strict=True)):
+            found[f"{kind}.{name}"] = read(_Unit(k, handle, place, floats, ints))
+    return found
 
 
-class _Unit:
-    def __init__(self, kind: str, handle: Handle) -> None:
-        self.handle, self.batch = handle, ElementBatch([handle])
-        names = [each.name.replace("pct", "%") for each in engine.classes()[kind.lower()]]
-        turns = ffi.unpack(lib.Obj_GetPropSeqPtr(handle), len(names) + 1)[1:]
-        self.turn: dict[str, int] = dict(zip(names, turns, strict=True))
-        """When the script last set each property, or 0 if it never did."""
+class _Unit(NamedTuple):
+    """One element of a batch, whose properties are each fetched once for all."""
 
-    def __getitem__(self, name: str) -> float:
-        return self.batch.floats(name)[0]
+    row: int
+    handle: Handle
+    place: Mapping[str, int]
+    floats: Callable[[str], list[float]]
+    ints: Callable[[str], list[int]]
 
-    def stated(self, name: str, *implying: str) -> float:
+    def value(self, name: str) -> float:
+        return self.floats(name)[self.row]
+
+    def whole(self, name: str) -> int:
+        return self.ints(name)[self.row]
+
+    def turn(self, name: str) -> int:
+        """When the script last set a property, or 0 if it never did."""
+        return int(lib.Obj_GetPropSeqPtr(self.handle)[self.place[name]])
+
+    def stated(self, name: str, implying: str = "") -> float:
         """A property in thousands, if the script sets it or one that it follows from."""
-        return self[name] / 1000 if any(self.turn[each] for each in (name, *implying)) else math.nan
+        given = self.turn(name) or (implying and self.turn(implying))
+        return self.value(name) / 1000 if given else math.nan
 
 
 def _inverter(unit: _Unit) -> Nameplate:
-    forms = unit.batch.texts("controlmode")[0].upper() == "GFM"
-    (phases,), amperes = unit.batch.ints("phases"), unit["amplimit"]
-    kilovolts = unit["kv"] * (phases / math.sqrt(3) if phases in (2, 3) else phases)
+    forms = unit.whole("controlmode") == _GFM
+    phases, amperes = unit.whole("phases"), unit.value("amplimit")
+    kilovolts = unit.value("kv") * (phases / math.sqrt(3) if phases in (2, 3) else phases)
     return Nameplate(
         kind=GRID_FORMING if forms else GRID_FOLLOWING,
         forms_grid=forms,
@@ -53,33 +67,36 @@ def _inverter(unit: _Unit) -> Nameplate:
 
 def _storage(unit: _Unit) -> Nameplate:
     plate, turn = _inverter(unit), unit.turn
-    power = unit.stated("kwrated") * unit["%kwrated"] / 100
+    power = unit.stated("kwrated") * unit.value("%kwrated") / 100
     # Setting kWhRated fills the battery, whatever was set before.
-    charged = max(turn["%stored"], turn["kwhstored"] * bool(turn["kwhrated"])) > turn["kwhrated"]
+    charged = max(turn("%stored"), turn("kwhstored") * bool(turn("kwhrated"))) > turn("kwhrated")
     return plate._replace(
-        kind=plate.kind if turn["controlmode"] else GRID_FORMING,
+        kind=plate.kind if turn("controlmode") else GRID_FORMING,
         is_storage=True,
         rating=unit.stated("kva", "kwrated"),
         max_power=power,
         min_power=-power,
         energy=unit.stated("kwhrated"),
-        charge=round(unit["%stored"] / 100, 12) if charged else math.nan,
-        reserve=round(unit["%reserve"] / 100, 12) if turn["%reserve"] else 0.0,
-        standby=unit["%idlingkw"] / 100 * unit["kwrated"] / 1000,
+        charge=round(unit.value("%stored") / 100, 12) if charged else math.nan,
+        reserve=round(unit.value("%reserve") / 100, 12) if turn("%reserve") else 0.0,
+        standby=unit.value("%idlingkw") / 100 * unit.value("kwrated") / 1000,
     )
 
 
 def _pv(unit: _Unit) -> Nameplate:
     state = FLOATS.values(lib.Alt_PCE_Get_VariableValues, unit.handle)
-    sun = min(state[_PANEL_KW] * state[_EFFICIENCY], unit["pmpp"] * unit["%pmpp"] / 100) / 1000
+    sun = (
+        min(state[_PANEL_KW] * state[_EFFICIENCY], unit.value("pmpp") * unit.value("%pmpp") / 100)
+        / 1000
+    )
     return _inverter(unit)._replace(
-        unbuffered=True, max_power=sun if unit.turn["pmpp"] else math.nan, min_power=0.0
+        unbuffered=True, max_power=sun if unit.turn("pmpp") else math.nan, min_power=0.0
     )
 
 
 def _generator(unit: _Unit) -> Nameplate:
     return Nameplate(
-        kind=GRID_FOLLOWING if unit.batch.ints("model") == [_INVERTER_MODEL] else GENSET,
+        kind=GRID_FOLLOWING if unit.whole("model") == _INVERTER_MODEL else GENSET,
         rating=unit.stated("kva", "mva"),
         max_reactive=unit.stated("maxkvar"),
         min_reactive=unit.stated("minkvar"),

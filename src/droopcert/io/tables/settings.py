@@ -53,9 +53,12 @@ def write_inverters(path: PathLike, network: Network, table: Inverters) -> None:
 
 
 def write_starter(path: PathLike, table: Inverters) -> None:
-    """Write a table that is still to be edited. Its ratings have a column even if none is known."""
+    """Write a table that is still to be edited. What a source needs has a column, even if empty."""
     first = {"name": table.name, "bus": table.bus, "kind": table.kind, "element": table.element}
-    write_table(path, first | {"rating_kva": table.rating} | columns(table))
+    needed = "rating_kva", "frequency_droop_pct", "voltage_droop_pct", "r_pu", "x_pu"
+    write_table(
+        path, first | dict.fromkeys(needed, np.full(len(table.bus), np.nan)) | columns(table)
+    )
 
 
 def _rows(network: Network, table: Inverters) -> Inverters:
