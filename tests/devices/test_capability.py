@@ -165,3 +165,11 @@ def test_the_angle_model_simulates_against_the_same_limits(pumps):
 def test_refusals(pumps, columns, said):
     with pytest.raises(InputError, match=said):
         pumps(**columns)
+
+
+def test_a_study_tests_and_names_the_limits(pumps):
+    day = pd.DataFrame({"time": [0, 1], "load": [1.0, 1.3]})
+    study = dc.study(pumps(max_kw=110, Emax=1.15), profile=day)
+    assert study.certified
+    assert "these limits of their own: max_kw, Emax" in study.covers
+    assert "max_kw allows at most 100" in dc.study(pumps(max_kw=100), profile=day).reason

@@ -83,6 +83,10 @@ class LimitTable(Immutable):
     def take(self, rows: Ints | Bools) -> "LimitTable":
         return LimitTable(**{name: column[rows] for name, column in vars(self).items()})
 
+    def own(self) -> "LimitTable":
+        """The rows beyond the limits that every source has."""
+        return self.take(~np.isin(self.limit, list(Limit)))
+
     def by_limit(self) -> Iterator["LimitTable"]:
         """The rows of each limit in turn. Limits of one name may still differ in what they test."""
         keys = list(zip(self.limit, self.quantity, self.settled, strict=True))

@@ -71,7 +71,7 @@ def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
 
 def _added_up(feeder: Feeder, parts: sparse.csr_array) -> dict[str, Floats]:
     """Each row's nameplate. What any of its elements leaves out is not known of the whole."""
-    used = np.unique(parts.indices)
+    used = np.unique(parts.indices).astype(np.intp)
     names, element = np.unique(picked(feeder.loads.names, used), return_inverse=True)
     phases, unknown = Counter(feeder.loads.names), Nameplate()
     plates = [feeder.nameplates.get(name, unknown) for name in names.tolist()]

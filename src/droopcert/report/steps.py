@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from droopcert.core.inverters import Inverters
-from droopcert.core.limits import Limit, LimitTable
+from droopcert.core.limits import LimitTable
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts, who
@@ -119,7 +119,7 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     )
     rated = "no inverter exceeds its current limit or settles above its rating; "
     rows.append(("In each case", f"{rated * bool(plant.controls.rated.any())}{bands}; it settles"))
-    if others := own_limits(plant.limits(**requirements.bands)):
+    if others := _by_time(plant.limits(**requirements.bands).own()):
         rows.append(("Also kept", others))
     if lasting := _autonomy(plant):
         rows.append(("Stored energy", lasting))
@@ -130,9 +130,8 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
 
 
-def own_limits(limits: LimitTable) -> str:
-    """The limits beyond those that every source has, by when they hold."""
-    limits = limits.take(~np.isin(limits.limit, list(Limit)))
+def _by_time(limits: LimitTable) -> str:
+    """The names of these limits, by when they hold."""
     timed = limits.settled & np.isfinite(limits.lasts)
     whens = {
         "at all times": ~limits.settled,

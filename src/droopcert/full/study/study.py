@@ -16,6 +16,7 @@ from droopcert.core.modes import per_second
 from droopcert.core.network import Network
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
+from droopcert.devices.kinds import limit_table
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import unrated_warning
 from droopcert.full.certificate.steps import METHOD, kilowatts
@@ -227,7 +228,7 @@ def _finished(
         wanted=step,
         verdict=verdict,
         reason=reason,
-        covers=_covers(evaluator, ranking, transients),
+        covers=_covers(evaluator, ranking, transients, scenarios.network.frequency),
         standing=replace(ranking, evaluations={}),
         steps=ranking.load_step,
         eigenvalue=eigenvalue,
@@ -255,13 +256,15 @@ def _failing(ranking: SeverityRanking, eigenvalue: complex) -> str:
 
 
 def _covers(
-    evaluator: FullEvaluator, ranking: SeverityRanking, transients: bool
+    evaluator: FullEvaluator, ranking: SeverityRanking, transients: bool, frequency: float
 ) -> tuple[str, ...]:
     least, step = evaluator.requirements.damping_ratio, evaluator.step
     said = [
         "each inverter's rating, current limit and voltage band in steady state",
         "stability under small disturbances" + f", with a damping ratio of {least:g}" * bool(least),
     ]
+    if own := dict.fromkeys(limit_table(evaluator.table, frequency).own().limit.tolist()):
+        said.insert(1, f"these limits of their own: {', '.join(own)}")
     outages = any(ranking.is_outage)
     if step is not None:
         restored = outages and evaluator.table.has_frequency_droop.any()
