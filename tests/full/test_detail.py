@@ -109,6 +109,28 @@ def test_the_parts_of_a_branch_open_with_it(tmp_path):
     assert ends[0] == pytest.approx(ends[1], abs=1e-4)
 
 
+@pytest.mark.parametrize(("r_pu", "losses"), [(0.015, 0), (0.005, 0), (0.005, 0.01)])
+def test_a_shunt_reactor_is_an_objection_only_if_its_offset_grows(tmp_path, r_pu, losses):
+    x, resistance = 3.0, r_pu + 3.0 * losses
+
+    def rates(y):
+        """An island of the battery and the reactor, at a source voltage of 1 pu."""
+        p, q, current = *y[:2], complex(*y[2:])
+        steady, source = 1 / (resistance + 1j * (x + 0.14)), 1 - 0.05 * q
+        drive = source - resistance * current
+        power = (source - r_pu * current - 0.14 / (x + 0.14) * drive) * current.conjugate()
+        power -= (1 - (r_pu + 0.14j) * steady) * steady.conjugate()
+        rise = OMEGA * (drive / (x + 0.14) - 1j * (1 - 0.01 * p) * current)
+        return np.array([(power.real - p) / 0.01, (power.imag - q) / 0.01, rise.real, rise.imag])
+
+    rest = optimize.fsolve(rates, [0, 0, 0, -0.3])
+    grows = np.linalg.eigvals(optimize.approx_fprime(rest, rates)).real.max() > 0
+    reactor = f"new reactor.bank bus1=site x={x * OHMS} r={losses * x * OHMS}"
+    network = script(tmp_path, line("feed", "utility", "site", 0.02, 0.1), reactor, r_pu=r_pu)
+    assert ("Reactor.bank" in dc.modes(network).plant.objection) == grows
+    assert grows == (resistance < 0.006)
+
+
 def town(*, as_branch=False, load=0.0, **short_circuit):
     net = pp.create_empty_network(f_hz=60)
     utility, site = (pp.create_bus(net, 0.48, name=name) for name in ("utility", "site"))

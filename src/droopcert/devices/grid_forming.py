@@ -107,6 +107,13 @@ class GridForming(InnerLoops):
             ),
         ]
 
+    def undamping(self) -> Floats:
+        """The negative resistance of each source's droops at an offset current, less its own."""
+        active, reactive = self.omega * self.filter, self.omega * self.voltage_filter
+        gain = np.where(self.frequency_droop, 1 / (self.omega * self.tau), 0) / (1 + active**2)
+        gain = gain + self.voltage_droop * reactive / (1 + reactive**2)
+        return np.asarray(gain / 2 - self.impedance.real).ravel()
+
     def cautions(self, droop_margin: Callable[[], float]) -> list[tuple[Bools, str]]:
         reactance, (reactances, factors) = self.impedance.imag, _WITHOUT_LOOPS
         stiff = self.frequency_droop & ~self.has_loops & (reactance < reactances[-1])

@@ -5,20 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from droopcert.core.arrays import Floats
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.names import picked
 from droopcert.full.network.wiring import ON_GRID, Wiring
-from droopcert.grid.circuit import marked, touched
+from droopcert.grid.circuit import marked, summing, touched
 
 SLIGHT = 0.05
 """Loads and generators that add up to less than this part of the inverters' rating are too small
 for their own dynamics to overturn a verdict. They are still named in a warning."""
+_SMALL_REACTOR = 0.01
+"""Of the inverters' rating. A smaller one is like a transformer's magnetising current."""
 _ALIKE = 0.01
 """pu on the inverters' rating. A grid whose impedance varies by less than this has only one."""
 
 
-def omissions(feeder: Feeder, wiring: Wiring) -> Iterator[Note]:
-    """The notes that apply to a circuit as it is operated."""
+def omissions(feeder: Feeder, wiring: Wiring, undamping: Floats) -> Iterator[Note]:
+    """The notes that apply to a circuit as it is operated.
+
+    `undamping` is the negative resistance that each source has for an offset current, in pu.
+    """
+    yield from _shunt_reactors(feeder, wiring, undamping)
     yield from _sources(feeder, wiring)
     yield from _mixed_lines(feeder, wiring)
     if not feeder.unmodelled:
@@ -35,6 +42,27 @@ def omissions(feeder: Feeder, wiring: Wiring) -> Iterator[Note]:
             slight = set(names) <= set(loads.names)
             slight = slight and size[np.isin(loads.names, names)].sum() < SLIGHT * rating
             yield replace(note, names=names, overturns=note.overturns and not slight)
+
+
+def _shunt_reactors(feeder: Feeder, wiring: Wiring, undamping: Floats) -> Iterator[Note]:
+    """A shunt reactor has no state. Its offset current is slow and stirs little, but it grows if
+    the reactor's resistance is less than a source's negative one. Lines are not counted."""
+    if not (undamping > 0).any():
+        return
+    branches = feeder.branches
+    own = (branches.closed & (branches.kind == "shunt"))[branches.owner]
+    own &= (branches.row == branches.column) & wiring.joining.phase[branches.row]
+    mva = branches.admittance[own] * wiring.level[branches.row[own]] ** 2
+    mva = summing(branches.owner[own], len(branches.names)) @ mva
+    reactors = np.flatnonzero(-mva.imag > _SMALL_REACTOR * wiring.base.sum())
+    grows = (1 / mva[reactors]).real < (undamping / wiring.base).max()
+    if names := picked(branches.names, reactors[grows]):
+        text = (
+            "A shunt reactor's offset current is not modelled, and droop control may make it grow "
+            "where there is so little resistance. Give the reactor its losses, or the inverters "
+            "their r_pu."
+        )
+        yield Note("warning", text, names, overturns=True)
 
 
 def _mixed_lines(feeder: Feeder, wiring: Wiring) -> Iterator[Note]:

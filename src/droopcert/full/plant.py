@@ -120,7 +120,7 @@ class Plant:
         if len(loads.group) > len(loads.power):
             text = f"Loads regain their own voltage dependence in {len(loads.power)} groups."
             notes.append(Note("assumed", text))
-        return (*notes, *omissions(feeder, wiring))
+        return (*notes, *omissions(feeder, wiring, self.controls.undamping()))
 
     @property
     def objection(self) -> str:

@@ -111,7 +111,8 @@ OPENDSS = (
     _modelled("Capacitor", "kvar CMatrix Cuf NumSteps States R XL Harm",
         "The capacitor stands behind its R and XL. Steps that are tuned unlike are an objection."),
     _modelled("Reactor", "kvar R X Z Z1 Z2 Z0 LmH RMatrix XMatrix Rp Parallel",
-        "A resistor in parallel is a path of its own."),
+        "A resistor in parallel is a path of its own. A shunt reactor takes no time, and is an "
+        "objection where too little resistance is given to damp its offset current."),
     _modelled("Fault", "R GMatrix OnTime Temporary MinAmps", "A resistor, while it is on."),
     _modelled("Vsource Isource",
         """BasekV pu Amps Angle Frequency Sequence Model MVASC3 MVASC1 X1R1 X0R0 Isc3 Isc1 R1 X1 R0
