@@ -20,6 +20,7 @@ _FAR = 1000
 """A limit with one side gets another, this many times as far from its origin."""
 _DIED_OUT = 10
 """After this many time constants of the slowest mode, a response counts as settled."""
+_ROUNDING = 1e-12
 _TRANSIENT = 2.0
 """While a ripple changes, it may be this many times what it would be in the steady state."""
 
@@ -113,6 +114,7 @@ class SplitModel:
         """Make room in each limit for the steady state's ripple, of which a meter passes less."""
         limits, metered = self.limits, np.hypot(1, 4 * np.pi * METER_LAG)
         ripple = np.where(limits.quantity == "voltage", ripple / metered, ripple) * ~limits.settled
+        ripple[ripple < _ROUNDING] = 0
         self.steady += ripple * (self.across >= 0)
         ripple *= self.across < 0
         self.limits = replace(limits, low=limits.low + ripple, high=limits.high - ripple)
