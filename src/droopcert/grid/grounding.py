@@ -88,8 +88,8 @@ class Grounding:
         supplied = wired & ~reached(part, skeleton.between_phases(wired))
         fed = supplied[loads.node] & (returns | supplied[loads.return_node])
         backfed = wired[loads.node] & (returns | wired[loads.return_node]) & ~fed & loose
-        island = _energised_islands(feeder, holder)[loads.node]
-        unsupplied = draws & (backfed | (island & ~fed & (loose | ~wired[loads.node])))
+        island, partial = (each[loads.node] for each in _islands(feeder, supplied))
+        unsupplied = draws & (backfed | (partial & ~fed & (loose | ~wired[loads.node])))
 
         # Wye is a file's default, so a three-phase generator is given a star point of its own.
         # So is a three-phase load that floats on the grid, as it does in the file itself.
@@ -217,12 +217,14 @@ def _parts(feeder: Feeder, among: Bools) -> Ints:
     return components(len(among), row[within], column[within])
 
 
-def _energised_islands(feeder: Feeder, holder: Ints) -> Bools:
-    """The nodes of all buses that closed branches connect to a source, and not to the grid."""
+def _islands(feeder: Feeder, supplied: Bools) -> tuple[Bools, Bools]:
+    """The nodes of the buses that are connected to a source and not to the grid; and those of them
+    whose island has all three phases nowhere. In any other, a dark phase was switched off."""
     bus, entries = feeder.node_bus, links(feeder)
     ends = bus[feeder.branches.row[entries]], bus[feeder.branches.column[entries]]
     part = components(len(feeder.bus_names), *ends)[bus]
-    return reached(part, holder != PASSIVE) & ~reached(part, feeder.source_nodes)
+    island = reached(part, supplied) & ~reached(part, feeder.source_nodes)
+    return island, island & ~reached(part, np.bincount(bus, supplied)[bus] >= PHASES)
 
 
 def _stars(feeder: Feeder, among: Bools) -> Ints:
