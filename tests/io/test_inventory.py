@@ -120,6 +120,7 @@ GENSET = "new generator.diesel bus1=shed kv=0.48 kw=100 kva=150"
     ("element", "remedy"),
     [
         ("new indmach012.pump bus1=shed kv=0.48 kw=90 kva=110", "enter it as a load"),
+        ("new load.oven bus1=shed.1.2.3.4 kv=0.48 kw=90 rneut=0.5", "as a reactor"),
         (f"{GENSET} h=0.8 xdp=0.3", "give it a row"),
         (
             "new capacitor.traps bus1=shed kv=0.48 numsteps=2 kvar=[40 40] harm=[4.7 6.7]",
@@ -136,7 +137,8 @@ def test_what_can_overturn_a_verdict_is_named_with_its_remedy(tmp_path, element,
 
 
 def test_a_machine_that_is_off_or_slight_or_has_a_row_is_no_objection(tmp_path):
-    assert not objection(depot(tmp_path, f"{GENSET} h=0.8 enabled=no"))
+    grounded = "new load.oven bus1=shed kv=0.48 kw=90 rneut=0"
+    assert not objection(depot(tmp_path, f"{GENSET} h=0.8 enabled=no", grounded))
     own = BATTERY | {"bus": "shed", "element": "Generator.diesel"}
     assert not objection(
         depot(tmp_path, f"{GENSET} h=0.8", rows=[BATTERY | {"element": "new"}, own])

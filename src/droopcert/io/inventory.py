@@ -183,9 +183,8 @@ OPENDSS = (
         "A reactor's dependence on frequency is not modelled. Give its damping as R and Rp."),
     _refused(f"{_UNITS} CapControl", "UserModel ShaftModel DynaDLL",
         "A native library is never loaded. Use one of the built-in models."),
-    _refused("Load", "RNeut XNeut",
-        "A neutral impedance that carries current puts the solution out of balance. Enter it as a "
-        "Reactor."),
+    _objected("Load", "RNeut XNeut",
+        "An impedance from a load's own neutral to ground is not modelled. Enter it as a Reactor."),
     _harmless(f"{_WIRES} {_WINDINGS} {_SHUNTS}",
         """NormAmps EmergAmps NormHkVA EmergHkVA Seasons Ratings Thermal n m FLRise HSRise FaultRate
         pctPerm Repair""",
@@ -270,6 +269,8 @@ PANDAPOWER = (
     _refused("trafo trafo3w", "tap_dependent_impedance", "Use a tap_dependency_table."),
     _harmless("line trafo trafo3w switch shunt",
         "max_i_ka in_ka df max_loading_percent max_step", _LIMITS),
+    _harmless("storage", "efficiency_percent self-discharge_percent_per_day",
+        "SimBench's losses of stored energy, which take hours."),
     _harmless(f"bus xward {_INJECTIONS}",
         """controllable slack_weight min_vm_pu max_vm_pu min_p_mw max_p_mw min_q_mvar max_q_mvar
         min_q_from_mvar min_q_to_mvar max_q_from_mvar max_q_to_mvar id_q_capability_characteristic

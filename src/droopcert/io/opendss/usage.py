@@ -3,7 +3,7 @@
 from droopcert.core.errors import InputError, listed
 from droopcert.io.inventory import UNKNOWN, Entry, classes_with, entries, entry_of
 from droopcert.io.opendss import engine
-from droopcert.io.opendss.engine import CONTEXT, DEVICES, ElementBatch, Handle, ffi, lib
+from droopcert.io.opendss.engine import CONTEXT, DEVICES, INTS, ElementBatch, Handle, ffi, lib
 from droopcert.io.opendss.messages import Remarks
 
 _FORMAT = "OpenDSS"
@@ -45,6 +45,10 @@ def _using(batch: ElementBatch, kind: str, word: str) -> list[Handle]:
     if not name:
         return batch.handles
     batch = ElementBatch(_setting(batch.handles, kind, name))
+    if kind == "load":  # Rneut does nothing if it is negative, or if the neutral is ground itself.
+        columns = zip(batch.handles, batch.floats("rneut"), batch.ints("conn"), strict=True)
+        wye = [handle for handle, ohms, delta in columns if ohms >= 0 and not delta]
+        return [handle for handle in wye if INTS.values(lib.Alt_CE_Get_NodeRef, handle)[-1]]
     texts = zip(batch.handles, batch.texts(name), strict=True)
     return [handle for handle, text in texts if (text == value if value else text)]
 
