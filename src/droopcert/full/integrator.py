@@ -16,15 +16,13 @@ from droopcert.devices.load import LOWEST
 from droopcert.full.assembly import joined
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant
+from droopcert.full.plant_state import PlantState, rejoined, set_points
 from droopcert.full.ripple import floquet_exponents
 from droopcert.full.switched import (
     Meters,
-    PlantState,
     SwitchedPlant,
     idle_meters,
     present_in,
-    rejoined,
-    set_points,
 )
 from droopcert.grid.circuit import Matrix
 from droopcert.grid.detail import detailed

@@ -15,7 +15,8 @@ from droopcert.core.limits import METER_LAG
 from droopcert.core.result import SETTLED
 from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.plant import Plant
-from droopcert.full.switched import Meters, PlantState, other_quantities
+from droopcert.full.plant_state import PlantState
+from droopcert.full.switched import Meters, other_quantities
 from droopcert.simulation.driver import Options, drive
 from droopcert.simulation.events import Events
 from droopcert.simulation.outcome import NOT_YET, UNDER_WAY, UNSTABLE, Approach, Unsettled, in_bands
