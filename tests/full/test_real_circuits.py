@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from full_reference import Reference
 from microgrids import DELTA, OMEGA, feeder_of, microgrid, units
@@ -33,6 +34,21 @@ def test_a_bank_resonates_with_the_inductance_that_feeds_it(phases, bank):
     size = 0.25 * np.linalg.eigvalsh(np.atleast_2d(bank)).max()
     network = reduce(feeder, units("b0", **STILL), islanded=True)
     assert_among(resonances(0.05, 0.2, size), network)
+
+
+def test_a_bank_with_a_floating_star_point_has_no_mode_of_trapped_charge(tmp_path):
+    script = """Clear
+        New Circuit.c basekv=1 bus1=a
+        New Line.l bus1=a bus2=b r1=0.03 x1=0.05 r0=0.03 x0=0.05 c1=0 c0=0
+        New Capacitor.c bus1=b bus2=b.4.4.4 kv=1 kvar=250
+        Set VoltageBases=[1]
+        CalcVoltageBases
+        Solve"""
+    (path := tmp_path / "bank.dss").write_text(script, encoding="utf-8")
+    table = {"bus": ["a"], "rating_kva": 1000, "mp": 1e-7, "r_pu": 0.02, "x_pu": 0.15}
+    network = dc.read(path, islanded=True, inverters=pd.DataFrame(table))
+    assert_among(resonances(0.05, 0.2, 0.25), network, rel=1e-4)
+    assert dc.check(network).certified
 
 
 def test_a_series_capacitor_has_its_subsynchronous_mode_and_droop_makes_that_grow():

@@ -47,8 +47,7 @@ def capacitors(
     branches, nodes = feeder.branches, len(free)
     own = np.isin(branches.owner, among)
     entries = branches.admittance[own].imag, (branches.row[own], branches.column[own])
-    matrix = sparse.csr_array(entries, (nodes, nodes))
-    matrix.eliminate_zeros()
+    matrix = _without_star_points(feeder, sparse.csr_array(entries, (nodes, nodes)), free)
     if not (free & (matrix.diagonal() > 0)).any():
         return None
 
@@ -91,6 +90,17 @@ def capacitors(
         own=conductance + 1j * np.concatenate([values for values, _ in solved]) * volts**2,
         island=home[part[children[order]]],
     )
+
+
+def _without_star_points(feeder: Feeder, matrix: Matrix, free: Bools) -> Matrix:
+    """With the nodes eliminated that only capacitors touch, since their charge cannot change."""
+    own, loads = matrix.diagonal(), feeder.loads
+    alone = free & (np.abs(feeder.admittance.diagonal() - 1j * own) < _PURE * own)
+    for star in np.setdiff1d(np.flatnonzero(alone), np.r_[loads.node, loads.return_node]).tolist():
+        row, others = matrix[[star]], sparse.diags_array(1.0 * (np.arange(len(own)) != star))
+        matrix = sparse.csr_array(others @ (matrix - row.T @ row / row[0, star]) @ others)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def capacitor_branches(feeder: Feeder, nodes: Bools, level: Floats, rating: float) -> Ints:
