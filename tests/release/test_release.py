@@ -1,6 +1,8 @@
 """What was written against releases 0.1.0 (commit c1ceac2) and 0.2.0 (48e1ba4) keeps working.
 
-The files beside this one were made by those releases, and are never made again.
+The files beside this one were made by those releases, and are never made again. The exception
+is `corrections-0.2.0.json`, which has the answers of that release that were wrong, with the reason.
+Each such reason has its own tests against an independent model, in `tests/full` and `tests/peers`.
 """
 
 import csv
@@ -23,6 +25,9 @@ SURFACES = {
     for release in ("0.1.0", "0.2.0")
 }
 ANSWERS = json.loads((HERE / "answers-0.2.0.json").read_text(encoding="utf-8"))
+for line, corrected in json.loads((HERE / "corrections-0.2.0.json").read_text("utf-8")).items():
+    assert corrected.pop("why")
+    ANSWERS[line] |= corrected
 PROVED = r"\.(steps\[\]\.kw|step_kw|load_pct)$"
 """These may grow, and may shrink by 1%."""
 TOLERANCES = {
