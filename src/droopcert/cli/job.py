@@ -204,7 +204,10 @@ class Job:
 
         def warned(full: bool) -> Page:
             bare = page(full)
-            return replace(bare, warnings=bare.warnings or warnings) if bare.verdict else bare
+            # A warning that overturns the verdict is its reason already.
+            said = bare.summary.lower()
+            new = [w for w in bare.warnings or warnings if w.lower().rsplit(" (", 1)[0] not in said]
+            return replace(bare, warnings=tuple(new)) if bare.verdict else bare
 
         self.write("plot", lambda path: _write_plot(path, page(False)))
         self.write("report", lambda path: _write_report(path, warned(True), self._command))
