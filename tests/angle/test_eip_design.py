@@ -27,6 +27,8 @@ def by_sdp(a, cost, norm, low, high):
     return problem.value, d.value
 
 
+# Clarabel may stop just short of its 1e-9. Its answer must still agree with ours to 1e-6.
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("norm", [1, 2, math.inf])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("seed", range(12))

@@ -17,6 +17,7 @@ TABLE = pd.DataFrame(
         "rating_kva": [1500, 300, 200],
         "r_pu": [0.02, 0.01, 0.03],
         "x_pu": [0.1, 0.15, 0.12],
+        "ripple_free": "yes",  # The R-L model that these tests compare with has no ripple.
     }
 )
 

@@ -114,8 +114,8 @@ def test_simulate_warns_of_numbers_that_it_did_not_read():
     Path("start.csv").write_text("bus,angle_deg,volts\n3,5,1.02\n", encoding="utf-8")
     Path("events.csv").write_text("time,event,bus,power_kw,ohm\n1,power,3,5,2\n", encoding="utf-8")
     ran = run("simulate five-bus --damping 2 --start start.csv --events events.csv")
-    assert "under 'volts' were not read" in ran.text
-    assert "under 'ohm' were not read" in ran.text
+    assert "were not read: 'volts'" in ran.text
+    assert "were not read: 'ohm'" in ran.text
 
 
 def test_a_fixed_inverter_reads_back_beside_a_bound_for_all():

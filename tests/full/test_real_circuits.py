@@ -145,12 +145,17 @@ def services(count, long):
     return feeder_of(count + 1, lines, legs)
 
 
+def utilisation(found):
+    """Of the unreduced circuit's limits, by the step that is proved at the first service."""
+    trial = Evaluation(found.plant, found.requirements)
+    return trial.by_limit(found.steps.buses[1:2], found.steps.size[1:2], 0).max()
+
+
 def test_a_large_load_on_a_long_service_has_a_state_of_its_own():
     lines = [(0, k, (0.5 if k == 1 else 0.02) * (1 + 0.12j)) for k in range(1, 71)]
     legs = [(k, 0, None, 0.2 if k == 1 else 0.004, 0) for k in range(1, 71)]
     found = dc.check(reduce(feeder_of(71, lines, legs), units("b0"), islanded=True))
-    trial = Evaluation(found.plant, found.requirements)
-    assert 0.8 < trial.by_limit(found, places=[1]).max() < 1
+    assert 0.8 < utilisation(found) < 1
 
 
 def test_the_margin_widens_by_what_the_grouping_of_loads_hides(monkeypatch):
@@ -158,10 +163,6 @@ def test_the_margin_widens_by_what_the_grouping_of_loads_hides(monkeypatch):
     monkeypatch.setattr(load_groups, "MOST_GROUPS", 2)
     network = reduce(services(24, 16), units("b0", rating=0.345, current_limit=1.05), islanded=True)
 
-    def utilisation():
-        found = dc.check(network, voltage_band=0.2)
-        return Evaluation(found.plant, found.requirements).by_limit(found, places=[1]).max()
-
-    assert 0.98 < utilisation() < 0.995
+    assert 0.98 < utilisation(dc.check(network, voltage_band=0.2)) < 0.995
     monkeypatch.setattr("droopcert.full.certificate.local._WITHIN_MARGIN", 1.0)
-    assert utilisation() > 1
+    assert utilisation(dc.check(network, voltage_band=0.2)) > 1

@@ -64,13 +64,10 @@ def features(plant):
         Reference(plant, capacitors=True, ripple=True),
     )
     branches, lone = feeder.branches, np.bincount(reference.owner) == 1
-    capacitors = [
+    banks = [
         branches.admittance[branches.owner == k] for k in np.flatnonzero(branches.kind == "shunt")
     ]
-    series = [
-        name.startswith("Capacitor") for name in np.array(branches.names)[branches.kind == "shunt"]
-    ]
-    banks = [y for y, in_series in zip(capacitors, series, strict=True) if not in_series]
+    series = [name.startswith("Capacitor") for name in branches.names]
     sag = 1 - np.abs(feeder.voltage / feeder.nominal)[feeder.loads.node] / plant.voltage.min()
     return {
         "a wye bank": any(abs(y.sum()) > 1e-9 for y in banks),
@@ -142,7 +139,7 @@ def test_many_microgrids():
     for seed in range(first := int(os.environ.get("DROOPCERT_SEED", "0")), first + MANY):
         try:
             found = uses(seed)
-        except InputError:  # It has no rest point.
+        except InputError:  # It has no steady state.
             continue
         if found is not None:
             certified, worst = certified + 1, np.maximum(worst, [found[:-1].max(), found[-1]])

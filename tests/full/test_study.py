@@ -221,13 +221,13 @@ def test_a_fleet_has_a_row_a_table_and_a_proof_for_each_feeder(tmp_path):
     assert dc.fleet([EXAMPLES / "village.dss"], tmp_path, workers=1, **options).reused
 
 
-def test_a_scenario_with_no_rest_point_is_listed_from_another_process_too(tmp_path, monkeypatch):
+def test_a_scenario_with_no_steady_state_is_listed_from_another_process_too(tmp_path, monkeypatch):
     monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
     network = dc.read("ieee123", islanded=True, inverters=units("13", rating=5, voltage_droop=5))
     options = {"profile": multipliers([0.6, 1.4]), "step": 0}
     alone, spread = (dc.study(network, workers=count, **options) for count in (1, 2))
     assert (alone.verdict, len(alone.failures)) == ("not certified", 2)
-    assert "no rest point" in alone.failures[0].cause
+    assert "no steady state" in alone.failures[0].cause
     assert spread.failures == alone.failures
 
 

@@ -158,7 +158,6 @@ def test_a_droop_in_frequency_is_never_sent_to_angle_droop(load, header):
         (f"{UNIT},mq\na,9,0.1,5,5", "5 is read as 500%.* If 5% was meant, write 0.05."),
         (f"{UNIT},filter_ms\na,9,0.1,5,0.02", "If 20 ms was meant, write 20."),
         (f"{UNIT}\na,9,15,5\nb,9,12,5", "write 0.15. The same goes for 1 more row."),
-        (f"{UNIT},Pmin\na,9,0.1,5,-90", "-90 pu, which is unusually large.* write -0.9."),
         (f"{UNIT},R (pu)\na,9,0.1,5,1.5", "1.5 pu, which is unusually large.* write 0.015."),
         ("bus,kVA,mp,X (%)\na,9,0.01,0.15", "0.0015 pu, which is unusually small.* write 15."),
         ("bus,kVA,mp,x_pu\na,9,9.4e-5,0.1", r"small. If it is in rad/s per W, .*W\).$"),
@@ -168,6 +167,11 @@ def test_a_droop_in_frequency_is_never_sent_to_angle_droop(load, header):
 def test_a_likely_slip_of_unit_is_read_as_typed_with_a_warning(load, text, warning):
     (found,) = [note.text for note in load(text)[1] if note.topic == "warning" and not note.names]
     assert re.search(warning, found)
+
+
+def test_a_limiter_in_per_cent_is_not_taken_for_per_unit(load):
+    with pytest.raises(dc.InputError, match="found '-90'; it must be per unit"):
+        load(f"{UNIT},Pmin\na,9,0.1,5,-90")
 
 
 @pytest.mark.parametrize("ask", [dc.check, dc.simulate, dc.modes])

@@ -129,7 +129,8 @@ def test_a_changed_answer_is_noticed(path, factor, noticed):
 def test_a_stored_design_of_frequency_droop_takes_its_step():
     net = dc.read(EXAMPLES / "village.dss", islanded=True, inverters=HERE / "settings-0.2.0.csv")
     assert net.inverters.frequency_droop == pytest.approx(0.0637)
-    assert dc.check(net, step=0.06).certified
+    # It was designed for 60 kW at the edge of the frequency band, which now includes the ripple.
+    assert dc.check(net, step=0.99 * 0.06).certified
 
 
 @pytest.fixture
