@@ -136,6 +136,8 @@ class Evaluation:
             first = self._tried(*one, until=time[~late][-1], like=k)[1][..., 0]
             first[:, -1] *= not late.any()
             uses[:, k] = np.r_[first, quick[late, :, k]].max(axis=0)
+            if quick[late, :, k].max(initial=0) > 1:  # It overstates a ripple that fills a limit.
+                uses[:, k] = self._tried(*one, until=self.until, like=k)[1][..., 0].max(axis=0)
             if uses[:, k].max() > 1:
                 break
         return uses

@@ -155,7 +155,8 @@ def test_a_large_load_on_a_long_service_has_a_state_of_its_own():
     lines = [(0, k, (0.5 if k == 1 else 0.02) * (1 + 0.12j)) for k in range(1, 71)]
     legs = [(k, 0, None, 0.2 if k == 1 else 0.004, 0) for k in range(1, 71)]
     found = dc.check(reduce(feeder_of(71, lines, legs), units("b0"), islanded=True))
-    assert 0.8 < utilisation(found) < 1
+    assert np.count_nonzero(found.plant.ports.group == found.plant.ports.group[0]) == 1
+    assert utilisation(found) < 1
 
 
 def test_the_margin_widens_by_what_the_grouping_of_loads_hides(monkeypatch):

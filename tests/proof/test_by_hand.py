@@ -39,6 +39,7 @@ def verify(tmp_path):
             "devices": None,
             "frequency_hz": 50,
             "step_pf": 1,
+            "load_pct": 100,
             "states": n,
             "remainders": 1,
             "outputs": n + 1,

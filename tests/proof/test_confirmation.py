@@ -86,6 +86,8 @@ def test_a_true_description_does_not_vouch_for_the_matrices():
             halved = np.frombuffer(base64.b64decode(system[name])) / 2
             system[name] = base64.b64encode(halved.tobytes()).decode()
         proof["claim"]["step_kw"] *= 1.9
+        buses = proof["cases"][0]["buses"]
+        buses["step_kw"] = [1.9 * kw for kw in buses["step_kw"]]
 
     forge("pair.json", understate)
     assert "in the model that is built from them, " in differences(f"pair.json {PAIR}")

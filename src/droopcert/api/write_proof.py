@@ -41,7 +41,9 @@ def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy)
         if not result.certified:
             raise InputError(f'{path}: not written, since the verdict is "{result.verdict}".')
         claim = step_claim(result.requirements, result.step, result.load_share)
-        case = step_case("base", result.plant, result.requirements, result.steps, result.grids)
+        case = step_case(
+            "base", result.plant, result.requirements, result.steps, result.grids, result.load_share
+        )
         feeder = feeder_record(result.network, result.plant.feeder.files)
         write_steps(path, StepProof(claim, feeder, [case]))
     elif isinstance(result, FullStudy):

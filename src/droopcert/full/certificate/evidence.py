@@ -29,16 +29,19 @@ def step_case(
     requirements: Requirements,
     steps: Steps,
     grids: tuple[Floats, Floats] | None,
-    *,
-    waveforms: bool = True,
+    share: float | None = None,
 ) -> StepCase:
-    """The model, with the `steps` that were proved at all its live buses and their witness."""
+    """The model, with the `steps` that were proved at all its live buses and their witness.
+
+    Without a `share` of each load, it holds no evidence for any waveform.
+    """
     assert grids is not None, "a certified plant has its witness"
-    case = model_case(name, plant, requirements, waveforms=waveforms)
+    case = model_case(name, plant, requirements, waveforms=share is not None)
     assert np.array_equal(steps.buses, plant.steps()[0]), "a proof is of every live bus"
     return replace(
         case,
         buses=case.buses | {"step_kw": np.array([kilowatts(size) for size in steps.size.tolist()])},
+        load_pct=step_claim(requirements, 0, share or 0).load_pct,
         witness=dict(zip(("norm_cells", "step_cells"), grids, strict=True)),
     )
 

@@ -21,6 +21,8 @@ _FAR = 1000
 _DIED_OUT = 10
 """After this many time constants of the slowest mode, a response counts as settled."""
 _ROUNDING = 1e-12
+_HARMONICS = 0.05
+"""The part of a ripple that is allowed for the ripple of that ripple, and so on."""
 _TRANSIENT = 2.0
 """While a ripple changes, it may be this many times what it would be in the steady state."""
 
@@ -60,7 +62,10 @@ class SplitModel:
         if ripple:
             self._add_ripple(ripple, np.flatnonzero(rippling[copies]))
             heights = np.linalg.norm(ripple.steady(quantities)[places], axis=0)
-            self._narrow(np.where(rippling[copies], 0, _TRANSIENT * heights))
+            own = np.abs(ripple.amplitude(model.base))[self.limits.inverter, 0]
+            # A frequency's rows have the ripple of the source by itself already.
+            beyond = np.maximum(heights - own, 0) + _HARMONICS * heights
+            self._narrow(np.where(rippling[copies], beyond, _TRANSIENT * heights))
         self._metered = self.along[self.limits.quantity == "voltage"]
         self._rate = _meter_rate(model)
         self._added = sparse.csc_array(outputs[: assembly.output_count, assembly.size :])

@@ -31,6 +31,8 @@ OWN_BUS = "voltage collapse"
 """What limits a size where no inverter's limit does."""
 _LARGEST_STEP = 1e6
 """MW. The search ends here, at a bus that an ideal grid holds."""
+_LARGEST_SHARE = 2.0
+"""The search goes past the whole load, since allowances come off what it finds."""
 _SAMPLES = 50_000_000
 """Of the monitored outputs, for the buses that are searched together."""
 _TYPICAL = 32
@@ -129,7 +131,7 @@ class Certificate:
         if not len(load_phases):
             return Share(np.nan, NOTHING, -1)
         tubes = self._tubes(self.loop.waveforms(self._inputs(currents, 1)))
-        size, cause = tubes.largest(1 / KEPT)
+        size, cause = tubes.largest(_LARGEST_SHARE)
         limit, inverter = self._named(tubes, size, cause)
         # The ripple's effect is measured on the largest loads, and comes off the share.
         largest = np.argsort(-abs(currents).sum(axis=0))[:_TYPICAL]
@@ -139,7 +141,9 @@ class Certificate:
         used = gain / (radius - np.abs(centre))
         if used.any():
             size = size * used.max() / (used * (1 + extra)).max()
-        return Share(min(KEPT * float(size[0]), 1.0), str(limit[0]), int(inverter[0]))
+        if KEPT * size[0] >= 1:
+            return Share(1.0, NOTHING, -1)
+        return Share(KEPT * float(size[0]), str(limit[0]), int(inverter[0]))
 
     def _batches(self, buses: Ints, progress: Callable[[float], object] | None) -> Iterator[Matrix]:
         """The currents of a step at each bus, for some buses at a time."""

@@ -113,7 +113,7 @@ def examined(
         return str(error)
     case = None
     if name and step is not None and not found.reason:
-        case = step_case(name, plant, requirements, found.steps, found.grids, waveforms=False)
+        case = step_case(name, plant, requirements, found.steps, found.grids)
     limits = plant.limits(**requirements.bands)
     values = plant.model.assembly.worst_readings(limits)
     return Tested(

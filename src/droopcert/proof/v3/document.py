@@ -146,6 +146,8 @@ class StepCase:
     """The `MATRICES`. The inputs are 1 MW at each of the `buses`, and then any load currents."""
     witness: Table
     """`norm_cells` and `step_cells`: the two time grids, in seconds."""
+    load_pct: float = 100.0
+    """The most that may be claimed, once the allowances for what is not proved are taken off."""
 
     @property
     def sizes(self) -> dict[str, int]:

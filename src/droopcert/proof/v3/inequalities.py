@@ -44,6 +44,9 @@ def prove_case(claim: StepClaim, case: StepCase) -> None:
     test.steps()
     if claim.load_pct:
         test.waveforms()
+    # The file's own sizes have allowances that no inequality here repeats.
+    if claim.step_kw > case.buses["step_kw"].min() or claim.load_pct > case.load_pct:
+        raise Undecided("the claim is larger than the sizes that the file was written for")
 
 
 class _CaseTest:

@@ -139,6 +139,7 @@ def _case(value: Any, at: str, devices: Devices) -> StepCase:
         devices=devices if own is None else _devices(own, f"{at}.devices"),
         frequency_hz=numbers["frequency_hz"],
         step_pf=numbers["step_pf"],
+        load_pct=as_number(given["load_pct"], f"{at}.load_pct"),
         signals=sizes["signals"],
         system={
             name: _matrix(text, f"{at}.system.{name}", *(sizes[side] for side in MATRICES[name]))
