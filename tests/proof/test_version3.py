@@ -141,7 +141,10 @@ LACKS = "no limit in the file is as strict"
 FALSE = {
     "a larger step": ("may take|no tube", lambda p, c: scale(p["claim"], "step_kw", 1.05)),
     "at one bus": ("at bus mill", lambda p, c: scale(c["buses"], "step_kw", [1, 1.05])),
-    "more load": ("of every load|larger than the sizes", lambda p, c: scale(p["claim"], "load_pct", 1.05)),
+    "more load": (
+        "of every load|larger than the sizes",
+        lambda p, c: scale(p["claim"], "load_pct", 1.05),
+    ),
     "another power factor": ("factor of 1", lambda p, c: p["claim"].update(step_pf=0.99)),
     "a narrower band": (LACKS, lambda p, c: p["claim"].update(frequency_band_pct=1.99)),
     "a narrower voltage band": (LACKS, lambda p, c: p["claim"].update(voltage_band_pct=9.9)),

@@ -10,6 +10,7 @@ import numpy as np
 
 from droopcert import devices
 from droopcert.core.arrays import Ints
+from droopcert.core.criteria import Criteria
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import GRID_FORMING, PARAMETERS, Inverters
 from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, Bound, LimitTable
@@ -66,13 +67,17 @@ def limit_table(
     frequency: float,
     frequency_band: float = FREQUENCY_BAND,
     voltage_band: float = VOLTAGE_BAND,
+    criteria: Criteria | None = None,
 ) -> LimitTable:
-    """Every limit of a table's devices. Each band is either side of nominal, as a part of it."""
+    """Every limit of a table's devices. Each band is either side of nominal, as a part of it.
+
+    A limit that comes from the `criteria` has its key for a name.
+    """
     order: dict[str, int] = {}
     columns = [
         np.broadcast_arrays(order.setdefault(bound.limit, len(order)), rows, *map(np.ravel, bound))
         for rows, device in sources(table, frequency)
-        for bound in _bounds(device, frequency_band, voltage_band)
+        for bound in _bounds(device, frequency_band, voltage_band) + _demanded(device, criteria)
     ]
     number, inverter, *others = map(np.concatenate, zip(*columns, strict=True))
     limits = LimitTable(np.array(table.labels)[inverter], inverter, *others)
@@ -94,3 +99,17 @@ def _bounds(device: Source, *bands: float) -> list[Bound]:
         if usual.limit not in names:
             raise TypeError(f"the limits of a {device.kind} leave out the {usual.limit}")
     return bounds
+
+
+def _demanded(device: Source, criteria: Criteria | None) -> list[Bound]:
+    """The criteria on a source's frequency and on the current in each of its phases."""
+    limits, hertz, found = criteria.limits if criteria else {}, device.omega / (2 * np.pi), []
+    for key, settled in ("settled_frequency_pct", True), ("transient_frequency_pct", False):
+        if key in limits:
+            low, high = hertz * (1 - limits[key] / 100), hertz * (1 + limits[key] / 100)
+            found.append(Bound(key, "frequency", "Hz", low, high, settled))
+    if (key := "phase_current_pu") in limits:
+        most = np.where(device.rated, limits[key], np.nan)
+        lasts = np.where(np.isnan(device.overload_time), np.inf, device.overload_time)
+        found.append(Bound(key, "current", "pu", high=most, settled=True, lasts=lasts))
+    return found

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.caveats import objection_of
+from droopcert.core.criteria import Criteria
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import Feeder, Note, noted
 from droopcert.core.inverters import Inverters
@@ -70,8 +71,11 @@ class Plant:
     def model(self) -> Model:
         return Model.of(self.ports.circuit, self.devices)
 
-    def limits(self, frequency_band: float, voltage_band: float) -> LimitTable:
-        return limit_table(self.table, self.network.frequency, frequency_band, voltage_band)
+    def limits(
+        self, frequency_band: float, voltage_band: float, criteria: Criteria | None = None
+    ) -> LimitTable:
+        frequency = self.network.frequency
+        return limit_table(self.table, frequency, frequency_band, voltage_band, criteria)
 
     @cached_property
     def power(self) -> Complexes:

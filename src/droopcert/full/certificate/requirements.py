@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from droopcert.core.criteria import Criteria
 from droopcert.core.errors import InputError
-from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND
+from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, LimitTable
+from droopcert.full.plant import Plant
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,16 @@ class Requirements:
         magnitude of each terminal's voltages.
     damping_ratio : float
         The least that any mode may have.
+    criteria : Criteria or None
+        The limits on every customer, line and transformer. With them, a band may be NaN, and is
+        then not tested.
     """
 
     power_factor: float = 1.0
     frequency_band: float = FREQUENCY_BAND
     voltage_band: float = VOLTAGE_BAND
     damping_ratio: float = 0.0
+    criteria: Criteria | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.power_factor <= 1:
@@ -34,7 +40,7 @@ class Requirements:
                 f"the step's power factor is {self.power_factor:g}; it must be above 0, at most 1"
             )
         for name, band in ("frequency", self.frequency_band), ("voltage", self.voltage_band):
-            if not 0 < band < 1:
+            if not (0 < band < 1 or (self.criteria and math.isnan(band))):
                 raise InputError(
                     f"the {name} band is {100 * band:g}%; it must be between 0 and 100%"
                 )
@@ -48,6 +54,10 @@ class Requirements:
     def bands(self) -> dict[str, Any]:
         """As `simulate` takes them."""
         return {"frequency_band": self.frequency_band, "voltage_band": self.voltage_band}
+
+    def limits(self, plant: Plant) -> LimitTable:
+        """Those of the plant's devices, with the criteria on their frequencies and currents."""
+        return plant.limits(self.frequency_band, self.voltage_band, self.criteria)
 
     @property
     def current(self) -> complex:
