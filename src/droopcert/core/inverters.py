@@ -100,10 +100,10 @@ class Inverters(Immutable):
     impedance: Complexes = _declared(
         Parameter("r_pu", "The coupling resistance, on the rating", units=_PER_UNIT,
                   allowed=Allowed.ZERO_OR_MORE, aliases=("resistance", "coupling resistance"),
-                  symbols={"Re": "pu", "RL": "pu"}, default=0.0),
+                  symbols={"Re": "pu", "RL": "pu", "Ra": "pu"}, default=0.0),
         Parameter("x_pu", "The coupling reactance, on the rating", units=_PER_UNIT,
                   allowed=Allowed.ZERO_OR_MORE, aliases=("reactance", "coupling reactance"),
-                  symbols={"Xe": "pu", "XL": "pu"}, default=0.0),
+                  symbols={"Xe": "pu", "XL": "pu", "X''d": "pu", "Xdpp": "pu"}, default=0.0),
         Parameter("x_over_r", "In place of `r_pu`", aliases=("X/R", "X/R ratio", "XR", "XR ratio")),
         blank=0j,
     )
@@ -146,10 +146,12 @@ class Inverters(Immutable):
     )
     frequency_droop: Floats = _declared(
         Parameter("frequency_droop_pct", "Frequency droop: the fall in frequency at rated power, "
-                  "100 m_p", units=_PER_CENT, per_unit=100, aliases=_P_F, symbols={"mp": "pu"},
-                  combined=Combined.SAME, if_absent="angle droop"),
+                  "100 m_p. 0 is isochronous",
+                  units=_PER_CENT, per_unit=100, aliases=_P_F, symbols={"mp": "pu"},
+                  allowed=Allowed.ZERO_OR_MORE, combined=Combined.SAME, if_absent="angle droop"),
         Parameter("frequency_droop_hz", "The same fall in hertz", aliases=_P_F,
-                  units={"Hz": 1.0, "mHz": 1e-3, "Hz at rated power": 1.0, "Hz/pu": 1.0}),
+                  units={"Hz": 1.0, "mHz": 1e-3, "Hz at rated power": 1.0, "Hz/pu": 1.0},
+                  allowed=Allowed.ZERO_OR_MORE),
     )
     voltage_droop: Floats = _declared(
         Parameter("voltage_droop_pct", "Q-V droop: the fall in voltage at rated reactive power, "
@@ -171,7 +173,7 @@ class Inverters(Immutable):
                   combined=Combined.SAME, if_absent="as `filter_ms`"),
     )
     inertia: Floats = _declared(
-        Parameter("inertia_s", "The inertia constant H of a virtual synchronous machine",
+        Parameter("inertia_s", "The inertia constant H of a machine, real or virtual",
                   units={"s": 1.0, "ms": 1e-3}, allowed=Allowed.ZERO_OR_MORE, default=0.0,
                   aliases=("inertia constant", "inertia H"), symbols={"H": "s"},
                   combined=Combined.SAME),

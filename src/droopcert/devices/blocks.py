@@ -3,7 +3,11 @@
 import numpy as np
 
 from droopcert.core.arrays import Floats
-from droopcert.numerics.trace import Value, where
+from droopcert.devices.device import Terminal
+from droopcert.numerics.trace import Traced, Value, where
+
+_UNWINDING = 0.01
+"""Seconds. A limited state is drawn back to its limit with this time constant."""
 
 
 def lag(time: Floats, state: Value, signal: Value) -> tuple[Value, Value]:
@@ -14,3 +18,27 @@ def lag(time: Floats, state: Value, signal: Value) -> tuple[Value, Value]:
     if lags.all():
         return state, (signal - state) / time
     return where(lags, state, signal), (signal - state) / np.where(lags, time, np.inf)
+
+
+def lead_lag(lead: Floats, time: Floats, state: Value, signal: Value) -> tuple[Value, Value]:
+    """(1 + s `lead`)/(1 + s `time`). With no `time` it must have no `lead`."""
+    lagged, rate = lag(time, state, signal)
+    return lagged + lead * rate, rate
+
+
+def delay(time: Floats, state: Value, slope: Value, signal: Value) -> tuple[Value, Value, Value]:
+    """e^(−s `time`), as its Padé approximant of order 2, which has two states."""
+    inverse = 1 / np.where(time > 0, time, np.inf)
+    return signal - slope, slope * inverse, (12 * (signal - state) - 6 * slope) * inverse
+
+
+def limited(terminal: Terminal, state: Value, low: Floats, high: Floats) -> tuple[Value, Value]:
+    """A state with a non-windup limit, and what that adds to its rate.
+
+    The limit acts only in a simulation. The device must also have it as a `Bound` on the output,
+    so that a certificate proves that it never acts.
+    """
+    if not terminal.saturates or isinstance(state, Traced):
+        return state, 0.0
+    held = np.clip(state, low, high)
+    return held, (held - state) / _UNWINDING

@@ -38,6 +38,8 @@ class Terminal(NamedTuple):
     carrier: Any = 0.0
     """e^(2jωt), by which a power that is measured from waveforms ripples. The phasor model has 0
     for it, and so has a balanced model, whose one conductor stands for three."""
+    saturates: bool = False
+    """It is in a simulation, where the `limited` block acts."""
 
     def mean(self, values: Value) -> Value:
         """Over each device's conductors."""

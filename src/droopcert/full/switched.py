@@ -206,7 +206,8 @@ class SwitchedPlant:
                 bank = Bank.of(devices, conductors_of(circuit), circuit.island)
                 slot, unit = self._conductor[bank.port] - own.port[0, here], np.flatnonzero(here)
                 values = {name: _taken(value, slot, unit) for name, value in own.values.items()}
-                found.append(replace(bank, values=values))
+                terminal = bank.terminal._replace(saturates=True)
+                found.append(replace(bank, terminal=terminal, values=values))
         return found
 
 

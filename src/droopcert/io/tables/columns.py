@@ -32,6 +32,7 @@ _SYNONYMS = {
     "minimum": "min",
     "maximum": "max",
 }
+_PRIMED = re.compile(r"(?<![a-z])([xt])_?([dq][o0]?)?(['′’]{1,2}|[\"”])_?([dq]?[o0]?)(?![a-z])")
 _REMARKS = re.compile(
     r"(?:remark|remarque|comment|commentaire|comentario|note|nota|description|observation)s?"
     r"|(?:bemerkung|anmerkung|opmerking)(?:en)?|kommentare?|memo"
@@ -151,7 +152,15 @@ class Headers:
 
 def words(text: str) -> list[str]:
     plain = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold().translate(_SYMBOLS)
+    plain = _PRIMED.sub(_in_words, plain)
     return [_SYNONYMS.get(word, word) for word in re.findall(r"[^\W_]+", plain)]
+
+
+def _in_words(symbol: re.Match[str]) -> str:
+    """X′d and X″d differ from Xd only in their punctuation."""
+    letter, before, primes, after = symbol.groups("")
+    stage = "transient" if primes in ("'", "′", "’") else "subtransient"
+    return f"{letter}{(before + after).replace('o', '0')} {stage} "
 
 
 def key(text: str) -> str:
