@@ -171,6 +171,10 @@ class Source(Device, Capability):
         """Settings that cannot go together: who has them, and the cause and the remedy."""
         return []
 
+    def warnings(self) -> list[tuple[int, str]]:
+        """What every result should say of its settings, each with one device that it is about."""
+        return []
+
     def cautions(self, droop_margin: Callable[[], float]) -> list[tuple[Bools, str]]:
         """Warnings that depend on how near the plant is to instability, and whom each is about."""
         return []

@@ -94,6 +94,8 @@ class Genset(Source):
                                    "current that it may carry continuously", "none")
 
     droop: Floats = setting(PARAMETERS["frequency_droop"])
+    governed: Bools = False  # type: ignore[assignment]
+    """Its row gives the governor's gain."""
     gain: Floats = _column("gov_k", "", "DEGOV1: the gain K, per second", 8.0)
     t1: Floats = _time("gov_t1", "The control box's T₁", 0.01)
     t2: Floats = _time("gov_t2", "Its T₂", 0.02)
@@ -133,6 +135,7 @@ class Genset(Source):
         return replace(
             given,
             inertia=_or(table.inertia, _INERTIA),
+            governed=~np.isnan(table.own.get("gov_k", np.nan * x)),
             xd=xd,
             xq=xq,
             transient=transient,
@@ -184,6 +187,21 @@ class Genset(Source):
                 )
             ),
         ]
+
+    def warnings(self) -> list[tuple[int, str]]:
+        found = []
+        for k in np.flatnonzero(~self.governed).tolist():
+            dip = self.dip(k)
+            hertz = dip * self.omega / (2 * math.pi)
+            effect = f"dips the frequency by about {100 * dip:.2g}% ({hertz:.2g} Hz)"
+            text = (
+                "A genset has no governor data, so usual values are taken. With them, a step of "
+                f"half its kW on the set alone {effect if dip < 1 else 'is unstable'}. Compare "
+                "that with its data sheet, and give gov_k and inertia_s: more of either lessens "
+                "the dip."
+            )
+            found.append((k, text))
+        return found
 
     def states(self) -> tuple[State, ...]:
         return (

@@ -47,7 +47,8 @@ class GridForming(InnerLoops):
     set_points: ClassVar[tuple[str, ...]] = ("set_power", "set_voltage", "set_angle")
 
     frequency_droop: Bools = setting(PARAMETERS["frequency_droop"])
-    """It has frequency droop m_p, and so no `damping`, and a `tau` of 1/(m_p ω₀)."""
+    """It has frequency droop m_p, and so no `damping`, and a `tau` of 1/(m_p ω₀), which is infinite
+    if it is isochronous."""
     damping: Floats = setting(PARAMETERS["damping"])
     """NaN for angle droop whose table gives none."""
     tau: Floats = setting(PARAMETERS["tau"])
@@ -80,11 +81,13 @@ class GridForming(InnerLoops):
         time = np.where(droops, given.filter, np.nan_to_num(table.filter))
         in_papers_terms = np.nan_to_num(given.base / table.voltage_damping)
         gain = np.where(np.isnan(table.voltage_droop), in_papers_terms, table.voltage_droop)
+        with np.errstate(divide="ignore"):
+            stiffness = 1 / (given.omega * table.frequency_droop)
         return replace(
             given,
             frequency_droop=droops,
             damping=np.where(droops, 0.0, table.damping / given.base),
-            tau=np.where(droops, 1 / (given.omega * table.frequency_droop), given.tau / given.base),
+            tau=np.where(droops, stiffness, given.tau / given.base),
             filter=time,
             voltage_droop=gain,
             voltage_lag=np.nan_to_num(table.voltage_tau / table.voltage_damping),
@@ -97,6 +100,10 @@ class GridForming(InnerLoops):
         return [
             *super().faults(),
             (swings & ~(self.inertia > 0), "D1, D2 and Tp need an inertia. Give H, or clear them"),
+            (
+                np.isinf(self.tau) & (self.inertia > 0),
+                "an isochronous inverter's frequency never moves, so it has no inertia. Clear it",
+            ),
             (
                 self.droops == 0,
                 "an FFlag of 0, for no droop, is not modelled. Set it to 1",
@@ -170,7 +177,8 @@ class GridForming(InnerLoops):
             lagged, more["droop"] = lag(self.droop_lag, x.droop, x.speed)
             more["washout"] = self.washout * (x.speed - x.washout)
             damped = self.d1 * x.speed + self.d2 * (x.speed - x.washout)
-            surplus = surplus - damped / self.omega + self.tau * (x.speed - lagged)
+            lagging = np.where(self.droop_lag > 0, self.tau, 0.0) * (x.speed - lagged)
+            surplus = surplus - damped / self.omega + lagging
         swing = 2 * self.inertia / self.omega / self.tau
         speed, acceleration = lag(swing, x.speed, surplus / self.tau)
 

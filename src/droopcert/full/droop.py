@@ -52,7 +52,9 @@ def bounds(table: Inverters) -> tuple[float, float]:
     if not (free := ~table.fixed).any():
         raise InputError("every inverter is fixed, so there is no droop to choose. Use check.")
     low, high = 1 / WIDEST, WIDEST
-    if (droops := table.frequency_droop[free & table.has_frequency_droop]).size:
+    if (table.frequency_droop[free] == 0).all():
+        return 1.0, 1.0  # No factor changes an isochronous source.
+    if (droops := table.frequency_droop[free & (table.frequency_droop > 0)]).size:
         low, high = min(LEAST_DROOP / droops.min(), 1), max(MOST_DROOP / droops.max(), 1)
     with np.errstate(divide="ignore"):
         most = np.fmin.reduce((table.damping / table.min_damping)[free], initial=np.inf)

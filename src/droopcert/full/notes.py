@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats
+from droopcert.core.errors import InputError
 from droopcert.core.feeder import Note
+from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.origin import Origin
+from droopcert.devices.kinds import by_row
 from droopcert.full.equilibrium import needs_solving
-from droopcert.full.network.wiring import ON_GRID
+from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.grid.circuit import per_unit
 from droopcert.grid.notes import CHECK_BASES, conductor_angles, overloads, stray_voltages
 from droopcert.grid.plausibility import strays
@@ -32,7 +35,7 @@ def describe(plant: Plant) -> Iterator[Note]:
     assert origin is not None
     causes = list(wiring.grounding.objections(plant.feeder)) or list(_set_points(plant, origin))
     found = [*causes, *_stiff_three_wire(plant), *_steps_between_phases(plant)]
-    found += _unknown_sun(plant, origin)
+    found += [*_unknown_sun(plant, origin), *_held_isochronous(plant), *_of_devices(plant)]
     if needs_solving(wiring, plant.devices):
         alone, advice = bool((wiring.island != ON_GRID).any()), CHECK_BASES
         phase = own_phases(plant)
@@ -45,6 +48,38 @@ def describe(plant: Plant) -> Iterator[Note]:
         found += stray_voltages(plant.feeder, phase, advice)
         found += conductor_angles(plant.feeder)
     return (note for note in found if note.overturns or note not in origin.notes)
+
+
+def require_one_isochronous(table: Inverters, wiring: Wiring) -> None:
+    rows = np.flatnonzero((table.frequency_droop == 0) & (wiring.island != ON_GRID))
+    first: dict[int, int] = {}
+    for row in rows.tolist():
+        if (other := first.setdefault(wiring.island[row], row)) != row:
+            raise InputError(
+                f"{table.places[row]}: {table.labels[other]} and {table.labels[row]} are both "
+                "isochronous in one island, so nothing decides how they share its load. Give all "
+                "but one a frequency droop, such as 4%. If they share load over a signal line, "
+                "give each the same small droop, such as 0.2%."
+            )
+
+
+def _held_isochronous(plant: Plant) -> Iterator[Note]:
+    island, tied = plant.ports.wiring.island, by_row(plant.devices, "tied")
+    held = (plant.table.frequency_droop == 0) & np.isin(island, [ON_GRID, *island[tied]])
+    if names := picked(plant.table.labels, held):
+        text = (
+            "An isochronous source has no stable power where the grid or angle droop also holds "
+            "the frequency. Give it a frequency droop, or study it islanded."
+        )
+        yield Note("warning", text, names)
+
+
+def _of_devices(plant: Plant) -> Iterator[Note]:
+    said: dict[str, list[str]] = {}
+    for rows, device in plant.devices:
+        for k, text in device.warnings():
+            said.setdefault(text, []).append(plant.table.labels[rows[k]])
+    return (Note("warning", text, tuple(names)) for text, names in said.items())
 
 
 def own_phases(plant: Plant) -> Bools:

@@ -22,7 +22,7 @@ from droopcert.full.equilibrium import initialize, needs_solving
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
-from droopcert.full.notes import describe
+from droopcert.full.notes import describe, require_one_isochronous
 from droopcert.full.omissions import omissions
 from droopcert.full.system import Model
 from droopcert.grid.circuit import (
@@ -199,6 +199,7 @@ def steady_state(
         buses = network.inverter_buses
         wiring = wired(feeder, origin.holder, buses, by_row(devices, "base"), table)
         feeder = wiring.feeder
+    require_one_isochronous(table, wiring)
 
     law, power = feeder.loads.law, feeder.loads.power
     # A load phase with no supply has the power that it would draw at 1 pu.
@@ -256,7 +257,10 @@ def _as_grounded(feeder: Feeder, grounding: Grounding) -> Feeder:
 def retuned(plant: Plant, table: Inverters) -> Plant:
     """The same inverters with other droops. The steady state is found again if it may move."""
     old, tied = plant.table, by_row(plant.devices, "tied")
-    ratio = table.frequency_droop / old.frequency_droop
+    droops = old.frequency_droop != 0
+    ratio = table.frequency_droop[droops] / old.frequency_droop[droops]
+    if not ratio.size:
+        ratio = np.ones(1)
     shares_alike = (
         np.ptp(ratio) < 1e-9 * ratio.max() or (plant.ports.wiring.island == ON_GRID).all()
     )

@@ -74,7 +74,7 @@ def simulate(
     return Run(
         network=network,
         damping=laws.damping * laws.base,
-        tau=laws.tau * laws.base,
+        tau=np.nan_to_num(laws.tau, posinf=np.nan) * laws.base,
         time=time,
         deviation=meters.angle.T,
         voltage=meters.source.T,
@@ -145,7 +145,8 @@ class _Simulator:
         distance = in_bands(np.abs(path - steady[:, -1:]).max(axis=0), noise)
         offset = np.r_[final.angle[:, -1], final.source[:, -1] - plant.source]
         off_nominal = np.nan_to_num(final.frequency[:, -1] - plant.network.frequency)
-        slip = 2 * np.pi * np.abs(off_nominal) * plant.controls.tau
+        # As power. An isochronous source counts as one with a droop of about 1%.
+        slip = 2 * np.pi * np.abs(off_nominal) * np.nan_to_num(plant.controls.tau, posinf=0.3)
         hertz = plant.network.frequency + off_nominal[slip.argmax()]
         return Approach(time, distance, offset, noise, hertz if slip.max() > noise else None)
 

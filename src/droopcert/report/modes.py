@@ -85,7 +85,7 @@ def inverters(plant: Plant, most: int | None) -> Section:
         "voltage": [f"{value:.3f}" for value in plant.voltage],
         "P droop": droops,
         "Q droop": [
-            f"{number(100 * value)}%" if kind in ("", laws.kind) else "–"
+            f"{number(100 * value)}%" if kind in ("", laws.kind) or value else "–"
             for kind, value in zip(plant.table.kind, laws.voltage_droop, strict=True)
         ],
     }

@@ -20,7 +20,7 @@ from droopcert.core.inverters import (
     Inverters,
     stacked,
 )
-from droopcert.core.nameplate import GRID_FOLLOWING
+from droopcert.core.nameplate import GENSET, GRID_FOLLOWING
 from droopcert.core.names import folded, picked
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.kinds import kinds, own_parameters
@@ -272,7 +272,7 @@ def _notes(table: Table, inverters: Inverters, frequency: float) -> Iterator[Not
     if (table.numbers("kpv", optional=True)[inverters.voltage_ki > 0] > 0).any():
         yield Note("assumed", "The voltage loop's small proportional gain, kpv, is taken as 0.")
     unstated = np.isnan(_numbers(table, "r_pu")) & np.isnan(_numbers(table, "x_over_r"))
-    if names := picked(labels, unstated & forming):
+    if names := picked(labels, unstated & (forming | (np.array(inverters.kind) == GENSET))):
         text = (
             f"{table.name} gives no coupling resistance, so 0 is taken, which leaves fast modes "
             "with less damping than they have. Give X/R or R (pu)."

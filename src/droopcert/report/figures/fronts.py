@@ -114,7 +114,7 @@ def plane(ax: Axes, found: DroopFront) -> None:
 def _active(found: DroopFront) -> tuple[float, str]:
     """What a factor of 1 is on the axis of active-power droop, and that axis's label."""
     table = found.plant.table
-    if np.isnan(droops := table.frequency_droop[~table.fixed]).any():
+    if not (droops := table.frequency_droop[~table.fixed]).max() > 0:
         return 1.0, "active-power droop, over the table's"
     return 100 * droops.max(), f"{'largest ' * bool(np.ptp(droops))}frequency droop (%)"
 
