@@ -123,7 +123,6 @@ def test_a_grid_following_row_leaves_generation_that_no_other_row_takes(mill):
         ([ROW | {"element": "sell"}], "no storage, PV or generator 'sell'.*Storage.cell"),
         ([ROW | {"element": "Load.saw"}], "no storage, PV or generator"),
         ([ROW | {"element": "cell"}], "could be .*Give the full name"),
-        ([ROW | {"kind": "genset"}], "genset is not modelled. Remove the row"),
         ([ROW | {"kind": "Motor"}], "motor is not modelled"),
         ([FOLLOWING], "nothing forms a grid"),
         ([ROW | {"min_kw": 180}], "min_kw 180 and max_kw 150"),

@@ -176,6 +176,7 @@ class Inverters(Immutable):
         Parameter("inertia_s", "The inertia constant H of a machine, real or virtual",
                   units={"s": 1.0, "ms": 1e-3}, allowed=Allowed.ZERO_OR_MORE, default=0.0,
                   aliases=("inertia constant", "inertia H"), symbols={"H": "s"},
+                  if_absent="0, or 0.8 for a genset",
                   combined=Combined.SAME),
     )
     voltage_ki: Floats = _declared(
@@ -192,7 +193,8 @@ class Inverters(Immutable):
     current_limit: Floats = _declared(
         Parameter("current_limit_pu", "The current that no phase may ever exceed, on the rating",
                   units=_PER_UNIT, default=1.0, aliases=("max current", "overcurrent limit"),
-                  symbols={"Imax": "pu", "ImaxF": "pu"}, combined=Combined.LEAST),
+                  symbols={"Imax": "pu", "ImaxF": "pu"}, combined=Combined.LEAST,
+                  if_absent="1, or 3 for a genset"),
     )
     active_power: Floats = _declared(
         Parameter("p_kw", "Its dispatch: the active power that it delivers", units=_KW,

@@ -20,7 +20,10 @@ from droopcert.devices.blocks import delay, lag, lead_lag, limited
 from droopcert.devices.device import Response, Role, Source, State, Terminal, setting
 from droopcert.numerics.trace import Value, direction, polar, where
 
-_INERTIA, _POWER_FACTOR, _CURRENT_LIMIT = 0.8, 0.8, 3.0
+CURRENT_LIMIT = 3.0
+"""pu. A machine has no current limiter, and is usually built to sustain this for 10 s."""
+
+_INERTIA, _POWER_FACTOR = 0.8, 0.8
 _REVERSE, _MOTORING = 0.05, 0.1
 """Of the engine's kW: where a reverse-power relay trips, and what it takes with no fuel."""
 _SECTOR = np.pi / 3
@@ -94,7 +97,7 @@ class Genset(Source):
                                    "current that it may carry continuously", "none")
 
     droop: Floats = setting(PARAMETERS["frequency_droop"])
-    governed: Bools = False  # type: ignore[assignment]
+    governed: Bools | bool = False
     """Its row gives the governor's gain."""
     gain: Floats = _column("gov_k", "", "DEGOV1: the gain K, per second", 8.0)
     t1: Floats = _time("gov_t1", "The control box's T₁", 0.01)
@@ -144,7 +147,6 @@ class Genset(Source):
             d_time=open_circuit(_SUBTRANSIENT, transient, x),
             q_time=open_circuit(_QUADRATURE, xq, x),
             voltage_droop=_or(given.voltage_droop, 0.0),
-            current_limit=_or(table.current_limit, _CURRENT_LIMIT),
             most_active=most,
             least_active=_or(given.least_active, -_REVERSE * most),
             max_throttle=_or(given.max_throttle, most / given.base + table.impedance.real),
@@ -190,7 +192,7 @@ class Genset(Source):
 
     def warnings(self) -> list[tuple[int, str]]:
         found = []
-        for k in np.flatnonzero(~self.governed).tolist():
+        for k in np.flatnonzero(np.logical_not(self.governed)).tolist():
             dip = self.dip(k)
             hertz = dip * self.omega / (2 * math.pi)
             effect = f"dips the frequency by about {100 * dip:.2g}% ({hertz:.2g} Hz)"

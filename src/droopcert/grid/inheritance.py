@@ -15,6 +15,7 @@ from droopcert.core.feeder import GROUND, Feeder, Note
 from droopcert.core.inverters import PARAMETERS, Inverters
 from droopcert.core.nameplate import ADDITIVE, GENSET, GRID_FOLLOWING, Nameplate
 from droopcert.core.names import picked
+from droopcert.devices.genset import CURRENT_LIMIT
 from droopcert.grid.circuit import PHASES, summing, touched
 
 _SIDES = {"max_power": 1, "min_power": -1, "max_reactive": 1, "min_reactive": -1}
@@ -64,8 +65,8 @@ def inherited(
 def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
     """Where neither the row nor the file gives a current limit, it is the overload current."""
     limit = np.where(np.isnan(table.current_limit), table.overload, table.current_limit)
-    inverter = table.has_frequency_droop & (np.array(table.kind) != GENSET)
-    names = picked(table.labels, np.isnan(limit) & inverter)
+    limit = np.where(np.isnan(limit) & (np.array(table.kind) == GENSET), CURRENT_LIMIT, limit)
+    names = picked(table.labels, np.isnan(limit) & table.has_frequency_droop)
     text = f"No current limit is given for {counted(len(names), 'inverter')}, so 1 pu is taken."
     return replace(table, current_limit=limit), (Note("assumed", text, names),) * bool(names)
 

@@ -8,7 +8,7 @@ from droopcert.core.arrays import Bools
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import PARAMETERS, Inverters
-from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, MOTOR
+from droopcert.core.nameplate import GRID_FOLLOWING, GRID_FORMING, MOTOR
 from droopcert.core.names import picked
 from droopcert.devices.kinds import kinds
 from droopcert.io.tables.columns import key
@@ -16,8 +16,6 @@ from droopcert.io.tables.table import Table
 
 _MOST_PER_UNIT = 5
 _NOT_MODELLED = {
-    GENSET: "Remove the row to keep its element as fixed generation, which leaves out its "
-    f"inertia and controls. If it is an inverter, make it {GRID_FORMING} or {GRID_FOLLOWING}.",
     MOTOR: "Remove the row, and enter the motor as a load in the feeder.",
 }
 
