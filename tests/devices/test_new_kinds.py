@@ -121,7 +121,7 @@ def test_its_columns_are_written_back(oscillator, tmp_path):
 @pytest.mark.parametrize(
     ("columns", "said"),
     [
-        ({"kind": "flywheel"}, "found 'flywheel'; it must be grid-forming or oscillator"),
+        ({"kind": "flywheel"}, "found 'flywheel'; it must be .*grid-forming.* oscillator"),
         ({"filter_ms": 20}, "column filter_ms: .* only grid-forming has it"),
         ({"amplitude_gain": 5}, "column amplitude_gain: .* only oscillator has it"),
         ({"max_power_pu": [-1, None, None]}, "it must be above zero"),

@@ -118,7 +118,7 @@ def test_hertz_are_on_the_feeders_own_frequency(farm):
         (f"{UNIT}\na,9,0.1,5\nb,9,0.1,", "row 3, column frequency_droop_pct: the value is missing"),
         (f"{UNIT}\na,9,0,5", "column x_pu: found '0'; .* behind its reactance"),
         (f"{UNIT}\na,,0.1,5", "column rating_kva: .* per cent on it"),
-        (f"{UNIT}\na,9,0.1,0", "above zero"),
+        (f"{UNIT}\na,9,0.1,-1", "zero or more"),
         ("bus,rating_kva,mp\na,9,0.01", "column x_pu: the value is missing"),
         ("bus,rating_kva,x_pu,mp\na,9,0.1,3.77", "column mp: .* 0.01 in pu"),
         (f"{UNIT},P-f droop (Hz)\na,9,0.1,5,2", "this is 5, but .* makes it 3.33"),

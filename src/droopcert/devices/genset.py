@@ -181,7 +181,7 @@ class Genset(Source):
             (self.min_throttle >= self.max_throttle, "gov_min must be below gov_max"),
             (self.min_field >= self.max_field, "avr_min must be below avr_max"),
             *(
-                ((lead > 0) & (lags == 0), f"the lead {one} needs a lag. Give {other}, or set it to 0")
+                ((lead > 0) & (lags == 0), f"{one} needs a lag. Give {other}, or set both to 0")
                 for lead, lags, one, other in (
                     (self.t3, self.t1, "gov_t3", "gov_t1"),
                     (self.t4, self.t5 + self.t6, "gov_t4", "gov_t5"),
@@ -256,7 +256,8 @@ class Genset(Source):
         a = (self.impedance.imag - self.leakage) / mutual
         damper = x.field_flux - x.d_damper - mutual * i_d
         reaction = (self.xd - self.transient) * (i_d + (1 - a) / mutual * damper)
-        field_rate, d_rate = (field - x.field_flux - reaction) / self.field_time, damper / self.d_time
+        field_rate = (field - x.field_flux - reaction) / self.field_time
+        d_rate = damper / self.d_time
         q_rate = ((self.xq - self.impedance.imag) * i_q - x.q_damper) / self.q_time
         emf = a * x.field_flux + (1 - a) * x.d_damper - 1j * x.q_damper
         induced = (a * field_rate + (1 - a) * d_rate - 1j * q_rate) / self.omega
@@ -298,7 +299,7 @@ class Genset(Source):
 
         It is that of the linear governor, with no limits, and infinite if that is unstable.
         """
-        p = SimpleNamespace(**{name: np.ravel(v)[k] for name, v in vars(self).items() if np.ndim(v)})
+        p = SimpleNamespace(**{n: np.ravel(v)[k] for n, v in vars(self).items() if np.ndim(v)})
         s, step = Polynomial([0, 1]), p.most_active / p.base / 2
         leads = p.gain * (1 + p.t3 * s) * (1 + p.t4 * s)
         lags = s * (1 + p.t1 * s * (1 + p.t2 * s)) * (1 + p.t5 * s) * (1 + p.t6 * s)
@@ -309,7 +310,8 @@ class Genset(Source):
         if ((poles := below.roots()).real >= 0).any():
             return math.inf
         shares = above(poles) / below.deriv()(poles) / poles
-        return float(step * (np.expm1(np.geomspace(0.01, 30, 400)[:, None] * poles) @ shares).real.max())
+        response = np.expm1(np.geomspace(0.01, 30, 400)[:, None] * poles) @ shares
+        return float(step * response.real.max())
 
     def _governor(self, x: SimpleNamespace, terminal: Terminal) -> tuple[Value, Value, Any]:
         """DEGOV1's throttle, torque and rates. The throttle is its integrator."""
