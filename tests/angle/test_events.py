@@ -164,7 +164,7 @@ def test_a_table_is_the_same_as_its_list(tmp_path):
         ("1,join,a,,,,", "row 3: the inverter at bus 'a' has not left"),
         ("1,island,,,,,", "row 3: the network is already islanded"),
         ("1,fault,a,,,,", "row 3, column event: found .fault."),
-        ("1,trip,a,,,,", "row 3, column bus: the event trip takes no value"),
+        ("1,trip,a,a-b,,,", "row 3, column bus: the event trip takes no value"),
         ("1,power,a,,5,,", "row 3, column angle_deg"),
         ("1,power,a,,,,", "row 3, column power_kw: the event power needs a value"),
         ("1,leave,a,,,,2", "row 3, column duration"),

@@ -150,8 +150,10 @@ def test_a_name_that_makes_no_island_is_refused(script, more, at, said):
 
 def test_bases_that_were_set_while_the_island_was_dead_are_not_trusted(script):
     text = FEEDER.replace("Set VoltageBases=[12.47]", OPEN + "Set VoltageBases=[69 12.47]")
-    with pytest.raises(dc.InputError, match="its voltage base does not fit it"):
-        dc.read(script(text=text), inverters=table("dairy"))
+    found = dc.check(dc.read(script(text=text), inverters=table("dairy")))
+    right = dc.check(dc.read(script(OPEN), inverters=table("dairy")))
+    assert kilowatts(found) == pytest.approx(kilowatts(right))
+    assert found.network.voltage == pytest.approx(right.network.voltage, rel=1e-6)
 
 
 def test_a_regulator_that_ran_to_its_last_tap_while_dead_gets_a_warning(script):

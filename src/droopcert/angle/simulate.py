@@ -59,7 +59,7 @@ def simulate(
         settings += voltage_settings(network, voltage_damping, voltage_tau)
         state = np.concatenate([state, np.zeros_like(state)])
     options = Options(**given)
-    timeline = Timeline(network, events, options.until)
+    timeline = Timeline(network, events, options.until, full=False)
     schedule = Schedule(timeline, settings)
     simulator = _Simulator(schedule, state, options.tolerance)
     ending = drive(simulator, timeline, options)

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from droopcert.core.arrays import Bools, Floats, Immutable, Ints
-from droopcert.core.feeder import Feeder, Note
+from droopcert.core.feeder import Feeder, Loads, Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.profile import Profile
 
@@ -38,6 +40,15 @@ class Change:
     table, and then one for each source node of the feeder. A column of NaN keeps its angle."""
     after: "Change | None" = None
     """Switching that came first. A part that is cut off starts from the voltage it had by then."""
+    scaled: tuple[tuple[str, float], ...] = ()
+    """Loads and generators of the feeder by name, each with a factor on its power. 0 is a trip."""
+
+    def factors(self, loads: Loads) -> Floats:
+        """What `scaled` makes of each load phase."""
+        given = dict(self.scaled)
+        if not given:
+            return np.ones(len(loads.names))
+        return np.array([given.get(name, 1.0) for name in loads.names])
 
     def switching(self) -> list["Change"]:
         """The changes that move a branch, from the first to this one."""

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.case import Change
 from droopcert.core.feeder import Note
 from droopcert.core.names import picked
 from droopcert.core.network import Network
@@ -69,7 +70,10 @@ class SwitchedPlant:
         else:
             now = unwound(plant, now, self.present, wiring.island)
             source = now.source[self._conductor]
-            self.ports = Ports(_base(plant, wiring, now, source), plant.nominal)
+            assert after.origin is not None
+            change = Change() if after is plant.network else after.origin.change
+            factor = change.factors(plant.feeder.loads)
+            self.ports = Ports(_base(plant, wiring, now, source, factor), factor * plant.nominal)
         self.base, here = now, np.append(self.present, False)[whole.owner]
         self._states = np.flatnonzero(here[: len(now.states)])
         self._set_points = np.flatnonzero(here[whole.set_range])
@@ -263,29 +267,32 @@ def _rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
     return wired(feeder, origin.holder, buses, base, table, plant.ports.wiring)
 
 
-def _base(plant: Plant, wiring: Wiring, now: PlantState, source: Complexes) -> Steady:
+def _base(
+    plant: Plant, wiring: Wiring, now: PlantState, source: Complexes, factor: Floats
+) -> Steady:
     """The steady state at the sources of `now`, with each load its steady-state admittance.
 
-    `source` has the factor on the voltage of each of the wiring's conductors.
+    `source` has the factor on the voltage of each of the wiring's conductors, and `factor`
+    that on the power of each load phase.
     """
     own, law = plant.ports.steady, plant.feeder.loads.law
     voltage = np.where(wiring.holder < 0, wiring.feeder.voltage, own.voltage)
     voltage[wiring.held] *= source[wiring.conductor]
     size = np.abs(wiring.across @ wiring.feeder.voltage)
     woken = quotient(law.power(plant.nominal, size).conj() * ~own.generator, size**2)
-    admittance = np.where(own.wiring.load_phases, own.admittance, woken)
+    admittance = factor * np.where(own.wiring.load_phases, own.admittance, woken)
 
     def drawn(voltage: Complexes, generated: Complexes) -> tuple[Complexes, Complexes]:
         drop = wiring.across @ voltage
         current = admittance * drop + generated
         return current, drop * current.conj()
 
-    generates = own.generator & ~on_cut_phases(wiring.feeder, wiring.holder)
+    generates = own.generator & ~on_cut_phases(wiring.feeder, wiring.holder) & (factor > 0)
     generated = now.load_phases * generates
     steady = Steady(wiring, voltage, drawn(voltage, 0 * generated)[1])
     voltage = voltage + steady.drawing(steady.fed(voltage, drawn(voltage, generated)[0]))
     # A generator that was dark has no current yet, and its state is relative to the base's.
     drop = wiring.across @ voltage
-    generated = quotient(law.power(plant.nominal, np.abs(drop)), drop).conj() * generates
+    generated = quotient(law.power(factor * plant.nominal, np.abs(drop)), drop).conj() * generates
     voltage = voltage + steady.drawing(steady.fed(voltage, drawn(voltage, generated)[0]))
     return Steady(wiring, voltage, drawn(voltage, generated)[1])

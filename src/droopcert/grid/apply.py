@@ -89,7 +89,7 @@ def _dispatched(case: Case, change: Change, width: int) -> Batches:
     profile, steps = case.profile, change.steps
     if profile is None or steps is None:
         yield from _snapshot(case, change, case.feeder)
-    elif profile.solutions is not None and not (change.switching() or change.out):
+    elif profile.solutions is not None and not (change.switching() or change.out or change.scaled):
         for feeder, solved in engine_steps(profile, steps):
             if feeder is None:
                 yield Infeasible(solved.steps, PowerFlowError(_NO_SOLUTION))

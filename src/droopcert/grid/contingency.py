@@ -42,7 +42,7 @@ class Contingency:
     feeders: list[Feeder]
     """The solved feeder at first and after each switching. The last lacks what has tripped."""
     tripped: Floats
-    """The part of each load phase that went out with its inverter."""
+    """The part of each load phase that went out, by name or with its inverter."""
     untripped: Complexes
     """What the load phases drew after the switching, before that."""
     topology: Topology | None
@@ -52,6 +52,9 @@ class Contingency:
         for one in change.switching():
             self.feeders.append(switched(self.feeders[-1], opened=one.opened, closed=one.closed))
         self.tripped, self.untripped = np.zeros(len(feeder.loads.node)), self.feeder.loads.power
+        if change.scaled:
+            self.tripped = 1 - change.factors(feeder.loads)
+            self.feeders[-1] = solve(_less(self.feeder, self.tripped))
         if table is None:
             self.topology = self._dispatched(None)
             return
@@ -59,7 +62,9 @@ class Contingency:
         rows = np.delete(np.arange(len(table.bus)), gone)
         left = table.take(rows) if gone else table
         if change.out and feeder.loads.generator.any():
+            by_name = self.tripped
             self._trip(table, change.out, left)
+            self.tripped = self.tripped + by_name * (1 - self.tripped)
         self.topology = self._dispatched(left) if rows.size or not gone else None
         if self.topology is not None and gone:
             bus_of_row = np.full(len(table.bus), PASSIVE)
@@ -107,12 +112,7 @@ class Contingency:
             shared = whole.taken & ~np.isin(loads.names, table.unit)
             self.tripped = np.maximum(own, np.where(kept, share, 1.0) * shared)
         if self.tripped.any() and left.bus:
-            loads = replace(
-                loads,
-                power=loads.power * (1 - self.tripped),
-                regulates=loads.regulates & (self.tripped < 1),
-            )
-            self.feeders[-1] = solve(replace(feeder, loads=loads))
+            self.feeders[-1] = solve(_less(feeder, self.tripped))
 
     def _dispatched(self, table: Inverters | None) -> Topology:
         dispatch = Dispatch(self.feeder, table, self._islanded)
@@ -134,7 +134,8 @@ class Contingency:
 
 def held_circuit(network: Network, origin: Origin, change: Change) -> tuple[Feeder, Ints]:
     """The solved circuit after a change, and each node's holder. Loads are impedances."""
-    changed = _with_impedances(origin)
+    scaled = _less(origin.circuit, 1 - change.factors(origin.circuit.loads))
+    changed = _with_impedances(replace(origin, circuit=scaled))
     for one in change.switching():
         changed = with_switches(changed, one.opened, one.closed)
     gone = marked(network.n_buses + 1, _leaving(network, origin, change))  # PASSIVE is the last.
@@ -148,6 +149,13 @@ def held_circuit(network: Network, origin: Origin, change: Change) -> tuple[Feed
         return replace(changed, voltage=np.zeros_like(changed.voltage)), holder
     circuit = solve(replace(changed, source_nodes=held, prescribed=False))
     return replace(circuit, source_nodes=changed.source_nodes), holder
+
+
+def _less(feeder: Feeder, tripped: Floats) -> Feeder:
+    """Without this part of each load phase, and still at its old voltages."""
+    loads = feeder.loads
+    power, regulates = loads.power * (1 - tripped), loads.regulates & (tripped < 1)
+    return replace(feeder, loads=replace(loads, power=power, regulates=regulates))
 
 
 def _leaving(network: Network, origin: Origin, change: Change) -> Ints:

@@ -9,7 +9,16 @@ from droopcert.core.errors import InputError
 from droopcert.core.feeder import UNREAD, Feeder, Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
-from droopcert.grid.circuit import PHASES, coupled, loads_within, marked, per_unit, reached, touched
+from droopcert.grid.circuit import (
+    PHASES,
+    coupled,
+    largest,
+    loads_within,
+    marked,
+    per_unit,
+    reached,
+    touched,
+)
 from droopcert.grid.powerflow import PowerFlow, PowerFlowError, solve
 
 _OFF_BASE = 1.3
@@ -53,6 +62,22 @@ def energised(feeder: Feeder, table: Inverters, homes: Ints, rows: Bools) -> Fee
             f"{feeder.name} has no operating point in the island at bus {names[0]}: its lines "
             "cannot carry the load from there. Check the loads, or move the inverter."
         ) from None
+
+
+def dead_bases(feeder: Feeder) -> Floats:
+    """The feeder's `nominal`, mended at the dead nodes that closing its open branches would reach.
+
+    OpenDSS gives an arbitrary base to a bus that is dead when the bases are calculated.
+    """
+    bus, phase = feeder.node_bus, feeder.node_phase <= PHASES
+    level = largest(bus, np.abs(_unloaded(feeder)) * phase, len(feeder.bus_names))[bus]
+    live = marked(len(feeder.bus_names), bus[feeder.voltage != 0])[bus]
+    wrong = ~live & (level > 0) & _is_off(level / feeder.nominal)
+    bases, mended = np.unique(feeder.nominal[feeder.nominal > 0]), feeder.nominal.copy()
+    if wrong.any():
+        nearest = bases[np.abs(np.log(level[wrong, None] / bases)).argmin(axis=1)]
+        mended[wrong] = np.where(_is_off(level[wrong] / nearest), level[wrong], nearest)
+    return mended
 
 
 def _unloaded(feeder: Feeder, *, closed: bool = True) -> Complexes:

@@ -19,7 +19,7 @@ TARGETS = {
     "leave": "bus",
     "join": "bus",
 }
-"""Each kind of event, and what it happens to."""
+"""Each kind of event, and what it happens to. A "trip" that names no line is a "leave"."""
 RAMPING = ("setpoint", "power")
 SWITCHING = ("trip", "close", "island", "leave", "join")
 
@@ -32,7 +32,8 @@ class Event(NamedTuple):
     at: str = ""
     value: complex = 0.0
     """What a "setpoint" adds to the set angle, in radians, or a "power" to the generation, in
-    MW + j Mvar. For a "profile", the extra generation at that time."""
+    MW + j Mvar. For a "profile", the extra generation at that time. For a "close", the multiple of
+    their power at which it picks up dead loads, or 0 for none."""
     duration: float = 0.0
     """The seconds over which the value is added."""
     place: str = ""
@@ -90,7 +91,9 @@ def _value(kind: str, value: Any, *, given: bool) -> complex:
     value = complex(value)  # type: ignore[call-overload]
     for part in (value.real, value.imag):
         numbers("the value", part, 1, "event")
-    if kind in SWITCHING and value:
+    if kind == "close" and (value.imag or value.real < 0):
+        raise InputError("the multiple at which it picks up its loads must be above zero")
+    if kind in SWITCHING and kind != "close" and value:
         raise InputError("it takes no value")
     if kind not in SWITCHING and not given:
         raise InputError("it needs a value")

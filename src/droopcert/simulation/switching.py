@@ -10,9 +10,12 @@ import numpy as np
 from droopcert.core.arrays import Bools, Complexes, Ints
 from droopcert.core.case import Change
 from droopcert.core.errors import InputError, listed, placed
+from droopcert.core.feeder import Feeder
+from droopcert.core.nameplate import Nameplate
+from droopcert.core.names import Names
 from droopcert.core.network import Network
 from droopcert.core.origin import Origin
-from droopcert.grid.circuit import branches_to_close, find_branches
+from droopcert.grid.circuit import branches_to_close, find_branches, loads_within
 from droopcert.grid.equivalent import case_of
 from droopcert.grid.reduction import changed, reduce
 from droopcert.simulation.events import Event
@@ -40,25 +43,32 @@ def switched_by(network: Network, change: Change) -> Switched:
     return Switched(after, present, (network.power - after.power)[buses])
 
 
-def topologies(network: Network, events: Sequence[Event]) -> dict[float, Switched]:
+def topologies(network: Network, events: Sequence[Event], full: bool) -> dict[float, Switched]:
     """What holds from time 0, and from each time at which these sorted events switch something."""
-    switches = _Switches(network)
+    switches = _Switches(network, full)
     timeline = {0.0: switches.state()}
     for time, group in groupby(events, lambda event: event.time):
-        together = list(group)
+        together, before = list(group), switches.state()
         for event in together:
             with placed(event.place):
                 switches.operate(event)
         with placed(listed((event.place for event in together), len(together))):
+            if multiples := [event.value.real for event in together if event.kind == "close"]:
+                switches.pick_up(before, max(multiples))
             timeline[time] = switches.state()
     return timeline
+
+
+def _circuit_of(switched: Switched) -> Feeder:
+    assert switched.network.origin is not None
+    return switched.network.origin.circuit
 
 
 class _Switches:
     """A line here is a branch of the feeder, or a line of a network that has no feeder."""
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, full: bool) -> None:
+        self._network, self._full = network, full
         self._normal = (
             np.ones(network.n_lines, dtype=bool)
             if network.origin is None
@@ -67,6 +77,8 @@ class _Switches:
         self._closed = self._normal.copy()
         self._present = np.ones(network.n_inverters, dtype=bool)
         self._islanded = False
+        self._factor: dict[str, float] = {}
+        """On the power of loads and generators, by name."""
         none = np.zeros(network.n_inverters, dtype=complex)
         self._made = {self._key(): Switched(network, self._present.copy(), none)}
 
@@ -75,19 +87,48 @@ class _Switches:
             if self._islanded or not self._network.stiff.size:
                 raise InputError("the network is already islanded; remove this event")
             self._islanded = True
-        elif event.kind in ("trip", "close"):
+        elif event.kind == "close" or (event.kind == "trip" and not self._is_device(event.at)):
             closes = event.kind == "close"
             lines = self._lines(event.at, closes)
             if (self._closed[lines] == closes).all():
                 state = "closed" if closes else "open"
                 raise InputError(f"line {event.at!r} is already {state} at {event.time:g} s")
             self._closed[lines] = closes
+        elif (element := self._element(event.at)) is not None:
+            self._require_full(f"to switch {element}")
+            if (self._factor.get(element, 1) > 0) == (joins := event.kind == "join"):
+                state = "connected" if joins else "out"
+                raise InputError(f"{element} is already {state} at {event.time:g} s")
+            self._factor[element] = float(joins)
         else:
             inverter, joins = inverter_at(self._network, event.at), event.kind == "join"
             if self._present[inverter] == joins:
                 state = "has not left" if joins else "has already left"
                 raise InputError(f"the inverter at bus {event.at!r} {state} at {event.time:g} s")
             self._present[inverter] = joins
+
+    def pick_up(self, before: Switched, multiple: float) -> None:
+        """The loads that were dead `before` take this multiple of their power, or 1 if it is 0.
+
+        A cold block's generators stay off, since they take minutes to enter service. A block is
+        cold if a multiple is given, or if it was dead when the run began.
+        """
+        if multiple:
+            self._require_full("to pick up loads at a multiple")
+        if not self._full:
+            return
+        circuit, loads = self._origin.circuit, self._origin.circuit.loads
+        first, old, new = (
+            loads_within(circuit, each.voltage != 0)
+            for each in (circuit, _circuit_of(before), _circuit_of(self.state()))
+        )
+        for k in np.flatnonzero(new & ~old).tolist():
+            if not self._factor.get(name := loads.names[k], 1):
+                continue
+            if not loads.generator[k] and loads.power[k].real >= 0:
+                self._factor[name] = multiple or 1.0
+            elif multiple or not first[k]:
+                self._factor[name] = 0.0
 
     def state(self) -> Switched:
         if (key := self._key()) not in self._made:
@@ -97,12 +138,45 @@ class _Switches:
                 closed=tuple(np.flatnonzero(self._closed & ~self._normal).tolist()),
                 out=tuple(np.flatnonzero(np.isin(origin.bus_of_row, buses[~self._present]))),
                 islanded=self._islanded,
+                scaled=key[-1],
             )
             self._made[key] = switched_by(self._circuit, change)
         return self._made[key]
 
-    def _key(self) -> tuple[bytes, bytes, bool]:
-        return self._closed.tobytes(), self._present.tobytes(), self._islanded
+    def _key(self) -> tuple[bytes, bytes, bool, tuple[tuple[str, float], ...]]:
+        scaled = tuple(sorted(each for each in self._factor.items() if each[1] != 1))
+        return self._closed.tobytes(), self._present.tobytes(), self._islanded, scaled
+
+    def _is_device(self, name: str) -> bool:
+        """Does a trip mean a device? A line of the same name comes first."""
+        origin = self._network.origin
+        if origin is None or origin.circuit.branch_lookup.matches(name):
+            return False
+        return bool(self._sources.matches(name)) or self._element(name) is not None
+
+    def _element(self, name: str) -> str | None:
+        """The load or generator of the feeder that a name means, unless it means an inverter."""
+        if (origin := self._network.origin) is None or self._sources.matches(name):
+            return None
+        feeder = origin.feeder
+        names = list(dict.fromkeys(feeder.loads.names))
+        # Each also answers to its name without its class, and to the file's own name for it.
+        short = [feeder.nameplates.get(n, Nameplate()).name or n.split(".", 1)[-1] for n in names]
+        found = Names(names, "element").matches(name) or Names(short, "element").matches(name)
+        meant = [names[k] for k in found]
+        if len(meant) > 1:
+            raise InputError(f"{name!r} could be any of {listed(meant, len(meant))}; name one")
+        if meant and meant[0] not in origin.circuit.loads.names:
+            raise InputError(f"a row of the inverter table stands for {meant[0]}; name that row")
+        return meant[0] if meant else None
+
+    @cached_property
+    def _sources(self) -> Names:
+        return Names(self._network.names, "bus", self._network.aliases)
+
+    def _require_full(self, what: str) -> None:
+        if not self._full:
+            raise InputError(f"it takes the full model {what}. Use --model full, or a power event.")
 
     @cached_property
     def _circuit(self) -> Network:

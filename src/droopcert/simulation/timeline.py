@@ -41,7 +41,8 @@ class Timeline:
     """Every event is resolved at once, so that a bad one is refused before the run starts.
 
     `changes` switches the circuit without events: from each of its times, the network has that
-    change, and the set points are held.
+    change, and the set points are held. `full` is false for the angle model, which has no events
+    of single loads and generators.
     """
 
     def __init__(
@@ -50,6 +51,8 @@ class Timeline:
         events: Events | None,
         until: float,
         changes: Mapping[float, Change] | None = None,
+        *,
+        full: bool = True,
     ) -> None:
         events, changes = _respelt(network, checked_events(events, until)), changes or {}
         self.network, self.until = network, until
@@ -57,7 +60,7 @@ class Timeline:
         self._powers = _Ramps([e for e in events if e.kind == "power"] + _profile_ramps(events))
         self.fed_at = self._powers.first
         """The first power event at each bus that has any."""
-        self.topologies = topologies(network, [e for e in events if e.kind in SWITCHING])
+        self.topologies = topologies(network, [e for e in events if e.kind in SWITCHING], full)
         """What holds from time 0, and from each time at which something is switched."""
         self.topologies |= {time: switched_by(network, one) for time, one in changes.items()}
         self._moved = summing(inverters_of(network, self._angles.first), network.n_inverters)

@@ -9,7 +9,8 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError, placed
 from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note
 from droopcert.core.names import picked
-from droopcert.grid.circuit import components, conductors, load_currents, loads_within, reached
+from droopcert.grid.circuit import components, conductors, load_currents, reached
+from droopcert.grid.energising import dead_bases
 from droopcert.io.opendss.branches import (
     Source,
     build,
@@ -98,8 +99,6 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
     rated = [(node - 1, ratio * kv) for node, kv in snapshot.windings]
     bases = _bases(np.array(base), rated, branches, node_bus, voltage, snapshot.bus_names, remarks)
     nominal = _nominal(bases[node_bus], node_bus, node_phase, voltage)
-    if not live[loads.node].all():
-        power = np.where(live[loads.node], power, load_phases.at_base(loads, nominal, node_phase))
     feeder = Feeder(
         name=name,
         bus_names=(*snapshot.bus_names, *(element.name for element in snapshot.sources)),
@@ -123,6 +122,10 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
             for (text, overturns), names in remarks.unmodelled.items()
         ),
     )
+    if not live[loads.node].all():
+        nominal = dead_bases(feeder)
+        power = np.where(live[loads.node], power, load_phases.at_base(loads, nominal, node_phase))
+        feeder = replace(feeder, nominal=nominal, loads=replace(loads, power=power))
     require_balance(feeder)
     _warn(feeder, load_phases.least_kv, remarks)
     notes = [Note(*key, tuple(names)) for key, names in remarks.names.items()]
@@ -279,27 +282,12 @@ def require_balance(feeder: Feeder) -> None:
 
 
 def _unclosable(feeder: Feeder, elements: list[Element]) -> dict[int, str]:
-    """The engine gives no power for a dead load, and the feeder keeps one matrix for a branch."""
-    branches, loads = feeder.branches, feeder.loads
-    causes = {
+    """The feeder keeps one matrix for a branch."""
+    return {
         k: "only some of its conductors or steps are open. Close them in the script."
         for k, element in enumerate(elements)
-        if element.whole and branches.closed[k]
+        if element.whole and feeder.branches.closed[k]
     }
-    part = conductors(feeder)
-    fed = reached(part, np.r_[feeder.source_nodes, feeder.cut_nodes])
-    if (dead := np.flatnonzero(~loads_within(feeder, fed))).size:
-        load_phase = np.full(len(part), -1)
-        for ends in (loads.node[dead], loads.return_node[dead]):
-            unfed = (ends != GROUND) & ~fed[ends]
-            load_phase[part[ends[unfed]]] = dead[unfed]
-        beyond = load_phase[part[branches.row]]
-        for entry in np.flatnonzero((beyond >= 0) & ~branches.closed[branches.owner]):
-            causes[int(branches.owner[entry])] = (
-                f"it leads to {loads.names[beyond[entry]]}, which is dead, so its power is "
-                "unknown. Close the branch in the script, and open it here instead."
-            )
-    return causes
 
 
 def _warn(feeder: Feeder, least_kv: Floats, remarks: Remarks) -> None:

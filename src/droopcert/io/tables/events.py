@@ -16,7 +16,7 @@ from droopcert.simulation.starts import named_start, start_angles
 COLUMNS = [
     Column("time", required=True, units=SECONDS),
     Column("event", required=True, text=True, aliases=("kind",)),
-    Column("bus", text=True),
+    Column("bus", text=True, aliases=("device",)),
     Column("line", text=True, aliases=("branch",)),
     Column("angle_deg", units=DEGREES),
     Column("power_kw", units=KW, aliases=("p",)),
@@ -46,8 +46,10 @@ def read_events(source: Source) -> tuple[list[Event], tuple[Note, ...]]:
                 row = int(wrong.argmax())
                 raise table.error(row, column, f"the event {kind[row]} {cause}")
 
+    # A device trips by the name under `bus`, even if a line has the same name.
+    of_device = (kind == "trip") & (np.array(names["bus"]) != "") & (np.array(names["line"]) == "")
     for column, texts in names.items():
-        named = np.array([TARGETS[event] == column for event in kind])
+        named = np.where(of_device, "bus", [str(TARGETS[event]) for event in kind]) == column
         match(column, np.array(texts) != "", named, named)
     moves, powers = kind == "setpoint", np.isin(kind, ["power", "profile"])
     never = np.zeros(len(table), dtype=bool)
@@ -58,6 +60,7 @@ def read_events(source: Source) -> tuple[list[Event], tuple[Note, ...]]:
 
     angle, power, reactive, duration = np.nan_to_num([angle, power, reactive, duration])
     value = np.radians(angle) + (power + 1j * reactive) / 1000
+    kind = np.where(of_device, "leave", kind)
     events = [
         Event(time[k], str(kind[k]), bus or line, value[k], duration[k], table.place(k))
         for k, (bus, line) in enumerate(zip(names["bus"], names["line"], strict=True))
