@@ -5,6 +5,7 @@ The full model is imported only when it is chosen, so that the angle model start
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -19,6 +20,7 @@ from droopcert.core.errors import InputError
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.result import Design, Result
+from droopcert.io.criteria import CriteriaLike, read_criteria
 
 if TYPE_CHECKING:
     from droopcert.full.certificate.requirements import Requirements
@@ -50,6 +52,7 @@ def check(  # type: ignore[misc]
     damping_ratio: float | None = None,
     frequency_band: float | None = None,
     voltage_band: float | None = None,
+    criteria: CriteriaLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Result | FullResult:
     """Prove that given settings are stable, and for how large a disturbance.
@@ -96,6 +99,9 @@ def check(  # type: ignore[misc]
         Full model: the least damping ratio that any mode may have.
     frequency_band, voltage_band : float, optional
         Full model: the allowed deviation, as a fraction of nominal. Default 0.02 and 0.10.
+    criteria : str, path or mapping, optional
+        Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
+        They choose the full model, and a band then applies only if it is given.
     progress : callable, optional
         Full model: called with the fraction done.
 
@@ -157,6 +163,7 @@ def design(  # type: ignore[misc]
     damping_ratio: float | None = None,
     frequency_band: float | None = None,
     voltage_band: float | None = None,
+    criteria: CriteriaLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Design | FullDesign:
     """Find the least damping, which is the largest droop, that is proved to meet the requirements.
@@ -208,6 +215,9 @@ def design(  # type: ignore[misc]
         Full model: the least damping ratio that any mode may have. Default 0.03.
     frequency_band, voltage_band : float, optional
         Full model: the allowed deviation, as a fraction of nominal. Default 0.02 and 0.10.
+    criteria : str, path or mapping, optional
+        Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
+        They choose the full model, and a band then applies only if it is given.
     progress : callable, optional
         Full model: called with an estimate of the fraction done.
 
@@ -271,6 +281,7 @@ def pareto(  # type: ignore[misc]
     damping_ratio: float | None = None,
     frequency_band: float | None = None,
     voltage_band: float | None = None,
+    criteria: CriteriaLike | None = None,
 ) -> Front | DroopFront:
     """Trace the trade-off between the settings and what they are proved to withstand.
 
@@ -313,6 +324,9 @@ def pareto(  # type: ignore[misc]
         Full model: the least damping ratio that any mode may have.
     frequency_band, voltage_band : float, optional
         Full model: the allowed deviation, as a fraction of nominal. Default 0.02 and 0.10.
+    criteria : str, path or mapping, optional
+        Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
+        They choose the full model, and a band then applies only if it is given.
 
     Returns
     -------
@@ -345,7 +359,7 @@ def full_requirements(
 ) -> tuple[Requirements, float | None]:
     """The full model's requirements and load step, from the `arguments` of a public function.
 
-    `damping_ratio` is the default of that requirement.
+    `damping_ratio` is the default of that requirement, unless the criteria have their own.
     """
     from droopcert.full.certificate.requirements import Requirements
     from droopcert.full.certificate.steps import METHOD
@@ -363,7 +377,13 @@ def full_requirements(
         for name, value in given.items()
     }
     step = numbers.pop("step", None)
-    return Requirements(**{"damping_ratio": damping_ratio} | numbers), step
+    usual: dict[str, Any] = {"damping_ratio": damping_ratio}
+    if arguments.get("criteria") is not None:
+        criteria = read_criteria(arguments["criteria"])
+        usual |= {"criteria": criteria, "frequency_band": math.nan, "voltage_band": math.nan}
+        if criteria.damping_ratio is not None:
+            del usual["damping_ratio"]
+    return Requirements(**usual | numbers), step
 
 
 def _pick(arguments: Mapping[str, Any], names: str) -> dict[str, Any]:

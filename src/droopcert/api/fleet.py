@@ -25,10 +25,11 @@ from droopcert.fleets.runner import run_fleet
 from droopcert.fleets.task import CHANGED, TABLES, Task, expand, tasks_of
 from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.study.study import FullStudy
+from droopcert.io.criteria import read_criteria
 from droopcert.io.files import PathLike
 
 _READING = ("islanded", "island_at", "inverters", "buses", "base_mva", "frequency")
-_FULL = ("model", "step", "step_pf", "damping_ratio", "frequency_band", "voltage_band")
+_FULL = ("model", "step", "step_pf", "damping_ratio", "frequency_band", "voltage_band", "criteria")
 _ANGLE = ("margin", "radius", "rate", "swing", "drift")
 _EITHER = ("method", "tau", "passages", "damping", "design")
 
@@ -93,6 +94,8 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"in a fleet, {key} is {'a path' if key in TABLES else 'one value'}")
     if options.get("method") not in (None, METHOD):
         load(options["method"], DESIGNS)
+    if "{" not in options.get("criteria", "{"):  # Those that all share would fail them all.
+        read_criteria(options["criteria"])
     return options
 
 

@@ -22,6 +22,7 @@ from droopcert.core.network import Network
 from droopcert.core.settings import damping_of, tabled, with_columns
 from droopcert.fleets.pool import spreading, worker_count
 from droopcert.io import pandapower
+from droopcert.io.criteria import CriteriaLike
 from droopcert.scenarios.scenarios import Progress
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def study(  # type: ignore[misc]
     damping_ratio: float | None = None,
     frequency_band: float | None = None,
     voltage_band: float | None = None,
+    criteria: CriteriaLike | None = None,
 ) -> Study | FullStudy:
     """Check or design one set of settings for the product of all the scenarios given.
 
@@ -118,6 +120,9 @@ def study(  # type: ignore[misc]
         Full model: the least that any mode may have. Default 0.03 in a design.
     frequency_band, voltage_band : float, optional
         Full model: either side of nominal, as a fraction of it. Default 0.02 and 0.10.
+    criteria : str, path or mapping, optional
+        Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
+        They choose the full model, and a band then applies only if it is given.
 
     Returns
     -------
@@ -200,7 +205,7 @@ def usual_study(network: Network, *, writes: bool = False, **options: Any) -> St
     """
     complete = not np.isnan(tabled(network, "damping", np.nan)).any()
     if options.get("design") is None:
-        if model_of(network, options.get("model")) == "full":
+        if model_of(network, options.get("model"), {"criteria": options.get("criteria")}) == "full":
             options["design"] = writes and options.get("damping") is None
         elif complete and not writes:
             options["design"] = False

@@ -34,7 +34,10 @@ _OUTPUTS = {
     "plot": (".png", ".svg", ".pdf"),
     "report": (".html", ".htm"),
 }
-_INPUTS = ("feeder", "inverters", "buses", "start", "events", "profile", "setpoints", "switches")
+_INPUTS = (
+    *("feeder", "inverters", "buses", "criteria"),
+    *("start", "events", "profile", "setpoints", "switches"),
+)
 STATUS = {"error": 4, "bad input": 2, "unstable": 3, "not certified": 1, "undecided": 1}
 """The exit status of each verdict that is no success. A fleet takes the first that it has."""
 
@@ -116,6 +119,8 @@ class Job:
         if len({path.resolve() for path in self._outputs.values()}) < len(self._outputs):
             raise InputError("two outputs have the same name. Give each its own.")
         self.protect(given[name] for name in _INPUTS if given.get(name))
+        if given.get("criteria") is not None and "model" in options:
+            self.options["model"] = self["model"] or "full"
 
     def __getitem__(self, name: str) -> Any:
         return self.options[name]

@@ -189,6 +189,12 @@ _BY_HEADING = {
         ),
     },
     "Limits": {
+        "criteria": Option(
+            "--criteria NAME|FILE",
+            "Limits for every customer, line and source: ansi, en50160 or a TOML file. "
+            "With them, a band applies only if it is given.",
+            str,
+        ),
         "frequency_band": Option(
             "--frequency-band PCT", "How far any inverter's frequency may deviate. Default 2%."
         ),
@@ -280,7 +286,7 @@ HEADINGS = tuple(_BY_HEADING)
 
 READING = "islanded island_at inverters buses base_mva frequency"
 BANDS = "frequency_band voltage_band"
-REQUIREMENTS = f"step_pf damping_ratio {BANDS}"
+REQUIREMENTS = f"step_pf damping_ratio criteria {BANDS}"
 REGION = "margin radius rate swing drift"
 VOLTAGE = "voltage_damping voltage_tau"
 OUTPUT = "plot report as_json"

@@ -17,7 +17,7 @@ ModelName = Literal["angle", "full"]
 
 FULL_ONLY = (
     *("step", "step_pf", "damping_ratio", "frequency_band", "voltage_band"),
-    *("factors", "linear_model"),
+    *("criteria", "factors", "linear_model"),
 )
 ANGLE_ONLY = {
     **dict.fromkeys(("margin", "radius", "alpha", "swing", "imbalance"), "Use {step}"),
@@ -34,7 +34,7 @@ ANGLE_ONLY = {
 def model_of(
     network: Network, model: str | None, arguments: Mapping[str, Any] | None = None
 ) -> ModelName:
-    """The model asked for, or else the full one if any inverter has frequency droop.
+    """The model asked for, or else the full one if there are criteria or any frequency droop.
 
     Any of a function's `arguments` that is given, and belongs to the other model, is refused.
     """
@@ -42,11 +42,12 @@ def model_of(
     if model not in (None, "angle", "full"):
         raise InputError(f"model is {model!r}; it must be angle or full")
     table = network.inverters
+    given = {name: value for name, value in (arguments or {}).items() if value is not None}
+    model = model or ("full" if "criteria" in given else None)
     full = model == "full" or (model is None and table and table.has_frequency_droop.any())
     chosen: ModelName = "full" if full else "angle"
     if not full:
         require_angle_droop(network)
-    given = {name: value for name, value in (arguments or {}).items() if value is not None}
     if not given.get("drift"):  # Its default is zero, not None.
         given.pop("drift", None)
     refuse_options(chosen, [name for name, value in given.items() if value is not False])

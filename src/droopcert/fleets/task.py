@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+from droopcert.core.criteria import PRESETS
 from droopcert.core.errors import InputError
 from droopcert.fleets.result import OUTPUTS, RECORD, SUMMARY, FeederResult
 from droopcert.io.bundled import INVERTER_TABLES, NAMES
 from droopcert.io.files import PathLike, require_file
 
-TABLES = ("inverters", "buses", "profile", "setpoints", "switches")
+TABLES = ("inverters", "buses", "profile", "setpoints", "switches", "criteria")
 CHANGED = "its files changed while it was studied. Run it again."
-_WORDS = {"inverters": ("der", *INVERTER_TABLES), "profile": ("model",)}
+_WORDS = {"inverters": ("der", *INVERTER_TABLES), "profile": ("model",), "criteria": (*PRESETS,)}
 """The values of a table's option that name no file."""
 _PLACEHOLDER = re.compile(r"({folder}|{stem}|{name})")
 
