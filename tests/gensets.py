@@ -34,7 +34,11 @@ def camp(before, more, table, exponent=2):
     legs = [(0, p, None, power, exponent) for p, power in enumerate(before)]
     # A dark load's power is at 1, and a phase has 1/√3.
     legs += [(1, p, None, phases * power, 2) for p, power in enumerate(more) if power]
-    feeder = feeder_of(2, [(0, 1, 1e-6 + 1e-6j)], legs, phases=phases, opened=["Line.0-1"], grid=1e-6j)
+    feeder = feeder_of(
+        2, [(0, 1, 1e-6 + 1e-6j)], legs, phases=phases, opened=["Line.0-1"], grid=1e-6j
+    )
+    dispatch = np.full(len(table.bus), sum(before) / len(table.bus))
+    table = replace(table, active_power=dispatch.real, reactive_power=dispatch.imag)
     return reduce(feeder, table, islanded=True)
 
 
@@ -50,7 +54,9 @@ def mixed(seed, count=1, **changes):
     def drawn(others, low, high):
         return np.where(is_set, rng.uniform(low, high, len(is_set)), others)
 
-    own = {name: drawn(np.nan, 0.8 * value, 1.2 * value) for name, value in DATA.items() if value > 0}
+    own = {
+        name: drawn(np.nan, 0.8 * value, 1.2 * value) for name, value in DATA.items() if value > 0
+    }
     table = replace(
         table,
         kind=tuple("genset" * each for each in is_set.tolist()),

@@ -259,6 +259,7 @@ def documented(declared):
 
 def test_the_manual_lists_each_column_as_it_is_declared():
     package = [kind for kind in kinds().values() if kind.__module__.startswith("droopcert.")]
+    package.sort(key=lambda kind: (kind.kind != "grid-forming", kind.kind))
     declared = chain(*COLUMNS.values(), *(kind.parameters() for kind in package))
     rows = "\n".join(map(documented, dict.fromkeys(declared)))
     assert rows in (ROOT / "docs" / "formats.md").read_text("utf-8"), f"formats.md needs:\n{rows}"

@@ -288,6 +288,7 @@ class Genset(Source):
         return replace(self, droop=self.droop * factor)
 
     def voltage_set_point(self, asked: Floats, reactive: Floats, terminal: Terminal) -> Floats:
+        asked = _or(asked, 1.0)
         power = terminal.mean(terminal.voltage * terminal.current.conj()).real
         current = (power - 1j * reactive) / asked
         behind = asked + (self.impedance.real + 1j * self.xq) * current
