@@ -39,8 +39,11 @@ class Island:
         table = replace(table, measured_at=("source",) * len(self.at))
         return reduce(replace(self.feeder, frequency=60.0 * faster), table, islanded=True)
 
-    def system(self, step=None):
-        """In ANDES, unsolved. `step` is the bus, MW and time of an impedance switched in."""
+    def system(self, step=None, add_machine=None):
+        """In ANDES, unsolved. `step` is the bus, MW and time of an impedance switched in.
+
+        `add_machine` adds something else in place of each GENCLS.
+        """
         import andes
 
         andes.config_logger(stream_level=50, file=False)
@@ -56,7 +59,10 @@ class Island:
             both = {"bus": k, "Vn": 1, "Sn": self.rating}
             share = self.loads.sum().real / len(self.at)
             system.add("PV" if k else "Slack", idx=f"g{k}", v0=volts[k], p0=share, **both)
-            system.add("GENCLS", gen=f"g{k}", fn=60, **both, **machine)
+            if add_machine:
+                add_machine(system, gen=f"g{k}", fn=60, **both)
+            else:
+                system.add("GENCLS", gen=f"g{k}", fn=60, **both, **machine)
         if step:
             bus, power, time = step
             system.add("Shunt", idx="step", bus=bus, Vn=1, Sn=1, g=power / volts[bus] ** 2, u=0)

@@ -23,6 +23,7 @@ def gensets(*buses, data=(), **changes):
     """A table of sets of 1 MVA, with `DATA` and any other `data`."""
     ones = np.ones(len(buses))
     settings = {"rating": 1.0, "impedance": R + 1j * X, "inertia": H, "frequency_droop": 0.03}
+    settings |= {"current_limit": 3.0}
     settings = {name: ones * value for name, value in (settings | changes).items()}
     own = {name: ones * value for name, value in (DATA | dict(data)).items()}
     return Inverters.at(buses, kind=("genset",) * len(buses), own=own, **settings)
@@ -32,13 +33,12 @@ def camp(before, more, table, exponent=2):
     """One set with these MW + j Mvar on each phase, and a line "Line.0-1" that closes on `more`."""
     phases = len(before)
     legs = [(0, p, None, power, exponent) for p, power in enumerate(before)]
+    legs += [(0, p, None, -sum(before) / phases, 0) for p in range(phases)]
     # A dark load's power is at 1, and a phase has 1/√3.
     legs += [(1, p, None, phases * power, 2) for p, power in enumerate(more) if power]
     feeder = feeder_of(
         2, [(0, 1, 1e-6 + 1e-6j)], legs, phases=phases, opened=["Line.0-1"], grid=1e-6j
     )
-    dispatch = np.full(len(table.bus), sum(before) / len(table.bus))
-    table = replace(table, active_power=dispatch.real, reactive_power=dispatch.imag)
     return reduce(feeder, table, islanded=True)
 
 
@@ -62,7 +62,7 @@ def mixed(seed, count=1, **changes):
         kind=tuple("genset" * each for each in is_set.tolist()),
         frequency_droop=drawn(table.frequency_droop, 0.02, 0.05),
         inertia=drawn(table.inertia, 0.5, 1.5),
-        current_limit=np.where(is_set, np.nan, table.current_limit),
+        current_limit=np.where(is_set, 3.0, table.current_limit),
         own=own,
     )
     return reduce(network.origin.feeder, table, islanded=network.origin.change.islanded)
