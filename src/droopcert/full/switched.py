@@ -85,8 +85,9 @@ class SwitchedPlant:
 
         turn = np.append(np.exp(1j * model.frame @ self._angles[:, 0]), 1)  # The grid is last.
         turning = sparse.diags_array(turn[wiring.node_island] * wiring.live)
-        self._drawn = turning @ drawn_currents(own, plant.feeder.voltage, places, wiring.grounding)
-        both = sparse.hstack([self._drawn, -1j * self._drawn], format="csc")
+        self.drawn = turning @ drawn_currents(own, plant.feeder.voltage, places, wiring.grounding)
+        """The currents at the nodes for 1 MW at each place. Mvar draw −j times as much."""
+        both = sparse.hstack([self.drawn, -1j * self.drawn], format="csc")
         b, b_rate, d, d_rate = model.driven(self.ports.inputs(both))
         b_set, d_set = model.respond(
             len(self._set_points), set_points=np.eye(len(self._set_points))
@@ -112,7 +113,7 @@ class SwitchedPlant:
         yield from grounding.objections(feeder)
         if not grounding.floating.any():
             return
-        nothing = drawing & (abs(self._drawn).sum(axis=0) == 0)
+        nothing = drawing & (abs(self.drawn).sum(axis=0) == 0)
         if (nodes := grounding.floating & (abs(self._places) @ nothing > 0)).any():
             yield Note(
                 "warning",
@@ -141,7 +142,7 @@ class SwitchedPlant:
         extra = now.load_phases - ports.load_current * ports.steady.generator
         weight, z = ports.load_current.conj(), np.zeros(model.size)
         recovery = (ports.add @ (weight * extra)) / (ports.add @ np.abs(weight) ** 2)
-        flux = ports.state_of(now.flux, recovery, self._drawn @ load)
+        flux = ports.state_of(now.flux, recovery, self.drawn @ load.conj())
         z[model.recovery], z[model.flux] = (recovery.real, recovery.imag), (flux.real, flux.imag)
         if ports.capacitors:
             charge = ports.capacitors.read @ (now.charged - ports.steady.voltage)
@@ -184,7 +185,8 @@ class SwitchedPlant:
         model, ports, wiring, base = self.model, self.ports, self.ports.wiring, self.base
         change = joined(self.change(y[:, None]), model.assembly.source)[:, 0]
         recovery = joined(z, model.recovery)
-        voltages = ports.voltages(joined(z, model.flux), change, recovery, self._drawn @ load)
+        drawn = self.drawn @ load.conj()
+        voltages = ports.voltages(joined(z, model.flux), change, recovery, drawn)
         frames = np.append(model.frame @ z[model.assembly.angles], 0)  # The grid is last.
         turn = np.exp(1j * frames)
         voltage, charged = voltages * turn[wiring.node_island]
