@@ -64,6 +64,36 @@ class Branches(Immutable):
 
 
 @dataclass(frozen=True, eq=False)
+class Ratings(Immutable):
+    """The currents that lines and transformers may carry, a row for each conductor of each end.
+
+    They are in the feeder's units: kA, or MVA at 1 pu.
+    """
+
+    branch: Ints
+    node: Ints
+    normal: Floats
+    emergency: Floats
+    """The normal rating, where the file gives no higher one."""
+
+    @classmethod
+    def of(
+        cls,
+        branch: ArrayLike = (),
+        node: ArrayLike = (),
+        normal: ArrayLike = (),
+        emergency: ArrayLike = np.nan,
+    ) -> "Ratings":
+        """Those that are given: a rating that is zero, negative, infinite or NaN is none."""
+        arrays = np.broadcast_arrays(branch, node, normal, emergency)
+        owner, at, usual, most = map(np.ravel, arrays)
+        given = np.isfinite(usual) & (usual > 0) & (at != GROUND)
+        most = np.where(np.isfinite(most) & (most > usual), most, usual)
+        places = owner[given].astype(np.intp), at[given].astype(np.intp)
+        return cls(*places, usual[given].astype(float), most[given].astype(float))
+
+
+@dataclass(frozen=True, eq=False)
 class Loads(Immutable):
     """Loads and generators, a row for each phase or delta winding, with its element's name."""
 
@@ -209,6 +239,11 @@ class Feeder(Immutable):
     """What the file states of its generators, by their names in `loads`."""
     island: Island | None = None
     """If this is an island of a larger feeder. Its sources then stand for its former supply."""
+    ratings: Ratings = field(default_factory=Ratings.of)
+    lengths: Floats | None = None
+    """Kilometres, for each of the file's branches. NaN where it gives none."""
+    amperes: Floats | None = None
+    """What a current of 1 is in amperes, at each of the file's buses. NaN with no known voltage."""
 
     # What matters only to the full model, since a power flow cannot tell it.
     sources: tuple[Source, ...] = ()
@@ -242,6 +277,14 @@ class Feeder(Immutable):
             bus[end] = bus[beside]
         ends = np.stack([branches.owner, bus[branches.row], bus[branches.column]])
         return LineNames(branches.names, "branch", self.bus_lookup, ends)
+
+    @property
+    def unrated(self) -> Bools:
+        """The closed lines and transformers that have no rating."""
+        branches = self.branches
+        found: Bools = branches.closed & np.isin(branches.kind, ["line", "transformer"])
+        found[self.ratings.branch] = False
+        return found
 
     def across(self, voltage: Complexes | None = None) -> Floats:
         """The magnitude across each load phase: as solved, or at these voltages by step."""

@@ -19,6 +19,7 @@ from droopcert.core.origin import PASSIVE, Origin
 from droopcert.devices.grid_forming import GridForming
 from droopcert.devices.kinds import Rows, by_row, limit_table, sources
 from droopcert.full.equilibrium import initialize, needs_solving
+from droopcert.full.monitors import Monitors
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
@@ -70,6 +71,10 @@ class Plant:
     @cached_property
     def model(self) -> Model:
         return Model.of(self.ports.circuit, self.devices)
+
+    @cached_property
+    def monitors(self) -> Monitors:
+        return Monitors.of(self.ports.wiring)
 
     def limits(
         self, frequency_band: float, voltage_band: float, criteria: Criteria | None = None
