@@ -305,10 +305,12 @@ class Inverters(Immutable):
     def as_typed(self) -> Self:
         """Without what it has inherited from a feeder file."""
         fields_of = [names.split() for names in self.inherited]
+        columns = {**vars(self), **self.own}
         cleared: dict[str, Any] = {
-            name: np.where([name in own for own in fields_of], np.nan, getattr(self, name))
+            name: np.where([name in own for own in fields_of], np.nan, columns[name])
             for name in {name for own in fields_of for name in own}
         }
+        cleared["own"] = {name: cleared.pop(name, values) for name, values in self.own.items()}
         return replace(self, **cleared, inherited=("",) * len(self.bus))
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -20,6 +20,10 @@ METER_LAG = 0.5
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
 LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
 """Beyond these a source no longer follows its droops."""
+THROTTLE, FIELD = SATURATING = "throttle range", "field range"
+"""A proof keeps within these. A simulation holds the reading at them, and may do so for a while."""
+_HELD = 1e-4
+"""A reading within this of a saturating limit is held there."""
 
 
 class Limit(StrEnum):
@@ -86,6 +90,12 @@ class LimitTable(Immutable):
     def own(self) -> "LimitTable":
         """The rows beyond the limits that every source has."""
         return self.take(~np.isin(self.limit, list(Limit)))
+
+    def simulated(self) -> "LimitTable":
+        """As a run is tested: it violates a saturating limit only by staying there."""
+        held = np.isin(self.limit, SATURATING)
+        low, high = self.low + _HELD * held, self.high - _HELD * held
+        return replace(self, low=low, high=high, settled=self.settled | held)
 
     def by_limit(self) -> Iterator["LimitTable"]:
         """The rows of each limit in turn. Limits of one name may still differ in what they test."""

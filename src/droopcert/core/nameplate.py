@@ -33,6 +33,8 @@ class Nameplate(NamedTuple):
     charge: float = math.nan
     reserve: float = 0.0
     standby: float = 0.0
+    machine: tuple[tuple[str, float], ...] = ()
+    """A synchronous machine's data, each under its column of the inverter table."""
 
     def times(self, factor: float) -> "Nameplate":
         """That of so many such units together."""

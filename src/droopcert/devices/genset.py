@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 
 from droopcert.core.arrays import Bools, Floats
 from droopcert.core.inverters import PARAMETERS, Inverters, or_default
-from droopcert.core.limits import Bound
+from droopcert.core.limits import FIELD, THROTTLE, Bound
 from droopcert.core.nameplate import GENSET
 from droopcert.core.parameters import Allowed, Combined, Parameter
 from droopcert.devices.blocks import delay, lag, lead_lag, limited
@@ -164,8 +164,8 @@ class Genset(Source):
                 "synchronous reactance, which goes under xd_pu",
             ),
             (
-                np.fmax(self.transient, self.xq) > np.fmax(self.xd, 5),
-                f"{order}. xd_transient_pu or xq_pu is probably in per cent. Write 0.26 for 26%",
+                np.fmax(2 * self.transient, np.fmax(self.xd, self.xq)) > 10,
+                "xd_pu, xq_pu or xd_transient_pu is probably in per cent. Write 0.26 for 26%",
             ),
             (x >= self.transient, f"{order}. x_pu and xd_transient_pu are probably swapped"),
             (self.transient >= self.xd, f"{order}. xd_pu and xd_transient_pu are probably swapped"),
@@ -276,8 +276,8 @@ class Genset(Source):
 
     def limits(self, frequency_band: float, voltage_band: float) -> list[Bound]:
         own = [
-            Bound("throttle range", "throttle", "pu", self.min_throttle, self.max_throttle),
-            Bound("field range", "field voltage", "pu", self.min_field, self.max_field),
+            Bound(THROTTLE, "throttle", "pu", self.min_throttle, self.max_throttle),
+            Bound(FIELD, "field voltage", "pu", self.min_field, self.max_field),
         ]
         if not np.isnan(high := self.max_negative).all():
             name = "negative-sequence limit"

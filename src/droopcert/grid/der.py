@@ -19,6 +19,8 @@ _USUAL = {
     "voltage_droop": 0.05,
     "filter": 0.01,
 }
+_USUAL_GENSET = {"frequency_droop": 0.03, "voltage_droop": 0.03}
+_SUBTRANSIENT, _X_OVER_R = 0.16, 10
 
 
 def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
@@ -59,7 +61,7 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
 def starter_table(feeder: Feeder) -> Inverters:
     """The feeder's generators, each with its own kind and any rating that the file states.
 
-    The grid-forming ones have usual settings, to be edited. Their limits are left to the file.
+    Those that form the grid have usual settings, to be edited. Their limits are left to the file.
     """
     if not feeder.loads.generator.any():
         raise InputError(
@@ -75,8 +77,20 @@ def starter_table(feeder: Feeder) -> Inverters:
     usual: dict[str, Any] = {
         name: np.where(forming, value, getattr(table, name)) for name, value in _USUAL.items()
     }
+    machines = [dict(plate.machine) if plate.kind == GENSET else None for plate in plates]
+    own = {name: np.full(len(kind), np.nan) for each in machines for name in each or ()}
+    for row, machine in enumerate(machines):
+        if machine is not None:
+            x = machine.get("x_pu", min(_SUBTRANSIENT, machine.get("xd_transient_pu", 1) / 1.6))
+            for name, value in (_USUAL_GENSET | {"impedance": x / _X_OVER_R + 1j * x}).items():
+                usual[name][row] = value
+            for name, value in machine.items():
+                own[name][row] = value
+    own.pop("x_pu", None)
     return replace(
         table,
+        inertia=own.pop("inertia_s", table.inertia),
+        own=own,
         bus=numbered(table.bus, "{} #{}"),
         name=table.unit,
         element=table.unit,

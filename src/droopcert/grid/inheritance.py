@@ -58,6 +58,7 @@ def inherited(
         unbuffered=unbuffered & ~has_battery,
         inherited=tuple(" ".join(compress(taken, row)) for row in np.c_[*taken.values()].tolist()),
     )
+    filled = _with_machine_data(feeder, filled, parts)
     _require_order(filled)
     return filled, [*_taken(filled), *_overridden(table, stated)]
 
@@ -69,6 +70,22 @@ def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
     names = picked(table.labels, np.isnan(limit) & table.has_frequency_droop)
     text = f"No current limit is given for {counted(len(names), 'inverter')}, so 1 pu is taken."
     return replace(table, current_limit=limit), (Note("assumed", text, names),) * bool(names)
+
+
+def _with_machine_data(feeder: Feeder, table: Inverters, parts: sparse.csr_array) -> Inverters:
+    """A genset takes what all the machines that it stands for agree on, except its X″."""
+    columns = {name: values.copy() for name, values in table.own.items()}
+    columns["inertia_s"], taken = table.inertia.copy(), list(table.inherited)
+    for row in np.flatnonzero(np.array(table.kind) == GENSET).tolist():
+        names = picked(feeder.loads.names, parts[[row]].indices.astype(np.intp))
+        data = [set(feeder.nameplates.get(name, Nameplate()).machine) for name in names]
+        for name, value in sorted(set.intersection(*data) if data else ()):
+            if name == "x_pu":
+                continue
+            if np.isnan((values := columns.setdefault(name, np.full(len(taken), np.nan)))[row]):
+                values[row] = value
+                taken[row] = f"{taken[row]} {'inertia' if name == 'inertia_s' else name}".strip()
+    return replace(table, inertia=columns.pop("inertia_s"), own=columns, inherited=tuple(taken))
 
 
 def _added_up(feeder: Feeder, parts: sparse.csr_array) -> dict[str, Floats]:
@@ -103,6 +120,8 @@ def _require_order(table: Inverters) -> None:
 
 
 def _shown(table: Inverters, field: str, row: int) -> str:
+    if field in table.own:
+        return f"{field} {table.own[field][row]:.4g}"
     declared = PARAMETERS[field]
     return f"{declared.column} {declared.per_unit * getattr(table, field)[row] + 0:.4g}"
 

@@ -57,7 +57,7 @@ _MOTOR = (
 )
 _MACHINE = (
     "A synchronous machine is taken as a constant power, but its rotor can swing against the "
-    "inverters. Give it a row in the inverter table, or take it out of service."
+    "inverters. Give it a row of the kind genset in the inverter table, or take it out of service."
 )
 _LIMITS = "Ratings and reliability data. No verdict is about the loading of a branch."
 _PLATE = "They set its output, and the limits of a row of the inverter table that stands for it."

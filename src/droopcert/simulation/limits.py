@@ -14,6 +14,7 @@ from droopcert.core.limits import (
     FREQUENCY_BAND,
     FULL,
     LIMITERS,
+    SATURATING,
     VOLTAGE_BAND,
     Limit,
     LimitTable,
@@ -69,6 +70,8 @@ class Breach:
         away, when = round_up if self.value > self.allowed else round_down, f"at {self.time:.4g} s"
         if self.limit is Limit.RATING:
             return f"exceeds its rating {when}, and stays at {away(100 * self.value, 4):g}%"
+        if self.limit in SATURATING:
+            return f"reaches the end of its {self.limit} {when}, and stays at {self.value:.4g} pu"
         reached = f"and reaches {away(self.value, 4):g} {self.unit}"
         if self.limit is Limit.CURRENT:
             return f"exceeds its current limit of {self.allowed:g} pu {when}, {reached}"
@@ -164,7 +167,7 @@ def check_limits(
     volts = band("voltage_band", voltage_band, VOLTAGE_BAND)
     bands = {Limit.FREQUENCY: frequency_band, Limit.VOLTAGE: voltage_band}
     skipped = [limit for limit, given in bands.items() if given is None and not rated.any()]
-    limits = limit_table(table, traces.nominal_frequency, hertz, volts)
+    limits = limit_table(table, traces.nominal_frequency, hertz, volts).simulated()
     parts = limits.take(~np.isin(limits.limit, skipped)).by_limit()
     found = [breach for part in parts for breach in _breaches(traces, part)]
     order: dict[str, int] = {limit: k for k, limit in enumerate(Limit)}
@@ -178,7 +181,7 @@ def utilisations(traces: Traces, frequency_band: float, voltage_band: float) -> 
     """The largest of each limit: at any time, or at the end if it binds only once settled."""
     found: dict[str, float] = {Limit.RATING: 0.0, Limit.CURRENT: 0.0}
     limits = limit_table(traces.inverters, traces.nominal_frequency, frequency_band, voltage_band)
-    for part in limits.by_limit():
+    for part in limits.simulated().by_limit():
         used = np.nan_to_num(np.maximum(*map(part.utilisation, _extremes(traces, part))))
         name, most = Limit.named(part.limit[0]), float(used[-1 if part.settled[0] else 0 :].max())
         found[name] = max(found.get(name, 0.0), most)

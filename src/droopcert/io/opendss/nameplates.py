@@ -11,6 +11,7 @@ from droopcert.io.opendss.engine import FLOATS, ElementBatch, Handle, lib
 
 _PANEL_KW, _EFFICIENCY = 1, 3
 """Places among the state variables of a PVSystem."""
+_MACHINE = {"h": "inertia_s", "xd": "xd_pu", "xdp": "xd_transient_pu", "xdpp": "x_pu"}
 _GFM, _INVERTER_MODEL = 1, 7
 
 
@@ -95,7 +96,9 @@ def _pv(unit: _Unit) -> Nameplate:
 
 
 def _generator(unit: _Unit) -> Nameplate:
+    machine = {column: unit.value(name) for name, column in _MACHINE.items() if unit.turn(name)}
     return Nameplate(
+        machine=tuple(machine.items()),
         kind=GRID_FOLLOWING if unit.whole("model") == _INVERTER_MODEL else GENSET,
         rating=unit.stated("kva", "mva"),
         max_reactive=unit.stated("maxkvar"),

@@ -41,6 +41,9 @@ def _columns(kind: str, table: ElementTable) -> dict[str, Any]:
         energy = known_rating(table.optional("max_e_mwh"))
         found["energy"], found["charge"] = energy, table.optional("soc_percent") / 100
         found["reserve"] = np.nan_to_num(table.optional("min_e_mwh") / energy).round(12)
+    elif kind == "gen":
+        reactances = table.optional("xdss_pu").tolist()
+        found["machine"] = np.fromiter(((("x_pu", x),) * (x > 0) for x in reactances), object)
     elif kind == "sgen" and "type" in table.frame:
         types = table.frame["type"].tolist()
         weather = np.array([bool(_WEATHER.search(str(each))) for each in types], dtype=bool)
