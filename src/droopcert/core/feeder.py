@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
+from droopcert.core.arrays import LARGEST, SMALLEST, Bools, Complexes, Floats, Immutable, Ints
 from droopcert.core.inverters import Inverters
 from droopcert.core.nameplate import Nameplate
 from droopcert.core.names import LineNames, Names, picked
@@ -87,8 +87,8 @@ class Ratings(Immutable):
         """Those that are given: a rating that is zero, negative, infinite or NaN is none."""
         arrays = np.broadcast_arrays(branch, node, normal, emergency)
         owner, at, usual, most = map(np.ravel, arrays)
-        given = np.isfinite(usual) & (usual > 0) & (at != GROUND)
-        most = np.where(np.isfinite(most) & (most > usual), most, usual)
+        given = (usual > SMALLEST) & (usual < LARGEST) & (at != GROUND)
+        most = np.where((most > usual) & (most < LARGEST), most, usual)
         places = owner[given].astype(np.intp), at[given].astype(np.intp)
         return cls(*places, usual[given].astype(float), most[given].astype(float))
 

@@ -198,9 +198,12 @@ class Monitors:
         return probes.take(readable), (ratings.emergency[live] / normal)[readable], unread
 
 
-def steady_findings(plant: "Plant", criteria: Criteria) -> list[Finding]:
-    """The criteria that the steady state must meet, at the customers, branches and sources."""
-    found = plant.monitors.findings(criteria, plant.feeder.voltage)
+def steady_findings(plant: "Plant", criteria: Criteria, settled: bool = False) -> list[Finding]:
+    """The criteria that the steady state must meet, at the customers, branches and sources.
+
+    One that follows an outage is `settled`, and has the wider limits.
+    """
+    found = plant.monitors.findings(criteria, plant.feeder.voltage, settled=settled)
     limits = plant.limits(np.nan, np.nan, criteria)
     limits = limits.take(np.isin(limits.limit, ["settled_frequency_pct", "phase_current_pu"]))
     if len(limits):

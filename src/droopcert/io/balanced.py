@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.arrays import LARGEST, SMALLEST, Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import Branches, Feeder, Loads
+from droopcert.core.feeder import Branches, Feeder, Loads, Ratings
 from droopcert.core.names import picked
 from droopcert.grid.circuit import components
 from droopcert.grid.powerflow import solve
@@ -36,6 +36,10 @@ class Elements:
     """Shape (branches, ends)."""
     matrix: Complexes
     """Shape (branches, ends, ends)."""
+    rating: Floats | None = None
+    """The normal current at each end, in MVA at 1 pu. It is spread to the shape of `ends`."""
+    emergency: Floats | float = np.nan
+    kilometres: Floats | None = None
 
 
 def is_ideal(impedance: Numbers) -> Bools:
@@ -63,6 +67,11 @@ def known_rating(mva: Floats) -> Floats:
     return np.where(np.isfinite(mva) & (mva > 0), mva, np.nan)
 
 
+def amperes(kv: Floats) -> Floats:
+    """The current of 1 MVA at these line-to-line voltages, or NaN where there is none."""
+    return 1000 / np.sqrt(3) / np.where((kv > SMALLEST) & (kv < LARGEST), kv, np.nan)
+
+
 def feeder(
     name: str, bus_names: Sequence[str], elements: Sequence[Elements], loads: Sequence[Loads] = ()
 ) -> Feeder:
@@ -79,6 +88,8 @@ def feeder(
         branches=_branches(elements),
         loads=sum(loads, Loads.of((), none, 0)),
         source_nodes=none,
+        ratings=_ratings(elements),
+        lengths=_lengths(elements),
     )
 
 
@@ -152,6 +163,25 @@ def _branches(groups: Sequence[Elements]) -> Branches:
         row=_joined([np.repeat(g.ends, g.ends.shape[1]) for g in groups]),
         column=_joined([np.tile(g.ends, g.ends.shape[1]).ravel() for g in groups]),
         admittance=_joined([group.matrix.ravel() for group in groups]),
+    )
+
+
+def _ratings(groups: Sequence[Elements]) -> Ratings:
+    parts, first = [], 0
+    for group in groups:
+        if group.rating is not None:
+            branch = first + np.arange(len(group.names))[:, None]
+            columns = np.broadcast_arrays(branch, group.ends, group.rating, group.emergency)
+            parts.append([column.ravel() for column in columns])
+        first += len(group.names)
+    return Ratings.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _lengths(groups: Sequence[Elements]) -> Floats | None:
+    if all(group.kilometres is None for group in groups):
+        return None
+    return _joined(
+        [np.zeros(len(g.names)) if g.kilometres is None else g.kilometres for g in groups]
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note
+from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note, Ratings
 
 NAMES = ("five-bus", "ieee123")
 
@@ -22,6 +22,8 @@ _SERIES = np.array([[1, -1], [-1, 1]])
 _SOURCE = "Vsource.source"
 _SOURCE_OHM, _SWITCH_OHM = 1e-4j, 1e-6
 _HERTZ = 60.0
+_NORMAL, _EMERGENCY = 1.1, 1.5
+"""A transformer's ratings over its nameplate, as in the OpenDSS model."""
 
 
 class _Branch(NamedTuple):
@@ -30,6 +32,9 @@ class _Branch(NamedTuple):
     nodes: list[int]
     matrix: Complexes
     closed: bool = True
+    kilometres: float = 0.0
+    kiloamperes: tuple[float, ...] = ()
+    """On the nameplate, at each node."""
 
 
 _Nodes = dict[tuple[str, str], int]
@@ -78,6 +83,12 @@ def _ieee123() -> Feeder:
     flat = nominal * np.exp(-2j * np.pi / 3 * (node_phase - 1))
     ends = _ends(nodes, {"from": buses[0]["bus"], "to": _SOURCE, "phases": "abc"})
     source = _Branch(_SOURCE, "source", ends, np.kron(_SERIES, np.eye(3)) / _SOURCE_OHM)
+    branches = [*_lines(nodes), *_transformers(nodes), *_capacitors(nodes), source]
+    rated = [
+        (k, node, _NORMAL * current, _EMERGENCY * current)
+        for k, branch in enumerate(branches)
+        for node, current in zip(branch.nodes, branch.kiloamperes, strict=False)
+    ]
     start = Feeder(
         name="ieee123",
         bus_names=tuple(row["bus"] for row in buses),
@@ -86,7 +97,10 @@ def _ieee123() -> Feeder:
         node_phase=node_phase,
         voltage=flat,
         nominal=nominal,
-        branches=_branches([*_lines(nodes), *_transformers(nodes), *_capacitors(nodes), source]),
+        branches=_branches(branches),
+        ratings=Ratings.of(*zip(*rated, strict=True)),
+        lengths=np.array([branch.kilometres for branch in branches]),
+        amperes=np.full(len(buses), 1000.0),
         loads=_loads(nodes, np.append(flat, 0)),
         source_nodes=np.array(ends[3:]),
         frequency=_HERTZ,
@@ -113,7 +127,8 @@ def _lines(nodes: _Nodes) -> Iterator[_Branch]:
         r, x, c = codes[row["code"]][:, :size, :size] * float(row["feet"]) / 1000
         series, charging = np.linalg.inv(r + 1j * x), 1j * np.pi * _HERTZ * c * 1e-9
         matrix = np.block([[series + charging, -series], [-series, series + charging]])
-        yield _Branch(f"Line.{row['name']}", "line", _ends(nodes, row), matrix)
+        kilometres = 0.3048e-3 * float(row["feet"])
+        yield _Branch(f"Line.{row['name']}", "line", _ends(nodes, row), matrix, True, kilometres)
     for row in _table("ieee123/switches"):
         matrix = np.kron(_SERIES, np.eye(len(row["phases"]))) / complex(_SWITCH_OHM)
         closed = row["state"] == "closed"
@@ -139,7 +154,10 @@ def _transformers(nodes: _Nodes) -> Iterator[_Branch]:
         if row["connection"] == "delta":
             # A millionth of the rating, to ground, gives a floating winding a reference.
             matrix -= np.diag(np.repeat(1e-6j * mva / kv**2, len(windings)))
-        yield _Branch(f"Transformer.{row['name']}", "transformer", _ends(nodes, row), matrix)
+        phase_kv = np.array([row["from_kv"], row["to_kv"]], dtype=float) / np.sqrt(len(windings))
+        rated = tuple(np.repeat(mva / phase_kv, len(windings)))
+        name = f"Transformer.{row['name']}"
+        yield _Branch(name, "transformer", _ends(nodes, row), matrix, kiloamperes=rated)
 
 
 def _capacitors(nodes: _Nodes) -> Iterator[_Branch]:

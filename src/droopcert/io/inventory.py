@@ -59,7 +59,8 @@ _MACHINE = (
     "A synchronous machine is taken as a constant power, but its rotor can swing against the "
     "inverters. Give it a row of the kind genset in the inverter table, or take it out of service."
 )
-_LIMITS = "Ratings and reliability data. No verdict is about the loading of a branch."
+_RATINGS = "They give the ratings on which `loading_pct` is tested."
+_UNTESTED = "Other ratings, and reliability data. Only lines and transformers have a loading."
 _PLATE = "They set its output, and the limits of a row of the inverter table that stands for it."
 
 _WIRES = "Line LineCode LineGeometry LineSpacing WireData CNData TSData"
@@ -185,10 +186,13 @@ OPENDSS = (
         "A native library is never loaded. Use one of the built-in models."),
     _objected("Load", "RNeut XNeut",
         "An impedance from a load's own neutral to ground is not modelled. Enter it as a Reactor."),
+    _modelled(_WIRES, "NormAmps EmergAmps", _RATINGS),
+    _modelled(_WINDINGS, "NormHkVA EmergHkVA", _RATINGS),
+    _harmless(f"{_WINDINGS} {_SHUNTS}", "NormAmps EmergAmps",
+        "A transformer's follow from its kVA. Capacitors and reactors are not tested."),
     _harmless(f"{_WIRES} {_WINDINGS} {_SHUNTS}",
-        """NormAmps EmergAmps NormHkVA EmergHkVA Seasons Ratings Thermal n m FLRise HSRise FaultRate
-        pctPerm Repair""",
-        _LIMITS),
+        "Seasons Ratings Thermal n m FLRise HSRise FaultRate pctPerm Repair",
+        _UNTESTED),
     _harmless(f"{_WIRES} {_WINDINGS} {_DEVICES} {_CURVES} {_CONTROLS}",
         """LineType Sub SubName Bank Core WdgCurrents Class NumCust RelWeight VMinNorm VMinEmerg
         EventLog DebugTrace DynOut MemoryMapping UserData ShaftData DynaData""",
@@ -267,8 +271,9 @@ PANDAPOWER = (
     _objected("gen", "xdss_pu rdss_ohm", _MACHINE),
     _objected("sgen", "generator_type=async generator_type=async_doubly_fed", _MOTOR),
     _refused("trafo trafo3w", "tap_dependent_impedance", "Use a tap_dependency_table."),
-    _harmless("line trafo trafo3w switch shunt",
-        "max_i_ka in_ka df max_loading_percent max_step", _LIMITS),
+    _modelled("line trafo", "max_i_ka df", _RATINGS),
+    _harmless("line trafo trafo3w switch shunt", "in_ka max_loading_percent max_step",
+        _UNTESTED),
     _harmless("storage", "efficiency_percent self-discharge_percent_per_day",
         "SimBench's losses of stored energy, which take hours."),
     _harmless(f"bus xward {_INJECTIONS}",
@@ -317,7 +322,8 @@ MATPOWER = (
         "warning."),
     _modelled("branch", "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS",
         "They make its matrix. Charging takes no time, and a negative reactance is a capacitor."),
-    _harmless("branch", "RATE_A RATE_B RATE_C", _LIMITS),
+    _modelled("branch", "RATE_A RATE_C", _RATINGS),
+    _harmless("branch", "RATE_B", "The short-term rating is not used."),
     _harmless("bus gen branch",
         """BUS_AREA ZONE BASE_KV VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN QMAX QMIN MBASE PMIN PC1 PC2
         QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF MU_PMAX MU_PMIN MU_QMAX

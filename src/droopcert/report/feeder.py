@@ -89,6 +89,9 @@ def page(operated: Operated, full: bool) -> Page:
         ("Source", f"{number(source.real)} MW and {number(source.imag)} Mvar{lost}"),
         ("Voltages", f"{low:.4f} to {high:.4f} pu" if np.isfinite(low) else unknown),
     ]
+    if count := int(origin.feeder.unrated.sum()):
+        unrated = counted(count, "line or transformer has", "lines and transformers have")
+        facts.append(("Ratings", f"{unrated} none, so that no loading is tested there"))
     if not operated.full:
         free = angle(free_margin(network))
         facts.append(("Free margin", f"{free}: below it any positive damping is stable"))
@@ -119,6 +122,7 @@ def document(operated: Operated) -> dict[str, Any]:
         "source_mvar": origin.source_power.imag,
         "min_voltage_pu": low,
         "max_voltage_pu": high,
+        "unrated_branches": int(origin.feeder.unrated.sum()),
         "free_margin_deg": degrees_down(free_margin(network)),
         "end_mismatch": float(network.mismatch.max(initial=0)),
         "most_resistive": records(_resistive(network)),

@@ -98,6 +98,8 @@ def to_feeder(fields: Mapping[str, Floats | None], path: Path) -> Feeder:
     rows = [f"row {row + 1}" for row in np.flatnonzero(branch.unusable)]
     notes += noted("left out", "Branches out of service that cannot be read, or switched in", rows)
     feeder = balanced.feeder(str(path), names, elements, [_loads(bus, names), generators])
+    if bus.cells.shape[1] >= COLUMN["BASE_KV"]:
+        feeder = replace(feeder, amperes=balanced.amperes(bus.unchecked("BASE_KV")))
     notes = [
         Note("read", f"A MATPOWER case on {base.item():g} MVA. Buses go by their numbers."),
         *notes,
@@ -189,7 +191,9 @@ def _branches(branch: _CaseTable, bus: _CaseTable, base: float) -> Elements:
     names = numbered([f"{a:.0f}-{b:.0f}" for a, b in branch.cells[:, :2].tolist()], "{}#{}")
     kind = np.where(ideal, "switch", np.where((ratio == 0) & (shift == 0), "line", "transformer"))
     matrix, kept = balanced.pi(impedance, charging, charging, tap), ~branch.unusable
-    return Elements(picked(names, kept), kind[kept], ~branch.idle[kept], ends[kept], matrix[kept])
+    rates = (branch.unchecked(column)[kept, None] for column in ("RATE_A", "RATE_C"))
+    closed = ~branch.idle[kept]
+    return Elements(picked(names, kept), kind[kept], closed, ends[kept], matrix[kept], *rates)
 
 
 def _shunts(bus: _CaseTable, names: list[str]) -> Elements:

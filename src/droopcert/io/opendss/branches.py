@@ -6,10 +6,10 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError
-from droopcert.core.feeder import GROUND, Branches
+from droopcert.core.feeder import GROUND, Branches, Ratings
 from droopcert.core.names import picked
 from droopcert.grid.circuit import largest
-from droopcert.io.opendss.messages import Element, Remarks
+from droopcert.io.opendss.messages import Element, Rated, Remarks
 
 OPEN_END = " (open end)"
 """Ends the name of what an open element still draws from the side where it is connected."""
@@ -142,6 +142,33 @@ def series_shares(elements: list[Element], branches: Branches) -> dict[int, tupl
                 admittance = branches.admittance[own & (branches.row == near[0])].sum()
                 shares[k] = near.astype(np.intp), complex(element.series * admittance)
     return shares
+
+
+def ratings_of(elements: list[Element], rated: dict[str, Rated], scale: float) -> Ratings:
+    """As `Feeder.ratings`, where an ampere is `scale`.
+
+    A node that two conductors share, as a centre tap is, carries the current of neither.
+    """
+    rows = []
+    for branch, element in enumerate(elements):
+        if not (own := rated.get(element.name)) or not own.amperes:
+            continue
+        nodes, is_auto = nodes_of(element).tolist(), element.name.startswith("AutoTrans.")
+        width = len(nodes) // element.terminals
+        # Either end of a single winding may be the live one.
+        count = own.phases if is_auto or own.phases > 1 else width
+        for k, amperes in enumerate(own.amperes):
+            rows += [
+                (branch, node, scale * amperes, scale * amperes * own.emergency)
+                for node in nodes[k * width :][:count]
+                if is_auto or nodes.count(node) == 1
+            ]
+    return Ratings.of(*zip(*rows, strict=True))
+
+
+def lengths_of(names: tuple[str, ...], rated: dict[str, Rated]) -> Floats:
+    """As `Feeder.lengths`. What is no line has none to speak of."""
+    return np.array([rated[name].kilometres if name in rated else 0.0 for name in names])
 
 
 def without_open_conductors(matrix: Complexes) -> Complexes:

@@ -15,9 +15,11 @@ from droopcert.io.opendss.branches import (
     Source,
     build,
     end_shunts,
+    lengths_of,
     nodes_of,
     open_spare_ties,
     parallel_resistors,
+    ratings_of,
     series_shares,
 )
 from droopcert.io.opendss.loads import LoadPhases
@@ -114,6 +116,9 @@ def _assemble(name: str, snapshot: Snapshot) -> EngineCircuit:
         frequency=snapshot.frequency,
         files=tuple(snapshot.files),
         nameplates={name: plate.times(ratio**2) for name, plate in snapshot.nameplates.items()},
+        ratings=ratings_of(elements, snapshot.ratings, ratio / 1000),
+        lengths=lengths_of(branches.names, snapshot.ratings),
+        amperes=np.full(len(base), 1000 / ratio),
         end_shunts=end_shunts(branches.names),
         parallel_resistors=parallel_resistors(elements, branches, place),
         series_shares=series_shares(elements, branches),

@@ -19,6 +19,7 @@ from droopcert.io.opendss.engine import (
 )
 from droopcert.io.opendss.messages import Devices, Element, LoadModel, Remarks, Snapshot, State
 from droopcert.io.opendss.nameplates import nameplates
+from droopcert.io.opendss.ratings import ratings
 from droopcert.io.opendss.syntax import quoted
 
 # A "shunt" that spans two buses becomes a line once its nodes are known.
@@ -88,6 +89,7 @@ class Extractor:
             nameplates=nameplates(self._devices),
             state=self.state(converged=True),
             windings=parts.windings(),
+            ratings=ratings(),
             remarks=remarks,
             files=files,
         )

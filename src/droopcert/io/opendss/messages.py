@@ -45,6 +45,18 @@ class Element(NamedTuple):
     """The ohms in series with a capacitor, at each conductor of its first terminal."""
 
 
+class Rated(NamedTuple):
+    """What a line or a transformer may carry, and its length."""
+
+    amperes: tuple[float, ...]
+    """The normal rating at each terminal. It is empty if none is given."""
+    emergency: float
+    """Over the normal rating."""
+    kilometres: float
+    phases: int = 0
+    """Of a transformer. A line's rating is for every conductor."""
+
+
 class LoadModel(NamedTuple):
     """What decides how a load or generator follows its voltage, in the engine's own terms."""
 
@@ -105,5 +117,6 @@ class Snapshot(NamedTuple):
     state: State
     windings: list[tuple[int, float]]
     """A node of each winding and source, and the kV to ground for which that is rated."""
+    ratings: dict[str, Rated]
     remarks: Remarks
     files: list[str]

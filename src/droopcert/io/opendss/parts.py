@@ -27,7 +27,7 @@ def windings() -> list[tuple[int, float]]:
                 lib.Alt_CE_Get_NumPhases(handle),
             )
             width = lib.Alt_CE_Get_NumConductors(handle)
-            for k, kv in enumerate(_numbers(text)):
+            for k, kv in enumerate(numbers(text)):
                 own = [node for node in nodes[k * width : (k + 1) * width] if node]
                 if own and (phases == 3 or len(own) == phases == 1):
                     found.append((own[0], kv / math.sqrt(phases)))
@@ -42,7 +42,7 @@ def series_ohms(remarks: Remarks) -> dict[str, complex]:
     found: dict[str, complex] = {}
     for enabled in (True, False):
         banks = ElementBatch.of("Capacitor", enabled=enabled)
-        columns = (map(_numbers, banks.texts(name)) for name in ("r", "xl", "cuf", "states"))
+        columns = (map(numbers, banks.texts(name)) for name in ("r", "xl", "cuf", "states"))
         for handle, r, x, sizes, states in zip(banks.handles, *columns, strict=True):
             whole = not (enabled and any(states)) or lib.Alt_CE_IsOpen(handle, 1, 0)
             on = [k for k, state in enumerate(states) if state or whole]
@@ -105,5 +105,5 @@ def _matrix(handle: Handle) -> list[float]:
     return FLOATS.values(lib.Alt_CE_Get_YPrim, handle)
 
 
-def _numbers(text: str) -> list[float]:
+def numbers(text: str) -> list[float]:
     return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]

@@ -19,6 +19,9 @@ from droopcert.io.pandapower.net import (
     empty_net,
 )
 
+_NO_RATING = 99999
+"""What pandapower's converters write where there is none."""
+
 
 @dataclass(frozen=True)
 class Connections:
@@ -44,13 +47,14 @@ def wiring(net: Net) -> Connections:
     two, three = transformer_matrices(net)
     lines = _lines(net["line"], name["line"], line_ends)
     transformers = Elements(name["trafo"], "transformer", True, two_ends, two)
+    transformers = replace(transformers, rating=_rated_windings(net["trafo"], two_ends))
     windings = _attached(net["trafo3w"], three_ends)
     bus_switches = _bus_switches(switch, name["switch"])
     ends = _OpenEnds(net, name["switch"])
     elements = [
         ends.detach(net["line"], lines, first=0),
         ends.detach(net["trafo"], transformers, first=len(lines.names)),
-        *_three_winding(name["trafo3w"], three_ends, windings, three),
+        *_three_winding(net["trafo3w"], name["trafo3w"], three_ends, windings, three),
         _impedances(net["impedance"], name["impedance"]),
         bus_switches,
         _shunts(net["shunt"], name["shunt"]),
@@ -124,7 +128,28 @@ def _lines(line: ElementTable, names: list[str], ends: Ints) -> Elements:
     per_km = 1e-6 * line["g_us_per_km"] + 2e-9j * np.pi * line.net.frequency * line["c_nf_per_km"]
     half = per_km * length * parallel * base / 2
     kind = np.where(is_ideal(impedance), "switch", "line")
-    return Elements(names, kind, True, ends, pi(impedance, half, half))
+    current = _given(line, "max_i_ka") * _derating(line)
+    rating = np.sqrt(3) * current[:, None] * _kv(line.net, ends)
+    return Elements(names, kind, True, ends, pi(impedance, half, half), rating, kilometres=length)
+
+
+def _given(table: ElementTable, column: str) -> Floats:
+    rating = table.optional(column)
+    return np.where(rating < _NO_RATING, rating, np.nan)
+
+
+def _derating(table: ElementTable) -> Floats:
+    return np.nan_to_num(table.optional("df"), nan=1.0) * table.positive("parallel")
+
+
+def _rated_windings(table: ElementTable, ends: Ints) -> Floats:
+    """Each winding's rated current, in MVA at its bus's voltage, which may not be its own."""
+    if table.kind == "trafo":
+        sides, mva = ["hv", "lv"], (_given(table, "sn_mva") * _derating(table))[:, None]
+    else:
+        sides = ["hv", "mv", "lv"]
+        mva = np.column_stack([_given(table, f"sn_{side}_mva") for side in sides])
+    return mva * _kv(table.net, ends) / np.column_stack([table[f"vn_{side}_kv"] for side in sides])
 
 
 def _open_switches(table: ElementTable) -> Bools:
@@ -183,10 +208,10 @@ class _OpenEnds:
 
 
 def _three_winding(
-    names: list[str], ends: Ints, attached: Bools, star: Complexes
+    table: ElementTable, names: list[str], ends: Ints, attached: Bools, star: Complexes
 ) -> list[Elements]:
     """Eliminate the star point, and each end that is open: no current enters at those."""
-    groups = []
+    groups, rating = [], _rated_windings(table, ends)
     for pattern in np.unique(attached, axis=0):
         rows = (attached == pattern).all(axis=1)
         kept = np.flatnonzero(pattern | ~pattern.any())
@@ -195,9 +220,8 @@ def _three_winding(
         inner = np.linalg.solve(y[:, gone[:, None], gone], y[:, gone[:, None], kept])
         matrix = y[:, kept[:, None], kept] - y[:, kept[:, None], gone] @ inner
         kind = "transformer" if len(kept) > 1 else "shunt"
-        groups.append(
-            Elements(picked(names, rows), kind, bool(pattern.any()), ends[rows][:, kept], matrix)
-        )
+        at, rated = ends[rows][:, kept], rating[rows][:, kept]
+        groups.append(Elements(picked(names, rows), kind, bool(pattern.any()), at, matrix, rated))
     return groups
 
 

@@ -40,7 +40,7 @@ def _assembled(net: Net) -> tuple[Feeder, Floats, Floats]:
     inner = net["xward"].labels
     names, notes = _bus_names(net)
     wired, loads = wiring(net), [group.loads for group in groups(net)]
-    places = net.coordinates()
+    places, kv = net.coordinates(), net["bus"]["vn_kv"]
     notes += _notes(net, wired.open_ends) + _dropped(net)
     feeder = replace(
         balanced.feeder(net.name, names + inner + wired.open_ends, wired.elements, loads),
@@ -50,6 +50,7 @@ def _assembled(net: Net) -> tuple[Feeder, Floats, Floats]:
         nameplates=nameplates(net),
         unmodelled=usage.objections(net),
         end_switches=wired.end_switches,
+        amperes=balanced.amperes(np.r_[kv, kv[net["xward"].buses("bus")], kv[wired.beside]]),
     )
     magnitude, angle = held_voltages(net, junction := balanced.junctions(feeder))
     if np.isnan(angle).all():

@@ -8,17 +8,31 @@ from unicodedata import is_normalized, normalize
 import numpy as np
 
 from droopcert.core.arrays import LARGEST, Bools, Complexes, Floats, Ints
-from droopcert.core.feeder import Feeder, Note
+from droopcert.core.feeder import Feeder, Note, noted
 from droopcert.core.names import Names, lookalikes
 from droopcert.grid.circuit import marked
 from droopcert.io import balanced
 from droopcert.io.tables.buses import bus_table, prescribe
 from droopcert.io.tables.cells import COMMENT_MARKS
-from droopcert.io.tables.columns import PER_UNIT, key
+from droopcert.io.tables.columns import PER_UNIT, Exact, key
 from droopcert.io.tables.switches import STATE, closed_rows
 from droopcert.io.tables.table import Column, Source, Table, read_table
 
 _OHMS = {"ohm": 1.0}
+_RATING = ("rated", "normal rating", "thermal rating", "line rating", "capacity", "thermal limit")
+_CURRENT = ("ampacity", "current rating", "rated current", "max current", "max i", "i max")
+_POWER = ("rated power", "power rating", "max s", "s max")
+_WITH_UNIT = {"A": ("ampacity", "amps", "norm amps"), "MVA": ("rate a",)}
+"""Headers whose unit goes without saying. RATE_A is MATPOWER's."""
+
+
+class _Rating(Exact):
+    def spellings(self) -> dict[str, float]:
+        own = ((self.factor(unit), names) for unit, names in _WITH_UNIT.items())
+        plain = {key(name): size for size, names in own if size for name in names}
+        return super().spellings() | plain
+
+
 _COLUMNS = (
     Column("from", required=True, text=True, aliases=("from bus", "bus from", "f bus", "bus 1")),
     Column("to", required=True, text=True, aliases=("to bus", "bus to", "t bus", "bus 2")),
@@ -30,6 +44,12 @@ _COLUMNS = (
     Column("r_ohm", units=_OHMS, aliases=("resistance",)),
     Column("x_ohm", units=_OHMS, aliases=("reactance",)),
     Column("kv", units={"kV": 1.0}, aliases=("base kv", "vn kv", "voltage kv")),
+    _Rating(
+        "rating_a",
+        units={"A": 1.0, "amp": 1.0, "amps": 1.0, "amperes": 1.0, "kA": 1e3},
+        aliases=(*_RATING, *_CURRENT),
+    ),
+    _Rating("rating_kva", units={"kVA": 1.0, "MVA": 1e3}, aliases=(*_RATING, *_POWER)),
     *STATE,
 )
 _FORMS = (("r", "x"), ("g", "b"), ("r_ohm", "x_ohm"))
@@ -61,6 +81,7 @@ def read_lines(source: Source, *, buses: Source | None = None, base_mva: float =
         notes.append(Note("assumed", "Every set angle is zero, since no bus table gives any."))
     if given is None or "voltage_pu" not in given:
         notes.append(Note("assumed", "Every voltage is 1 pu, since no bus table gives any."))
+    rating, amperes, said = _ratings(table, ends, len(names))
     has_state = "state" in table or "open" in table
     lines = balanced.Elements(
         _line_names(table, names, ends),
@@ -68,11 +89,13 @@ def read_lines(source: Source, *, buses: Source | None = None, base_mva: float =
         closed_rows(table) if has_state else True,
         ends.T,
         np.outer(admittance, [1, -1, -1, 1]).reshape(-1, 2, 2),
+        rating,
     )
     feeder = replace(
         balanced.feeder(table.files[0] if table.files else table.name, names, [lines]),
         prescribed=True,
-        notes=tuple(notes),
+        notes=(*notes, *said),
+        amperes=amperes,
         files=table.files,
     )
     return feeder if given is None else prescribe(feeder, given)
@@ -110,6 +133,28 @@ def _admittance(table: Table, base_mva: float) -> tuple[Complexes, Bools, str]:
         switch = np.abs(impedance) < 1 / _SWITCH
         admittance = 1 / np.where(switch, 1, impedance)
     return np.where(switch, -1j * _SWITCH, admittance), switch, units
+
+
+def _ratings(
+    table: Table, ends: Ints, buses: int
+) -> tuple[Floats | None, Floats | None, list[Note]]:
+    """Each line's rating in MVA at 1 pu, each bus's amperes, and any warning. The lesser holds."""
+    columns = [column for column in ("rating_a", "rating_kva") if column in table]
+    if not (columns or "r_ohm" in table):
+        return None, None, []
+    given = {key: table.numbers(key, optional=True) for key in ("rating_a", "rating_kva")}
+    for column in columns:
+        table.require(column, ~(given[column] < 0), "above zero, or empty if there is no rating")
+    current, power = map(balanced.known_rating, given.values())
+    own = balanced.amperes(table.numbers("kv", optional=True))
+    low, high = np.full(buses, np.nan), np.full(buses, np.nan)
+    for end in ends:
+        np.fmin.at(low, end, own)
+        np.fmax.at(high, end, own)
+    rating = np.fmin(current / own, power / 1000)
+    lost = [table.row(row) for row in np.flatnonzero((current > 0) & np.isnan(own))]
+    text = "Ratings in amperes that are not used, since they need the line's kv beside them"
+    return rating[:, None], np.where(low == high, low, np.nan), noted("warning", text, lost)
 
 
 def _numbered_buses(table: Table) -> tuple[list[str], Ints] | None:
