@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
@@ -17,6 +17,7 @@ from droopcert.core.feeder import Note
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.result import Result
+from droopcert.io.criteria import CriteriaLike, read_criteria
 from droopcert.io.tables.sheets import is_table
 from droopcert.simulation.driver import TOLERANCE
 from droopcert.simulation.run import Run
@@ -47,6 +48,8 @@ def simulate(
     frequency_band: float | None = None,
     voltage_band: float | None = None,
     model: str | None = None,
+    criteria: CriteriaLike | None = None,
+    watch: str | Iterable[str] | None = None,
 ) -> Run:
     """Integrate the network's nonlinear equations in time.
 
@@ -80,9 +83,13 @@ def simulate(
         Called with the fraction done.
     frequency_band, voltage_band : float, optional
         How far each inverter's frequency and terminal voltage may deviate, as fractions of nominal.
-        By default 0.02 and 0.1.
+        By default 0.02 and 0.1, or none with `criteria`.
     model : {"angle", "full"}, optional
-        By default "full" if any inverter has frequency droop.
+        By default "full" if any inverter has frequency droop, or with `criteria` or `watch`.
+    criteria : {"ansi", "en50160"}, path, mapping or Criteria, optional
+        Limits on every customer, line and transformer. `Run.findings` has the worst of each.
+    watch : str or iterable of str, optional
+        Buses whose voltage, and branches whose current, to keep in `Run.traces.watched`.
 
     Returns
     -------
@@ -98,7 +105,10 @@ def simulate(
     >>> round(float(run.deviation[-1, 0]), 4)  # 0.02 / (d + b)
     0.01
     """
-    model = model_of(network, model)
+    watched = [watch] if isinstance(watch, str | int) else watch
+    names = [] if watched is None else list(map(str, watched))
+    only_full = {"criteria": criteria, "watch": names or None}
+    model = model_of(network, model or ("full" if names else None), only_full)
     angles, start_notes = start_of(network, start)
     listed, event_notes = events_of(events)
     options: dict[str, Any] = {"start": angles, "until": until, "events": listed}
@@ -109,7 +119,8 @@ def simulate(
         from droopcert.full.plant import steady_state
 
         table = full_table(network, damping, tau, voltage_damping, voltage_tau, voltage_droop)
-        run = full_simulation.simulate(steady_state(network, table), **options)
+        options["criteria"] = None if criteria is None else read_criteria(criteria)
+        run = full_simulation.simulate(steady_state(network, table), watch=names, **options)
     else:
         options |= {"voltage_damping": voltage_damping, "voltage_tau": voltage_tau}
         run = simulation.simulate(network, damping, tau, voltage_droop=voltage_droop, **options)

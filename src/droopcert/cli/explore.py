@@ -63,8 +63,8 @@ def modes(job: Job) -> None:
 
 
 @command(
-    f"feeder {o.READING} model damping tau {o.VOLTAGE} voltage_droop {o.BANDS} "
-    f"start kick corner events until {o.OUTPUT}",
+    f"feeder {o.READING} model damping tau {o.VOLTAGE} voltage_droop criteria {o.BANDS} "
+    f"start kick corner events watch until {o.OUTPUT}",
     seed=replace(o.OPTIONS["seed"], heading=o.OPTIONS["corner"].heading),
     strict="Exit 1 if a limit is exceeded, or a check of the model fails.",
     out="Write the trajectories.",
@@ -79,12 +79,14 @@ def simulate(job: Job) -> None:
         raise InputError("give one of --start, --kick and --radius, not several.")
     network = job.read()
     from droopcert.angle.validity.checks import for_run
-    from droopcert.core.models import model_of
+    from droopcert.core.models import model_of, refuse_options
     from droopcert.report.certificate import Findings
     from droopcert.report.simulation import document, page
 
     start, radius, found = job["start"] or job["kick"] or {}, job["corner"], None
-    if model_of(network, job["model"]) == "angle":
+    if model_of(network, job["model"] or ("full" if job["watch"] else None)) == "angle":
+        given = [name for name in ("criteria", "watch") if job[name]]
+        refuse_options("angle", given, {name: f"--{name}" for name in given})
         result = dc.check(network, job["damping"], job["tau"])
         found = Findings(result=result, validity=job.bind(dc.validity, result)())
     if radius is None and not (start or job["events"]):
@@ -96,7 +98,7 @@ def simulate(job: Job) -> None:
     if radius is not None:
         start = dc.corner(network, radius, job["seed"])
     run = job.run("Simulating", dc.simulate, network, start=start)
-    broken = run.limits.kept is False
+    broken = run.limits.kept is False or bool(run.limits.open)
     if found is not None:
         found = replace(found, validity=for_run(found.validity, run))
         broken = bool(found.validity.failed)

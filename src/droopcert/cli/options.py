@@ -166,6 +166,9 @@ _BY_HEADING = {
             "--kick BUS=DEG", "Start with this bus moved. May be repeated.", list[str], parse=_kicks
         ),
         "start": Option("--start TABLE", "Start from a table: bus, angle_deg.", str),
+        "watch": Option(
+            "--watch BUS|BRANCH", "Trace this voltage or current. May be repeated.", list[str]
+        ),
         "until": Option("--until S", "How long to simulate. Default 10.", float, 10.0),
         "corner": Option("--radius DEG", "Start from a random corner of the box of this radius."),
     },

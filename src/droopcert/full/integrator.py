@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -49,12 +49,22 @@ class Forcing:
     angle: Floats
     turning: Floats
 
+    @cached_property
+    def amounts(self) -> Complexes:
+        """How much each place has of each of the three `shapes`."""
+        trailing = self.demand - STEP_LAG * self.rising
+        return np.column_stack([trailing, self.rising, self.load - trailing])
+
+    @staticmethod
+    def shapes(time: Floats) -> tuple[Floats, Floats]:
+        """A constant, a ramp and a decay; and their rates."""
+        one, left = np.ones(len(time)), np.exp(-time / STEP_LAG)
+        return np.array([one, time, left]), np.array([0 * one, one, -left / STEP_LAG])
+
     def loads(self, time: Floats) -> tuple[Complexes, Complexes]:
         """The load and its rate, a column a time."""
-        trailing = (self.demand - STEP_LAG * self.rising)[:, None]
-        left = (self.load[:, None] - trailing) * np.exp(-time / STEP_LAG)
-        rising = self.rising[:, None]
-        return trailing + rising * time + left, rising - left / STEP_LAG
+        shapes, rates = self.shapes(time)
+        return self.amounts @ shapes, self.amounts @ rates
 
     def angles(self, time: Floats) -> Floats:
         return self.angle[:, None] + self.turning[:, None] * time
@@ -76,19 +86,37 @@ class Segment(NamedTuple):
     end: float
 
 
+class Piece(NamedTuple):
+    """Some integration steps, with their `time` as the `drive` counts it."""
+
+    network: Network
+    system: SwitchedPlant | None
+    """None if no source is present."""
+    drive: Forcing
+    time: Floats
+    y: Floats
+
+
 class Integrator:
     """A plant, from its steady state. See `SwitchedPlant` and `Exponential` for the arguments."""
 
     def __init__(self, plant: Plant, places: Matrix, tolerance: float) -> None:
-        self._plant, self._places, self.tolerance = plant, places, tolerance
-        self._network = plant.network
+        self._plant, self.places, self.tolerance = plant, places, tolerance
+        self._unchanged = np.zeros((plant.model.assembly.size, 1))[plant.model.assembly.set_range]
+        self._free = ~by_row(plant.devices, "tied")
+        self._at_rest: tuple[SwitchedPlant, Exponential] | None = None
+        self.latest: Piece
+        """What `follow` has last given the meters of."""
+        self.restart()
+
+    def restart(self) -> None:
+        """Go to the steady state. Its linear model and eigenvectors are found only once."""
+        self._network = self._plant.network
         self._system: SwitchedPlant | None = None
         self._now: PlantState | None = None
         """The state, while no `SwitchedPlant` has been made for it. None is the steady state."""
         self._modal: Complexes = np.empty(0, dtype=complex)
-        self._unchanged = np.zeros((plant.model.assembly.size, 1))[plant.model.assembly.set_range]
-        self._free = ~by_row(plant.devices, "tied")
-        self._slipped = np.zeros(plant.network.n_inverters)
+        self._slipped = np.zeros(self._network.n_inverters)
         self.objections: dict[Note, None] = {}
         """Those of every circuit that it has been in, in order."""
 
@@ -96,7 +124,7 @@ class Integrator:
         self._system, self._now = None, now
 
     def steady_state(self) -> Meters:
-        system = SwitchedPlant(self._plant, self._plant.network, self._places, None)
+        system = SwitchedPlant(self._plant, self._plant.network, self.places, None)
         return system.meters(np.zeros((len(system.resolved), 1)))
 
     def follow(self, segment: Segment) -> Iterator[tuple[Floats, Meters]]:
@@ -104,7 +132,9 @@ class Integrator:
         if segment.network is not self._network:
             self._switch(segment.network, segment.drive)
         if not present_in(self._network).any():
-            yield np.array([0, segment.length]), idle_meters(self._plant, 2)
+            time = np.array([0, segment.length])
+            self.latest = Piece(self._network, None, segment.drive, time, np.empty((0, 2)))
+            yield time, idle_meters(self._plant, 2)
             return
         done, first = 0.0, 0
         while done < segment.length:
@@ -181,6 +211,7 @@ class Integrator:
                 meters = system.meters(window.y)
                 turned = drive.angles(window.time)[system.present]
                 meters.angle[system.present] -= system.referred(turned)
+                self.latest = Piece(self._network, system, drive, window.time, window.y)
                 yield window.time, meters
                 change = system.change(window.y[:, -1:])[:, 0]
                 self._require_sound(system, meters, change)
@@ -194,8 +225,13 @@ class Integrator:
             raise Stopped("no step is short enough", failed=True) from None
 
     def _begin(self, drive: Forcing) -> SwitchedPlant:
-        self._system = system = SwitchedPlant(self._plant, self._network, self._places, self._now)
-        self._solver = Exponential(system.matrices, system.remainder, system.resolved.astype(float))
+        if self._now is None and self._at_rest:
+            system, solver = self._at_rest
+        else:
+            system = SwitchedPlant(self._plant, self._network, self.places, self._now)
+            solver = Exponential(system.matrices, system.remainder, system.resolved.astype(float))
+            self._at_rest = self._at_rest if self._now else (system, solver)
+        self._system, self._solver = system, solver
         self._modal = self._solver.modal(system.start(drive.load))
         self._y = np.zeros(len(system.resolved))
         return system

@@ -1,24 +1,29 @@
 """The full model in time."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import exprel
 
 from droopcert.core.arrays import Floats
 from droopcert.core.case import Change
-from droopcert.core.limits import METER_LAG
+from droopcert.core.criteria import Criteria
+from droopcert.core.feeder import noted
 from droopcert.core.result import SETTLED
+from droopcert.full.feeder_meters import FeederMeters, metered
 from droopcert.full.integrator import Forcing, Integrator, Segment
+from droopcert.full.node_voltages import NodeReader, Nodes
 from droopcert.full.plant import Plant
 from droopcert.full.plant_state import PlantState
+from droopcert.full.simulated_criteria import with_criteria
 from droopcert.full.switched import Meters, other_quantities
+from droopcert.grid.circuit import Matrix
 from droopcert.simulation.driver import Options, drive
-from droopcert.simulation.events import Events
+from droopcert.simulation.events import Event, Events
+from droopcert.simulation.limits import check_limits
 from droopcert.simulation.outcome import NOT_YET, UNDER_WAY, UNSTABLE, Approach, Unsettled, in_bands
 from droopcert.simulation.run import Run
 from droopcert.simulation.starts import Start, start_angles
@@ -40,37 +45,39 @@ def simulate(
     start: Start | None = None,
     events: Events | None = None,
     changes: Mapping[float, Change] | None = None,
+    criteria: Criteria | None = None,
+    watch: Sequence[str] = (),
     **given: Any,
 ) -> Run:
     """Integrate from the operating point, or with the sources turned by `start`.
 
-    `Timeline` explains `changes`. The other arguments are those of `Options`.
+    `Timeline` explains `changes`, and `FeederMeters` explains `watch`. With `criteria`, a band that
+    is None or NaN is not tested. The other arguments are those of `Options`.
     """
+    if criteria is not None:
+        given = {k: v for k, v in given.items() if not (isinstance(v, float) and math.isnan(v))}
     network, options = plant.network, Options(**given)
     angles = start_angles(network, start)
     timeline = Timeline(network, events, options.until, changes)
-    simulator = _Simulator(plant, timeline, angles, options.tolerance)
+    places, feeder = places_of(plant, timeline.fed_at), None
+    integrator = Integrator(plant, places, math.sqrt(options.tolerance))
+    if angles.any():
+        integrator.move_to(PlantState.of(plant, angles))
+    if criteria is not None or watch:
+        feeder = FeederMeters(plant, criteria, plant.feeder.node_bus[places.nonzero()[0]], watch)
+    simulator = FullSimulator(plant, integrator, feeder)
     ending = drive(simulator, timeline, options)
 
-    time, meters = simulator.samples
-    laws, wiring = plant.controls, plant.ports.wiring
-    traces = Traces(
-        inverters=plant.table,
-        nominal_frequency=network.frequency,
-        time=time,
-        power=meters.power.T,
-        current=meters.current.T,
-        owner=wiring.inverter,
-        phase=plant.feeder.node_phase[wiring.node],
-        frequency=meters.frequency.T,
-        voltage=_metered(plant, time, meters.voltage).T,
-        ripple=meters.ripple.T,
-        event_times=timeline.corners,
-        others={
-            name: (plant.model.assembly.readings[name].owner, meters.others[rows].T)
-            for name, rows in other_quantities(plant).items()
-        },
-    )
+    (time, meters), traces, laws = simulator.samples, simulator.traces(), plant.controls
+    notes, limits = [*plant.notes, *integrator.objections], None
+    if feeder is not None:
+        text = "Watched, but with no supply or too little impedance to be read"
+        notes += noted("warning", text, feeder.unread())
+    if feeder is not None and criteria is not None:
+        limits = check_limits(traces, options.frequency_band, options.voltage_band, criteria)
+        final = simulator.final and feeder.settled(simulator.final)
+        limits = with_criteria(plant, criteria, traces, limits, feeder.checks, final)
+        notes += plant.monitors.notes
     return Run(
         network=network,
         damping=laws.damping * laws.base,
@@ -79,45 +86,81 @@ def simulate(
         deviation=meters.angle.T,
         voltage=meters.source.T,
         event_times=timeline.event_times,
-        notes=tuple(dict.fromkeys([*plant.notes, *simulator.objections])),
+        notes=tuple(dict.fromkeys(notes)),
         model="full",
         measured=traces,
+        tested=limits,
         frequency_band=options.frequency_band,
         voltage_band=options.voltage_band,
         **ending._asdict(),
     )
 
 
-class _Simulator:
+def places_of(plant: Plant, events: Sequence[Event]) -> Matrix:
+    """The part of each event's power that enters at each node of the plant's circuit."""
+    if not events:
+        return sparse.csr_array((len(plant.feeder.voltage), 0))
+    assert plant.network.origin is not None
+    supplied = plant.ports.wiring.supplied[: len(plant.network.origin.holder)]
+    places = infeeds(plant.network, events, supplied)
+    return sparse.eye_array(len(plant.feeder.voltage), len(supplied)).tocsr() @ places
+
+
+class FullSimulator:
     """The full model's side of `driver.Simulator`. It sees the model only through its meters."""
 
-    def __init__(self, plant: Plant, timeline: Timeline, angles: Floats, tolerance: float) -> None:
-        places = sparse.csr_array((len(plant.feeder.voltage), 0))
-        if timeline.fed_at:
-            assert plant.network.origin is not None
-            supplied = plant.ports.wiring.supplied[: len(plant.network.origin.holder)]
-            places = infeeds(plant.network, timeline.fed_at, supplied)
-            places = sparse.eye_array(len(plant.feeder.voltage), len(supplied)).tocsr() @ places
-        self._plant, self._integrator = plant, Integrator(plant, places, math.sqrt(tolerance))
-        if angles.any():
-            self._integrator.move_to(PlantState.of(plant, angles))
-        self._load = np.zeros(len(timeline.fed_at), dtype=complex)
+    def __init__(self, plant: Plant, integrator: Integrator, feeder: FeederMeters | None) -> None:
+        self._plant, self._integrator, self._feeder = plant, integrator, feeder
+        self._nodes = NodeReader(plant, integrator.places)
+        self._load = np.zeros(integrator.places.shape[1], dtype=complex)
         self._parts: list[tuple[Floats, Meters]] = []
-        self.now, self.objections = 0.0, self._integrator.objections
+        self._corners: list[float] = []
+        self.now = 0.0
+        self.final: Nodes | None = None
+        """For the `feeder`'s meters: the steady state beyond the end, once the run has settled."""
 
     @cached_property
     def samples(self) -> tuple[Floats, Meters]:
         """The times and the meters, once the run is over."""
-        parts = self._parts or [(np.zeros(1), self._integrator.steady_state())]
-        times, meters = zip(*parts, strict=True)
+        if not self._parts:
+            self._parts.append((np.zeros(1), self._integrator.steady_state()))
+            if self._feeder:
+                self._feeder.record(np.zeros(1), self._feeder.nodes)
+        times, meters = zip(*self._parts, strict=True)
         return np.concatenate(times), Meters(*map(np.hstack, zip(*meters, strict=True)))
+
+    def traces(self) -> Traces:
+        plant, feeder, (time, meters) = self._plant, self._feeder, self.samples
+        wiring, hertz = plant.ports.wiring, plant.network.frequency
+        return Traces(
+            inverters=plant.table,
+            nominal_frequency=hertz,
+            time=time,
+            power=meters.power.T,
+            current=meters.current.T,
+            owner=wiring.inverter,
+            phase=plant.feeder.node_phase[wiring.node],
+            frequency=meters.frequency.T,
+            voltage=metered(time, meters.voltage, plant.voltage, hertz).T,
+            ripple=meters.ripple.T,
+            event_times=np.array(self._corners),
+            others={
+                name: (plant.model.assembly.readings[name].owner, meters.others[rows].T)
+                for name, rows in other_quantities(plant).items()
+            },
+            customers=feeder.envelope() if feeder else None,
+            watched=feeder.watched() if feeder else {},
+        )
 
     def follow(self, span: Span) -> Iterator[int]:
         forcing = Forcing(self._load, -span.power, -span.rising, span.angle, span.turning)
         segment = Segment(span.switched.network, forcing, span.end - span.begin, span.end)
         samples = 0
+        self._corners.append(span.begin)
         for elapsed, meters in self._integrator.follow(segment):
             time = np.where(elapsed < segment.length, span.begin + elapsed, span.end)
+            if self._feeder:
+                self._feeder.record(time, self._nodes.of(self._integrator.latest))
             self._parts.append((time, meters))
             self.now, samples = time[-1], samples + len(time)
             yield samples - 1
@@ -141,6 +184,8 @@ class _Simulator:
         final = integrator.run_on(self._forcing, _RUN_ON)
         if final is None or np.ptp(steady := _signals(plant, final), axis=1).max() > noise:
             raise Unsettled(NOT_YET)
+        if self._feeder:
+            self.final = self._nodes.of(integrator.latest)
 
         distance = in_bands(np.abs(path - steady[:, -1:]).max(axis=0), noise)
         offset = np.r_[final.angle[:, -1], final.source[:, -1] - plant.source]
@@ -155,18 +200,3 @@ def _signals(plant: Plant, meters: Meters) -> Floats:
     """What must settle, in pu and radians."""
     power = meters.power / plant.ports.wiring.base[:, None]
     return np.vstack([meters.angle, meters.source, power.real, power.imag])
-
-
-def _metered(plant: Plant, time: Floats, voltage: Floats) -> Floats:
-    """The terminal voltages as a meter reads them, through a lag of half a cycle.
-
-    It follows straight lines between the samples exactly, and starts afresh where a source returns.
-    """
-    elapsed = np.diff(time) * plant.network.frequency / METER_LAG
-    # The reading less the voltage decays, and each rise of the voltage takes from it.
-    fading, rises = np.exp(-elapsed), np.nan_to_num(np.diff(voltage)) * exprel(-elapsed)
-    behind = np.zeros(voltage.shape[::-1])
-    behind[0] = np.nan_to_num(plant.voltage - voltage[:, 0])
-    for k, rise in enumerate(rises.T):
-        behind[k + 1] = fading[k] * behind[k] - rise
-    return np.asarray(voltage + behind.T)

@@ -7,6 +7,7 @@ the new circuit lets it, so the reduced currents jump.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.devices.kinds import Rows
 from droopcert.full.assembly import Bank, joined
+from droopcert.full.network.outputs import Outputs
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import Wiring
@@ -63,7 +65,7 @@ class SwitchedPlant:
     ) -> None:
         self._plant, self.present, own = plant, present_in(after), plant.ports.wiring
         whole, self._places = plant.model.assembly, places
-        wiring = own if after is plant.network else _rewired(plant, after, self.present)
+        wiring = own if after is plant.network else rewired(plant, after, self.present)
         self._conductor: Ints = own.conductor[np.searchsorted(own.held, wiring.node)]
         if now is None:
             now, self.ports = PlantState.of(plant), plant.ports
@@ -106,6 +108,10 @@ class SwitchedPlant:
         """The signals that the integration steps must resolve, which are all in pu."""
         self._ripple = Ripple.of(model)
         self._slopes = model.jacobian[self._written][:, self._read]
+
+    @cached_property
+    def outputs(self) -> Outputs:
+        return Outputs(self.ports)
 
     def objections(self, drawing: Bools) -> Iterator[Note]:
         """Why this circuit is not safe whatever its sources do, with these places `drawing`."""
@@ -259,7 +265,7 @@ def _taken(value: Any, slot: Ints, unit: Ints) -> Any:
     return value[slot, unit] if len(value) > 1 else value[:, unit]
 
 
-def _rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
+def rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
     assert after.origin is not None
     origin = detailed(after.origin)
     feeder = replace(origin.circuit, loads=plant.feeder.loads, nominal=plant.ports.wiring.level)

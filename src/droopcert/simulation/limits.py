@@ -1,13 +1,14 @@
 """Whether a run stays within the table of limits."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, scalar
+from droopcert.core.criteria import KEYS, Criteria, Finding, is_minimum
 from droopcert.core.errors import InputError, counted
 from droopcert.core.limits import (
     EMPTY,
@@ -33,14 +34,15 @@ _INSTANT = 1e-5
 
 @dataclass(frozen=True)
 class Breach:
-    """One limit that one inverter violates.
+    """One limit that one inverter violates, or a criterion and the element that fails it worst.
 
     Attributes
     ----------
     limit : Limit or str
-        "current limit", "rating", "frequency band", "voltage band", or a device's own limit.
+        "current limit", "rating", "frequency band", "voltage band", a device's own limit, or the
+        key of a criterion.
     inverter, bus : str
-        What to call the inverter, and its bus.
+        What to call the inverter, and its bus. For a customer or a branch, `bus` is empty.
     time : float
         When it crosses the limit, in seconds.
     value, allowed : float
@@ -62,7 +64,13 @@ class Breach:
     settled: bool = False
 
     def __str__(self) -> str:
-        return f"{self.inverter if self.inverter != self.bus else f'bus {self.bus}'} {self.what}"
+        return f"{self.who} {self.what}"
+
+    @property
+    def who(self) -> str:
+        if self.inverter == self.bus:
+            return f"bus {self.bus}"
+        return self.inverter + "," * (not self.bus and "," in self.inverter)
 
     @property
     def what(self) -> str:
@@ -72,7 +80,11 @@ class Breach:
             return f"exceeds its rating {when}, and stays at {away(100 * self.value, 4):g}%"
         if self.limit in SATURATING:
             return f"reaches the end of its {self.limit} {when}, and stays at {self.value:.4g} pu"
-        reached = f"and reaches {away(self.value, 4):g} {self.unit}"
+        unit = self.unit if self.unit == "%" else f" {self.unit}"
+        reached = f"and reaches {away(self.value, 4):g}{unit}"
+        if self.limit in KEYS:
+            reached = reached.replace("reaches", "stays at") if self.settled else reached
+            return f"fails {self.limit} {when}, {reached} against {self.allowed:.6g}"
         if self.limit is Limit.CURRENT:
             return f"exceeds its current limit of {self.allowed:g} pu {when}, {reached}"
         does = "leaves the" if self.limit in (Limit.FREQUENCY, Limit.VOLTAGE) else "exceeds its"
@@ -92,9 +104,15 @@ class Limits:
     rated, unrated : int
         How many inverters have a rating, and how many have none.
     frequency_band, voltage_band : float
-        Either side of nominal, as a part of it.
+        Either side of nominal, as a part of it. NaN if it is not tested.
     objection : str
         Why these limits do not tell whether the feeder is safe, such as a lost ground reference.
+    criteria : Criteria or None
+        Without them, no customer, line or transformer is tested.
+    findings : tuple of Finding
+        The worst value of each criterion: before the disturbance, and as simulated.
+    before : tuple of str
+        A clause for each criterion that fails before the disturbance. These are no `breaches`.
     """
 
     breaches: tuple[Breach, ...]
@@ -103,16 +121,31 @@ class Limits:
     frequency_band: float = FREQUENCY_BAND
     voltage_band: float = VOLTAGE_BAND
     objection: str = ""
+    criteria: Criteria | None = None
+    findings: tuple[Finding, ...] = ()
+    before: tuple[str, ...] = ()
 
     @property
     def kept(self) -> bool | None:
-        """Is it within every limit? None if no inverter has a rating and no band is violated."""
-        return False if self.breaches or self.objection else (True if self.rated else None)
+        """Is it within every limit? If none is violated, it is still None with neither a rating nor
+        criteria, and where the run has not settled for a criterion that needs it."""
+        if self.breaches or self.objection or self.before:
+            return False
+        return True if (self.rated or self.criteria) and not self.open else None
+
+    @property
+    def open(self) -> list[str]:
+        """The criteria that the run shows neither to pass nor to fail."""
+        simulated = (each for each in self.findings if each.evidence == "simulated")
+        return [each.name for each in simulated if math.isnan(each.worst)]
 
     @property
     def overloaded(self) -> bool:
-        """Is a limit exceeded that is not a band of frequency or voltage?"""
-        return any(b.limit not in (Limit.FREQUENCY, Limit.VOLTAGE) for b in self.breaches)
+        """Is a limit exceeded that is not on frequency or voltage?"""
+        failed = {each.limit for each in self.breaches}
+        failed |= {each.name for each in self.findings if self.before and not each.passes}
+        bands = {Limit.FREQUENCY, Limit.VOLTAGE, *KEYS} - {"loading_pct", "phase_current_pu"}
+        return bool(failed - bands - set(self.open))
 
     @property
     def valid_until(self) -> float:
@@ -123,22 +156,19 @@ class Limits:
     @property
     def reason(self) -> str:
         """Whether it is within its limits and, if not, who violates which, when, and how far."""
-        objection = self.objection and f"{self.objection[0].upper()}{self.objection[1:]}."
-        if objection and not self.breaches:
-            return objection
-        if not self.breaches:
-            if not self.rated:
-                return "No inverter has a rating, so the run may ask for more than they have."
-            some = f", but no rating is given for {counted(self.unrated, 'inverter')}"
-            return f"The run stays within every limit{some if self.unrated else ''}."
+        said, last = [f"{_capital(self.objection)}."] * bool(self.objection), None
+        if self.before:
+            said.append(f"Before the disturbance, {'; and '.join(self.before)}.")
+        if not (said or self.breaches):
+            return self._unbroken
         first: dict[str, Breach] = {}
         for breach in self.breaches:
             first.setdefault(breach.limit, breach)
-        said, last = [objection] * bool(objection), None
         for breach in first.values():
-            who = f"Bus {breach.bus}" if breach.inverter == breach.bus else breach.inverter
-            said.append(f"{'It' if breach.bus == last else who} {breach.what}.")
-            last = breach.bus
+            named = breach.bus and breach.inverter != breach.bus
+            who = breach.who if named else _capital(breach.who)
+            said.append(f"{'It' if who == last else who} {breach.what}.")
+            last = who
         if others := len({b.bus for b in self.breaches} - {b.bus for b in first.values()}):
             said.append(
                 f"{counted(others, 'more inverter violates', 'more inverters violate')} a limit."
@@ -150,6 +180,22 @@ class Limits:
             )
         return " ".join(said)
 
+    @property
+    def _unbroken(self) -> str:
+        some = f", but no rating is given for {counted(self.unrated, 'inverter')}"
+        some = some if self.unrated else ""
+        if self.open:
+            return "No limit is exceeded so far, but the settled criteria are not shown to hold."
+        if self.criteria:
+            return f"The run meets the criteria ({self.criteria.name}) and every limit{some}."
+        if not self.rated:
+            return "No inverter has a rating, so the run may ask for more than they have."
+        return f"The sources stay within every limit{some}."
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
 
 def band(name: str, given: float | None, default: float) -> float:
     """A band either side of nominal, as a part of it."""
@@ -159,36 +205,51 @@ def band(name: str, given: float | None, default: float) -> float:
 
 
 def check_limits(
-    traces: Traces, frequency_band: float | None = None, voltage_band: float | None = None
+    traces: Traces,
+    frequency_band: float | None = None,
+    voltage_band: float | None = None,
+    criteria: Criteria | None = None,
 ) -> Limits:
-    """Test every limit. With no rating at all, a band is tested only if it is given."""
+    """Test the sources' limits. With criteria or no rating at all, a band is tested if given."""
     table, rated = traces.inverters, traces.inverters.rating > 0
-    hertz = band("frequency_band", frequency_band, FREQUENCY_BAND)
-    volts = band("voltage_band", voltage_band, VOLTAGE_BAND)
+    hertz = band("frequency_band", frequency_band, math.nan if criteria else FREQUENCY_BAND)
+    volts = band("voltage_band", voltage_band, math.nan if criteria else VOLTAGE_BAND)
     bands = {Limit.FREQUENCY: frequency_band, Limit.VOLTAGE: voltage_band}
     skipped = [limit for limit, given in bands.items() if given is None and not rated.any()]
-    limits = limit_table(table, traces.nominal_frequency, hertz, volts).simulated()
+    limits = limit_table(table, traces.nominal_frequency, hertz, volts, criteria).simulated()
     parts = limits.take(~np.isin(limits.limit, skipped)).by_limit()
-    found = [breach for part in parts for breach in _breaches(traces, part)]
+    found = in_order(breach for part in parts for breach in breaches_of(traces, part))
+    return Limits(found, int(rated.sum()), int((~rated).sum()), hertz, volts, criteria=criteria)
+
+
+def in_order(breaches: Iterable[Breach]) -> tuple[Breach, ...]:
+    """The earliest first, and then the worst."""
     order: dict[str, int] = {limit: k for k, limit in enumerate(Limit)}
-    found.sort(
-        key=lambda b: (b.time, order.get(b.limit, len(order)), -abs(b.value / (b.allowed or 1) - 1))
-    )
-    return Limits(tuple(found), int(rated.sum()), int((~rated).sum()), hertz, volts)
+
+    def place(b: Breach) -> tuple[float, int, float]:
+        return b.time, order.get(b.limit, len(order)), -abs(b.value / (b.allowed or 1) - 1)
+
+    return tuple(sorted(breaches, key=place))
 
 
-def utilisations(traces: Traces, frequency_band: float, voltage_band: float) -> dict[str, float]:
+def utilisations(traces: Traces, tested: Limits) -> dict[str, float]:
     """The largest of each limit: at any time, or at the end if it binds only once settled."""
     found: dict[str, float] = {Limit.RATING: 0.0, Limit.CURRENT: 0.0}
-    limits = limit_table(traces.inverters, traces.nominal_frequency, frequency_band, voltage_band)
+    bands = tested.frequency_band, tested.voltage_band
+    limits = limit_table(traces.inverters, traces.nominal_frequency, *bands, tested.criteria)
     for part in limits.simulated().by_limit():
-        used = np.nan_to_num(np.maximum(*map(part.utilisation, _extremes(traces, part))))
+        used = np.nan_to_num(np.maximum(*map(part.utilisation, extremes(traces, part))))
         name, most = Limit.named(part.limit[0]), float(used[-1 if part.settled[0] else 0 :].max())
         found[name] = max(found.get(name, 0.0), most)
+    for key, limit, worst, _, _, evidence in tested.findings:
+        if evidence == "simulated" and not math.isnan(worst):
+            # A voltage counts from 1 pu.
+            room = max(abs(1 - limit), 0.01) if "_min_" in key or "_max_" in key else limit
+            found.setdefault(key, 1 + (limit - worst if is_minimum(key) else worst - limit) / room)
     return found
 
 
-def _extremes(traces: Traces, limits: LimitTable) -> tuple[Floats, Floats]:
+def extremes(traces: Traces, limits: LimitTable) -> tuple[Floats, Floats]:
     """The least and the largest of each element's readings, for the rows of one limit."""
     owner, values = traces.reading(limits.quantity[0])
     owners, first = np.unique(owner, return_index=True)
@@ -201,9 +262,9 @@ def _extremes(traces: Traces, limits: LimitTable) -> tuple[Floats, Floats]:
     return least[:, columns], most[:, columns]
 
 
-def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
+def breaches_of(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
     """Of the rows of one limit."""
-    time, (least, most), settled = traces.time, _extremes(traces, limits), limits.settled[0]
+    time, (least, most), settled = traces.time, extremes(traces, limits), limits.settled[0]
     scale = np.maximum(np.abs(limits.centre), 1.0)
     excess = (np.maximum(most - limits.high, limits.low - least) - limits.slack) / scale
     excess[np.isnan(most) & (traces.power[:, limits.inverter] == 0)] = -np.inf  # It has left.
@@ -217,7 +278,7 @@ def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
             allowed = limits.lasts[row] if timed else SUSTAINED
             lasts = time - time[np.minimum(within + 1, len(time) - 1)] >= allowed
             # An overload that an event ends in time is allowed, even if it had settled.
-            stays = time == time[-1] if timed else _settled(traces, most[:, row])
+            stays = time == time[-1] if timed else has_settled(traces, most[:, row])
             if not (binds := binds & (lasts | stays)).any():
                 continue
             since = max(int(within[binds.argmax()]), 0)
@@ -227,7 +288,7 @@ def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
             Limit.named(limits.limit[row]),
             str(limits.element[row]),
             traces.inverters.bus[limits.inverter[row]],
-            _first_crossing(time[since:], excess[since:, row]),
+            first_crossing(time[since:], excess[since:, row]),
             float(worst),
             float((limits.low if low else limits.high)[row]),
             str(limits.unit[row]),
@@ -235,7 +296,7 @@ def _breaches(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
         )
 
 
-def _first_crossing(time: Floats, excess: Floats) -> float:
+def first_crossing(time: Floats, excess: Floats) -> float:
     """When an excess first turns positive, between the samples on either side."""
     after = int(np.argmax(~(excess <= _ROUNDING)))
     jumps = time[after] - time[after - 1] <= _INSTANT * time[-1]
@@ -244,7 +305,7 @@ def _first_crossing(time: Floats, excess: Floats) -> float:
     return float(np.interp(0, excess[after - 1 : after + 1], time[after - 1 : after + 1]))
 
 
-def _settled(traces: Traces, values: Floats) -> Bools:
+def has_settled(traces: Traces, values: Floats) -> Bools:
     """The last sample, and that before each event if the values had settled by then."""
     time, settled = traces.time, np.zeros(len(values), dtype=bool)
     settled[-1] = True

@@ -13,6 +13,7 @@ import numpy as np
 
 from droopcert.core.arrays import Floats
 from droopcert.core.caveats import objection_of
+from droopcert.core.criteria import Finding
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
 from droopcert.core.settings import tabled
@@ -73,6 +74,8 @@ class Run(Viewable):
     model: str = "angle"
     measured: Traces | Callable[[Run], Traces]
     """Use `traces`. The angle model works them out only when they are asked for."""
+    tested: Limits | None = None
+    """Use `limits`. With criteria, the model has tested them already."""
     frequency_band: float | None = None
     voltage_band: float | None = None
     """As given, each as a part of nominal. `limits` has those that were tested."""
@@ -91,11 +94,18 @@ class Run(Viewable):
 
     @cached_property
     def limits(self) -> Limits:
-        """The test of current limits, ratings, and the bands of frequency and voltage."""
+        """The test of current limits, ratings, the bands of frequency and voltage, and criteria."""
         bands, objection = (self.frequency_band, self.voltage_band), objection_of(self.notes)
+        if self.tested is not None:
+            return replace(self.tested, objection=objection)
         if bands == (None, None) and np.isnan(tabled(self.network, "rating", np.nan)).all():
             return Limits((), 0, self.network.n_inverters, objection=objection)
         return replace(check_limits(self.traces, *bands), objection=objection)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The worst value of each criterion, where it is, and whether it passes."""
+        return () if self.tested is None else self.tested.findings
 
     @property
     def within_limits(self) -> bool | None:
@@ -104,7 +114,7 @@ class Run(Viewable):
 
     def utilisation(self) -> dict[str, float]:
         """The highest utilisation of each limit by any inverter. The rating counts at the end."""
-        return utilisations(self.traces, self.limits.frequency_band, self.limits.voltage_band)
+        return utilisations(self.traces, self.limits)
 
     uses = utilisation
 
@@ -134,4 +144,6 @@ class Run(Viewable):
         described = self.limits.rated or (origin is not None and origin.tabled)
         if described and len(names) <= MOST_TABULATED:
             columns |= self.traces.columns()
+        elif isinstance(self.measured, Traces):
+            columns |= self.measured.feeder_columns()
         return columns

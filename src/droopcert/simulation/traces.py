@@ -1,14 +1,43 @@
-"""What a meter at each inverter would show during a run, in either model."""
+"""What meters would show during a run: at each inverter and, in the full model, on the feeder."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from droopcert.core.arrays import Complexes, Floats, Immutable, Ints, frozen
 from droopcert.core.inverters import Inverters
+
+
+class Customers(NamedTuple):
+    """The extremes at each time of the voltages that the criteria cover, in pu as meters read them.
+
+    They are over every load and device that has a supply, and any bus that takes a `power` event.
+    """
+
+    lowest: Floats
+    highest: Floats
+    lowest_at: NDArray[np.object_]
+    """Who has it, such as "Load.farm, phase 1"."""
+    highest_at: NDArray[np.object_]
+    lost: float
+    """MW of load that had a supply at the start, and has none at the end."""
+
+
+class Watched(NamedTuple):
+    """The voltage at a bus, as a meter reads it, or the current in a branch."""
+
+    quantity: str
+    """"voltage" or "current"."""
+    unit: str
+    """"pu", or "A" for a current where the file has voltage bases."""
+    phase: Ints
+    """The number of each conductor, which is 0 in a balanced model."""
+    values: Floats
+    """Shape (times, conductors). Zero with no supply."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +70,10 @@ class Traces(Immutable):
         frequency band includes.
     event_times : ndarray
         When anything that drives the run jumps or changes its speed.
+    customers : Customers or None
+        With criteria: the `lowest` and the `highest` voltage of any customer, and who has each.
+    watched : mapping of str to Watched
+        The buses and branches that were asked for. Each end of a transformer has its own.
     """
 
     inverters: Inverters
@@ -56,6 +89,8 @@ class Traces(Immutable):
     ripple: Floats | float = 0.0
     others: Mapping[str, tuple[Ints, Floats]] = field(default_factory=dict)
     """What only some kinds of device read, as `reading` gives it."""
+    customers: Customers | None = None
+    watched: Mapping[str, Watched] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<traces of {len(self.inverters.bus):,} inverters at {len(self.time):,} times>"
@@ -111,4 +146,15 @@ class Traces(Immutable):
                 columns[f"{bus}_loading_pct"] = 100 * self.loading[:, k]
             columns[f"{bus}_frequency_hz"] = self.frequency[:, k]
             columns[f"{bus}_voltage_pu"] = self.voltage[:, k]
+        return columns | self.feeder_columns()
+
+    def feeder_columns(self) -> dict[str, Any]:
+        """Those of the customers, and of what is watched."""
+        columns: dict[str, Any] = {}
+        if self.customers is not None:
+            columns["lowest_customer_pu"] = self.customers.lowest
+            columns["highest_customer_pu"] = self.customers.highest
+        for name, (quantity, unit, phases, values) in self.watched.items():
+            for phase, column in zip(phases.tolist(), values.T, strict=True):
+                columns[f"{name}_{quantity}{phase or ''}_{unit.lower()}"] = column
         return columns
