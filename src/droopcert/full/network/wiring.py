@@ -57,7 +57,7 @@ class Wiring:
         self.level = np.where(feeder.nominal > 0, feeder.nominal, bus_level(feeder, feeder.voltage))
         """The magnitude that is 1 pu at each node."""
 
-        of_bus = np.full(max(holder.max(), buses.max()) + 2, -1)  # PASSIVE finds the last.
+        of_bus = np.full(max(holder.max(), buses.max(initial=0)) + 2, -1)  # PASSIVE finds the last.
         of_bus[buses] = np.arange(len(buses))
         owner = np.where(joining.phase, of_bus[holder], -1)
         self.held = np.flatnonzero(owner >= 0)

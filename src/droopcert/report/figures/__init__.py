@@ -97,12 +97,15 @@ def _render(result: object, form: str, options: dict[str, Any]) -> bytes:
 def _whole_figure(result: object, options: dict[str, Any]) -> tuple[float, float]:
     """The size of a figure of its own, on which a run with ratings shows all its traces."""
     result = result.run if isinstance(result, StepStress) else result
-    if isinstance(result, Run) and result.limits.rated:
-        options.setdefault("kind", "inverters")
+    if isinstance(result, Run):
+        metered = result.model == "full" and result.traces.feeder_columns()
+        if result.limits.rated or metered:
+            options.setdefault("kind", "inverters")
+        if options.get("kind") == "inverters":
+            return simulation.size(result)
     if isinstance(result, DroopFront):
         options.setdefault("kind", "both")
-    sizes = {"inverters": simulation.SIZE, "both": fronts.SIZE}
-    return sizes.get(str(options.get("kind")), SIZE)
+    return fronts.SIZE if options.get("kind") == "both" else SIZE
 
 
 def _drawing(result: object, options: dict[str, Any]) -> Callable[[Axes], None]:

@@ -1,7 +1,8 @@
 """A simulation: its angles, and each inverter's power, current, frequency and voltage."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import cycle
 
 import numpy as np
@@ -19,6 +20,7 @@ from droopcert.report.page import down
 from droopcert.report.simulation import covered, headline
 from droopcert.simulation.run import Run
 from droopcert.simulation.starts import inverter_at
+from droopcert.simulation.traces import Watched
 
 NAMED, DRAWN = 4, 150
 """How many buses get a colour and a name, and how many a line. The rest lie in a band."""
@@ -64,8 +66,8 @@ def _angles(ax: Axes, run: Run, named: list[int], result: Result | None) -> None
     if result is not None:
         _envelope(ax, run, result)
     verdict, reason = headline(run)
-    if not run.limits.breaches:
-        reason = run.reason + "; it stays within every limit" * bool(run.within_limits)
+    if not (run.limits.breaches or run.limits.criteria):
+        reason = run.reason + "; the sources stay within every limit" * bool(run.within_limits)
     style.frame(ax, f"{verdict.capitalize()}: {reason}", "", "angle deviation (°)")
 
 
@@ -136,10 +138,16 @@ def inverters(
     buses: Sequence[str] | None = None,
     log_time: bool | None = None,
 ) -> None:
-    """The angles on `ax`, and six panels below it that take their room from it."""
+    """The angles on `ax`, and panels below it that take their room from it."""
     traces, limits = run.traces, run.limits
     named = _chosen(run, buses, np.nan_to_num(traces.peak_current) if limits.rated else None)
-    kw, kvar, current, loading, frequency, voltage = panels = style.panels(ax, 3, 2)
+    more = _feeder_panels(run)
+    panels = style.panels(ax, 3 + math.ceil(len(more) / 2), 2)
+    kw, kvar, current, loading, frequency, voltage = panels[:6]
+    if len(more) % 2:
+        panels.pop().remove()
+    for panel, draw in zip(panels[6:], more, strict=True):
+        draw(panel)
     _angles(ax, run, named, result)
     rated = np.where(traces.inverters.rating > 0, 1.0, np.nan)
     for panel, values, label in (
@@ -159,8 +167,9 @@ def inverters(
     else:
         for panel in (current, loading):
             panel.text(0.5, 0.5, "no rating is given", transform=panel.transAxes, ha="center")
-    either = np.array([-1, 1])
-    _bounds(frequency, traces.nominal_frequency * (1 + limits.frequency_band * either), near=True)
+    either, bands = np.array([[-1], [1]]), [limits.frequency_band]
+    bands += [each.limit / 100 for each in run.findings if each.name.endswith("frequency_pct")]
+    _bounds(frequency, traces.nominal_frequency * (1 + either * bands), near=True)
     _bounds(voltage, 1 + limits.voltage_band * either, near=True)
     ax.plot([], [], color=style.RED, linewidth=1, linestyle="-.", label="limit")
     if math.isfinite(limits.valid_until):
@@ -170,8 +179,53 @@ def inverters(
                 limits.valid_until, run.time[-1], color=style.RED, alpha=0.07, lw=0, label=label
             )
     style.legend(ax, below=18, ncols=4)
-    _time_axis(ax, run, log_time, frequency, voltage)
+    _time_axis(ax, run, log_time, *panels[-2:])
     ax.tick_params(labelbottom=True)
+
+
+def size(run: Run) -> tuple[float, float]:
+    """Of the figure of `inverters`."""
+    return SIZE[0], SIZE[1] + 1.9 * math.ceil(len(_feeder_panels(run)) / 2)
+
+
+def _feeder_panels(run: Run) -> list[Callable[[Axes], None]]:
+    """What draws the customers' voltages, and what is watched: a panel for each quantity."""
+    groups: dict[str, dict[str, Watched]] = {}
+    for name, each in run.traces.watched.items():
+        place = "bus" if each.quantity == "voltage" else "branch"
+        groups.setdefault(f"{place} {each.quantity} ({each.unit})", {})[name] = each
+    customers = [partial(_customers, run=run)] if run.traces.customers else []
+    return [*customers, *(partial(_watched, run.time, *group) for group in groups.items())]
+
+
+def _customers(ax: Axes, run: Run) -> None:
+    customers, criteria = run.traces.customers, run.limits.criteria
+    assert customers is not None
+    assert criteria is not None
+    ax.fill_between(run.time, customers.lowest, customers.highest, color=style.PALE, linewidth=0)
+    ax.plot(run.time, np.c_[customers.lowest, customers.highest], color=style.INK, linewidth=1.2)
+    style.frame(ax, "", "", "customers' voltage (pu)")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    low, high = ax.get_ylim()
+    for key, level in criteria.limits.items():
+        tested = any(each.name == key and each.evidence == "simulated" for each in run.findings)
+        if tested and ("_min_" in key or "_max_" in key):
+            # A settled limit is drawn at the end, where it applies.
+            first, room = 0.75 * key.startswith("settled"), max(high - low, 0.05)
+            if low - room <= level <= high + room:
+                ax.axhline(level, first, color=style.RED, linewidth=1, linestyle="-.", zorder=2)
+    ax.set_title("from the lowest to the highest", loc="right", fontsize=style.SMALL, pad=2)
+
+
+def _watched(time: Floats, label: str, watched: Mapping[str, Watched], ax: Axes) -> None:
+    for (name, each), colour in zip(watched.items(), cycle(style.SERIES)):
+        for k, phase in enumerate(each.phase.tolist()):
+            line = (*_PHASES, "-.")[min(max(phase - 1, 0), len(_PHASES))]
+            said = None if k else style.plain(name, 30)
+            ax.plot(time, each.values[:, k], line, color=colour, linewidth=1.2, label=said)
+    style.frame(ax, "", "", label)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    style.legend(ax, loc="best")
 
 
 def _currents(ax: Axes, run: Run, named: list[int], rated: Floats) -> None:
@@ -193,6 +247,6 @@ def _currents(ax: Axes, run: Run, named: list[int], rated: Floats) -> None:
 def _bounds(ax: Axes, levels: Floats, *, near: bool = False) -> None:
     """Lines at the limits. With `near`, not at those that would flatten the curves."""
     low, high = ax.get_ylim()
-    for level in levels.tolist():
+    for level in np.unique(levels).tolist():
         if not near or 2 * low - high <= level <= 2 * high - low:
             ax.axhline(level, color=style.RED, linewidth=1, linestyle="-.", zorder=2)
