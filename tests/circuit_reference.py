@@ -39,9 +39,10 @@ class Circuit:
         # The equations are linear, so they are solved once for every input.
         sizes = [len(sources.nodes), len(self.z), charged.sum(), len(rest), len(self.open.T), 1]
         inputs = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-        self.to_drop, *outputs = self._equations(*inputs)
+        self.to_voltage, *outputs = self._equations(*inputs)
+        self.to_drop = self.across @ self.to_voltage
         self.to_outputs, self.to_open = np.vstack(outputs), np.eye(len(rest))[free].T @ self.open
-        by_legs = inputs[3].T @ self.across.T
+        self.by_legs = by_legs = inputs[3].T @ self.across.T
         self.legs_to_drop, self.legs_to_outputs = self.to_drop @ by_legs, self.to_outputs @ by_legs
 
     def _branches(self, loads, opened, capacitors):
@@ -80,7 +81,7 @@ class Circuit:
         self.ease = self.omega * np.linalg.inv((self.z - self.z.conj().T) / 2j)
 
     def _equations(self, emf, current, charge, drawn, rising, grid):
-        """The loads' voltages, the states' rates, and each source's e, v and i in per unit."""
+        """The nodes' voltages, the states' rates, and each source's e, v and i in per unit."""
         free, held, star = self.free, self.sources.nodes, self.sources.star
         volts, amps, impedance = (
             getattr(self.sources, name)[:, None] for name in ("volts", "amps", "impedance")
@@ -99,7 +100,7 @@ class Circuit:
         charging = -self.omega * (self.elastance @ out[free] + 1j * charge)
         e, i, rise = emf - star @ emf, out[held] / amps, (self.paths.conj().T @ rate)[held] / amps
         v = e - impedance * i - impedance.imag / self.omega * rise
-        return self.across @ voltage, rate, charging, e, v, i
+        return voltage, rate, charging, e, v, i
 
     def solve(self, emf, stored, drawn, rising, gained, guess):
         """As `_equations`, where the loads have `gained` admittance and the nodes' `drawn` currents
@@ -107,7 +108,7 @@ class Circuit:
         one = np.ones((1, emf.shape[1]))
         inputs = np.concatenate([emf, stored, drawn, self.to_open.conj().T @ rising, one])
         drop = unloaded = self.to_drop @ inputs
-        outputs = self.to_outputs @ inputs
+        outputs, legs = self.to_outputs @ inputs, 0 * drop
         if gained.any():
             legs = guess.legs + 0 * drop
             for _ in range(200):
@@ -117,7 +118,18 @@ class Circuit:
                     break
             guess.legs, drop = legs, unloaded + self.legs_to_drop @ legs
             outputs += self.legs_to_outputs @ legs
+        self._solved = inputs, legs
         return drop, outputs[: len(stored)], *outputs[len(stored) :].reshape(3, *emf.shape)
+
+    def voltages(self):
+        """Of every node, as `solve` last found them: after a run, at each of its times."""
+        inputs, legs = self._solved
+        return self.to_voltage @ (inputs + self.by_legs @ legs)
+
+    def currents(self, branch):
+        """The same for the inductors of the branch with this name, out of each node."""
+        first, own = len(self.sources.nodes), np.flatnonzero(np.array(self.names) == branch)
+        return self.paths[own].conj().T @ self._solved[0][first + own]
 
     def carried(self, before, old, drawn):
         """The states of the circuit `before`, just after switching: flux and charge are kept."""

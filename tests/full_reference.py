@@ -369,11 +369,12 @@ class Reference:
         rate[:n], rate[real], rate[imaginary] = 1, -state[imaginary], state[real]
         return rate
 
-    def carried(self, before, state):
-        """A `state` of the reference `before`, just after switching to this one."""
+    def carried(self, before, state, drawn=0):
+        """A `state` of the reference `before`, just after switching to this one, with these
+        currents `drawn` at the nodes."""
         controls, stored, lagging = before._parts(state)
         generated = self.loads.across.T @ (self.loads.generator[:, 0] * lagging)
-        stored = self.circuit.carried(before.circuit, stored, generated)
+        stored = self.circuit.carried(before.circuit, stored, generated + drawn)
         return np.r_[controls, self._real(stored, lagging)]
 
 

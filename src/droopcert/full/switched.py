@@ -94,7 +94,8 @@ class SwitchedPlant:
         b_set, d_set = model.respond(
             len(self._set_points), set_points=np.eye(len(self._set_points))
         )
-        self._read, self._written = assembly.used
+        read, self._written = assembly.used
+        self._read = np.union1d(read, model.flux)  # The nodes' voltages need the flux.
         added = sparse.eye_array(assembly.output_count, format="csc")[:, self._written]
         b_added, d_added = map(np.hstack, zip(*model.by_columns("added", added), strict=True))
         self.matrices = (
