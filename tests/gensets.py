@@ -104,6 +104,8 @@ def waveforms(before, after, until, droop=0.03, **changes):
 
     def rates(_, y):
         speed, box, box_rate, first, second, throttle, lagged, efd, *engine = y[7:]
+        throttle = min(max(throttle, p["gov_min"]), p["gov_max"])
+        efd = min(max(efd, p["avr_min"]), p["avr_max"])
         i, theta, _, v = (each[..., 0] for each in phases(y[:, None]))
         v_d, v_q = 2 / 3 * v @ np.cos(theta), -2 / 3 * v @ np.sin(theta)
         applied = [v_d + speed * y[3], efd * rf / xad, 0, v_q - speed * y[0], 0, v.mean()]
@@ -129,5 +131,5 @@ def waveforms(before, after, until, droop=0.03, **changes):
     flux = inductance @ [-i_d, field / xad, 0, -i_q, 0, 0]
     start = np.r_[flux, 0, 1, 0, 0, 0, 0, torque, field, field, [torque] * stages]
     time = np.arange(0, until, 1e-3)
-    y = solve_ivp(rates, (0, until), start, t_eval=time, rtol=1e-4, atol=1e-6).y
+    y = solve_ivp(rates, (0, until), start, t_eval=time, rtol=2e-5, atol=1e-6).y
     return time, 60 * y[7], *phases(y)[2:]

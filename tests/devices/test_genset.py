@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from gensets import DATA, H, R, camp, gensets, mixed, waveforms
-from microgrids import two_units
+from gensets import DATA, H, R, X, camp, gensets, mixed, waveforms
+from microgrids import OMEGA, feeder_of, two_units
 
 import droopcert as dc
 from droopcert.core.caveats import warnings_of
 from droopcert.core.inverters import columns
 from droopcert.grid.der import starter_table
+from droopcert.grid.reduction import reduce
 from droopcert.io.tables.settings import write_starter
 
 SITE = """
@@ -70,7 +71,7 @@ def test_a_step_agrees_with_the_windings_waveforms(before, more, limits):
         waveforms(before, np.add(before, more), 1.29, **limits),
     )
     assert np.abs(np.interp(time, traces.time - 0.01, traces.frequency[:, 0]) - hertz).max() < (
-        0.015 * np.ptp(hertz)
+        0.003 * np.ptp(hertz)
     )
     turned = 2 * np.pi * np.cumsum(hertz) / 1000
     for k in (100, 500, 1200):
@@ -83,6 +84,13 @@ def test_a_step_agrees_with_the_windings_waveforms(before, more, limits):
         assert most == limits[column] if limits else most < DATA[column]
     held = {breach.limit for breach in run.limits.breaches} & {"field range"}
     assert bool(held) == (limits.get("avr_max") == 1.2)
+
+
+def test_an_offset_current_dies_with_the_armatures_time_constant():
+    """Without the voltage that the rotor's changing flux induces, it would hardly be damped."""
+    feeder = feeder_of(1, [], [(0, 0, None, -0.5, 0)], grid=1e-6j)
+    values = dc.modes(reduce(feeder, gensets("b0"))).spectrum.values
+    assert values[np.abs(values.imag).argmax()].real == pytest.approx(-OMEGA * R / X, rel=0.03)
 
 
 def test_unbalance_gives_the_rotor_a_ripple_and_can_be_limited():
@@ -102,11 +110,11 @@ def test_unbalance_gives_the_rotor_a_ripple_and_can_be_limited():
 
 def test_the_warning_of_usual_governor_data_has_the_dip_that_a_simulation_shows(site):
     warned = [text for text in warnings_of(dc.modes(site(SET))) if "no governor data" in text]
-    assert "about 6.9% (4.1 Hz)" in warned[0]
+    assert "about 6.8% (4.1 Hz)" in warned[0]
     assert not any("governor" in text for text in warnings_of(dc.modes(site(SET | {"gov_k": 8}))))
-    network = camp([1e-3], [1e-3], gensets("b0", frequency_droop=0))
-    run = dc.simulate(network, events=[(0, "power", "b0", -0.4)], until=2)
-    assert 1 - run.traces.frequency.min() / 60 == pytest.approx(0.069, rel=0.1)
+    network = camp([1e-3], [0.4], gensets("b0", frequency_droop=0))
+    run = dc.simulate(network, events=CLOSING, until=2)
+    assert 1 - run.traces.frequency.min() / 60 == pytest.approx(0.068, rel=0.05)
 
 
 def test_an_overloaded_engine_slows_down_and_a_set_that_is_motored_is_not_certified(site):
@@ -179,7 +187,8 @@ def test_data_out_of_order_gets_an_error_that_says_what_was_meant(site, given, s
 def test_a_data_sheet_is_read_with_its_primes(site, headers):
     row = {name: value for name, value in SET.items() if name != "x_pu"}
     row |= dict(zip(headers.split(","), (3.0, 0.2, 0.14, 1.8, 2.1, 14), strict=True))
-    found = device_of(site(row))
+    network = site(row | {"XL": 0.06, "X''q": 0.19, "X2": 0.17, "X0": 0.05, "Ta": 0.01})
+    assert (found := device_of(network)).leakage == 0.06
     read = found.xd, found.transient, found.impedance.imag, found.xq, found.field_time, found.d_time
     assert np.ravel(read) == pytest.approx([3.0, 0.2, 0.14, 1.8, 2.1, 0.02])
 

@@ -72,7 +72,7 @@ class Genset(Source):
     In the rotor's frame the current is i_q − j i_d, and the rotor's flux gives e″ = e_q − j e_d.
     With ω the speed in pu, and a = (X″ − X_l)/(X′d − X_l),
 
-        source = ω e″ + ė″/ω₀               e_q = a e′ + (1 − a) ψ
+        source = ω e″ − j ė″/ω₀             e_q = a e′ + (1 − a) ψ
         T″d0 ψ̇ = e′ − ψ − (X′d − X_l) i_d   T″q0 ė_d = (Xq − X″) i_q − e_d
         T′d0 ė′ = E_fd − e′ − (Xd − X′d) (i_d + (1 − a) T″d0 ψ̇/(X′d − X_l))
         2H ω̇ = torque − e_q i_q − e_d i_d
@@ -271,7 +271,7 @@ class Genset(Source):
         read = {"throttle": throttle, "field voltage": field}
         if not np.isnan(self.max_negative).all():
             read["negative sequence"] = x.three_phase * terminal.mean(terminal.current * x.phases)
-        source = x.phases * (rotor * ((1 + x.speed) * emf + induced))
+        source = x.phases * (rotor * ((1 + x.speed) * emf - 1j * induced))
         return Response(rates | governor | regulator, source, read)
 
     def limits(self, frequency_band: float, voltage_band: float) -> list[Bound]:

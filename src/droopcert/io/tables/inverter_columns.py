@@ -17,7 +17,7 @@ from droopcert.io.tables.columns import (
     words,
 )
 from droopcert.io.tables.inverter_rows import ROW_COLUMNS
-from droopcert.io.tables.inverter_terms import NAMEPLATE, other_terms
+from droopcert.io.tables.inverter_terms import NAMEPLATE, XL, other_terms
 from droopcert.io.tables.table import Source, Table, read_table
 from droopcert.io.tables.treatments import WHICH_DROOP
 
@@ -91,7 +91,7 @@ def inverter_columns() -> list[Column]:
     """Every column that is modelled."""
     declared = declared_columns()
     terms = [term.column for term in other_terms(declared)]
-    return [BUS, *terms, *NAMEPLATE, *ROW_COLUMNS, *_OTHERS, *declared]
+    return [BUS, *terms, *NAMEPLATE, *ROW_COLUMNS, *_OTHERS, *declared, XL]
 
 
 def inverter_table(source: Source) -> Table:

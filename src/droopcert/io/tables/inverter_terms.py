@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from droopcert.core.arrays import LARGEST, Floats
+from droopcert.core.nameplate import GENSET
 from droopcert.io.tables.cells import as_shown
-from droopcert.io.tables.columns import KW, PER_UNIT, Column, Exact
+from droopcert.io.tables.columns import KW, PER_UNIT, Column, Exact, key
 from droopcert.io.tables.table import Table
 
 ROUNDING = 0.02
@@ -40,6 +41,8 @@ NAMEPLATE = (
     Exact("z_pu", units=PER_UNIT, aliases=("impedance", "coupling impedance")),
 )
 """The first three are tested against the feeder. An impedance is divided between R and X."""
+XL = Exact("XL", units=PER_UNIT)
+"""REGFM_A1's coupling reactance, and a machine's leakage reactance."""
 
 
 class _Base(NamedTuple):
@@ -102,7 +105,13 @@ def in_declared_terms(table: Table, columns: Sequence[Column], frequency: float)
         with np.errstate(divide="ignore", invalid="ignore"):
             values = term.convert(given, _Base(kva, volts**2 / (1000 * kva), frequency))
         table = _filled(table, term.target, values, name)
-    return _divided(table, {c.name: c for c in columns}) if "z_pu" in table else table
+    named = {column.name: column for column in columns}
+    if XL.name in table:
+        machine = np.array([key(text) == GENSET for text in table.text("kind", optional=True)])
+        for target, rows in ("x_pu", ~machine), ("leakage_pu", machine):
+            given = np.where(rows, _sizes(table, XL.name, zero=True), np.nan)
+            table = _filled(table, named[target], given, XL.name)
+    return _divided(table, named) if "z_pu" in table else table
 
 
 def _sizes(table: Table, column: str, *, zero: bool = False) -> Floats:

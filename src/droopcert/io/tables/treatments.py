@@ -66,6 +66,8 @@ TREATMENTS = {
                   "DC voltage, min DC voltage, max DC voltage, DC voltage range, THD, "
                   "switching frequency, weight, dimensions, height, width, depth, enclosure, "
                   "IP rating, cooling, noise, warranty", "it has no part in the AC dynamics"),
+        _harmless("X''q, X2, X0, Ta, speed, poles, fuel, engine, alternator, insulation class",
+                  "a genset has X″d in every axis and sequence, and r_pu in place of Ta"),
         _overturns("phase phases conductor conductors", "conductors stand in the bus, as in 88.1. "
                    "Remove it", refused=True),
         _overturns("service enabled disabled status online offline forming following gfm gfl",
