@@ -70,9 +70,11 @@ def test_a_step_agrees_with_the_windings_waveforms(before, more, limits):
         run.traces,
         waveforms(before, np.add(before, more), 1.29, **limits),
     )
-    assert np.abs(np.interp(time, traces.time - 0.01, traces.frequency[:, 0]) - hertz).max() < (
-        0.003 * np.ptp(hertz)
-    )
+    error = np.interp(time, traces.time - 0.01, traces.frequency[:, 0]) - hertz
+    # The mean over 25 ms has none of the ripple.
+    error = np.abs(np.convolve(error, np.ones(25) / 25, "valid")).max() / np.ptp(hertz)
+    print(f"the frequency differs by {error:.2%} of its swing")
+    assert error < (0.001 if limits else 0.01)
     turned = 2 * np.pi * np.cumsum(hertz) / 1000
     for k in (100, 500, 1200):
         near = slice(k - 25, k + 25)

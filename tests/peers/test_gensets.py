@@ -61,7 +61,7 @@ object diesel_dg {{
 
 
 def gridlabd(folder, before, after, droop):
-    """The times since a step between these MW + j Mvar, and Hz and pu of voltage."""
+    """The times since a step between these MW + j Mvar, and Hz and pu as a meter reads it."""
     one, other = (f"{480**2 / 1e6 / np.conj(complex(power)):.9f}" for power in (before, after))
     (folder / "step.txt").write_text(f"{WHEN}00,{one}\n{WHEN}01.500000,{other}\n", "ascii")
     given = {"when": WHEN, "volts": VOLTS, "ohms": one, "h": H, "r": R, "x": X, "droop": droop}
@@ -75,23 +75,29 @@ def gridlabd(folder, before, after, droop):
         return np.array(rows, dtype=float).T
 
     (time, speed), (_, real, imag) = recorded("speed.csv"), recorded("volts.csv")
-    return time - 1.5, speed / (2 * np.pi), np.hypot(real, imag) / VOLTS
+    metered = np.hypot(real, imag) / VOLTS
+    for k in range(1, len(time)):
+        metered[k] += (metered[k - 1] - metered[k]) * np.exp(-120 * (time[k] - time[k - 1]))
+    return time - 1.5, speed / (2 * np.pi), metered
 
 
-@pytest.mark.parametrize(("step", "droop"), [(0.05 + 0.1j, 1e-4), (0.2 + 0.1j, 0.03)])
-def test_frequency_and_voltage_agree_with_gridlabd(tmp_path, peer, step, droop):
+@pytest.mark.parametrize(("step", "droop", "since"), [(0.05 + 0.1j, 1e-4, 0.05), (0.2, 0.03, 0.4)])
+def test_frequency_and_voltage_agree_with_gridlabd(tmp_path, peer, step, droop, since):
+    """GridLAB-D has no transformer voltage. After a step in kW it takes five T″q0 to pass."""
     peer("gridlabd")
     before = 0.3 + 0.1j
     time, *theirs = gridlabd(tmp_path, before, before + step, droop)
     network = camp([before], [step], gensets("b0", frequency_droop=droop))
     traces = dc.simulate(network, events=[(0.01, "close", "Line.0-1")], until=2.5).traces
-    later = (time > 0.05) & (time < 2.4)
+    later = (time > since) & (time < 2.4)
     errors = []
     for ours, other in zip((traces.frequency, traces.voltage), theirs, strict=True):
         error = np.interp(time, traces.time - 0.01, ours[:, 0]) - other
         errors.append(np.abs(error[later]).max() / np.ptp(other))
     print("of frequency and voltage:", np.round(errors, 4))
     assert max(errors) < 0.05
+    hertz = np.interp(time, traces.time - 0.01, traces.frequency[:, 0])
+    assert np.abs(hertz - theirs[0])[time < 2.4].max() < 0.01 * np.ptp(theirs[0])
 
 
 @pytest.mark.parametrize(("buses", "count"), [(6, 2), (30, 4)])
