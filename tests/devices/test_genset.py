@@ -8,7 +8,7 @@ from microgrids import OMEGA, feeder_of, two_units
 
 import droopcert as dc
 from droopcert.core.caveats import warnings_of
-from droopcert.core.inverters import columns
+from droopcert.core.inverter_columns import columns
 from droopcert.grid.der import starter_table
 from droopcert.grid.reduction import reduce
 from droopcert.io.tables.settings import write_starter

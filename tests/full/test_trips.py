@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from opendss_scripts import compile_directly
 
 import droopcert as dc
 from droopcert.core.case import Change
 from droopcert.grid.reduction import changed
-from opendss_scripts import compile_directly
 
 SITE = """
 New Circuit.works basekv=0.48 bus1=plant {source}

@@ -109,7 +109,6 @@ def test_the_unit_that_forms_the_files_island_is_never_free_generation(mill):
 def test_a_grid_following_row_leaves_generation_that_no_other_row_takes(mill):
     network = mill([SUN], FOLLOWING, ROW | {"bus": "hall #2"}, islanded=True)
     assert kilowatts(network) == pytest.approx([-20], abs=0.05)
-    assert "fixed generation" in notes(network, "assumed")
     added = FOLLOWING | {"bus": "yard", "element": "new", "p_kw": 25}
     network = mill([SUN], FOLLOWING | {"p_kw": 30}, added, ROW | {"bus": "hall #2"}, islanded=True)
     assert kilowatts(network) == pytest.approx([70 - 30 - 25], abs=0.05)
@@ -123,7 +122,7 @@ def test_a_grid_following_row_leaves_generation_that_no_other_row_takes(mill):
         ([ROW | {"element": "sell"}], "no storage, PV or generator 'sell'.*Storage.cell"),
         ([ROW | {"element": "Load.saw"}], "no storage, PV or generator"),
         ([ROW | {"element": "cell"}], "could be .*Give the full name"),
-        ([ROW | {"kind": "Motor"}], "motor is not modelled"),
+        ([ROW | {"kind": "turbine"}], "it must be genset or grid-following or"),
         ([FOLLOWING], "nothing forms a grid"),
         ([ROW | {"min_kw": 180}], "min_kw 180 and max_kw 150"),
     ],

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from commands import run
 
 import droopcert as dc
-from commands import run
 from droopcert.core.criteria import KEYS, PRESETS
 from droopcert.fleets.cache import key_of
 from droopcert.fleets.task import tasks_of

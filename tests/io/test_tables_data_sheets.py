@@ -12,7 +12,8 @@ import pytest
 from commands import run
 
 import droopcert as dc
-from droopcert.core.inverters import COLUMNS, Inverters, columns
+from droopcert.core.inverter_columns import columns
+from droopcert.core.inverters import COLUMNS, Inverters
 from droopcert.devices.grid_forming import GridForming
 from droopcert.devices.kinds import kinds
 from droopcert.full.droop import with_factor

@@ -11,7 +11,7 @@ from openpyxl import Workbook
 from openpyxl.styles import Font
 
 from droopcert import InputError
-from droopcert.core.inverters import columns
+from droopcert.core.inverter_columns import columns
 from droopcert.io.tables.inverter_columns import inverter_columns
 from droopcert.io.tables.inverters import read_inverters
 

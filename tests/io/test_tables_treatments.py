@@ -115,10 +115,9 @@ def test_all_unknown_columns_are_reported_at_once(read):
 @pytest.mark.parametrize(
     ("header", "yes", "no"), [("Grid forming (Y/N)", "Y", "N"), ("Grid-following", "", "yes")]
 )
-def test_a_row_that_forms_no_grid_is_only_generation(read, header, yes, no):
-    network = read(f"{header},p_kw", f"{yes},", ("pier", f"{no},30"))
-    assert network.inverters.labels == ("A (shed)",)
-    assert network.origin.case.feeder.loads.power.real.sum() == pytest.approx(0.02, abs=0.002)
+def test_a_row_that_forms_no_grid_is_grid_following(read, header, yes, no):
+    with pytest.raises(dc.InputError, match=r"row 3, column P-f droop .* A grid-following row has"):
+        read(f"{header},p_kw", f"{yes},", ("pier", f"{no},30"))
 
 
 def test_units_share_the_element_of_their_name(read, tmp_path):

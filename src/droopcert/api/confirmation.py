@@ -17,7 +17,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.network import Network
 from droopcert.full.certificate.evidence import devices_of, model_case
 from droopcert.full.certificate.requirements import Requirements
-from droopcert.full.plant import steady_state
+from droopcert.full.plant import steady_state, with_followers
 from droopcert.full.study.evaluator import FullEvaluator
 from droopcert.grid.reduction import Reducer
 from droopcert.io.step_proofs import feeder_record
@@ -36,9 +36,11 @@ def differences(proof: StepProof, scenarios: Scenarios, table: Inverters) -> lis
     """Each as a clause: all those of the description, or else those of the first case with any."""
     claim, count = proof.claim, len(scenarios.labels)
     given = feeder_record(scenarios.network, scenarios.files, proof.feeder.outages, count)
+    assert scenarios.network.origin is not None
+    feeder = scenarios.network.origin.feeder
     found = [
         *_of_feeder(given, proof.feeder),
-        *_of_devices(devices_of(table), proof.cases[0].devices),
+        *_of_devices(devices_of(with_followers(table, feeder)), proof.cases[0].devices),
     ]
     if found:
         return found

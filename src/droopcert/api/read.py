@@ -72,9 +72,10 @@ def read(
     >>> net.n_inverters, net.n_lines
     (5, 5)
     """
+    from droopcert.grid.followers import forming_rows
     from droopcert.grid.islands import find_island, isolated
     from droopcert.grid.reduction import reduce
-    from droopcert.grid.scheduling import forming_rows, with_dispatch
+    from droopcert.grid.scheduling import with_dispatch
 
     if not isinstance(islanded, bool | np.bool_):
         raise InputError(f"islanded must be True or False; got {islanded!r}")

@@ -12,6 +12,7 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+Texts = NDArray[np.str_]
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from droopcert.core.arrays import LARGEST, SMALLEST, Bools, Complexes, Floats, Immutable, Ints
+from droopcert.core.followers import Followers
 from droopcert.core.inverters import Inverters
 from droopcert.core.nameplate import Nameplate
 from droopcert.core.names import LineNames, Names, picked
@@ -234,7 +235,8 @@ class Feeder(Immutable):
     unscheduled: "Feeder | None" = None
     """The feeder as read, where an inverter table's dispatch has changed it."""
     schedule: Inverters | None = None
-    """That table, with its grid-following rows."""
+    """That table, with the rows that do not form the grid."""
+    followers: Followers | None = None
     nameplates: Mapping[str, Nameplate] = field(default_factory=dict)
     """What the file states of its generators, by their names in `loads`."""
     island: Island | None = None

@@ -194,7 +194,7 @@ class Inverters(Immutable):
         Parameter("current_limit_pu", "The current that no phase may ever exceed, on the rating",
                   units=_PER_UNIT, default=1.0, aliases=("max current", "overcurrent limit"),
                   symbols={"Imax": "pu", "ImaxF": "pu"}, combined=Combined.LEAST,
-                  if_absent="1, or 3 for a genset"),
+                  if_absent="1; 1.2 if grid-following; 3 for a genset"),
     )
     active_power: Floats = _declared(
         Parameter("p_kw", "Its dispatch: the active power that it delivers", units=_KW,
@@ -218,7 +218,7 @@ class Inverters(Immutable):
                   if_absent=f"`{GRID_FORMING}`"),
         blank="",
     )
-    own: Mapping[str, Floats] = field(default_factory=dict)
+    own: Mapping[str, Any] = field(default_factory=dict)
     """The columns that a kind of device declares for itself, by header and in their own units."""
 
     element: tuple[str, ...] = _declared(
@@ -270,12 +270,18 @@ class Inverters(Immutable):
     over every generator at its nodes."""
     inherited: tuple[str, ...] = _declared(blank="")
     """The fields that the file gave and the row did not, with spaces between them."""
+    supplied: tuple[str, ...] = _declared(blank="")
+    """Likewise those that neither gave, and that hold a usual value."""
     reserve: Floats = _declared(blank=0.0)
     """The state of charge at which its battery counts as empty."""
     standby: Floats = _declared(blank=0.0)
     """What it draws while its battery is idle."""
     unbuffered: Bools = _declared(blank=False)
     """It stores no energy, as with PV, so its limits on active power hold at all times."""
+    ports: Ints = _declared(blank=1)
+    """How many currents it draws, if it does not form the grid."""
+    has_phase: Bools = _declared(blank=True)
+    """False where its one port stands for all three phases of a balanced model."""
     # fmt: on
 
     def __post_init__(self) -> None:
@@ -303,15 +309,16 @@ class Inverters(Immutable):
         return replace(self, **columns, own={name: each[rows] for name, each in self.own.items()})
 
     def as_typed(self) -> Self:
-        """Without what it has inherited from a feeder file."""
-        fields_of = [names.split() for names in self.inherited]
+        """Without what it has inherited from a feeder file, or has been supplied with."""
+        fields_of = [f"{a} {b}".split() for a, b in zip(self.inherited, self.supplied, strict=True)]
         columns = {**vars(self), **self.own}
         cleared: dict[str, Any] = {
             name: np.where([name in own for own in fields_of], np.nan, columns[name])
             for name in {name for own in fields_of for name in own}
         }
         cleared["own"] = {name: cleared.pop(name, values) for name, values in self.own.items()}
-        return replace(self, **cleared, inherited=("",) * len(self.bus))
+        none = ("",) * len(self.bus)
+        return replace(self, **cleared, inherited=none, supplied=none)
 
     @property
     def has_frequency_droop(self) -> Bools:
@@ -339,15 +346,32 @@ PARAMETERS: Mapping[str, Parameter] = {
 
 
 def stacked(first: Inverters, second: Inverters) -> Inverters:
-    """The rows of both tables. The second has no columns of a kind's own."""
+    """The rows of both tables."""
     joined: dict[str, Any] = {
         name: column + other if isinstance(column, tuple) else np.concatenate([column, other])
         for name, column in vars(first).items()
         if name != "own"
         for other in [getattr(second, name)]
     }
-    gaps = np.full(len(second.bus), np.nan)
-    return Inverters(**joined, own={name: np.r_[each, gaps] for name, each in first.own.items()})
+    own = {
+        name: np.concatenate([_own(it, name, column.dtype.kind == "U") for it in (first, second)])
+        for name, column in {**first.own, **second.own}.items()
+    }
+    return Inverters(**joined, own=own)
+
+
+def with_supplied(table: Inverters, **filled: Any) -> Inverters:
+    """The table with these fields, marked as `supplied` where they fill a gap."""
+    new = {name: np.isnan(getattr(table, name)) & ~np.isnan(filled[name]) for name in filled}
+    said = (
+        " ".join([*old.split(), *(name for name in new if new[name][row])])
+        for row, old in enumerate(table.supplied)
+    )
+    return replace(table, **filled, supplied=tuple(said))
+
+
+def _own(table: Inverters, column: str, is_text: bool) -> Any:
+    return table.own.get(column, np.full(len(table.bus), "" if is_text else np.nan))
 
 
 def or_default(table: Inverters, parameter: str | Parameter) -> Any:
@@ -355,39 +379,10 @@ def or_default(table: Inverters, parameter: str | Parameter) -> Any:
     declared = PARAMETERS[parameter] if isinstance(parameter, str) else parameter
     if name := next((name for name, each in PARAMETERS.items() if each is declared), None):
         values = getattr(table, name)
+    elif declared.allowed is Allowed.TEXT:
+        values = _own(table, declared.column, is_text=True)
     else:
-        values = table.own.get(declared.column, np.full(len(table.bus), np.nan)) / declared.per_unit
+        values = _own(table, declared.column, is_text=False) / declared.per_unit
     if declared.allowed is Allowed.TEXT:
         return values
     return np.where(np.isnan(values), declared.default, values)
-
-
-def columns(table: Inverters) -> dict[str, Any]:
-    """The columns of a table that say anything, by their headers and in their units."""
-    coupled = table.impedance != 0
-    found: dict[str, Any] = {"name": table.name, "bus": table.bus}
-    for name in COLUMNS:
-        values = getattr(table, name)
-        if name == "impedance":
-            found["r_pu"] = np.where(coupled, values.real, np.nan)
-            found["x_pu"] = np.where(coupled, values.imag, np.nan)
-        else:
-            found[PARAMETERS[name].column] = _as_typed(values, PARAMETERS[name].per_unit)
-    found |= table.own
-    return {header: values for header, values in found.items() if _says_anything(values)}
-
-
-def _says_anything(values: Any) -> bool:
-    if isinstance(values, tuple) or values.dtype == bool:
-        return any(values)
-    return not np.isnan(values).all()
-
-
-def _as_typed(values: Any, per_unit: float) -> Any:
-    """In the column's unit, without the last-digit noise of the two conversions."""
-    if per_unit == 1:
-        return values
-    tidy = per_unit * values
-    given = np.isfinite(tidy)
-    tidy[given] = [float(f"{value:.15g}") for value in tidy[given].tolist()]
-    return np.where(tidy / per_unit == values, tidy, per_unit * values)

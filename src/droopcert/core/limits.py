@@ -16,6 +16,10 @@ FREQUENCY_BAND, VOLTAGE_BAND = 0.02, 0.10
 """Either side of nominal, as a part of it."""
 METER_LAG = 0.5
 """Cycles. A limit on voltage is on what a meter reads: the magnitude, through this lag."""
+TERMINAL_CURRENT, TERMINAL_VOLTAGE = "terminal current", "terminal voltage"
+"""What a device that does not form the grid reads at each of its ports."""
+TERMINAL_KW, TERMINAL_KVAR = "terminal kW", "terminal kvar"
+METERED = ("voltage", TERMINAL_VOLTAGE)
 
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
 LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
@@ -61,6 +65,18 @@ class Bound(NamedTuple):
     slack: Floats | float = 0.0
     """Above zero for a `settled` reading that, on the grid, returns to its dispatch after any
     step. That dispatch may be at the limit, or beyond it by this much."""
+
+
+class Trip(NamedTuple):
+    """One protective setting of some devices. A device trips once any of its readings of `quantity`
+    has been beyond `edge` for these `seconds`."""
+
+    setting: str
+    quantity: str
+    unit: str
+    above: bool
+    edge: Floats
+    seconds: Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,10 @@ class Parameter:
     if_absent: str = ""
     """The default in words, where no one number says it."""
     combined: Combined = Combined.OWN_RULE
+    choices: tuple[str, ...] = ()
+    """What a kind's own column of text may say."""
+    mistaken: tuple[str, ...] = ()
+    """The columns of other kinds that are likely to be filled in its place."""
     aliases: tuple[str, ...] = ()
     """Other names, which take a unit as the column's own name does."""
     symbols: Mapping[str, str] = field(default_factory=dict)

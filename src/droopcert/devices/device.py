@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.core.inverters import Inverters, or_default
 from droopcert.core.limits import Bound, Limit
 from droopcert.core.parameters import Parameter
@@ -40,6 +40,8 @@ class Terminal(NamedTuple):
     for it, and so has a balanced model, whose one conductor stands for three."""
     saturates: bool = False
     """It is in a simulation, where the `limited` block acts."""
+    phase: Any = 1.0
+    """For a `Follower`, each port's direction in the positive sequence: 1, a² and a."""
 
     def mean(self, values: Value) -> Value:
         """Over each device's conductors."""
@@ -58,6 +60,8 @@ class Role(Enum):
     OTHER = auto()
     ANGLE = auto()
     """A source's angle against the nominal frequency. Its rate is the source's frequency."""
+    LEAD = auto()
+    """An angle in the island's frame, so its rate includes −`frame_speed`."""
     VOLTAGE = auto()
     """A part of a voltage control, which counts in the `voltage_share` of a mode."""
 
@@ -84,7 +88,7 @@ class Device(ABC):
     """All the devices of one kind. Parameters have the axes (devices, 1).
 
     The circuit has two kinds of port. A `Source` or a capacitor sets a voltage, behind any
-    impedance. Any other device draws a current, and that current is its first state.
+    impedance. A `Follower` or the recovery of a load draws a current.
     """
 
     set_points: ClassVar[tuple[str, ...]] = ()
@@ -111,61 +115,51 @@ class Device(ABC):
 
 
 def setting(*parameters: Parameter) -> Any:
-    """A field of a `Source`, and the columns of the inverter table that it is made from."""
+    """A field of a `Unit`, and the columns of the inverter table that it is made from."""
     return field(metadata={"parameters": parameters})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Source(Device, Capability):
-    """A kind of device that a row of the inverter table can be: a voltage behind an impedance.
+class Unit(Device, Immutable):
+    """A kind of device that a row of the inverter table can be.
 
-    A subclass is known to the table's `kind` column as soon as it is defined. It has one state
-    with the role `ANGLE`. Its first two set points are those of its power and its voltage.
+    A subclass is known to the table's `kind` column as soon as it is defined.
     """
 
-    KINDS: ClassVar[dict[str, type["Source"]]] = {}
+    KINDS: ClassVar[dict[str, type["Unit"]]] = {}
     kind: ClassVar[str]
-    set_points: ClassVar[tuple[str, ...]] = ("set_power", "set_voltage")
 
     omega: float
     """The nominal frequency ω₀, in rad/s."""
-    rated: Bools
-    impedance: Complexes
-    current_limit: Floats
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "kind"):
-            Source.KINDS[cls.kind] = cls
+            Unit.KINDS[cls.kind] = cls
 
     @classmethod
     def parameters(cls) -> tuple[Parameter, ...]:
-        """The columns that it reads, beside those that every source has."""
+        """The columns that it reads, beside those that every source or every follower has."""
         return tuple(each for f in fields(cls) for each in f.metadata.get("parameters", ()))
 
     @classmethod
     def of(cls, table: Inverters, frequency: float) -> Self:
         """Every row of a table, with each default filled in. The `frequency` is in hertz."""
-        return cls(
-            omega=2 * math.pi * frequency,
-            rated=table.rating > 0,
-            impedance=table.impedance,
-            current_limit=or_default(table, "current_limit"),
-            **Capability.read(table),
-            **{
-                f.name: or_default(table, f.metadata["parameters"][0])
-                for f in fields(cls)
-                if f.metadata
-            },
-        )
+        settings = {
+            f.name: or_default(table, f.metadata["parameters"][0])
+            for f in fields(cls)
+            if f.metadata
+        }
+        return cls(omega=2 * math.pi * frequency, **cls._common(table) | settings)
+
+    @classmethod
+    @abstractmethod
+    def _common(cls, table: Inverters) -> dict[str, Any]:
+        """The fields that are no `setting`."""
 
     def take(self, rows: Ints | Bools) -> Self:
         """These devices, with their parameters as columns."""
         arrays = {f.name: value for f in fields(self) if np.ndim(value := getattr(self, f.name))}
         return replace(self, **{name: value.reshape(-1, 1)[rows] for name, value in arrays.items()})
-
-    @abstractmethod
-    def scaled(self, factor: float) -> Self:
-        """With its active-power droop gain times `factor`."""
 
     def faults(self) -> list[tuple[Bools, str]]:
         """Settings that cannot go together: who has them, and the cause and the remedy."""
@@ -174,6 +168,38 @@ class Source(Device, Capability):
     def warnings(self) -> list[tuple[int, str]]:
         """What every result should say of its settings, each with one device that it is about."""
         return []
+
+    @property
+    def lags(self) -> tuple[Floats, ...]:
+        """The time constants of any first-order lags, from which the loads' own is kept apart."""
+        return ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(Unit, Capability):
+    """A row that forms the grid: a voltage behind an impedance.
+
+    It has one state with the role `ANGLE`. Its first two set points are those of its power and
+    its voltage.
+    """
+
+    set_points: ClassVar[tuple[str, ...]] = ("set_power", "set_voltage")
+
+    rated: Bools
+    impedance: Complexes
+    current_limit: Floats
+
+    @classmethod
+    def _common(cls, table: Inverters) -> dict[str, Any]:
+        return Capability.read(table) | {
+            "rated": table.rating > 0,
+            "impedance": table.impedance,
+            "current_limit": or_default(table, "current_limit"),
+        }
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Self:
+        """With its active-power droop gain times `factor`."""
 
     def cautions(self, droop_margin: Callable[[], float]) -> list[tuple[Bools, str]]:
         """Warnings that depend on how near the plant is to instability, and whom each is about."""
@@ -191,11 +217,6 @@ class Source(Device, Capability):
         Any other source is balanced, and takes its share of an island's load.
         """
         return False
-
-    @property
-    def lags(self) -> tuple[Floats, ...]:
-        """The time constants of any first-order lags, from which the loads' own is kept apart."""
-        return ()
 
     def voltage_set_point(self, asked: Floats, reactive: Floats, terminal: Terminal) -> Floats:
         """The set point at which it holds the voltage `asked` while delivering `reactive` power."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import import_module
 from pkgutil import iter_modules
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,31 +15,42 @@ from droopcert.core.errors import InputError
 from droopcert.core.inverters import GRID_FORMING, PARAMETERS, Inverters
 from droopcert.core.limits import FREQUENCY_BAND, VOLTAGE_BAND, Bound, LimitTable
 from droopcert.core.parameters import Parameter
-from droopcert.devices.device import Source
+from droopcert.devices.device import Source, Unit
+from droopcert.devices.follower import Follower
+
+_Kind = TypeVar("_Kind", bound=Unit, covariant=True)
 
 
-class Rows(NamedTuple):
+class RowsOf(NamedTuple, Generic[_Kind]):
     """The rows of a table that are of one kind."""
 
     rows: Ints
-    device: Source
+    device: _Kind
+
+
+Rows = RowsOf[Source]
 
 
 @cache
-def kinds() -> Mapping[str, type[Source]]:
-    """Every kind of source by its name: those of this package, and any that a program defines."""
+def kinds() -> Mapping[str, type[Unit]]:
+    """Every kind by its name: those of this package, and any that a program defines."""
     for module in iter_modules(devices.__path__):
         import_module(f"{devices.__name__}.{module.name}")
-    return Source.KINDS
+    return Unit.KINDS
+
+
+def following_kinds() -> dict[str, type[Follower]]:
+    """Those that do not form the grid."""
+    return {name: kind for name, kind in kinds().items() if issubclass(kind, Follower)}
 
 
 def own_parameters() -> list[Parameter]:
-    """The columns that kinds of source declare in their own files."""
+    """The columns that kinds of device declare in their own files."""
     declared = (parameter for kind in kinds().values() for parameter in kind.parameters())
     return list({p.column: p for p in declared if p not in PARAMETERS.values()}.values())
 
 
-def sources(table: Inverters, frequency: float) -> list[Rows]:
+def units(table: Inverters, frequency: float) -> list[RowsOf[Unit]]:
     """The devices of a table, on a feeder whose nominal `frequency` is in hertz."""
     named, found = np.array([kind or GRID_FORMING for kind in table.kind]), []
     for name in dict.fromkeys(named.tolist()):
@@ -49,11 +60,23 @@ def sources(table: Inverters, frequency: float) -> list[Rows]:
                 f"{table.places[rows[0]]}: the kind {name!r} is not defined in this process. "
                 "Import the file that defines it."
             )
-        found.append(Rows(rows, device := kinds()[name].of(table, frequency).take(rows)))
+        own = table.take(rows) if len(rows) < len(named) else table
+        device = kinds()[name].of(own, frequency).take(np.arange(len(rows)))
+        found.append(RowsOf(rows, device))
         for wrong, cause in device.faults():
             if wrong.any():
                 raise InputError(f"{table.places[rows[wrong.argmax()]]}: {cause}.")
     return found
+
+
+def sources(table: Inverters, frequency: float) -> list[Rows]:
+    """Those of the `units` that form the grid."""
+    return [RowsOf(rows, it) for rows, it in units(table, frequency) if isinstance(it, Source)]
+
+
+def followers(table: Inverters, frequency: float) -> list[RowsOf[Follower]]:
+    """Those that do not."""
+    return [RowsOf(rows, it) for rows, it in units(table, frequency) if isinstance(it, Follower)]
 
 
 def by_row(devices: Sequence[Rows], name: str) -> Any:
@@ -76,8 +99,8 @@ def limit_table(
     order: dict[str, int] = {}
     columns = [
         np.broadcast_arrays(order.setdefault(bound.limit, len(order)), rows, *map(np.ravel, bound))
-        for rows, device in sources(table, frequency)
-        for bound in _bounds(device, frequency_band, voltage_band) + _demanded(device, criteria)
+        for rows, device in units(table, frequency)
+        for bound in _bounds(device, criteria, frequency_band, voltage_band)
     ]
     number, inverter, *others = map(np.concatenate, zip(*columns, strict=True))
     limits = LimitTable(np.array(table.labels)[inverter], inverter, *others)
@@ -92,13 +115,16 @@ def limit_table(
     return limits
 
 
-def _bounds(device: Source, *bands: float) -> list[Bound]:
+def _bounds(device: Unit, criteria: Criteria | None, *bands: float) -> list[Bound]:
+    if isinstance(device, Follower):
+        return device.limits()
+    assert isinstance(device, Source)
     bounds = device.limits(*bands)
     names = {bound.limit for bound in bounds}
     for usual in Source.limits(device, *bands):
         if usual.limit not in names:
             raise TypeError(f"the limits of a {device.kind} leave out the {usual.limit}")
-    return bounds
+    return bounds + _demanded(device, criteria)
 
 
 def _demanded(device: Source, criteria: Criteria | None) -> list[Bound]:

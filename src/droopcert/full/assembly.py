@@ -7,7 +7,6 @@ steady state and for simulation, and traced for its Jacobian and for its nonline
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
@@ -15,74 +14,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.errors import InternalError
 from droopcert.core.limits import LimitTable
-from droopcert.devices.device import Device, Response, Role, Terminal
-from droopcert.devices.kinds import Rows
+from droopcert.devices.device import Response, Role, Terminal
+from droopcert.devices.follower import Follower
+from droopcert.full.bank import Bank
 from droopcert.numerics.tape import Split, Tape
 from droopcert.numerics.trace import Entries, Traced, Value, Variables
 
 NONE = -1
 """The place of a value that is constant, or that nothing reads."""
-
-
-class Conductors(NamedTuple):
-    """The sources' conductors. Phasors are resolved along `axis`, a column an operating point."""
-
-    inverter: Ints
-    """Of each, ascending."""
-    axis: Complexes
-    source: Complexes
-    current: Complexes
-    voltage: Complexes
-
-
-@dataclass(frozen=True, eq=False)
-class Bank:
-    """The devices of one kind, with their terminals and initial values at an operating point."""
-
-    device: Device
-    terminal: Terminal
-    values: dict[str, Any]
-    island: Ints
-    """Of each device, or -1 on the grid."""
-    owner: Ints
-    """Each device's row in the inverter table, or -1."""
-    port: Ints
-    """Each conductor's place among the circuit's ports, or -1. Shape (conductors, devices)."""
-    axis: Value = 1.0
-    """The direction along which the circuit resolves each port's phasors."""
-    has_phase: Value = False
-    """Each device's conductors are real phases, so that its measured power may ripple."""
-
-    @classmethod
-    def of(
-        cls, devices: Rows, conductors: Conductors, island: Ints, frames: Floats | None = None
-    ) -> Self:
-        """Sources in the steady state, with the phasors in frames at these angles, or at zero.
-
-        One with fewer conductors than the others repeats its last.
-        """
-        first = np.searchsorted(conductors.inverter, devices.rows)
-        count = np.bincount(conductors.inverter)[devices.rows]
-        slot = np.arange(count.max())[:, None]
-        port = first + np.minimum(slot, count - 1)
-        axis, source, current, voltage = (part[port] for part in conductors[1:])
-        share, none = ((slot < count) / count)[..., None], np.zeros((1, len(count), 1))
-        angle = none if frames is None else frames[None, devices.rows]
-        terminal = Terminal(axis * voltage, axis * current, axis * source, angle, none, share)
-        values = devices.device.initialize(terminal)
-        return cls(devices.device, terminal, values, island[devices.rows], devices.rows, port, axis)
-
-    def column(self, k: int) -> Self:
-        """At one of its operating points."""
-
-        def taken(value: Value) -> Value:
-            return value[..., k, None] if np.ndim(value) and value.shape[-1] > 1 else value
-
-        values = {name: taken(value) for name, value in self.values.items()}
-        return replace(self, terminal=Terminal(*map(taken, self.terminal)), values=values)
 
 
 class Place(NamedTuple):
@@ -95,7 +37,7 @@ class Place(NamedTuple):
 
 
 class Assembly:
-    """Some `banks` on a circuit with this many conductors, loads' ports and islands.
+    """Some `banks` on a circuit with this many conductors, ports that draw a current, and islands.
 
     The inputs x are the states, each island's `frame_angle` and `frame_speed`, the ports' `source`,
     `current` and `voltage`, and the set points. An angle among the states counts from its frame's.
@@ -134,7 +76,7 @@ class Assembly:
 
     @cached_property
     def owner(self) -> Ints:
-        """The source whose state or set point each input is, or -1."""
+        """The row whose state or set point each input is, or -1."""
         owner = np.full(self.size + 1, NONE)
         for place in self.states + self.set_points:
             owner[place.at] = place.bank.owner
@@ -352,12 +294,14 @@ class _Wired:
             values[self.angle] = values[self.angle] + terminal["frame_angle"]
         if np.ndim(carrier) or carrier:
             terminal["carrier"] = carrier * bank.has_phase
-        seen = Terminal(**terminal)
-        return seen, bank.device.equations(SimpleNamespace(**values), seen)
+        seen, named = Terminal(**terminal), SimpleNamespace(**values)
+        if isinstance(bank.device, Follower):
+            seen = seen._replace(current=bank.device.current(named, seen))
+        return seen, bank.device.equations(named, seen)
 
 
 class Readings(NamedTuple):
-    """The readings of one quantity: one for each source, or for each of its conductors."""
+    """The readings of one quantity: one for each row, or for each of its conductors."""
 
     owner: Ints
     """Of each, ascending."""

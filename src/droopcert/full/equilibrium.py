@@ -14,7 +14,9 @@ from scipy import linalg
 from droopcert.core.arrays import Bools, Complexes, Floats
 from droopcert.core.inverters import Inverters
 from droopcert.devices.kinds import Rows, by_row
-from droopcert.full.assembly import Assembly, Bank, Conductors, joined
+from droopcert.full.assembly import Assembly, joined
+from droopcert.full.bank import Bank, Conductors
+from droopcert.full.followers import steady_currents
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.numerics.trace import direction
@@ -37,7 +39,12 @@ def needs_solving(wiring: Wiring, devices: Sequence[Rows]) -> bool:
     grounding = wiring.grounding
     rewired = wiring.without_neutral.any() or grounding.ungrounded.any()
     rewired = rewired or (grounding.star >= 0).any()
-    return bool(rewired or grounding.banks.size or not by_row(devices, "tied").all())
+    return bool(
+        rewired
+        or grounding.banks.size
+        or wiring.followers.live.size
+        or not by_row(devices, "tied").all()
+    )
 
 
 def initialize(
@@ -65,9 +72,11 @@ def initialize(
     last, pace = np.full(len(going), np.inf), np.ones(len(going))
     scale = np.fmax(np.abs(steady.drop), _FAINT * wiring.level[wiring.feeder.loads.node])
     scale = np.where(scale > 0, scale, 1.0)[:, None]
+    swing = 0 * (wiring.followers.across @ voltage)
     for _ in range(_ITERATIONS):
         drop = wiring.across @ voltage
-        fed = steady.fed(voltage, quotient(law.power(nominal, np.abs(drop)), drop).conj())
+        loads = quotient(law.power(nominal, np.abs(drop)), drop).conj()
+        fed = steady.fed(voltage, loads, steady_currents(wiring.followers, voltage, nominal))
         change = steady.drawing(fed)
         current = steady.gather @ (fed + steady.matrix @ change) / wiring.share[:, None]
         one = int(np.flatnonzero(going)[going.sum() // 2])
@@ -83,7 +92,10 @@ def initialize(
         found[:, upright], going = voltage[:, upright], going & ~done & (size < 1e3)
         if not going.any():
             break
-        last, pace = size, np.where(size > last, np.maximum(pace / 2, 1 / 8), pace)
+        # A follower that holds its voltage, or has little impedance, makes each step overshoot.
+        swing, earlier = wiring.followers.across @ change, swing
+        overshoots = ((swing * earlier.conj()).real.sum(axis=0) < 0) & (size > last / 2)
+        last, pace = size, np.where((size > last) | overshoots, np.maximum(pace / 2, 1 / 8), pace)
     return found
 
 
@@ -208,7 +220,8 @@ class _Sources:
         drop, impedance = wiring.across @ voltage, wiring.impedance[:, None]
         loads = quotient(wiring.feeder.loads.law.power(nominal, np.abs(drop)), drop).conj()
         source = self.part_of(voltage)
-        current = (wiring.delivered(voltage, steady.fed(voltage, loads)) / source).conj()
+        fed = steady.fed(voltage, loads, steady_currents(wiring.followers, voltage, nominal))
+        current = (wiring.delivered(voltage, fed) / source).conj()
         terminal = (source - impedance * current) * axis
         first = terminal[np.searchsorted(wiring.inverter, wiring.inverter)]
         phase = np.exp(1j * _SECTOR * np.round(np.angle(terminal / first) / _SECTOR))

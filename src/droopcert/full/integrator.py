@@ -249,6 +249,7 @@ class Integrator:
         if slipped.max() > 2 * np.pi:
             raise Stopped(f"the inverter at bus {name(int(slipped.argmax()))} has lost synchronism")
         voltage = 1 + joined(change, model.assembly.voltage[:, model.circuit.conductors :])
+        voltage = voltage[: len(model.circuit.loads.power)]
         low = (np.abs(voltage) < LOWEST) & ~model.circuit.loads.generator
         # The notch after a switching is as deep, but no load has time to answer it.
         if (np.abs(joined(change, model.recovery)[low]) > 1).any():

@@ -65,13 +65,14 @@ def linear_model(plant: Plant, buses: Iterable[str]) -> LinearModel:
 
     # python-control takes no dot in a name.
     names = [name.replace(".", "_") for name in plant.network.inverter_names]
+    following = [name.replace(".", "_") for name in plant.rows.bus[len(names) :]]
     loaded = [name.replace(".", "_") for name in picked(feeder.bus_names, at)]
     return LinearModel(
         A=np.block([[model.A, b - b_rate @ lag], [before[0], -lag]]),
         B=np.block([[b_set, b_rate @ lag], [before[1], lag]]),
         C=_metered(plant, np.hstack([model.C, d - d_rate @ lag])),
         D=_metered(plant, np.hstack([d_set, d_rate @ lag])),
-        states=_state_names(model, names) + _named(("drawn_mw", "drawn_mvar"), loaded),
+        states=_state_names(model, names + following) + _named(("drawn_mw", "drawn_mvar"), loaded),
         inputs=_named(("set_mw", "set_voltage_pu"), names)
         + _named(("load_mw", "load_mvar"), loaded),
         outputs=_named(_OUTPUTS, names),

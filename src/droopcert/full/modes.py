@@ -139,6 +139,8 @@ class FullModes(Modes):
         when first asked for.
     load_share : ndarray
         The part of each mode that lies in the recovery of loads.
+    follower_shares : ndarray
+        The same for each device that does not form the grid, with a column for each.
     plant : Plant
         The steady state, with each inverter's `power` (MW + j Mvar), `loading` (a part of its
         rating), largest phase `current` (pu) and terminal `voltage` (pu).
@@ -154,6 +156,7 @@ class FullModes(Modes):
     plant: Plant
     spectrum: Spectrum
     load_share: Floats
+    follower_shares: Floats
 
     def __repr__(self) -> str:
         return f"<{self.stability} in the full model: {self.reason}>"
@@ -181,6 +184,10 @@ class FullModes(Modes):
 
     def buses(self, mode: int, most: int = 3) -> tuple[str, ...]:
         """The buses that take the largest part in a mode, or "the loads" if these have most."""
+        if (shares := self.follower_shares[mode]).sum() > 0.5:
+            largest = np.argsort(-shares, kind="stable")[:most]
+            largest = largest[shares[largest] > 0.1 * shares.max()]
+            return picked(self.plant.rows.labels, len(self.plant.table.bus) + largest)
         return ("the loads",) if self.load_share[mode] > 0.5 else super().buses(mode, most)
 
     def linear_model(self, buses: Iterable[str] = ()) -> LinearModel:
@@ -222,6 +229,7 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     shown = shown[notable(spectrum.values[shown], count)]
     shares = shares[:, shown]
     participation = (_owners(plant, model) @ shares).T
+    following = np.arange(len(plant.table.bus), len(plant.rows.bus))[:, None]
     voltages = [place.at.ravel() for place in model.assembly.states if place.role is Role.VOLTAGE]
     in_voltages = shares[np.isin(model.kept, np.concatenate([[], *voltages]))].sum(axis=0)
     reasons = {
@@ -241,6 +249,7 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
         plant=plant,
         spectrum=spectrum,
         load_share=in_loads[shown],
+        follower_shares=((model.assembly.owner[model.kept] == following) @ shares).T,
     )
 
 
@@ -262,11 +271,11 @@ def _spectrum(model: Model, values: Complexes) -> tuple[Spectrum, np.ndarray]:
 
 
 def _owners(plant: Plant, model: Model) -> Floats:
-    """Each inverter's part in each state. That in a load's is next to none."""
+    """Each inverter's part in each state. That in a load's or a follower's is next to none."""
     each = np.arange(len(plant.table.bus))[:, None]
     parts = np.maximum(model.assembly.owner[model.kept] == each, 0.0)
     conductors = plant.ports.circuit.inverter
     flux = (conductors == each) @ np.abs(plant.ports.basis[: len(conductors)]) ** 2
     parts[:, model.flux], parts[:, model.recovery] = flux[:, None] + 1e-12, 1e-12
-    parts[:, model.charge] = 1e-12
+    parts[:, model.charge] = parts[:, model.assembly.owner[model.kept] >= len(each)] = 1e-12
     return np.asarray(parts)

@@ -60,8 +60,8 @@ class NodeReader:
         circuit = (
             joined(x, model.flux),
             joined(x, assembly.source),
-            joined(x, model.recovery),
-            joined(rates, model.recovery),
+            model.drawing @ x[: len(rates)],
+            model.drawing @ rates,
             x[assembly.frame_speed],
         )
         causes = np.vstack([np.ones(len(time)), *circuit, *drive.shapes(time)])

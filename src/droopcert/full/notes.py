@@ -13,7 +13,7 @@ from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.origin import Origin
-from droopcert.devices.kinds import by_row
+from droopcert.devices.kinds import by_row, units
 from droopcert.full.equilibrium import needs_solving
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.grid.circuit import per_unit
@@ -76,9 +76,9 @@ def _held_isochronous(plant: Plant) -> Iterator[Note]:
 
 def _of_devices(plant: Plant) -> Iterator[Note]:
     said: dict[str, list[str]] = {}
-    for rows, device in plant.devices:
+    for rows, device in units(plant.rows, plant.network.frequency):
         for k, text in device.warnings():
-            said.setdefault(text, []).append(plant.table.labels[rows[k]])
+            said.setdefault(text, []).append(plant.rows.labels[rows[k]])
     return (Note("warning", text, tuple(names)) for text, names in said.items())
 
 

@@ -11,15 +11,19 @@ from droopcert.core.caveats import objection_of
 from droopcert.core.criteria import Criteria
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import Feeder, Note, noted
-from droopcert.core.inverters import Inverters
+from droopcert.core.inverters import Inverters, stacked
 from droopcert.core.limits import LimitTable
 from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.core.origin import PASSIVE, Origin
 from droopcert.devices.grid_forming import GridForming
 from droopcert.devices.kinds import Rows, by_row, limit_table, sources
+from droopcert.full.assembly import Assembly, Readings
+from droopcert.full.bank import Bank
 from droopcert.full.equilibrium import initialize, needs_solving
+from droopcert.full.followers import every_bank, placed, steady_currents
 from droopcert.full.monitors import Monitors
+from droopcert.full.network.attachment import replaced
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
@@ -64,6 +68,30 @@ class Plant:
         return sources(self.table, self.network.frequency)
 
     @cached_property
+    def rows(self) -> Inverters:
+        """The sources and then the followers, as limits and readings number them."""
+        return with_followers(self.table, self.feeder)
+
+    @property
+    def connected(self) -> Bools:
+        """For each follower."""
+        return self.ports.wiring.followers.connected
+
+    @cached_property
+    def followers(self) -> list[Bank]:
+        """A bank for each kind, with those that are not connected as they would run at 1 pu."""
+        return every_bank(self.ports.circuit.followers)
+
+    @cached_property
+    def readings(self) -> dict[str, Readings]:
+        """As `Assembly.readings`, with those of the followers that are not connected."""
+        model, circuit = self.model, self.ports.circuit
+        if self.connected.all():
+            return model.assembly.readings
+        banks = [*model.sources, *placed(self.followers, len(circuit.island), circuit.conductors)]
+        return Assembly(banks, circuit.conductors, circuit.currents, circuit.islands).readings
+
+    @cached_property
     def controls(self) -> GridForming:
         """Every row's rating and droops, in the terms of a grid-forming inverter, for reports."""
         return GridForming.of(self.table, self.network.frequency)
@@ -80,7 +108,9 @@ class Plant:
         self, frequency_band: float, voltage_band: float, criteria: Criteria | None = None
     ) -> LimitTable:
         frequency = self.network.frequency
-        return limit_table(self.table, frequency, frequency_band, voltage_band, criteria)
+        limits = limit_table(self.rows, frequency, frequency_band, voltage_band, criteria)
+        present = np.r_[np.ones(len(self.table.bus), dtype=bool), self.connected]
+        return limits.take(present[limits.inverter])
 
     @cached_property
     def power(self) -> Complexes:
@@ -119,6 +149,7 @@ class Plant:
         regulating = picked(feeder.loads.names, feeder.loads.regulates & wiring.load_phases)
         notes = [
             *describe(self),
+            *wiring.followers.objections(),
             *noted(
                 "assumed", "Branches that are not R-L, whose capacitance takes no time", foreign
             ),
@@ -173,9 +204,12 @@ class Plant:
 
 
 def steady_state(
-    network: Network, table: Inverters | None = None, like: Plant | None = None
+    network: Network,
+    table: Inverters | None = None,
+    like: Plant | None = None,
+    idle: Bools | None = None,
 ) -> Plant:
-    """The network with the settings of `table`, or with its own.
+    """The network with the settings of `table`, or with its own, and without the `idle` followers.
 
     `like` is the same switched circuit at another loading. Its wiring is used again, and the two
     models have the same states wherever they can.
@@ -193,6 +227,10 @@ def steady_state(
         )
     like, origin = like if like and _same_circuit(like, origin) else None, detailed(origin)
     devices, feeder = sources(table, network.frequency), origin.circuit
+    if followers := origin.feeder.followers:
+        out = followers.tripped_by(origin.change.scaled)
+        idle = out | (followers.idle if idle is None else idle)
+        feeder = replace(feeder, followers=replace(followers, idle=idle))
     feeder = with_impedances(
         feeder, on_cut_phases(feeder, origin.holder) & ~feeder.loads.law.yields
     )
@@ -207,8 +245,7 @@ def steady_state(
     require_one_isochronous(table, wiring)
 
     law, power = feeder.loads.law, feeder.loads.power
-    # A load phase with no supply has the power that it would draw at 1 pu.
-    nominal = np.where(wiring.load_phases, law.nominal(power, feeder.across()), power)
+    nominal = wiring.nominal(feeder.voltage[:, None], power[:, None])[:, 0]
     steady = Steady(wiring, feeder.voltage, power)
     if needs_solving(wiring, devices):
         dispatched = feeder.voltage if origin.dispatched is None else origin.dispatched
@@ -222,9 +259,15 @@ def steady_state(
         across = np.abs(wiring.across @ voltage)
         power = np.where(wiring.load_phases, law.power(nominal, across), power)
         feeder = replace(feeder, voltage=voltage, loads=replace(feeder.loads, power=power))
-        steady = Steady(wiring, voltage, power)
+        drawn = steady_currents(wiring.followers, voltage[:, None], nominal[:, None])
+        steady = Steady(wiring, voltage, power, drawn[:, 0])
     ports = Ports(steady, nominal, like.ports if like else None)
     return Plant(network, table, feeder, nominal, ports)
+
+
+def with_followers(table: Inverters, feeder: Feeder) -> Inverters:
+    """The sources of `table`, and after them the feeder's rows that do not form the grid."""
+    return stacked(table, feeder.followers.table) if feeder.followers else table
 
 
 def wired(
@@ -240,7 +283,8 @@ def wired(
     A source that has left keeps its `unswitched` branch.
     """
     three_wire = three_wire_sources(feeder, holder, buses, table)
-    grounding = Grounding.of(feeder, holder, three_wire)
+    loads = replace(feeder.loads, power=feeder.loads.power * ~replaced(feeder))
+    grounding = Grounding.of(replace(feeder, loads=loads), holder, three_wire)
     if unswitched is None:
         feeder = with_three_wires(feeder, np.isin(holder, list(three_wire)))
     else:

@@ -1,13 +1,16 @@
 """What a plant remembers from one switching to the next, and the set points that drive it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.devices.device import Source
 from droopcert.devices.kinds import by_row
-from droopcert.full.assembly import Assembly, Bank, Conductors, joined
+from droopcert.full.assembly import Assembly, joined
+from droopcert.full.bank import Bank, Conductors
+from droopcert.full.followers import currents, steady_banks
 from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.plant import Plant
 from droopcert.full.system import conductors_of
@@ -29,17 +32,27 @@ class PlantState:
     """F V of `Wiring.flux`."""
     load_phases: Complexes
     """What each load phase draws beside the current of its admittance."""
+    connected: Bools
+    """For each follower."""
+    followers: tuple[dict[str, Any], ...]
+    """For each of `Plant.followers`, the states themselves, and the constants."""
 
     @classmethod
     def of(cls, plant: Plant, angles: Floats | None = None) -> Self:
         """In the steady state, but with the sources turned by these `angles`."""
         ports, assembly = plant.ports, plant.model.assembly
-        states = np.zeros(np.count_nonzero(assembly.owner[: assembly.state_count] >= 0))
+        states = np.zeros(np.count_nonzero(_of_sources(assembly)))
         angles = np.zeros(len(assembly.angles)) if angles is None else angles
         states[assembly.angles] = angles
         voltage, load_phases = ports.steady.voltage, ports.load_current * ports.steady.generator
         source, flux = np.exp(1j * angles)[ports.wiring.inverter], ports.wiring.flux @ voltage
-        return cls(turned(plant, states, angles), source, voltage, voltage, flux, load_phases)
+        own = plant.connected, tuple(bank.values for bank in plant.followers)
+        return cls(turned(plant, states, angles), source, voltage, voltage, flux, load_phases, *own)
+
+
+def _of_sources(assembly: Assembly) -> Bools:
+    owner = assembly.owner[: assembly.state_count]
+    return (owner >= 0) & (owner < len(assembly.angles))
 
 
 def set_points(plant: Plant, angles: Floats) -> Floats:
@@ -53,12 +66,20 @@ def set_points(plant: Plant, angles: Floats) -> Floats:
     lag = -1 / model.jacobian.diagonal()[model.recovery]
     x = np.zeros((assembly.size, angles.shape[1]))
     loads = assembly.voltage[:, model.circuit.conductors :]
-    for _ in range(100):
-        ports = driven + gain[:, m : m + groups] @ joined(x, model.recovery)
+    own, followed = (
+        circuit.followers,
+        np.zeros((circuit.currents - groups, angles.shape[1]), complex),
+    )
+    for _ in range(300):
+        drawn = np.vstack([joined(x, model.recovery), followed])
+        ports = driven + gain[:, m : m + circuit.currents] @ drawn
         x[loads] = ports[2 * m :].real, ports[2 * m :].imag
         change = lag[..., None] * assembly.outputs(x)[model.recovery]
         x[model.recovery] += change
-        if np.abs(change).max(initial=0) < 1e-12:
+        banks = steady_banks(own._replace(voltage=own.voltage + ports[2 * m + groups :]))
+        missing = currents(banks, followed.shape) - plant.ports.steady.drawn[:, None] - followed
+        followed += missing / 4  # A whole step may overshoot.
+        if max(np.abs(change).max(initial=0), np.abs(missing).max(initial=0)) < 1e-12:
             break
     at = conductors_of(circuit)
     at = at._replace(
@@ -89,7 +110,7 @@ def _initial(plant: Plant, conductors: Conductors, angles: Floats) -> Floats:
     """The change of the initial values, for `conductors` in frames that are turned by `angles`."""
     model = plant.model
     banks = [Bank.of(each, conductors, model.circuit.island, angles) for each in plant.devices]
-    counts = model.circuit.conductors, model.recovery.shape[1], model.circuit.islands
+    counts = model.circuit.conductors, model.circuit.currents, model.circuit.islands
     moved = Assembly([*banks, *model.assembly.banks[len(banks) :]], *counts)
     return moved.initial(angles.shape[1]) - model.assembly.initial()
 
@@ -98,7 +119,7 @@ def turned(plant: Plant, states: Floats, angles: Floats) -> Floats:
     """With each source's phasor states turned by its angle, as they are when the frame changes."""
     assembly = plant.model.assembly
     for place in assembly.states:
-        if len(place.at) == 2 and (place.bank.owner >= 0).all():
+        if len(place.at) == 2 and isinstance(place.bank.device, Source):
             has = place.at[0, 0] >= 0
             index, turn = place.at[:, 0, has], np.exp(1j * angles[place.bank.owner[has]])
             initial = joined(assembly.initial()[:, 0], index)

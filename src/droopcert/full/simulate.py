@@ -12,6 +12,7 @@ from droopcert.core.arrays import Floats
 from droopcert.core.case import Change
 from droopcert.core.criteria import Criteria
 from droopcert.core.feeder import noted
+from droopcert.core.limits import TERMINAL_VOLTAGE
 from droopcert.core.result import SETTLED
 from droopcert.full.feeder_meters import FeederMeters, metered
 from droopcert.full.integrator import Forcing, Integrator, Segment
@@ -132,6 +133,10 @@ class FullSimulator:
     def traces(self) -> Traces:
         plant, feeder, (time, meters) = self._plant, self._feeder, self.samples
         wiring, hertz = plant.ports.wiring, plant.network.frequency
+        others = {name: meters.others[rows] for name, rows in other_quantities(plant).items()}
+        if TERMINAL_VOLTAGE in others:
+            first = np.abs(plant.ports.circuit.followers.voltage[:, 0])
+            others[TERMINAL_VOLTAGE] = metered(time, others[TERMINAL_VOLTAGE], first, hertz)
         return Traces(
             inverters=plant.table,
             nominal_frequency=hertz,
@@ -144,10 +149,8 @@ class FullSimulator:
             voltage=metered(time, meters.voltage, plant.voltage, hertz).T,
             ripple=meters.ripple.T,
             event_times=np.array(self._corners),
-            others={
-                name: (plant.model.assembly.readings[name].owner, meters.others[rows].T)
-                for name, rows in other_quantities(plant).items()
-            },
+            others={name: (plant.readings[name].owner, each.T) for name, each in others.items()},
+            followers=plant.feeder.followers.table if plant.feeder.followers else None,
             customers=feeder.envelope() if feeder else None,
             watched=feeder.watched() if feeder else {},
         )

@@ -19,7 +19,9 @@ from droopcert.core.feeder import Note
 from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.devices.kinds import Rows
-from droopcert.full.assembly import Bank, joined
+from droopcert.full.assembly import joined
+from droopcert.full.bank import Bank
+from droopcert.full.followers import carried, currents, moved_banks
 from droopcert.full.network.outputs import Outputs
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
@@ -75,12 +77,20 @@ class SwitchedPlant:
             assert after.origin is not None
             change = Change() if after is plant.network else after.origin.change
             factor = change.factors(plant.feeder.loads)
+            out = ~wiring.followers.live | wiring.followers.rows.tripped_by(change.scaled)
+            now = replace(now, connected=now.connected & ~out)
             self.ports = Ports(_base(plant, wiring, now, source, factor), factor * plant.nominal)
-        self.base, here = now, np.append(self.present, False)[whole.owner]
+        self.base, here = now, np.isin(whole.owner, np.flatnonzero(self.present))
         self._states = np.flatnonzero(here[: len(now.states)])
         self._set_points = np.flatnonzero(here[whole.set_range])
         self.model = model = Model(
-            self.ports.circuit, self._banks(), absolute=True, offset=now.states[self._states]
+            self.ports.circuit,
+            self._banks(),
+            absolute=True,
+            offset=now.states[self._states],
+            followers=moved_banks(
+                plant.followers, now.followers, self.ports.circuit.followers, now.connected
+            ),
         )
         assembly = model.assembly
         self._angles = model.base[assembly.angles]
@@ -149,7 +159,8 @@ class SwitchedPlant:
         extra = now.load_phases - ports.load_current * ports.steady.generator
         weight, z = ports.load_current.conj(), np.zeros(model.size)
         recovery = (ports.add @ (weight * extra)) / (ports.add @ np.abs(weight) ** 2)
-        flux = ports.state_of(now.flux, recovery, self.drawn @ load.conj())
+        extra = np.pad(recovery, (0, len(ports.steady.drawn)))
+        flux = ports.state_of(now.flux, extra, self.drawn @ load.conj())
         z[model.recovery], z[model.flux] = (recovery.real, recovery.imag), (flux.real, flux.imag)
         if ports.capacitors:
             charge = ports.capacitors.read @ (now.charged - ports.steady.voltage)
@@ -181,10 +192,10 @@ class SwitchedPlant:
             found.ripple[present] = np.abs(self._ripple.amplitude(x + model.base))
         found.current[self._conductor] = np.abs(read["current"])
         for name, rows in others.items():
-            whole = plant.model.assembly.readings[name]
+            whole = plant.readings[name]
             if name in read:
                 values = np.abs(read[name]) if whole.is_complex else read[name]
-                found.others[rows[present[whole.owner]]] = values
+                found.others[rows[np.r_[present, self.base.connected][whole.owner]]] = values
         return found
 
     def snapshot(self, z: Floats, y: Floats, load: Complexes) -> PlantState:
@@ -193,7 +204,8 @@ class SwitchedPlant:
         change = joined(self.change(y[:, None]), model.assembly.source)[:, 0]
         recovery = joined(z, model.recovery)
         drawn = self.drawn @ load.conj()
-        voltages = ports.voltages(joined(z, model.flux), change, recovery, drawn)
+        extra = model.drawing[:, : len(z)] @ z
+        voltages = ports.voltages(joined(z, model.flux), change, extra, drawn)
         frames = np.append(model.frame @ z[model.assembly.angles], 0)  # The grid is last.
         turn = np.exp(1j * frames)
         voltage, charged = voltages * turn[wiring.node_island]
@@ -208,7 +220,10 @@ class SwitchedPlant:
         ]
         source[self._conductor] = base.source[self._conductor] * gain
         states = turned(self._plant, states, angles)
-        return PlantState(states, source, voltage, charged, wiring.flux @ voltage, load_phases)
+        own, back = self._plant.followers, frames[wiring.followers.island]
+        followers = base.connected, carried(own, base.followers, model.assembly, z, back)
+        flux = wiring.flux @ voltage
+        return PlantState(states, source, voltage, charged, flux, load_phases, *followers)
 
     def _banks(self) -> list[Bank]:
         """The sources that are present, on this circuit, with the plant's own initial values."""
@@ -233,7 +248,7 @@ def present_in(network: Network) -> Bools:
 def other_quantities(plant: Plant) -> dict[str, Ints]:
     """The readings that only some kinds of device have, each with its rows in `Meters.others`."""
     found, first = {}, 0
-    for name, readings in plant.model.assembly.readings.items():
+    for name, readings in plant.readings.items():
         if name not in _METERED:
             found[name] = first + np.arange(len(readings.owner))
             first += len(readings.owner)
@@ -270,6 +285,7 @@ def rewired(plant: Plant, after: Network, present: Bools) -> Wiring:
     assert after.origin is not None
     origin = detailed(after.origin)
     feeder = replace(origin.circuit, loads=plant.feeder.loads, nominal=plant.ports.wiring.level)
+    feeder = replace(feeder, followers=plant.feeder.followers)
     feeder = with_impedances(feeder, on_cut_phases(feeder, origin.holder))
     base, table = plant.ports.wiring.base[present], plant.table.take(np.flatnonzero(present))
     buses = after.inverter_buses[present]
@@ -298,10 +314,15 @@ def _base(
 
     generates = own.generator & ~on_cut_phases(wiring.feeder, wiring.holder) & (factor > 0)
     generated = now.load_phases * generates
-    steady = Steady(wiring, voltage, drawn(voltage, 0 * generated)[1])
+    banks = [
+        replace(bank, values=held)
+        for bank, held in zip(plant.followers, now.followers, strict=True)
+    ]
+    ports = currents(banks, (len(own.drawn), 1))[:, 0] * now.connected[wiring.followers.rows.row]
+    steady = Steady(wiring, voltage, drawn(voltage, 0 * generated)[1], ports)
     voltage = voltage + steady.drawing(steady.fed(voltage, drawn(voltage, generated)[0]))
     # A generator that was dark has no current yet, and its state is relative to the base's.
     drop = wiring.across @ voltage
     generated = quotient(law.power(factor * plant.nominal, np.abs(drop)), drop).conj() * generates
     voltage = voltage + steady.drawing(steady.fed(voltage, drawn(voltage, generated)[0]))
-    return Steady(wiring, voltage, drawn(voltage, generated)[1])
+    return Steady(wiring, voltage, drawn(voltage, generated)[1], ports)

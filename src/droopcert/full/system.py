@@ -17,14 +17,17 @@ from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.errors import InternalError
 from droopcert.devices.capacitor import Capacitor
-from droopcert.devices.device import Device, Response, Source, State, Terminal
+from droopcert.devices.device import Device, Response, Source, State, Terminal, Unit
 from droopcert.devices.kinds import Rows, by_row
 from droopcert.devices.load import LAG, LoadRecovery
-from droopcert.full.assembly import NONE, Assembly, Bank, Conductors, joined
+from droopcert.full.assembly import NONE, Assembly, joined
+from droopcert.full.bank import Bank, Conductors
+from droopcert.full.followers import drawing, placed, steady_banks
 from droopcert.full.network.circuit import Circuit, Inputs
 
 _COLUMNS = 512
@@ -36,7 +39,8 @@ class Model:
 
     It is linearised where the sources' states differ from their initial values by `offset`. An
     island in which nothing is tied to a set angle has its angles counted from its first source's,
-    which removes the zero eigenvalue, unless they are to be `absolute`.
+    which removes the zero eigenvalue, unless they are to be `absolute`. The circuit's `followers`
+    are in their steady state, unless their banks are given.
     """
 
     def __init__(
@@ -46,23 +50,33 @@ class Model:
         *,
         absolute: bool = False,
         offset: Floats | None = None,
+        followers: Sequence[Bank] | None = None,
     ) -> None:
         sources = [
             replace(bank, has_phase=circuit.has_phase[bank.port[:1], None]) for bank in sources
         ]
         self.circuit, self.sources, self.absolute = circuit, sources, absolute
         self.devices = [Rows(bank.owner, source_of(bank)) for bank in sources]
-        self.load_lag = _load_lag(self.devices)
+        self.followers = steady_banks(circuit.followers) if followers is None else followers
+        self.island = np.r_[circuit.island, circuit.followers.attachment.island]
+        """Of each row: the sources, and then the followers."""
+        self.load_lag = _load_lag([*sources, *self.followers])
+        groups = circuit.conductors + len(circuit.loads.power)
         banks = [
             *sources,
+            *placed(self.followers, len(circuit.island), groups),
             *capacitor_banks(circuit),
             _flux_bank(circuit),
             load_bank(circuit, self.load_lag),
         ]
-        counts = circuit.conductors, len(circuit.loads.power), circuit.islands
+        counts = circuit.conductors, circuit.currents, circuit.islands
         self.assembly = assembly = Assembly(banks, *counts)
         self.flux, self.recovery = (place.at[:, 0] for place in assembly.states[-2:])
         """The places in x of the circuit's states f, and of the loads' currents σ."""
+        same = sparse.eye_array(assembly.output_count, format="csr")
+        recovering = same[self.recovery[0]] + 1j * same[self.recovery[1]]
+        self.drawing = sparse.vstack([recovering, drawing(assembly)[groups:]], format="csr")
+        """The matrix from the states to all of σ, and so from the outputs to σ'."""
         held = [
             place.at[:, 0] for place in assembly.states if isinstance(place.bank.device, Capacitor)
         ]
@@ -112,7 +126,7 @@ class Model:
         return other
 
     def require_steady(self) -> None:
-        """Test that each source's initial values are a steady state of its own equations."""
+        """Test that each device's initial values are a steady state of its own equations."""
         assembly = self.assembly
         residual = np.abs(assembly.outputs(self.base)[:, 0])
         unsteady = ~(residual <= 1e-9 * (1 + abs(self.jacobian).sum(axis=1)))
@@ -167,7 +181,7 @@ class Model:
             x[self.kept] = states
             x[assembly.frame_angle] = frames = self.frame @ x[angles]
             x[angles] -= self.member @ frames
-            flux, load = joined(x, self.flux), joined(x, self.recovery)
+            flux, load = joined(x, self.flux), self.drawing @ x[: assembly.output_count]
             held = slice(circuit.conductors, circuit.conductors + len(load))
             flow = flow + circuit.a @ flux + circuit.b[:, held] @ load
             ports = ports + circuit.c @ flux + circuit.d[:, held] @ load
@@ -192,13 +206,13 @@ class Model:
         """The circuit's inputs e, σ' and Ω."""
         speeds = self.frame @ outputs[self.assembly.angles]
         return np.concatenate(
-            [joined(outputs, self.assembly.source), joined(outputs, self.recovery), speeds]
+            [joined(outputs, self.assembly.source), self.drawing @ outputs, speeds]
         )
 
     @cached_property
     def _into_circuit(self) -> tuple[Complexes, Complexes]:
         """The columns of the circuit's b and d that take those."""
-        held = self.circuit.conductors + np.arange(self.recovery.shape[1])
+        held = self.circuit.conductors + np.arange(self.circuit.currents)
         return np.delete(self.circuit.b, held, axis=1), np.delete(self.circuit.d, held, axis=1)
 
     def _add_outputs(self, x: Floats, outputs: Floats) -> None:
@@ -219,7 +233,7 @@ class Model:
         assembly = self.assembly
         at_once = np.zeros(assembly.size)
         at_once[np.r_[assembly.source.ravel(), assembly.ports.ravel(), assembly.frame_speed]] = 1
-        feeding = np.r_[assembly.source.ravel(), self.recovery.ravel(), assembly.angles]
+        feeding = np.r_[assembly.source.ravel(), np.unique(self.drawing.indices), assembly.angles]
         looped = feeding[(abs(self.jacobian) @ at_once)[feeding] > 0]
         x, outputs = (np.zeros((k, len(looped))) for k in (assembly.size, assembly.output_count))
         outputs[looped] = same = np.eye(len(looped))
@@ -281,7 +295,7 @@ def _flux_bank(circuit: Circuit) -> Bank:
     return Bank(device, terminal, {"flux": 0j}, circuit.state_island, none, none[None])
 
 
-def _load_lag(devices: Sequence[Rows]) -> float:
+def _load_lag(banks: Sequence[Bank]) -> float:
     """Two equal lags in cascade have too few eigenvectors, so the loads' gives way."""
-    lags = (lag for _, device in devices for lag in device.lags)
+    lags = (lag for bank in banks if isinstance(bank.device, Unit) for lag in bank.device.lags)
     return LAG * (0.996 if any((np.abs(lag / LAG - 1) < 0.002).any() for lag in lags) else 1)

@@ -12,8 +12,9 @@ from droopcert.core.arrays import Bools
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import GROUND, Feeder, Note
 from droopcert.core.inverters import NEW, Inverters
-from droopcert.core.nameplate import GRID_FOLLOWING, Nameplate
+from droopcert.core.nameplate import Nameplate
 from droopcert.core.names import PARALLEL, folded, picked
+from droopcert.devices.kinds import following_kinds
 from droopcert.grid.circuit import PHASES
 from droopcert.grid.inheritance import inherited
 from droopcert.grid.joining import Joining, join
@@ -42,6 +43,8 @@ class Generators:
         back = np.where((back != GROUND) & (feeder.node_phase[back] <= PHASES), back, node)
         for k, one, other in np.c_[own, junction[node], junction[back]].tolist():
             self.phases[loads.names[k]][k] = rows_at[one] & rows_at[other]
+        self.loads = set(picked(loads.names, among & ~loads.generator))
+        """Those among them that are loads."""
 
     def plate(self, name: str) -> Nameplate:
         return self.feeder.nameplates.get(name, _UNKNOWN)
@@ -81,7 +84,7 @@ def own_parts(
     pairs = zip(table.stands_for, table.unit, strict=True)
     elements = [[*names.split(PARALLEL), unit] for names, unit in pairs]
     named = {name for own in elements for name in own}
-    among = feeder.loads.generator & np.array([name in named for name in feeder.loads.names], bool)
+    among = np.array([name in named for name in feeder.loads.names], bool)
     return Generators(feeder, table, joining, among).parts(elements)
 
 
@@ -92,14 +95,14 @@ def with_elements(feeder: Feeder, table: Inverters) -> tuple[Inverters, tuple[No
     over every generator at its nodes.
     """
     table, blank = table.as_typed(), ("",) * len(table.bus)
-    stated = any(table.element) or GRID_FOLLOWING in table.kind
+    stated = any(table.element) or not following_kinds().keys().isdisjoint(table.kind)
     if not (stated or feeder.loads.generator.any()):
         return replace(table, stands_for=blank), ()
-    generators = Generators(feeder, table, None, feeder.loads.generator)
+    generators = Generators(feeder, table, None, feeder.loads.generator | _loads(feeder, table))
     apart = stated or bool(table.has_frequency_droop.any())
     elements, guessed = _identified(generators, anywhere=apart)
     parts, moved = generators.parts(elements)
-    notes = [*_unreplaced(generators, elements), *_following(table, elements)]
+    notes = [*_unreplaced(generators, elements)]
     if apart:
         stands_for = tuple(PARALLEL.join(own) or NEW for own in elements)
         table = replace(table, stands_for=stands_for, unit=blank)
@@ -110,15 +113,32 @@ def with_elements(feeder: Feeder, table: Inverters) -> tuple[Inverters, tuple[No
     return table, (*notes, *said)
 
 
+def _is_load(kind: str) -> bool:
+    return kind in following_kinds() and following_kinds()[kind].is_load
+
+
+def _loads(feeder: Feeder, table: Inverters) -> Bools | bool:
+    """The load phases that rows of a kind of load name, by their `element` or their own name."""
+    rows = zip(table.kind, table.element, table.name, strict=True)
+    if not (typed := {folded(element or name) for kind, element, name in rows if _is_load(kind)}):
+        return False
+    return np.array([not typed.isdisjoint(_spellings(feeder, name)) for name in feeder.loads.names])
+
+
+def _spellings(feeder: Feeder, name: str) -> set[str]:
+    full, own = folded(name), feeder.nameplates.get(name, _UNKNOWN).name
+    return {full, full.partition(".")[2], own and folded(own)} - {""}
+
+
 def _identified(generators: Generators, *, anywhere: bool) -> tuple[list[list[str]], set[int]]:
     """Each row's elements, and the rows whose elements are only a guess."""
     table = generators.table
     elements = [[name] if name else [] for name in _named(generators, anywhere=anywhere)]
     waiting = {row for row, own in enumerate(elements) if not (own or table.element[row])}
-    follows = {row for row, kind in enumerate(table.kind) if kind == GRID_FOLLOWING}
-    free = dict.fromkeys(generators.phases)
-    for name in {name for own in elements for name in own}:
-        del free[name]
+    waiting -= {row for row in waiting if _is_load(table.kind[row])}
+    follows = set(np.flatnonzero(np.isin(table.kind, list(following_kinds()))).tolist())
+    taken = {name for own in elements for name in own} | generators.loads
+    free = {name: None for name in generators.phases if name not in taken}
 
     def give(rows: set[int], *, storage: bool) -> set[int]:
         served: set[int] = set()
@@ -142,8 +162,7 @@ def _named(generators: Generators, *, anywhere: bool) -> Iterator[str]:
     table, feeder = generators.table, generators.feeder
     called: dict[str, list[str]] = defaultdict(list)
     for name in generators.phases:
-        full, own = folded(name), generators.plate(name).name
-        for spelt in {full, full.partition(".")[2], own and folded(own)} - {""}:
+        for spelt in _spellings(feeder, name):
             called[spelt].append(name)
     claimed = {name for typed in set(table.element) for name in called.get(folded(typed), ())}
     for row, typed in enumerate(table.element):
@@ -152,10 +171,11 @@ def _named(generators: Generators, *, anywhere: bool) -> Iterator[str]:
             continue
         found = called.get(folded(typed or table.name[row]), [])
         found = [name for name in found if typed or name not in claimed]
+        found = [name for name in found if _is_load(table.kind[row]) == (name in generators.loads)]
         here = [name for name in found if generators.is_covered(name, {row})]
         found = (here or found * anywhere) * (folded(typed) != NEW)
         stores = [name for name in found if generators.plate(name).is_storage]
-        if not typed and table.kind[row] != GRID_FOLLOWING:
+        if not typed and table.kind[row] not in following_kinds():
             found = stores or found
         place = table.places[row].removesuffix(", column bus")
         if len(found) > 1 and anywhere:
@@ -164,10 +184,12 @@ def _named(generators: Generators, *, anywhere: bool) -> Iterator[str]:
                 "Give the full name of one in the column element."
             )
         if not found and folded(typed) not in ("", NEW):
-            known = listed(generators.phases, len(generators.phases))
+            what = "load or motor" if _is_load(table.kind[row]) else "storage, PV or generator"
+            known = [name for name in generators.phases if name not in generators.loads]
+            others = f", but it has {listed(known, len(known))}" * bool(known)
             raise InputError(
-                f"{place}: {feeder.name} has no storage, PV or generator {typed!r} in service"
-                f"{f', but it has {known}' * bool(generators.phases)}. Correct the column element, "
+                f"{place}: {feeder.name} has no {what} {typed!r} in service"
+                f"{others * (not _is_load(table.kind[row]))}. Correct the column element, "
                 f"or write {NEW} there."
             )
         yield found[0] if len(found) == 1 else ""
@@ -182,23 +204,6 @@ def _unreplaced(generators: Generators, elements: list[list[str]]) -> Iterator[N
             "as fixed generation. Give it a row, or name it in a row's column element."
         )
         yield Note("warning", text, tuple(names), overturns=True)
-
-
-def _following(table: Inverters, elements: list[list[str]]) -> Iterator[Note]:
-    follows = np.array(table.kind) == GRID_FOLLOWING
-    idle = np.isnan(table.active_power) & [not own for own in elements]
-    if names := picked(table.labels, follows & ~idle):
-        text = (
-            "Grid-following rows stay in the feeder as fixed generation. Their controls, limits "
-            "and trips are not modelled."
-        )
-        yield Note("assumed", text, names)
-    if names := picked(table.labels, follows & idle):
-        text = (
-            "A grid-following row has no element in the feeder and no p_kw, so what it delivers is "
-            "not known. Give one of the two."
-        )
-        yield Note("warning", text, names, overturns=True)
 
 
 def _placed(

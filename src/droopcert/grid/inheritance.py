@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Floats, Ints
+from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import GROUND, Feeder, Note
 from droopcert.core.inverters import PARAMETERS, Inverters
-from droopcert.core.nameplate import ADDITIVE, GENSET, GRID_FOLLOWING, Nameplate
+from droopcert.core.nameplate import ADDITIVE, GENSET, POWERS, Nameplate
 from droopcert.core.names import picked
 from droopcert.devices.genset import CURRENT_LIMIT
+from droopcert.devices.kinds import following_kinds
 from droopcert.grid.circuit import PHASES, summing, touched
 
 _SIDES = {"max_power": 1, "min_power": -1, "max_reactive": 1, "min_reactive": -1}
@@ -32,13 +33,17 @@ def inherited(
     # Its current returns on another phase, or on a star point that no wire reaches.
     wired = touched(feeder, feeder.branches.closed)[back] & (feeder.node_phase[back] > PHASES)
     three = (parts @ ((back == GROUND) | wired) == 0) & (conductors > 1)
+    follows, has = np.isin(table.kind, list(following_kinds())), np.diff(parts.indptr) > 0
+    # Every per-unit value of a source is on the rating that it gives itself.
+    stated["rating"] = np.where(follows, stated["rating"], np.nan)
+    rating = np.where(np.isnan(table.rating), stated["rating"], table.rating)
     stated |= {
-        "wires": np.where(three, 3, np.nan),
-        "current_limit": stated["current"] / table.rating,
+        "wires": np.where(three, 3, np.where(follows & (conductors == 2), 4, np.nan)),
+        "current_limit": stated["current"] / rating,
     }
-    has = (np.diff(parts.indptr) > 0) & (np.array(table.kind) != GRID_FOLLOWING)
-    # Every per-unit value of a row is on the rating that it gives itself.
-    stated = {name: np.where(has, own, np.nan) for name, own in stated.items() if name != "rating"}
+    stated = {
+        name: np.where(has & _reads(table, name), own, np.nan) for name, own in stated.items()
+    }
     gaps = {name: np.isnan(getattr(table, name)) for name in stated if name in PARAMETERS}
     taken = {name: gap & ~np.isnan(stated[name]) for name, gap in gaps.items()}
     values: dict[str, Any] = {
@@ -61,6 +66,17 @@ def inherited(
     filled = _with_machine_data(feeder, filled, parts)
     _require_order(filled)
     return filled, [*_taken(filled), *_overridden(table, stated)]
+
+
+def _reads(table: Inverters, field: str) -> Bools:
+    """The rows that take this from their elements. A generator that forms no grid is held to its
+    dispatch, so it takes no limit on power."""
+    deaf = [
+        name
+        for name, kind in following_kinds().items()
+        if PARAMETERS.get(field) not in kind.parameters() or (field in POWERS and not kind.is_load)
+    ]
+    return ~np.isin(table.kind, deaf) | (field in ("rating", "wires"))
 
 
 def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:

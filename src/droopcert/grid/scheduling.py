@@ -13,10 +13,10 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import GROUND, Feeder, Loads, Note
 from droopcert.core.inverters import SCHEDULED, Inverters, stacked
-from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.names import folded, picked
 from droopcert.core.profile import Profile, Solutions
 from droopcert.devices.grid_forming import GridForming
+from droopcert.devices.kinds import following_kinds
 from droopcert.grid.circuit import (
     PHASES,
     Matrix,
@@ -27,6 +27,7 @@ from droopcert.grid.circuit import (
     summing,
 )
 from droopcert.grid.elements import own_parts, with_elements
+from droopcert.grid.followers import completed, placed_followers, with_estimates
 from droopcert.grid.inheritance import with_current_limits
 from droopcert.grid.joining import Joining, join
 from droopcert.grid.placement import neutral_wires
@@ -41,25 +42,24 @@ _PROBE = 1e-3
 """The change of reactive power, per unit, by which slopes are found."""
 
 
-def forming_rows(table: Inverters) -> tuple[Inverters, Inverters | None]:
-    """The rows that are sources, and any grid-following ones, which are only generation."""
-    if not (follows := np.array(table.kind) == GRID_FOLLOWING).any():
-        return table, None
-    return table.take(np.flatnonzero(~follows)), table.take(np.flatnonzero(follows))
-
-
 def with_dispatch(
     feeder: Feeder, table: Inverters, following: Inverters | None = None
 ) -> tuple[Feeder, Inverters]:
-    """The feeder solved at the dispatch of a table and of any grid-`following` rows, and the table
+    """The feeder solved at the dispatch of a table and of any `following` rows, and the table
     with what each row stands for."""
     count = len(table.bus)
     table, notes = with_elements(feeder, stacked(table, following) if following else table)
     if not any(table.stands_for):
         table = _with_named_units(feeder, table)
     table, assumed = with_current_limits(table)
-    feeder, table = _scheduled(replace(feeder, notes=feeder.notes + notes + assumed), table)
-    return feeder, table.take(np.arange(count)) if count < len(table.bus) else table
+    feeder = replace(feeder, notes=feeder.notes + notes + assumed)
+    if not following:
+        return _scheduled(feeder, table)
+    table = completed(feeder, table)
+    estimated, notes = with_estimates(table, feeder.frequency)
+    feeder, estimated = _scheduled(replace(feeder, notes=feeder.notes + notes), estimated)
+    table = replace(table, unit=estimated.unit)
+    return replace(feeder, followers=placed_followers(feeder, table)), table.take(np.arange(count))
 
 
 def _scheduled(feeder: Feeder, typed: Inverters) -> tuple[Feeder, Inverters]:
@@ -79,7 +79,8 @@ def _scheduled(feeder: Feeder, typed: Inverters) -> tuple[Feeder, Inverters]:
     row, node = terminals.row[rows[terminals.row]], terminals.node[rows[terminals.row]]
     power: Any = np.nan_to_num(table.active_power) + 1j * np.nan_to_num(table.reactive_power)
     drawn, back = -(power / np.bincount(terminals.row))[row], _returns(feeder, joining, row, node)
-    loads += Loads.of(picked(table.unit, row), node, drawn, return_node=back, generator=True)
+    makes = ~np.isin(table.kind, [name for name, it in following_kinds().items() if it.is_load])
+    loads += Loads.of(picked(table.unit, row), node, drawn, return_node=back, generator=makes[row])
     text = f"The table's dispatch for {counted(int(rows.sum()), 'inverter')} is in the power flow"
     notes = Note("assumed", f"{text}, at the model's own taps.", picked(table.labels, rows))
     changed = replace(feeder, loads=loads, prescribed=False, notes=(*feeder.notes, notes))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from droopcert.core.inverters import columns
+from droopcert.core.inverter_columns import columns
 from droopcert.core.modes import Modes, per_second
 from droopcert.report import feeder
 from droopcert.report.page import Page, Picture, Section, down, number, on_a_screen, records

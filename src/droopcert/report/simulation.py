@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import Floats
-from droopcert.core.inverters import columns
+from droopcert.core.inverter_columns import columns
 from droopcert.core.result import Result
 from droopcert.report import certificate, feeder, validity
 from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence

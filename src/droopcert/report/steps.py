@@ -202,7 +202,7 @@ def document(result: FullResult, stress: StepStress | None = None) -> dict[str, 
         "any_waveform": {
             "load_pct": kilowatts(share.size, 100),
             "limited_by": share.limited_by,
-            "inverter": result.plant.table.labels[share.inverter] if share.inverter >= 0 else None,
+            "inverter": result.plant.rows.labels[share.inverter] if share.inverter >= 0 else None,
         },
         "stress": stress and records(stress.columns())[0],
         **full_modes.full_document(result.modes),

@@ -11,7 +11,7 @@ import numpy as np
 
 from droopcert.angle.study.study import Study
 from droopcert.core.errors import counted
-from droopcert.core.inverters import columns
+from droopcert.core.inverter_columns import columns
 from droopcert.core.result import Design
 from droopcert.core.settings import tabled
 from droopcert.full.certificate.steps import kilowatts

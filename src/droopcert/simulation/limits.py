@@ -211,7 +211,7 @@ def check_limits(
     criteria: Criteria | None = None,
 ) -> Limits:
     """Test the sources' limits. With criteria or no rating at all, a band is tested if given."""
-    table, rated = traces.inverters, traces.inverters.rating > 0
+    table, rated = traces.rows, traces.inverters.rating > 0
     hertz = band("frequency_band", frequency_band, math.nan if criteria else FREQUENCY_BAND)
     volts = band("voltage_band", voltage_band, math.nan if criteria else VOLTAGE_BAND)
     bands = {Limit.FREQUENCY: frequency_band, Limit.VOLTAGE: voltage_band}
@@ -236,7 +236,7 @@ def utilisations(traces: Traces, tested: Limits) -> dict[str, float]:
     """The largest of each limit: at any time, or at the end if it binds only once settled."""
     found: dict[str, float] = {Limit.RATING: 0.0, Limit.CURRENT: 0.0}
     bands = tested.frequency_band, tested.voltage_band
-    limits = limit_table(traces.inverters, traces.nominal_frequency, *bands, tested.criteria)
+    limits = limit_table(traces.rows, traces.nominal_frequency, *bands, tested.criteria)
     for part in limits.simulated().by_limit():
         used = np.nan_to_num(np.maximum(*map(part.utilisation, extremes(traces, part))))
         name, most = Limit.named(part.limit[0]), float(used[-1 if part.settled[0] else 0 :].max())
@@ -267,7 +267,7 @@ def breaches_of(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
     time, (least, most), settled = traces.time, extremes(traces, limits), limits.settled[0]
     scale = np.maximum(np.abs(limits.centre), 1.0)
     excess = (np.maximum(most - limits.high, limits.low - least) - limits.slack) / scale
-    excess[np.isnan(most) & (traces.power[:, limits.inverter] == 0)] = -np.inf  # It has left.
+    excess[np.isnan(most) & traces.absent[:, limits.inverter]] = -np.inf  # It has left.
     outside = ~(excess <= (10 if settled else 1) * _ROUNDING)
     for row in np.flatnonzero(outside.any(axis=0)).tolist():
         binds, since = outside[:, row], 0
@@ -287,7 +287,7 @@ def breaches_of(traces: Traces, limits: LimitTable) -> Iterator[Breach]:
         yield Breach(
             Limit.named(limits.limit[row]),
             str(limits.element[row]),
-            traces.inverters.bus[limits.inverter[row]],
+            traces.rows.bus[limits.inverter[row]],
             first_crossing(time[since:], excess[since:, row]),
             float(worst),
             float((limits.low if low else limits.high)[row]),

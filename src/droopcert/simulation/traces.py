@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from droopcert.core.arrays import Complexes, Floats, Immutable, Ints, frozen
-from droopcert.core.inverters import Inverters
+from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints, frozen
+from droopcert.core.inverters import Inverters, stacked
+from droopcert.core.limits import TERMINAL_CURRENT, TERMINAL_KW, TERMINAL_VOLTAGE
 
 
 class Customers(NamedTuple):
@@ -91,6 +92,21 @@ class Traces(Immutable):
     """What only some kinds of device read, as `reading` gives it."""
     customers: Customers | None = None
     watched: Mapping[str, Watched] = field(default_factory=dict)
+    followers: Inverters | None = None
+    """The rows that do not form the grid. In `others` they count after the `inverters`."""
+
+    @cached_property
+    def rows(self) -> Inverters:
+        """The inverters, and then any followers."""
+        return stacked(self.inverters, self.followers) if self.followers else self.inverters
+
+    @cached_property
+    def absent(self) -> Bools:
+        """Shape (times, rows): it delivers nothing, or has no reading."""
+        away: Bools = self.power == 0
+        if self.followers:
+            away = np.hstack([away, np.isnan(self.others[TERMINAL_KW][1])])
+        return frozen(away)
 
     def __repr__(self) -> str:
         return f"<traces of {len(self.inverters.bus):,} inverters at {len(self.time):,} times>"
@@ -157,4 +173,13 @@ class Traces(Immutable):
         for name, (quantity, unit, phases, values) in self.watched.items():
             for phase, column in zip(phases.tolist(), values.T, strict=True):
                 columns[f"{name}_{quantity}{phase or ''}_{unit.lower()}"] = column
+        for quantity, (owner, values) in self.others.items():
+            for k in np.flatnonzero(owner >= len(self.inverters.bus)).tolist():
+                first, stop = np.searchsorted(owner, [owner[k], owner[k] + 1])
+                name = quantity.removeprefix("terminal ").replace(" ", "_").lower()
+                name += str(k - first + 1) * int(stop - first > 1)
+                unit = "_pu" * (quantity in (TERMINAL_CURRENT, TERMINAL_VOLTAGE))
+                columns[f"{self.rows.name[owner[k]] or self.rows.bus[owner[k]]}_{name}{unit}"] = (
+                    values[:, k]
+                )
         return columns

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.core.arrays import Floats
-from droopcert.core.inverters import DEFAULT_TAU, Inverters, columns
+from droopcert.core.inverter_columns import columns
+from droopcert.core.inverters import DEFAULT_TAU, Inverters
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
 from droopcert.full.certificate.steps import Steps, kilowatts
 from droopcert.full.plant import Plant
+from droopcert.grid.followers import follows
 from droopcert.numerics.operations import Wires
 from droopcert.proof.fields import Table
 from droopcert.proof.v3.document import MATRICES, METHOD, TABLES, Devices, StepCase, StepClaim
@@ -60,7 +62,7 @@ def model_case(name: str, plant: Plant, requirements: Requirements, *, waveforms
     terms = operations.terms._asdict()
     return StepCase(
         name=name,
-        devices=devices_of(plant.table),
+        devices=devices_of(plant.rows),
         frequency_hz=float(plant.network.frequency),
         step_pf=requirements.power_factor,
         signals=int(operations.signals),
@@ -82,6 +84,8 @@ def devices_of(table: Inverters) -> Devices:
     for header, values in columns(replace(table, tau=tau)).items():
         items = values if isinstance(values, tuple) else values.tolist()
         found[header] = [None if _is_blank(item) else item for item in items]
+    if (others := follows(table)).any():
+        found["forms_grid"] = (~others).tolist()
     return found
 
 

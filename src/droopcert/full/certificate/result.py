@@ -106,7 +106,7 @@ class FullResult(Viewable):
 
     def columns(self) -> dict[str, list[Any]]:
         """One row for each live bus, rounded down."""
-        steps, labels = self.steps, self.plant.table.labels
+        steps, labels = self.steps, self.plant.rows.labels
         return {
             "bus": [self.plant.feeder.bus_names[bus] for bus in steps.buses],
             "kw": [kilowatts(size) for size in steps.size.tolist()],

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Floats, Ints
-from droopcert.core.limits import METER_LAG, LimitTable
+from droopcert.core.limits import METER_LAG, METERED, LimitTable
 from droopcert.full.modes import spectrum_of
 from droopcert.full.network.circuit import Inputs
 from droopcert.full.network.wiring import ON_GRID
@@ -62,11 +62,11 @@ class SplitModel:
         if ripple:
             self._add_ripple(ripple, np.flatnonzero(rippling[copies]))
             heights = np.linalg.norm(ripple.steady(quantities)[places], axis=0)
-            own = np.abs(ripple.amplitude(model.base))[self.limits.inverter, 0]
+            own = np.abs(ripple.amplitude(model.base))[self.limits.inverter * rippling[copies], 0]
             # A frequency's rows have the ripple of the source by itself already.
             beyond = np.maximum(heights - own, 0) + _HARMONICS * heights
             self._narrow(np.where(rippling[copies], beyond, _TRANSIENT * heights))
-        self._metered = self.along[self.limits.quantity == "voltage"]
+        self._metered = self.along[np.isin(self.limits.quantity, METERED)]
         self._rate = _meter_rate(model)
         self._added = sparse.csc_array(outputs[: assembly.output_count, assembly.size :])
 
@@ -112,13 +112,13 @@ class SplitModel:
         limits, along = self.limits.take(~self.limits.settled), self.along[~self.limits.settled]
         if not self._ripple:
             return np.zeros(len(along))
-        lags = (limits.quantity == "voltage") / self._rate
+        lags = np.isin(limits.quantity, METERED) / self._rate
         return self._ripple.amplification(drawn, self._by_inputs[along], lags)
 
     def _narrow(self, ripple: Floats) -> None:
         """Make room in each limit for the steady state's ripple, of which a meter passes less."""
         limits, metered = self.limits, np.hypot(1, 4 * np.pi * METER_LAG)
-        ripple = np.where(limits.quantity == "voltage", ripple / metered, ripple) * ~limits.settled
+        ripple = ripple / np.where(np.isin(limits.quantity, METERED), metered, 1) * ~limits.settled
         ripple[ripple < _ROUNDING] = 0
         self.steady += ripple * (self.across >= 0)
         ripple *= self.across < 0
@@ -148,7 +148,7 @@ def _meter_rate(model: Model) -> float:
 def _to_prove(model: Model, limits: LimitTable) -> LimitTable:
     """The limits that a step can break. One that may be exceeded for less time than the model
     takes to settle must hold at all times."""
-    limits = limits.take((limits.slack == 0) | (model.circuit.island[limits.inverter] != ON_GRID))
+    limits = limits.take((limits.slack == 0) | (model.island[limits.inverter] != ON_GRID))
     if np.isinf(limits.lasts).all():
         return limits
     soon = 1 / limits.lasts <= -spectrum_of(model).eigenvalue.real / _DIED_OUT

@@ -177,8 +177,8 @@ class Certificate:
 
 def who(plant: Plant, inverter: int) -> str:
     """An inverter, for a sentence."""
-    label = plant.table.labels[inverter]
-    return f"the inverter at {label}" if label == plant.table.bus[inverter] else label
+    label = plant.rows.labels[inverter]
+    return f"the inverter at {label}" if label == plant.rows.bus[inverter] else label
 
 
 def binding(plant: Plant, limited_by: str, inverter: int) -> str:

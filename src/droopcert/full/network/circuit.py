@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.devices.load import LoadGroups
+from droopcert.full.network.attachment import FollowerPorts
 
 STEP_LAG = 0.002
 """Seconds. A load step is a current that rises as 1 − e^(−t / STEP_LAG)."""
@@ -32,7 +33,8 @@ class Circuit(Immutable):
 
     Each conductor of an inverter has a source e, a current i and a terminal voltage v: per unit on
     its inverter's rating, and resolved along its own `axis`. Each group of `loads` draws a
-    current σ and has a voltage u. Each island has a frame, which turns at Ω rad/s off nominal. The
+    current σ and has a voltage u, and so after those does each port of the `followers`, per unit on
+    its rating. Each island has a frame, which turns at Ω rad/s off nominal. The
     states f are currents in pu, shifted so that they measure flux and do not jump with w. In the
     matrices, the `capacitors` are further conductors, after the inverters'.
     """
@@ -55,6 +57,7 @@ class Circuit(Immutable):
     """Each conductor is a real phase, and does not stand for all three of a balanced model."""
     capacitors: CapacitorPorts
     loads: LoadGroups
+    followers: FollowerPorts
     a: Complexes
     b: Complexes
     c: Complexes
@@ -64,6 +67,11 @@ class Circuit(Immutable):
     def conductors(self) -> int:
         """How many there are in the matrices."""
         return len(self.source) + len(self.capacitors.voltage)
+
+    @property
+    def currents(self) -> int:
+        """How many σ there are."""
+        return len(self.loads.power) + len(self.followers.voltage)
 
     @property
     def islands(self) -> int:

@@ -25,6 +25,7 @@ from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Ints
 from droopcert.devices.load import LoadGroups
+from droopcert.full.network.attachment import FollowerPorts
 from droopcert.full.network.circuit import CapacitorPorts, Circuit, Inputs
 from droopcert.full.network.load_groups import groups
 from droopcert.full.network.reduction import PHYSICAL, ModelReduction, reduced
@@ -72,13 +73,16 @@ class Ports:
         """Of each load phase, in the steady state."""
         self.add = summing(self.group, self.group.max(initial=-1) + 1)
         """The matrix that adds up the load phases of each group."""
-        self._power: Complexes = self.add @ steady.power
-        self._loads = self.wiring.across.T @ sparse.diags_array(self.load_current) @ self.add.T
+        self._power: Complexes = np.r_[self.add @ steady.power, self.wiring.followers.share]
+        grouped = self.wiring.across.T @ sparse.diags_array(self.load_current) @ self.add.T
+        self._loads: Matrix = sparse.hstack([grouped, self.wiring.followers.draws], format="csc")
         self.capacitors = held = None if instantaneous else self.wiring.capacitors
         self._share, self._impedance = self.wiring.share, self.wiring.impedance
         island = self.wiring.island[self.wiring.inverter]
         if held:
-            steady = Steady(self.wiring, steady.voltage, steady.power, capacitors=held)
+            steady = Steady(
+                self.wiring, steady.voltage, steady.power, steady.drawn, capacitors=held
+            )
             self._share = np.r_[self._share, np.full(len(held.island), self.wiring.base.sum())]
             self._impedance = np.r_[self._impedance, np.zeros(len(held.island))]
             island = np.r_[island, held.island]
@@ -116,7 +120,9 @@ class Ports:
         islands = np.arange(wiring.island.max() + 1)
         load_phases = np.flatnonzero(self.group >= 0)
         first = load_phases[np.unique(self.group[load_phases], return_index=True)[1]]
-        homes = self._island, wiring.node_island[wiring.feeder.loads.node[first]]
+        followers = wiring.followers
+        drawing = np.r_[wiring.feeder.loads.node[first], followers.rows.node]
+        homes = self._island, wiring.node_island[drawing]
         turning = _Reading(
             *(1j * part * (homes[k // 2][:, None] == islands) for k, part in enumerate(rest))
         )
@@ -124,8 +130,8 @@ class Ports:
         a, c = self._respond(len(slow.island), state=np.eye(len(slow.island)))
         b, d = zip(
             self._respond(len(fed), source=np.eye(len(fed))),
-            self._respond(len(first), drawn=self._groups),
-            self._respond(len(first), rising=self._groups),
+            self._respond(len(drawing), drawn=self._groups),
+            self._respond(len(drawing), rising=self._groups),
             self._respond(len(islands), rising=turning),
             strict=True,
         )
@@ -134,7 +140,7 @@ class Ports:
             law=wiring.feeder.loads.law[load_phases],
             nominal=self._nominal[load_phases, None],
             voltage=np.abs(steady.drop[load_phases]),
-            power=self._power,
+            power=self._power[: len(first)],
             generator=steady.generator[first],
         )
         current, held = fed[: len(source)] / wiring.share, self.capacitors
@@ -156,6 +162,11 @@ class Ports:
             has_phase=wiring.feeder.node_phase[wiring.node] > 0,
             capacitors=capacitors,
             loads=loads,
+            followers=FollowerPorts(
+                followers,
+                followers.across @ steady.voltage[:, None],
+                followers.asked(self._nominal[:, None]),
+            ),
             a=a,
             b=np.hstack([*b[:3], -turning.flux]),
             c=c,

@@ -23,7 +23,7 @@ class Steady:
     A generator is a current, since a negative resistance behind an inductance would grow by
     itself. A conductor's voltage is in pu along its value here, and its current is in MVA at 1 pu.
     With `offset` the branches are as an offset current finds them. Any `capacitors` are held too,
-    as further conductors after the sources'.
+    as further conductors after the sources'. The followers' ports have the currents `drawn`.
     """
 
     def __init__(
@@ -31,11 +31,13 @@ class Steady:
         wiring: Wiring,
         voltage: Complexes,
         power: Complexes,
+        drawn: Complexes | None = None,
         *,
         offset: bool = False,
         capacitors: Capacitors | None = None,
     ) -> None:
         self.wiring, self.voltage, self.power = wiring, voltage, power * wiring.load_phases
+        self.drawn = np.zeros(len(wiring.followers.share), complex) if drawn is None else drawn
         self.drop: Complexes = wiring.across @ voltage
         """The voltage across each load phase."""
         self.generator = wiring.feeder.loads.generator | (power.real < 0)
@@ -99,11 +101,16 @@ class Steady:
         change[free] = -self._factors.solve(current[free].astype(complex, copy=False), transposed)
         return self.capacitors.basis @ change if self.capacitors else change
 
-    def fed(self, voltage: Complexes, load_phases: Complexes) -> Complexes:
-        """The current that each node must be fed, at these voltages and currents of the loads."""
+    def fed(
+        self, voltage: Complexes, load_phases: Complexes, drawn: Complexes | None = None
+    ) -> Complexes:
+        """The current that each node must be fed, at these voltages and currents of the loads.
+        The followers draw their own, unless others are given."""
         lines = self.wiring.currents(voltage.reshape(len(voltage), -1)).reshape(voltage.shape)
         if self.capacitors:
             lines = lines - self.capacitors.admittance @ voltage
+        if len(self.drawn):
+            lines = lines + self.wiring.followers.draws @ (self.drawn if drawn is None else drawn)
         return np.asarray(lines + self.wiring.across.T @ load_phases)
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder
 from droopcert.core.origin import PASSIVE
+from droopcert.full.network.attachment import Attachment
 from droopcert.full.network.branches import paths
 from droopcert.full.network.capacitors import Capacitors, capacitor_branches, capacitors
 from droopcert.grid.circuit import (
@@ -88,8 +89,10 @@ class Wiring:
         self.node_island = self._islands(owner, joining.phase & (holder >= 0) & (owner < 0))
         self.island = self.node_island[self.node[first]]
         """Of each inverter."""
-        self.load_phases = loads_within(feeder, self.live)
-        """The load phases that have a supply, less any generator whose current cannot return."""
+        self.followers = Attachment(feeder, grounding, self.node_island)
+        self.load_phases = loads_within(feeder, self.live) & ~self.followers.replaced
+        """The load phases that have a supply, less any generator whose current cannot return, and
+        any that a follower stands for."""
         if grounding is not None:
             self.load_phases &= ~(grounding.ungrounded & feeder.loads.generator)
         across = incidence(feeder.loads.node, feeder.loads.return_node, nodes)
@@ -130,6 +133,15 @@ class Wiring:
     @property
     def supplied(self) -> Bools:
         return self.grounding.supplied
+
+    def nominal(self, voltage: Complexes, power: Complexes) -> Complexes:
+        """Each load phase's power as its law takes it, from what it draws at these node voltages.
+
+        One with no supply has the power that it would draw at 1 pu.
+        """
+        feeder, own = self.feeder, self.followers.replaced
+        fed = (self.load_phases | (own & loads_within(feeder, self.live)))[:, None]
+        return np.where(fed, feeder.loads.law.nominal(power, feeder.across(voltage)), power)
 
     def centred(self, voltage: Complexes) -> Complexes:
         """These node voltages, with those of each three-wire source against its star point."""

@@ -22,7 +22,9 @@ from scipy import linalg, sparse
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.modes import Stability
 from droopcert.devices.load import LAG
-from droopcert.full.assembly import Assembly, Bank, Conductors
+from droopcert.full.assembly import Assembly
+from droopcert.full.bank import Bank, Conductors
+from droopcert.full.followers import currents, placed, steady_banks
 from droopcert.full.modes import Spectrum
 from droopcert.full.network.reduction import FASTEST, PHYSICAL
 from droopcert.full.study.operating_points import SteadyStates
@@ -106,7 +108,7 @@ class Neighbourhood:
         )
         (into, read), varies = np.divmod(pairs, len(entry)), np.any(size, axis=1)
         drawn = entry[assembly.output_count] + np.arange(len(admittance))
-        loads = entry[assembly.voltage[0, model.circuit.conductors :]]
+        loads = entry[assembly.voltage[0, model.circuit.conductors :][: len(admittance)]]
         sizes = np.vstack([np.asarray(size)[varies], np.abs(admittance)])
         return np.r_[into[varies], drawn], np.r_[read[varies], loads], sizes
 
@@ -123,6 +125,11 @@ class Neighbourhood:
         phasors = rests.source * back, rests.current * back, rests.terminal * back
         at = Conductors(circuit.inverter, axis, *phasors)
         banks = [Bank.of(each, at, circuit.island) for each in model.devices]
+        ports, own = rests.followers, wiring.followers
+        following = steady_banks(
+            ports._replace(voltage=ports.voltage * turn[own.island[own.rows.row]])
+        )
+        banks += placed(following, len(circuit.island), circuit.conductors + len(phases))
 
         home = wiring.node_island[wiring.feeder.loads.node[phases]]
         voltage = rests.drop[phases] * turn[home] / centre.drop[phases]
@@ -132,14 +139,16 @@ class Neighbourhood:
             *model.assembly.banks[len(banks) : -1],
             load_bank(loads, model.load_lag, voltage, current),
         ]
-        assembly = Assembly(banks, circuit.conductors, len(phases), circuit.islands)
+        assembly = Assembly(banks, circuit.conductors, circuit.currents, circuit.islands)
 
         generator = circuit.loads.generator[:, None]
         charge = np.zeros((0, turn.shape[1]), dtype=complex)
         if held := wiring.capacitors:
             charge = held.read @ rests.voltage * turn[held.island] - held.read @ centre.voltage
         drawn = current - np.where(generator, 1, voltage)
-        changes = np.vstack([at.source - circuit.source[:, None], charge, drawn])
+        followed = currents(following, ports.voltage.shape)
+        followed -= currents(model.followers, circuit.followers.voltage.shape)
+        changes = np.vstack([at.source - circuit.source[:, None], charge, drawn, followed])
         flux = -np.linalg.solve(circuit.a, circuit.b[:, : len(changes)] @ changes)
         x = np.zeros((assembly.size, turn.shape[1]))
         x[model.flux], x[model.charge] = (flux.real, flux.imag), (charge.real, charge.imag)
@@ -165,7 +174,7 @@ def _driven(model: Model) -> tuple[Floats, Floats, Floats]:
             np.hstack([part[:, k : k + count], 1j * part[:, k : k + count]])
             for part in (circuit.b, circuit.d)
         ]
-        for k in (held, held + count)
+        for k in (held, held + circuit.currents)
     )
     b_drawn, d_drawn = model.respond(2 * count, drawn=values)
     # What the rate of a current drives is taken into the state.

@@ -7,8 +7,11 @@ import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.limits import LimitTable
-from droopcert.full.assembly import Assembly, Bank, Conductors
+from droopcert.full.assembly import Assembly
+from droopcert.full.bank import Bank, Conductors
 from droopcert.full.equilibrium import initialize, needs_solving
+from droopcert.full.followers import placed, steady_banks, steady_currents
+from droopcert.full.network.attachment import FollowerPorts
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID
@@ -63,18 +66,28 @@ class SteadyStates:
     def terminal(self) -> Complexes:
         return np.asarray(self.source - self.plant.ports.wiring.impedance[:, None] * self.current)
 
+    @property
+    def followers(self) -> FollowerPorts:
+        own = self.plant.ports.wiring.followers
+        return FollowerPorts(own, own.across @ self.voltage, own.asked(self.nominal))
+
     def worst_readings(self, limits: LimitTable) -> Floats:
         """As `Assembly.worst_readings`, with a row for each steady state."""
         wiring, axis = self.plant.ports.wiring, np.ones((len(self.source), 1), dtype=complex)
         at = Conductors(wiring.inverter, axis, self.source, self.current, self.terminal)
         with np.errstate(invalid="ignore"):
             banks = [Bank.of(each, at, 0 * wiring.island + ON_GRID) for each in self.plant.devices]
-            return Assembly(banks, len(axis), 0, 0).worst_readings(limits, self.source.shape[1])
+            banks += placed(steady_banks(self.followers), len(wiring.island), len(axis))
+            assembly = Assembly(banks, len(axis), len(wiring.followers.share), 0)
+            return assembly.worst_readings(limits, self.source.shape[1])
 
     def model(self, column: int, *, apart: bool = False) -> Model:
         """At one of them. With `apart`, every load phase with any power is its own group."""
-        power = self.power[:, column]
-        steady = Steady(self.plant.ports.wiring, self.voltage[:, column], power)
+        power, wiring = self.power[:, column], self.plant.ports.wiring
+        drawn = steady_currents(
+            wiring.followers, self.voltage[:, [column]], self.nominal[:, [column]]
+        )
+        steady = Steady(wiring, self.voltage[:, column], power, drawn[:, 0])
         group = np.where(power != 0, np.cumsum(power != 0) - 1, -1) if apart else None
         ports = Ports(steady, self.nominal[:, column], group=group)
         return Model.of(ports.circuit, self.plant.devices)
@@ -84,8 +97,7 @@ def _settled(
     plant: Plant, voltage: Complexes, power: Complexes, dispatched: Complexes
 ) -> tuple[Complexes, ...]:
     steady, wiring = plant.ports.steady, plant.ports.wiring
-    law, load_phases = wiring.feeder.loads.law, wiring.load_phases[:, None]
-    nominal = np.where(load_phases, law.nominal(power, wiring.feeder.across(voltage)), power)
+    law, nominal = wiring.feeder.loads.law, wiring.nominal(voltage, power)
     if needs_solving(wiring, plant.devices):
         voltage = initialize(
             steady, plant.devices, plant.table, nominal, dispatched, voltage, _TOLERANCE
@@ -93,5 +105,6 @@ def _settled(
     drop = wiring.across @ voltage
     power = law.power(nominal, np.abs(drop)) * (drop != 0)
     source = voltage[wiring.node] / wiring.level[wiring.node, None]
-    delivered = wiring.delivered(voltage, steady.fed(voltage, quotient(power, drop).conj()))
+    drawn = steady_currents(wiring.followers, voltage, nominal)
+    delivered = wiring.delivered(voltage, steady.fed(voltage, quotient(power, drop).conj(), drawn))
     return voltage, nominal, drop, power, source, (delivered / source).conj()

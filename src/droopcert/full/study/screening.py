@@ -50,7 +50,7 @@ class SteadyReadings(NamedTuple):
     ) -> "SteadyReadings":
         """`voltage` and `nominal` are as in `SteadyStates`."""
         stray = has_stray_voltages(plant.feeder, own_phases(plant), voltage)
-        labels = plant.table.labels
+        labels = plant.rows.labels
         return cls(labels, limits, values, plant.objection, stray, plant.unserved(nominal))
 
 

@@ -1,54 +1,15 @@
-"""The rows of an inverter table that are no source, and the limits of those that are."""
+"""The limits that the rows of an inverter table give."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from droopcert.core.arrays import Bools
-from droopcert.core.errors import InputError
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import PARAMETERS, Inverters
-from droopcert.core.nameplate import GRID_FOLLOWING, GRID_FORMING, MOTOR
 from droopcert.core.names import picked
-from droopcert.devices.kinds import kinds
-from droopcert.io.tables.columns import key
 from droopcert.io.tables.table import Table
 
 _MOST_PER_UNIT = 5
-_NOT_MODELLED = {
-    MOTOR: "Remove the row, and enter the motor as a load in the feeder.",
-}
-
-
-def follows(table: Table) -> Bools:
-    """Which rows are grid-following. A kind that has no model is refused."""
-    typed = [text and key(text) for text in table.text("kind", optional=True)]
-    for row, kind in enumerate(typed):
-        if kind in _NOT_MODELLED and kind not in kinds():
-            raise table.error(row, "kind", f"a {kind} is not modelled. {_NOT_MODELLED[kind]}")
-    found: Bools = np.array(typed) == key(GRID_FOLLOWING)
-    if found.all():
-        raise InputError(
-            f"{table.name}: every row is {GRID_FOLLOWING}, so nothing forms a grid. Add a "
-            f"{GRID_FORMING} row, or change the kind of one and give its droops."
-        )
-    return found
-
-
-def following_rows(table: Table) -> Inverters:
-    """Of a grid-following row, only its place, its element and its dispatch are read."""
-    unset = np.isnan(table.numbers("voltage_pu", optional=True))
-    table.require("voltage_pu", unset, f"empty, since a {GRID_FOLLOWING} row holds no voltage")
-    return Inverters.at(
-        tuple(table.text("bus")),
-        places=tuple(table.place(row, "bus") for row in range(len(table))),
-        kind=(GRID_FOLLOWING,) * len(table),
-        **{name: tuple(table.text(name, optional=True)) for name in ("name", "element")},
-        **{
-            name: table.numbers(PARAMETERS[name].column, optional=True) / PARAMETERS[name].per_unit
-            for name in ("rating", "active_power", "reactive_power")
-        },
-    )
 
 
 def require_limits(table: Table, rows: Inverters) -> None:

@@ -1,6 +1,5 @@
 """Inverter tables: angle droop in the paper's terms, or frequency droop as on a data sheet."""
 
-from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -8,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.core.arrays import LARGEST, Bools, Complexes, Floats
-from droopcert.core.errors import InputError, counted, listed
+from droopcert.core.arrays import Bools, Complexes, Floats, Texts
+from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.inverters import (
     COLUMNS,
@@ -20,13 +19,13 @@ from droopcert.core.inverters import (
     Inverters,
     stacked,
 )
-from droopcert.core.nameplate import GENSET, GRID_FOLLOWING
+from droopcert.core.nameplate import GENSET
 from droopcert.core.names import folded, picked
-from droopcert.core.parameters import Allowed, Parameter
-from droopcert.devices.kinds import kinds, own_parameters
-from droopcert.io.tables.columns import key
+from droopcert.core.parameters import Allowed
+from droopcert.devices.kinds import following_kinds
 from droopcert.io.tables.inverter_columns import declared_columns, inverter_table
-from droopcert.io.tables.inverter_limits import following_rows, follows, limit_notes, require_limits
+from droopcert.io.tables.inverter_kinds import following_rows, kinds_of, own_columns, typed
+from droopcert.io.tables.inverter_limits import limit_notes, require_limits
 from droopcert.io.tables.inverter_rows import SECOND, units
 from droopcert.io.tables.inverter_sites import idle_notes, nameplate_notes
 from droopcert.io.tables.inverter_slips import require_one_convention, unusual_values
@@ -56,16 +55,18 @@ def inverters_on(feeder: Feeder, sheet: Table) -> tuple[Inverters, tuple[Note, .
 
 
 def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
-    """The sources, and after them any grid-following rows."""
-    table = units(sheet)
-    if not (following := follows(table)).any():
-        return _sources(table, frequency)
-    sources, notes = _sources(table.take(np.flatnonzero(~following)), frequency)
-    return stacked(sources, following_rows(table.take(np.flatnonzero(following)))), notes
+    """The sources, and after them any rows that form no grid."""
+    table = in_declared_terms(units(sheet), declared_columns(), frequency)
+    kind = kinds_of(table)
+    if not (follows := np.isin(kind, list(following_kinds()))).any():
+        return _sources(table, kind, frequency)
+    sources, notes = _sources(table.take(np.flatnonzero(~follows)), kind[~follows], frequency)
+    others = following_rows(table := table.take(np.flatnonzero(follows)), kind[follows])
+    require_limits(table, others)
+    return stacked(sources, others), (*notes, *unusual_values(table, declared_columns()))
 
 
-def _sources(rows: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
-    table = in_declared_terms(rows, declared_columns(), frequency)
+def _sources(table: Table, kind: Texts, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
     names, fixed = table.text("name", optional=True), table.flags("fixed", default=False)
     given: dict[str, Any] = {
         name: _numbers(table, declared.column)
@@ -74,6 +75,8 @@ def _sources(rows: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]
     }
     given["frequency_droop"] = _frequency_droop(table, frequency)
     droops = ~np.isnan(given["frequency_droop"])
+    usual = np.isin(kind, ["", GRID_FORMING])
+    table.require("frequency_droop_pct", droops | usual, "given for this kind")
     require_one_convention(table, droops)
     given["damping"], given["tau"] = _angle_droop(table, fixed, droops)
     given["voltage_ki"], given["voltage_filter"] = _voltage_control(table, given["voltage_ki"])
@@ -88,8 +91,8 @@ def _sources(rows: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]
         in_hertz=droops & np.isnan(_numbers(table, "frequency_droop_pct")),
         impedance=_impedance(table, given["rating"], droops),
         measured_at=_measured_at(table),
-        kind=_kinds(table, droops),
-        own={p.column: _typed(table, p) for p in own_parameters() if p.column in table},
+        kind=tuple(kind.tolist()),
+        own=own_columns(table),
         **given,
     )
     require_limits(table, inverters)
@@ -122,46 +125,7 @@ def require_one_row_each(inverters: Inverters, bus_names: Sequence[str]) -> None
 
 def _numbers(table: Table, column: str) -> Floats:
     """A declared column, in the unit of its field. NaN where it gives nothing."""
-    return _typed(table, _DECLARED[column]) / _DECLARED[column].per_unit
-
-
-def _typed(table: Table, declared: Parameter) -> Floats:
-    if declared.allowed is Allowed.FLAG:
-        filled = np.array(table.text(declared.column, optional=True)) != ""
-        return np.where(filled, table.flags(declared.column, default=False), np.nan)
-    values = table.numbers(declared.column, optional=True)
-    least = {Allowed.POSITIVE: 1 / LARGEST, Allowed.ZERO_OR_MORE: 0.0}.get(declared.allowed)
-    if least is not None:
-        table.require(declared.column, ~(values < least), declared.allowed)
-    return values
-
-
-def _kinds(table: Table, droops: Bools) -> tuple[str, ...]:
-    """Each row's kind, which must have the columns that it needs, and none of another kind's."""
-    known = {key(name): name for name in kinds()} | {"": ""}
-    typed = [text and key(text) for text in table.text("kind", optional=True)]
-    table.require(
-        "kind", [text in known for text in typed], " or ".join([*kinds(), GRID_FOLLOWING])
-    )
-    named = np.array([known[text] or GRID_FORMING for text in typed])
-    table.require("frequency_droop_pct", droops | (named == GRID_FORMING), "given for this kind")
-    alike = {columns[0]: columns for columns in COLUMNS.values()}
-    reads = {
-        name: {column.column: column for p in kind.parameters() for column in alike.get(p, (p,))}
-        for name, kind in kinds().items()
-    }
-    for column, declared in ChainMap(*reads.values()).items():
-        readers = [name for name in reads if column in reads[name]]
-        own = np.isin(named, readers)
-        needed = declared not in _DECLARED.values() and np.isnan(declared.default)
-        needed = needed and not declared.if_absent
-        if not own.all() or needed:
-            filled = np.array(table.text(column, optional=True)) != ""
-            table.require(
-                column, own | ~filled, f"empty, since only {listed(readers, len(readers))} has it"
-            )
-            table.require(column, ~own | filled | (not needed), "given for this kind")
-    return tuple(known[text] for text in typed)
+    return typed(table, _DECLARED[column]) / _DECLARED[column].per_unit
 
 
 def _either(table: Table, column: str, other: str, implied: Floats) -> Floats:

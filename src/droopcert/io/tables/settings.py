@@ -8,7 +8,8 @@ import numpy as np
 
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError, listed
-from droopcert.core.inverters import PARAMETERS, Inverters, columns
+from droopcert.core.inverter_columns import columns
+from droopcert.core.inverters import PARAMETERS, Inverters, stacked
 from droopcert.core.names import PARALLEL
 from droopcert.core.network import Network
 from droopcert.core.parameters import Combined
@@ -36,6 +37,8 @@ def write_inverters(path: PathLike, network: Network, table: Inverters) -> None:
     """Write a table with a row for each of the network's inverters, each in its own terms."""
     require_writable(path, network.origin.feeder.files if network.origin else ())
     table = _rows(network, table.as_typed())
+    if network.origin and (followers := network.origin.feeder.followers):
+        table = stacked(table, followers.table.as_typed())
     damping = _rounded(table.damping, table)
     found = columns(replace(table, damping=damping))
     if "damping" in found:

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from itertools import compress, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -34,14 +35,15 @@ def listed_limits(limits: Table) -> list[ProvedLimit]:
 
 
 def claimed_limits(claim: StepClaim, devices: Devices, frequency: float) -> list[ProvedLimit]:
-    """Both bands for every device, and the current limit and the rating for each rated one."""
+    """Both bands for every source, and the current limit and the rating for each rated one."""
     bands = (
         ("frequency band", "Hz", frequency, claim.frequency_band_pct / 100),
         ("voltage band", "pu", 1.0, claim.voltage_band_pct / 100),
     )
     found, blank = [], [None] * len(devices["label"])
     ratings, currents = (devices.get(name, blank) for name in ("rating_kva", "current_limit_pu"))
-    for label, rating, current in zip(devices["label"], ratings, currents, strict=True):
+    rows = zip(devices["label"], ratings, currents, strict=True)
+    for label, rating, current in compress(rows, devices.get("forms_grid", repeat(True))):
         if rating is not None:
             most = 1.0 if current is None else current
             found.append(ProvedLimit(label, "current limit", "pu", -math.inf, most, False))
