@@ -99,6 +99,18 @@ class FeederMeters:
             found += [Finding.of(key, limits[key], value, name, "simulated") for key in keys]
         return found
 
+    def readings(self) -> dict[str, Floats]:
+        """All that the settled criteria are on, by their keys, at the latest time."""
+        monitors, (voltage, carried) = self.monitors, self.nodes.last
+        size = np.r_[monitors.voltages.read(voltage), self._at_steps.read(voltage)]
+        positive = np.maximum(monitors.positive.read(voltage), 1e-9)
+        return {
+            "settled_min_pu": size,
+            "settled_max_pu": size,
+            "unbalance_pct": 100 * monitors.negative.read(voltage) / positive,
+            "loading_pct": 100 * monitors.currents.read(carried) / monitors.emergency,
+        }
+
     def envelope(self) -> Customers | None:
         if not self._criteria:
             return None
