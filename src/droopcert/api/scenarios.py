@@ -31,6 +31,7 @@ def scenarios_of(
     outages: bool,
     switches: Any,
     islanding: bool = False,
+    generators: bool = False,
 ) -> Scenarios:
     """The scenarios that the arguments of `study` describe."""
     if profile is not None:
@@ -42,7 +43,7 @@ def scenarios_of(
         if network.origin is None:
             raise InputError("a network made from arrays has no switches; read it from a file")
         configurations = read_configurations(switches, network.origin.feeder.branch_lookup)
-    return Scenarios(network, profile, setpoints, outages, configurations, islanding)
+    return Scenarios(network, profile, setpoints, outages, configurations, islanding, generators)
 
 
 def profile_of(network: Network, source: Any, width: int) -> Profile:

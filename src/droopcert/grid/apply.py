@@ -169,7 +169,7 @@ def _handed_over(case: Case, change: Change, contingency: Contingency, solved: S
     supply = contingency.supply(voltage, power, given)
     point = OperatingPoint(case, change, topology, steps, voltage, power, supply)
     if topology is None or topology.dispatch is None:
-        yield point
+        yield point if topology else replace(point, feeder=contingency.feeder)
         return
     point = replace(point, dispatched=topology.dispatch.before_handover(voltage, power))
     voltage, power, found = topology.dispatch.set_points(np.ascontiguousarray(voltage), power)

@@ -82,11 +82,13 @@ class OperatingPoint:
     supply: Supply
     dispatched: Complexes | None = None
     """As `Origin.dispatched`."""
+    feeder: Feeder | None = None
+    """The switched feeder, where there is no `topology`."""
 
     def circuit(self, column: int = 0) -> Feeder:
         """The circuit at one of the solutions."""
-        assert self.topology is not None
-        circuit = self.topology.circuit
+        circuit = self.topology.circuit if self.topology else self.feeder
+        assert circuit is not None
         loads = replace(circuit.loads, power=self.power[:, column])
         return replace(circuit, voltage=self.voltage[:, column], loads=loads)
 

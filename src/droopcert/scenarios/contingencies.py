@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from droopcert.core.case import Case, Change, Configuration
+from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.scenarios.aggregation import Rows
 
@@ -38,10 +39,12 @@ def contingencies(
     configurations: tuple[Configuration, ...],
     outages: bool,
     islanding: bool = False,
+    generators: bool = False,
 ) -> list[NamedChange]:
     """The feeder as read and then each configuration, intact and with each outage.
 
-    With `islanding`, the loss of the grid is one of the outages.
+    With `islanding`, the loss of the grid is one of the outages. With `generators`, so is the loss
+    of each generator that does not form the grid.
     """
     branches, (table, owner) = case.feeder.branches, rows_of(network, case)
     intact = Change(islanded=network.origin is not None and network.origin.islanded)
@@ -66,7 +69,17 @@ def contingencies(
         for k in np.argsort(owner, kind="stable").tolist():
             name = table.bus[k] if joined[k] else network.inverter_name(owner[k])
             named.append((f"inverter {name} out", replace(outage, out=(k,))))
+        for name in _generators(network) if generators else ():
+            named.append((f"{name} out", replace(outage, scaled=((name, 0.0),))))
         if islanding and len(network.stiff) and not intact.islanded:
             named.append((ISLAND, replace(outage, islanded=True)))
         found += (NamedChange(within + name, change, before) for name, change in named)
     return found
+
+
+def _generators(network: Network) -> list[str]:
+    """Those for which no inverter stands. One that is dark now may be live in a configuration."""
+    if network.origin is None:
+        return []
+    loads = network.origin.circuit.loads
+    return list(dict.fromkeys(picked(loads.names, loads.generator)))

@@ -6,6 +6,7 @@ Every test of scenarios returns `Findings`. A `SeverityRanking` is what they add
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import starmap
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.criteria import Finding, worst_of
 from droopcert.core.errors import InternalError
 from droopcert.scenarios.scenarios import Scenarios
 from droopcert.scenarios.transients import Transient
@@ -23,6 +25,13 @@ AMPLE = 0.1
 """A damping ratio this far above the required one has a utilisation of zero."""
 NO_POINT, DAMPING, MARGIN = "no operating point", "damping ratio", "margin"
 _NOT_SIMULATED = Transient(None)
+_METERED = {
+    "lowest": "min_customer_pu",
+    "highest": "max_customer_pu",
+    "unbalance": "unbalance_pct",
+    "branch_loading": "branch_loading_pct",
+}
+"""The figures that criteria add, and their columns."""
 
 
 class Utilisation(NamedTuple):
@@ -47,6 +56,8 @@ class Findings:
     transient: Transient | None = None
     restated: tuple[Bools, Floats] | None = None
     """For `Scenarios.restate`, from a model that has a steady state of its own."""
+    worst: Sequence[tuple[int, Finding]] = ()
+    """The worst values of criteria, each with the number of its scenario."""
 
     @classmethod
     def of_loading(cls, rows: Ints, loading: Floats, names: Sequence[str]) -> Self:
@@ -64,7 +75,8 @@ class Findings:
     def of_transient(cls, row: int, transient: Transient) -> Self:
         reason = transient.reason and f"in its transient, {transient.reason}"
         limits = [Utilisation(transient.limit, transient.use, reason)]
-        return cls(np.array([row]), limits, transient=transient)
+        worst = [(row, each) for each in transient.findings]
+        return cls(np.array([row]), limits, transient=transient, worst=worst)
 
     @classmethod
     def of_failure(cls, rows: Ints, cause: object) -> Self:
@@ -91,6 +103,9 @@ class SeverityRanking:
     eigenvalue, unstable, load_step : ndarray
         In the full model: the dominant mode, whether it grows, and the MW that every bus is proved
         to take. A `bounded` scenario has the mode of the one that it was proved to be like.
+    lowest, highest, unbalance, branch_loading : ndarray
+        In steady state, as far as criteria test them: the voltage of any customer in pu, and the
+        most unbalance and loading of any branch, in per cent. Otherwise NaN.
     passages : dict
         The simulated contingency transients, by scenario.
     use, limit : ndarray
@@ -118,12 +133,18 @@ class SeverityRanking:
     eigenvalue: Complexes
     unstable: Bools
     load_step: Floats
+    lowest: Floats
+    highest: Floats
+    unbalance: Floats
+    branch_loading: Floats
     use: Floats
     limit: NDArray[Any]
     fails: Bools
     margins: Floats
     reasons: dict[int, str] = field(default_factory=dict)
     passages: dict[int, Transient] = field(default_factory=dict)
+    worst: dict[tuple[str, str], tuple[int, Finding]] = field(default_factory=dict)
+    """For each criterion and kind of evidence, the worst value and its scenario."""
     evaluations: dict[int, Any] = field(default_factory=dict)
     """Each `Findings.evaluation`, by scenario, while the study is being made."""
     critical: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
@@ -132,7 +153,7 @@ class SeverityRanking:
     def of(cls, scenarios: Scenarios, findings: Iterable[Findings]) -> Self:
         """From a model's screening, which may solve the `scenarios` as it goes."""
         blank: dict[str, Any] = {"solved": True, "use": 0.0, "margins": 0.0}
-        blank |= dict.fromkeys(("loading", "damping_ratio", "load_step"), math.nan)
+        blank |= dict.fromkeys(("loading", "damping_ratio", "load_step", *_METERED), math.nan)
         blank |= dict.fromkeys(("bounded", "unstable", "fails"), False)
         blank |= dict.fromkeys(("inverter", "limit"), np.array("", dtype=object))
         blank["eigenvalue"] = complex(-math.inf)
@@ -174,6 +195,10 @@ class SeverityRanking:
                     own("reasons").pop(row, None)
             if found.transient is not None:
                 own("passages").update(dict.fromkeys(rows.tolist(), found.transient))
+            for row, one in found.worst:
+                _, other = own("worst").setdefault(key := (one.name, one.evidence), (row, one))
+                if worst_of([other, one])[0] is not other:
+                    own("worst")[key] = row, one
             for name, values in found.figures.items():
                 own(name)[rows] = values
             for limit, use, violations in found.limits:
@@ -201,6 +226,7 @@ class SeverityRanking:
             "inverter": self.inverter[rows].tolist(),
             "damping_ratio": self.damping_ratio[rows].tolist(),
             "damping_ratio_is_bound": self.bounded[rows].tolist(),
+            **{column: values[rows].tolist() for column, values in self._metered.items()},
             **_of_transients(transients),
             "limited_by": self.limit[rows].tolist(),
             "limit_used_pct": np.where(self.use < math.inf, 100 * self.use, np.nan)[rows].tolist(),
@@ -230,8 +256,16 @@ class SeverityRanking:
             table |= {name: values for name, values in self.columns(at).items() if name in names}
         table |= _of_transients([_worst(transients.get(k, [_NOT_SIMULATED])) for k in numbers])
         table["damping_ratio_bound"] = np.fmin.reduce(self.damping_ratio[rows], axis=1).tolist()
+        for column, values in self._metered.items():
+            worst = np.fmin if column.startswith("min") else np.fmax
+            table[column] = worst.reduce(values[rows], axis=1).tolist()
         table["lost_load_mw"] = np.fmax.reduce(self.lost_load[rows], axis=1).tolist()
         return table | {"scenario": [self.labels[row] for row in nearest.tolist()]}
+
+    @cached_property
+    def _metered(self) -> dict[str, Floats]:
+        found = {column: getattr(self, name) for name, column in _METERED.items()}
+        return {column: values for column, values in found.items() if not np.isnan(values).all()}
 
     @property
     def measured(self) -> bool:
@@ -271,7 +305,7 @@ def extremes(scenarios: Scenarios, loading: Floats, usable: Bools) -> Ints:
 def _worst(transients: list[Transient]) -> Transient:
     verdicts = {each.survives for each in transients}
     most, least = (
-        Transient(None, "", *pick.reduce([each[2:-1] for each in transients]))
+        Transient(None, "", *pick.reduce([each[2:-2] for each in transients]))
         for pick in (np.fmax, np.fmin)
     )
     return most._replace(

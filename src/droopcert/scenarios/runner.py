@@ -114,6 +114,8 @@ def transient_job(
     assert origin is not None
     if change.opened:
         event = "trip", origin.feeder.branches.names[change.opened[0]]
+    elif change.scaled:
+        event = "trip", change.scaled[0][0]
     elif not change.out:
         event = "island", ""
     elif (bus := int(origin.bus_of_row[change.out[0]])) < 0:

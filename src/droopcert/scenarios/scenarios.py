@@ -91,13 +91,15 @@ class Scenarios:
         outages: bool,
         configurations: Configurations,
         islanding: bool = False,
+        generators: bool = False,
     ) -> None:
         self.network = network
         self.case = case = replace(case_of(network, flat=setpoints is not None), profile=profile)
         self.rows = rows_of(network, case)
         steps = None if profile is None else range(len(profile.labels))
         angles = None if setpoints is None else self._angles(setpoints)
-        self.cases = named = contingencies(network, case, configurations.each, outages, islanding)
+        named = contingencies(network, case, configurations.each, outages, islanding, generators)
+        self.cases = named
         self.names = tuple(each.name for each in named)
         self.changes = tuple(replace(each.change, steps=steps, angles=angles) for each in named)
         self.as_read = steps is None and angles is None
@@ -165,6 +167,14 @@ class Scenarios:
         if not seen.all():
             label = self.labels[first + int(seen.argmin())]
             raise InternalError(f'scenario "{label}" was left out')
+
+    def vacant(self) -> Iterator[tuple[Ints, OperatingPoint]]:
+        """Once all are solved: the scenarios in which the grid carries every load by itself."""
+        alone = ~self.occupied & (self.lost[1] == 0)
+        for number in np.unique(np.flatnonzero(alone) // self.steps).tolist():
+            for batch in apply(self.case, self.changes[number], width=batch_width(self.network)):
+                if not isinstance(batch, Infeasible) and batch.voltage.any():
+                    yield number * self.steps + batch.index, batch
 
     def network_at(self, row: int) -> tuple[Network, Aggregation]:
         """One scenario by itself. Raises `InputError` if it has no operating point."""

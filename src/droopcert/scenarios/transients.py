@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from droopcert.core.criteria import Finding
 from droopcert.core.errors import InputError
 from droopcert.simulation.events import Event
 from droopcert.simulation.run import SETTLING, Outcome, Run
@@ -35,6 +36,8 @@ class Transient(NamedTuple):
         Per unit, at any inverter's terminal.
     use, limit
         The largest utilisation of any limit, and that limit.
+    findings : tuple of Finding
+        With criteria, the worst value of each from the outage on.
     """
 
     survives: bool | None
@@ -46,6 +49,7 @@ class Transient(NamedTuple):
     min_voltage: float = math.nan
     use: float = 0.0
     limit: str = ""
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def failed(cls, cause: object) -> "Transient":
@@ -100,6 +104,7 @@ def _summary(run: Run) -> Transient:
         min_voltage=-_most(-traces.voltage),
         use=max(use, 1.0) if reason else use,
         limit=limit,
+        findings=tuple(each for each in run.findings if each.evidence == "simulated"),
     )
 
 

@@ -1,5 +1,6 @@
 """Every scenario of a study in the full model, at one set of settings."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from droopcert.core.arrays import Ints
+from droopcert.core.arrays import Floats, Ints
+from droopcert.core.criteria import KEYS, Finding
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters, or_default
 from droopcert.core.limits import Limit
@@ -18,7 +20,9 @@ from droopcert.full import simulate as full_simulation
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.droop import with_factor
 from droopcert.full.plant import steady_state
-from droopcert.full.study.screening import ModalFindings, SteadyReadings, examined, screened
+from droopcert.full.study.screening import ModalFindings, SteadyReadings, examined, least_damping, screened
+from droopcert.full.study.criteria import judged, on_the_grid_alone, utilisation
+from droopcert.full.monitors import Worst, described
 from droopcert.grid.reduction import Reducer
 from droopcert.proof.v3.document import StepCase, oversized
 from droopcert.scenarios.aggregation import TAU, Aggregation
@@ -34,7 +38,7 @@ from droopcert.scenarios.scenarios import Progress, ScenarioBatch, Scenarios, po
 from droopcert.scenarios.transients import UNMODELLED
 from droopcert.simulation.run import Run
 
-STEP, STABILITY = "load step", "stability"
+STEP, STABILITY, MARGIN = "load step", "stability", "droop_margin"
 
 _GATHERED = 3_000_000
 """The time steps that are screened together have about this many node voltages."""
@@ -99,11 +103,13 @@ class FullEvaluator(NamedTuple):
             damping=aggregation.total(table.damping),
             tau=aggregation.total(np.where(table.has_frequency_droop, np.nan, tau), TAU),
         )
-        return self._replace(table=own)
+        outage = network.origin is not None and network.origin.change.after is not None
+        return self._replace(table=own, requirements=replace(self.requirements, after_outage=outage))
 
     def _simulate(self, network: Network, **options: Any) -> Run:
         plant = steady_state(network, self.table)
-        return full_simulation.simulate(plant, **self.requirements.bands, **options)
+        criteria, bands = self.requirements.criteria, self.requirements.bands
+        return full_simulation.simulate(plant, criteria=criteria, **bands, **options)
 
     def _evaluate(self, rows: Ints, network: Network, buses: Ints | None, name: str) -> Findings:
         answer = examined(network, self.table, self.requirements, self.step, buses, name)
@@ -116,7 +122,11 @@ class FullEvaluator(NamedTuple):
             if answer.step or answer.step_fault:
                 use = self.step / max(answer.step, self.step / _FAR, 1e-300)
                 limits.append(Utilisation(STEP, use, answer.step_fault))
-        return replace(found, limits=limits, figures=figures, evaluation=answer)
+        for one in (one for one in answer.findings if one.name == MARGIN):
+            limits.append(self._margin(np.full(len(rows), one.worst)))
+        worst = [*found.worst, *self._least_damped(found, figures["damping_ratio"])]
+        worst += [(int(rows[0]), one) for one in answer.findings]
+        return replace(found, limits=limits, figures=figures, evaluation=answer, worst=worst)
 
     def _screen(self, rows: Ints, network: Network, points: Any, labels: Sequence[str]) -> Findings:
         """The findings leave out the time steps for which no operating point was found."""
@@ -132,7 +142,39 @@ class FullEvaluator(NamedTuple):
                 modes[k] = modes[k]._replace(fault=like)
         found = self._findings(rows[places], answer.steady, places, modes)
         ratio = np.where(bounded, answer.bound[places], found.figures["damping_ratio"])
-        return replace(found, figures={**found.figures, "damping_ratio": ratio, "bounded": bounded})
+        limits, worst = [*found.limits], [*found.worst]
+        worst += self._least_damped(found, np.where(bounded, np.nan, ratio))
+        if (criteria := self.requirements.criteria) and criteria.droop_margin is not None:
+            limits.append(self._margin(margin := answer.margin[places]))
+            worst += [
+                (row, Finding.of(MARGIN, criteria.droop_margin, value, "", "eigenvalues"))
+                for row, value in zip(found.rows.tolist(), margin.tolist(), strict=True)
+                if math.isfinite(value)
+            ]
+        figures = {**found.figures, "damping_ratio": ratio, "bounded": bounded}
+        return replace(found, limits=limits, figures=figures, worst=worst)
+
+    def _least_damped(self, found: Findings, ratio: Any) -> list[tuple[int, Finding]]:
+        """The criterion on the damping ratio, among the scenarios in which that is not NaN."""
+        criteria = self.requirements.criteria
+        if not criteria or criteria.damping_ratio is None or np.isnan(ratio).all():
+            return []
+        k = int(np.nanargmin(ratio))
+        least = Finding.of("damping_ratio", criteria.damping_ratio, ratio[k], "", "eigenvalues")
+        return [(int(found.rows[k]), least)]
+
+    def _margin(self, margin: Floats) -> Utilisation:
+        """Of droop margins as `Screened` has them."""
+        assert self.requirements.criteria is not None
+        least = self.requirements.criteria.limits[MARGIN]
+        unproved = f"it is not stable with {least:g} times the droop, as {MARGIN} asks"
+        violations = {
+            k: described(Finding.of(MARGIN, least, margin[k], "", "eigenvalues"))
+            if margin[k] < least
+            else unproved
+            for k in np.flatnonzero(~(margin >= least)).tolist()
+        }
+        return Utilisation(MARGIN, utilisation(MARGIN, least, np.nan_to_num(margin, nan=least)), violations)
 
     def _findings(
         self, rows: Ints, steady: SteadyReadings, places: Ints, modes: list[ModalFindings]
@@ -143,12 +185,12 @@ class FullEvaluator(NamedTuple):
         shares = np.full((len(rows), len(steady.names)), np.nan)
         shares[:, table.inverter[rating]] = values[:, rating]
         loading = Findings.of_loading(rows, shares, steady.names)
-        limits, utilisation = [*loading.limits], table.utilisation(values)
+        limits, used = [*loading.limits], table.utilisation(values)
         if steady.objection:
             limits.append(Utilisation(UNMODELLED, np.inf, steady.objection))
-        for limit in dict.fromkeys(table.limit[~rating].tolist()):
+        for limit in dict.fromkeys(table.limit[~rating & ~np.isin(table.limit, KEYS)].tolist()):
             own = np.flatnonzero(table.limit == limit)
-            worst, most = own[utilisation[:, own].argmax(axis=1)], utilisation[:, own].max(axis=1)
+            worst, most = own[used[:, own].argmax(axis=1)], used[:, own].max(axis=1)
             violations = {
                 k: f"in steady state, inverter {table.element[row]} {table.violation(row, value)}"
                 for k in np.flatnonzero(~(most < 1)).tolist()
@@ -159,11 +201,16 @@ class FullEvaluator(NamedTuple):
             name: np.array([getattr(each, name) for each in modes])
             for name in ("damping_ratio", "eigenvalue", "unstable")
         }
-        use = damping_utilisation(figures["damping_ratio"], self.requirements.damping_ratio)
+        use = damping_utilisation(figures["damping_ratio"], least_damping(self.requirements))
         faults = {k: each.fault for k, each in enumerate(modes) if each.fault}
         limits.append(Utilisation(np.where(figures["unstable"], STABILITY, DAMPING), use, faults))
         restated = steady.stray[places], steady.unserved[places]
-        return Findings(rows, limits, {**loading.figures, **figures}, restated=restated)
+        readings = {key: Worst(*(part[places] for part in it)) for key, it in steady.worst.items()}
+        held = judged(rows, steady.criteria, readings)
+        if self.requirements.criteria:
+            limits, figures = [*limits, *held.limits], {**figures, **held.figures}
+        figures = {**loading.figures, **figures}
+        return Findings(rows, limits, figures, restated=restated, worst=held.worst)
 
 
 class Analysis(NamedTuple):
@@ -220,6 +267,8 @@ def analyse(
     missed = np.flatnonzero(scenarios.occupied & ranking.solved & np.isnan(ranking.damping_ratio))
     jobs = (evaluation_job(evaluator, scenarios.network_at, row) for row in missed.tolist())
     ranking = ranking.updated(map(restating, spread(jobs)))
+    criteria = evaluator.requirements.criteria
+    ranking = ranking.updated(on_the_grid_alone(*it, criteria) for it in scenarios.vacant())
     ranking = ranking.updated([] if transients else [blackouts(scenarios)])
     ranking = analyse_contingencies(
         scenarios,

@@ -1,7 +1,7 @@
 """The full model's steady states of one switched circuit, at many loadings at once."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class SteadyStates:
     source: Complexes
     """Of each conductor, as phasors in pu."""
     current: Complexes
+    factor: float = 1.0
+    """Their models have every active-power droop gain times this, as the droop margin takes it."""
 
     @classmethod
     def of(
@@ -59,8 +61,8 @@ class SteadyStates:
         return cls(plant, *map(np.hstack, zip(*blocks, strict=True)))
 
     def take(self, columns: Ints) -> Self:
-        arrays = {name: part[:, columns] for name, part in vars(self).items() if name != "plant"}
-        return replace(self, **arrays)
+        arrays: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **{name: part[:, columns] for name, part in arrays.items()})
 
     @property
     def terminal(self) -> Complexes:
@@ -90,7 +92,8 @@ class SteadyStates:
         steady = Steady(wiring, self.voltage[:, column], power, drawn[:, 0])
         group = np.where(power != 0, np.cumsum(power != 0) - 1, -1) if apart else None
         ports = Ports(steady, self.nominal[:, column], group=group)
-        return Model.of(ports.circuit, self.plant.devices)
+        model = Model.of(ports.circuit, self.plant.devices)
+        return model if self.factor == 1 else model.scaled(self.factor)
 
 
 def _settled(

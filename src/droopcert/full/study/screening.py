@@ -1,10 +1,12 @@
 """The full model's tests of a study's scenarios: one by itself, or many steps together."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.criteria import Criteria, Finding, preset_for
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters
 from droopcert.core.limits import LimitTable
@@ -13,7 +15,9 @@ from droopcert.full.certificate.evidence import step_case
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.design import weakest_buses
 from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
-from droopcert.full.modes import Spectrum, spectrum_of
+from droopcert.full.modes import Spectrum, droop_margin, spectrum_of
+from droopcert.full.monitors import Worst
+from droopcert.full.study.criteria import metered, phase_currents
 from droopcert.full.notes import own_phases
 from droopcert.full.plant import Plant, steady_state
 from droopcert.full.study.neighbourhood import Neighbourhood
@@ -38,11 +42,15 @@ class SteadyReadings(NamedTuple):
     """Some voltage of the feeder is out of range."""
     unserved: Floats
     """As `Plant.unserved`."""
+    criteria: Criteria
+    """Those that were given, or else the preset's, which only a warning uses."""
+    worst: dict[str, Worst]
 
     @classmethod
     def of(
         cls,
         plant: Plant,
+        requirements: Requirements,
         limits: LimitTable,
         values: Floats,
         voltage: Complexes,
@@ -50,8 +58,11 @@ class SteadyReadings(NamedTuple):
     ) -> "SteadyReadings":
         """`voltage` and `nominal` are as in `SteadyStates`."""
         stray = has_stray_voltages(plant.feeder, own_phases(plant), voltage)
-        labels = plant.rows.labels
-        return cls(labels, limits, values, plant.objection, stray, plant.unserved(nominal))
+        criteria = requirements.criteria or preset_for(plant.network.frequency)
+        worst = metered(plant.monitors, criteria, voltage, after_outage=requirements.after_outage)
+        labels, worst = plant.rows.labels, worst | phase_currents(limits, values)
+        unserved = plant.unserved(nominal)
+        return cls(labels, limits, values, plant.objection, stray, unserved, criteria, worst)
 
 
 class ModalFindings(NamedTuple):
@@ -61,11 +72,8 @@ class ModalFindings(NamedTuple):
     fault: str
 
     @classmethod
-    def of(cls, spectrum: Spectrum, requirements: Requirements) -> "ModalFindings":
-        fault, unstable = (
-            fault_of(spectrum, requirements.damping_ratio),
-            spectrum.stability == "unstable",
-        )
+    def of(cls, spectrum: Spectrum, demanded: float) -> "ModalFindings":
+        fault, unstable = fault_of(spectrum, demanded), spectrum.stability == "unstable"
         return cls(spectrum.eigenvalue, spectrum.damping_ratio, unstable, fault)
 
 
@@ -80,6 +88,8 @@ class Tested(NamedTuple):
     merit: Merit
     weakest: Ints
     case: StepCase | None
+    findings: tuple[Finding, ...]
+    """Of the droop margin, and of the criteria that are proved for the step."""
 
 
 class Screened(NamedTuple):
@@ -92,6 +102,9 @@ class Screened(NamedTuple):
     """Of each centre."""
     bound: Floats
     """On the damping ratio of each step that is no centre."""
+    margin: Floats
+    """The droop margin, where it was solved for. It is infinite where it is proved enough, and
+    otherwise NaN."""
 
 
 def examined(
@@ -114,18 +127,19 @@ def examined(
     case = None
     if name and step is not None and not found.reason:
         case = step_case(name, plant, requirements, found.steps, found.grids)
-    limits = plant.limits(**requirements.bands)
+    limits = requirements.limits(plant)
     values = plant.model.assembly.worst_readings(limits)
     return Tested(
         SteadyReadings.of(
-            plant, limits, values, plant.feeder.voltage[:, None], plant.nominal[:, None]
+            plant, requirements, limits, values, plant.feeder.voltage[:, None], plant.nominal[:, None]
         ),
-        ModalFindings.of(found.spectrum, requirements),
+        ModalFindings.of(found.spectrum, least_damping(requirements)),
         found.least_step,
         found.step,
         found.merit,
         weakest_buses(plant, found.steps) if found.step else NO_BUSES,
         case,
+        tuple(it for it in found.findings if it.evidence == "proved" or it.name == "droop_margin"),
     )
 
 
@@ -138,18 +152,38 @@ def screened(
     """`points` are as `SteadyStates.of` takes them, and `network` is one of them."""
     try:
         plant = steady_state(network, table)
-        rests, limits = SteadyStates.of(plant, *points), plant.limits(**requirements.bands)
+        rests, limits = SteadyStates.of(plant, *points), requirements.limits(plant)
         steady = SteadyReadings.of(
-            plant, limits, rests.worst_readings(limits), rests.voltage, rests.nominal
+            plant, requirements, limits, rests.worst_readings(limits), rests.voltage, rests.nominal
         )
-        return Screened(steady, *_modes(rests, requirements))
+        modes = _modes(rests, least_damping(requirements))
+        return Screened(steady, *modes, _margins(rests, requirements.criteria))
     except InputError as error:
         return str(error)
 
 
-def _modes(
-    rests: SteadyStates, requirements: Requirements
-) -> tuple[Ints, dict[int, ModalFindings], Floats]:
+def least_damping(requirements: Requirements) -> float:
+    """The damping ratio that is asked for by itself, or by the criteria."""
+    criteria = requirements.criteria
+    return max(requirements.damping_ratio, (criteria and criteria.damping_ratio) or 0.0)
+
+
+def _margins(rests: SteadyStates, criteria: Criteria | None) -> Floats:
+    """A margin is enough where the model is stable with its droops times the criterion. It is
+    solved for at the step that is then least damped."""
+    if criteria is None or criteria.droop_margin is None:
+        return np.full(rests.source.shape[1], np.inf)
+    centre, modes, _ = _modes(replace(rests, factor=criteria.droop_margin), 0.0)
+    stable = np.isin(centre, [column for column, each in modes.items() if not each.fault])
+    margin = np.where(stable, np.inf, np.nan)
+    if modes:
+        least = min(modes, key=lambda column: modes[column].damping_ratio)
+        if (exact := droop_margin(rests.model(least))) < criteria.droop_margin or stable[least]:
+            margin[least] = exact
+    return margin
+
+
+def _modes(rests: SteadyStates, demanded: float) -> tuple[Ints, dict[int, ModalFindings], Floats]:
     """Solve the middle step of those that are left, and take away all that are proved like it."""
     load = rests.power.real.sum(axis=0)
     centre, bound, modes = np.full(len(load), -1), np.full(len(load), np.nan), {}
@@ -158,10 +192,10 @@ def _modes(
     while (pending := order[left[order]]).size:
         column = int(pending[len(pending) // 2])
         spectrum = spectrum_of(rests.model(column))
-        modes[column], centre[column] = ModalFindings.of(spectrum, requirements), column
+        modes[column], centre[column] = ModalFindings.of(spectrum, demanded), column
         left[column], wait = False, wait - 1
         if wait < 0 and len(pending) > _WORTHWHILE:
-            near = Neighbourhood(rests, column, spectrum, requirements.damping_ratio)
+            near = Neighbourhood(rests, column, spectrum, demanded)
             alike = near.members(rests, pending[pending != column])
             centre[alike], bound[alike], left[alike] = column, near.bound, False
             # Where neighbourhoods hold few steps, they are tried ever less often.

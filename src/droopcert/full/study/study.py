@@ -1,5 +1,6 @@
 """One droop for every time step of a profile and every outage, in the full model."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,6 +10,10 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import Floats, Ints
+from droopcert.core.criteria import Criteria, Finding, preset_for, worst_of
+from droopcert.full.monitors import described
+from droopcert.full.study.criteria import utilisation
+from droopcert.full.study.screening import least_damping
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
@@ -55,6 +60,8 @@ class FullStudy(StudyResult):
         The least in any scenario, or a lower bound on it.
     eigenvalue : complex
         The dominant mode among those that were solved for, per second.
+    findings, when : tuple
+        With criteria: the worst value of each by each kind of evidence, and the scenario of each.
     factor, ranges
         In a design, as in `FullDesign`. Otherwise None and empty.
 
@@ -77,6 +84,8 @@ class FullStudy(StudyResult):
     standing: SeverityRanking
     steps: Floats
     eigenvalue: complex
+    findings: tuple[Finding, ...]
+    when: tuple[str, ...]
     factor: float | None
     ranges: tuple[tuple[float, float], ...]
     cases: tuple[StepCase, ...]
@@ -124,8 +133,8 @@ def run_full_study(
     notes = unrated_warning(table)
     with suppress(PowerFlowError):  # Any other refusal is of the table, and comes at once.
         plant = steady_state(scenarios.network, table)
-        plant.limits(**requirements.bands)
-        notes += plant.notes
+        requirements.limits(plant)
+        notes += plant.notes + (plant.monitors.notes if requirements.criteria else ())
     with workers() as spread:
 
         @lru_cache(3)
@@ -200,9 +209,19 @@ def _finished(
 ) -> FullStudy:
     evaluator, ranking, cases, too_large = analysis
     table, requirements, step = evaluator
+    worst = worst_of(one for _, one in ranking.worst.values())
+    when = tuple(ranking.labels[ranking.worst[one.name, one.evidence][0]] for one in worst)
+    failed = _failed(worst, when if len(ranking.labels) > 1 else ())
+    if requirements.criteria:
+        notes += _unasked(requirements.criteria) if any(ranking.is_outage) else ()
+    else:
+        preset = preset_for(scenarios.network.frequency).name
+        text = f"Only the sources are tested. With --criteria {preset} it would fail: {failed}."
+        notes += (Note("warning", text),) if failed else ()
+        worst, when, failed = (), (), ""
     shared, unsolved = conclude(scenarios, ranking, notes)
     eigenvalue = complex(ranking.eigenvalue[ranking.eigenvalue.real.argmax()])
-    failing = _failing(ranking, eigenvalue)
+    failing = _failing(ranking, eigenvalue) or failed
     if failing and factor is not None:
         failing, ranges = impossible(factor, failing), ()
     if reason := "; and ".join(filter(None, (failing, unsolved))):
@@ -214,7 +233,8 @@ def _finished(
         verdict = certify(
             "a study",
             limits=~ranking.fails,
-            modes=(ratio > 0) & (ratio >= requirements.damping_ratio),
+            modes=(ratio > 0) & (ratio >= least_damping(requirements)),
+            criteria=all(one.passes for one in worst),
             steps=step is None or (steps > 0) & (steps >= step),
         )
     no_proof = too_large and f"it would be too large to verify: {too_large}"
@@ -232,12 +252,31 @@ def _finished(
         standing=replace(ranking, evaluations={}),
         steps=ranking.load_step,
         eigenvalue=eigenvalue,
+        findings=worst,
+        when=when,
         factor=factor,
         ranges=ranges,
         cases=() if no_proof else cases,
         no_proof=no_proof,
         **shared,
     )
+
+
+def _failed(worst: tuple[Finding, ...], when: tuple[str, ...]) -> str:
+    """The criterion that is exceeded most, if any is, and in which scenario if there are several."""
+    if not (places := [k for k, one in enumerate(worst) if not one.passes]):
+        return ""
+    k = max(places, key=lambda k: float(utilisation(*worst[k][:3])))
+    return f'in scenario "{when[k]}", {described(worst[k])}' if when else described(worst[k])
+
+
+def _unasked(criteria: Criteria) -> tuple[Note, ...]:
+    """A warning for a limit on voltage that holds before an outage, and has no like after it."""
+    limits = criteria.limits
+    after = (key.replace("steady", "settled") for key in limits if key.startswith("steady"))
+    absent = " or ".join(key for key in after if key not in limits)
+    text = f"The criteria have no {absent}, so that voltage is not tested after an outage."
+    return (Note("warning", text),) if absent else ()
 
 
 def _failing(ranking: SeverityRanking, eigenvalue: complex) -> str:
@@ -258,16 +297,22 @@ def _failing(ranking: SeverityRanking, eigenvalue: complex) -> str:
 def _covers(
     evaluator: FullEvaluator, ranking: SeverityRanking, transients: bool, frequency: float
 ) -> tuple[str, ...]:
-    least, step = evaluator.requirements.damping_ratio, evaluator.step
+    table, requirements, step = evaluator
+    least, criteria = least_damping(requirements), requirements.criteria
+    band = ", current limit and voltage band"
+    band = " and current limit" if math.isnan(requirements.voltage_band) else band
     said = [
-        "each inverter's rating, current limit and voltage band in steady state",
+        f"each inverter's rating{band} in steady state",
         "stability under small disturbances" + f", with a damping ratio of {least:g}" * bool(least),
     ]
-    if own := dict.fromkeys(limit_table(evaluator.table, frequency).own().limit.tolist()):
+    if own := dict.fromkeys(limit_table(table, frequency).own().limit.tolist()):
         said.insert(1, f"these limits of their own: {', '.join(own)}")
     outages = any(ranking.is_outage)
+    if criteria:
+        settled = ", and after an outage with its settled voltages and emergency ratings" * outages
+        said.insert(0, f"the criteria of {criteria.name} in every scenario{settled}")
     if step is not None:
-        restored = outages and evaluator.table.has_frequency_droop.any()
+        restored = outages and table.has_frequency_droop.any()
         after = ", once the frequency has been restored after the outage" * bool(restored)
         said.append(f"a load step of {kilowatts(step):,g} kW at any one bus{after}")
     if transients and outages:
