@@ -153,7 +153,9 @@ def study(  # type: ignore[misc]
         if setpoints is not None and table.has_frequency_droop.any():
             raise InputError("setpoints means nothing in the full model. Give a profile.")
         return run_full_study(
-            scenarios_of(network, profile, setpoints, outages, switches, True, criteria is not None),
+            scenarios_of(
+                network, profile, setpoints, outages, switches, True, criteria is not None
+            ),
             to_scale(table) if designs else table,
             *asked_of_each,
             progress,

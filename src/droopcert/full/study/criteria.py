@@ -88,7 +88,9 @@ def judged(
     use = Utilisation(np.array(keys, object)[nearest], uses.max(axis=0), violations)
     figures = {_FIGURES[key]: worst[key].value for key in keys if key in _FIGURES}
     places = zip(keys, excess.argmax(axis=1).tolist(), strict=True)
-    return Findings(rows, [use], figures, worst=[(int(rows[k]), finding(key, k)) for key, k in places])
+    return Findings(
+        rows, [use], figures, worst=[(int(rows[k]), finding(key, k)) for key, k in places]
+    )
 
 
 def on_the_grid_alone(rows: Ints, point: OperatingPoint, criteria: Criteria | None) -> Findings:

@@ -19,10 +19,16 @@ from droopcert.core.network import Network
 from droopcert.full import simulate as full_simulation
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.droop import with_factor
-from droopcert.full.plant import steady_state
-from droopcert.full.study.screening import ModalFindings, SteadyReadings, examined, least_damping, screened
-from droopcert.full.study.criteria import judged, on_the_grid_alone, utilisation
 from droopcert.full.monitors import Worst, described
+from droopcert.full.plant import steady_state
+from droopcert.full.study.criteria import judged, on_the_grid_alone, utilisation
+from droopcert.full.study.screening import (
+    ModalFindings,
+    SteadyReadings,
+    examined,
+    least_damping,
+    screened,
+)
 from droopcert.grid.reduction import Reducer
 from droopcert.proof.v3.document import StepCase, oversized
 from droopcert.scenarios.aggregation import TAU, Aggregation
@@ -104,7 +110,9 @@ class FullEvaluator(NamedTuple):
             tau=aggregation.total(np.where(table.has_frequency_droop, np.nan, tau), TAU),
         )
         outage = network.origin is not None and network.origin.change.after is not None
-        return self._replace(table=own, requirements=replace(self.requirements, after_outage=outage))
+        return self._replace(
+            table=own, requirements=replace(self.requirements, after_outage=outage)
+        )
 
     def _simulate(self, network: Network, **options: Any) -> Run:
         plant = steady_state(network, self.table)
@@ -174,7 +182,9 @@ class FullEvaluator(NamedTuple):
             else unproved
             for k in np.flatnonzero(~(margin >= least)).tolist()
         }
-        return Utilisation(MARGIN, utilisation(MARGIN, least, np.nan_to_num(margin, nan=least)), violations)
+        return Utilisation(
+            MARGIN, utilisation(MARGIN, least, np.nan_to_num(margin, nan=least)), violations
+        )
 
     def _findings(
         self, rows: Ints, steady: SteadyReadings, places: Ints, modes: list[ModalFindings]

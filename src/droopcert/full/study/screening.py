@@ -17,9 +17,9 @@ from droopcert.full.design import weakest_buses
 from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
 from droopcert.full.modes import Spectrum, droop_margin, spectrum_of
 from droopcert.full.monitors import Worst
-from droopcert.full.study.criteria import metered, phase_currents
 from droopcert.full.notes import own_phases
 from droopcert.full.plant import Plant, steady_state
+from droopcert.full.study.criteria import metered, phase_currents
 from droopcert.full.study.neighbourhood import Neighbourhood
 from droopcert.full.study.operating_points import SteadyStates
 from droopcert.grid.plausibility import has_stray_voltages
@@ -131,7 +131,12 @@ def examined(
     values = plant.model.assembly.worst_readings(limits)
     return Tested(
         SteadyReadings.of(
-            plant, requirements, limits, values, plant.feeder.voltage[:, None], plant.nominal[:, None]
+            plant,
+            requirements,
+            limits,
+            values,
+            plant.feeder.voltage[:, None],
+            plant.nominal[:, None],
         ),
         ModalFindings.of(found.spectrum, least_damping(requirements)),
         found.least_step,

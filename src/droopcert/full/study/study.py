@@ -11,9 +11,6 @@ import numpy as np
 
 from droopcert.core.arrays import Floats, Ints
 from droopcert.core.criteria import Criteria, Finding, preset_for, worst_of
-from droopcert.full.monitors import described
-from droopcert.full.study.criteria import utilisation
-from droopcert.full.study.screening import least_damping
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
@@ -28,8 +25,11 @@ from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.design import impossible
 from droopcert.full.droop import searched
 from droopcert.full.evaluation import NO_BUSES, PASSED, STEADY_STATE, TRANSIENT, Merit
+from droopcert.full.monitors import described
 from droopcert.full.plant import steady_state
+from droopcert.full.study.criteria import utilisation
 from droopcert.full.study.evaluator import Analysis, FullEvaluator, analyse
+from droopcert.full.study.screening import least_damping
 from droopcert.grid.powerflow import PowerFlowError
 from droopcert.proof.v3.document import StepCase
 from droopcert.scenarios.ranking import SeverityRanking
