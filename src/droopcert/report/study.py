@@ -16,7 +16,7 @@ from droopcert.core.result import Design
 from droopcert.core.settings import tabled
 from droopcert.full.certificate.steps import kilowatts
 from droopcert.full.study.study import FullStudy
-from droopcert.report import certificate, feeder, steps, validity
+from droopcert.report import certificate, criteria, feeder, steps, validity
 from droopcert.report.page import (
     Page,
     Picture,
@@ -176,8 +176,12 @@ def _angle_fields(study: Study) -> dict[str, Any]:
 
 
 def _full_page(study: FullStudy, full: bool) -> Page:
+    when = study.when if len(study.labels) > 1 else ()
+    unrated = criteria.unrated(study.network.origin.feeder) if study.network.origin else ""
+
     def with_rows(most: int | None) -> Page:
         parts: list[Section | Picture] = [
+            criteria.section(study.findings, full, when, unrated),
             _outages(study.standing, most and 2 * most),
             steps.droop(study.table, study),
             _covers(study),
@@ -187,6 +191,7 @@ def _full_page(study: FullStudy, full: bool) -> Page:
             feeder.assumptions(study.network, full=full, more=study.notes),
         ]
         subject = f"in the full model: {feeder.subject(study.network)}"
+        subject += criteria.scope(study.requirements.criteria)
         return Page(study.verdict, subject, _summary(study), parts, warnings=study.warnings)
 
     return with_rows(None) if full else on_a_screen(with_rows, 4)
@@ -207,7 +212,9 @@ def _covers(study: FullStudy) -> Section:
     untested = ["load steps (--step-kw)"] * (study.wanted is None)
     if not study.standing.passages:
         untested.append("contingency transients")
-    rows.append(("Not tested", "; ".join([*untested, "lines' loading, and other buses' voltage"])))
+    if not study.requirements.criteria:
+        untested.append("lines' loading, and other buses' voltage (--criteria)")
+    rows += [("Not tested", "; ".join(untested))] if untested else []
     if not math.isnan(study.damping_ratio):
         bound = "at least " * bool(study.standing.bounded.any())
         found = f"a damping ratio of {bound}{down(study.damping_ratio)}"
@@ -236,6 +243,7 @@ def _full_fields(study: FullStudy) -> dict[str, Any]:
         "method": study.method,
         "reason": study.reason,
         "covers": study.covers,
+        "criteria": criteria.document(study.findings, study.when),
         "settings": "checked" if study.factor is None else "designed",
         **steps.droop_document(study),
         "step_kw": kilowatts(study.step),
@@ -259,12 +267,14 @@ def _outages(standing: SeverityRanking, most: int | None) -> Section:
         "peak": lambda row: _per_cent(row["peak_loading_pct"]),
         "Hz": _frequencies,
         "voltage": lambda row: _figure(row["min_voltage_pu"], math.floor, ".3f"),
+        "customer": lambda row: _figure(row.get("min_customer_pu", math.nan), math.floor, ".3f"),
+        "branch": lambda row: _per_cent(row.get("branch_loading_pct", math.nan)),
         "damping": _ratio,
         "dark kW": lambda row: _figure(1000 * row["lost_load_mw"] or math.nan, math.ceil, ",.0f"),
         "nearest limit": lambda row: row["limited_by"] or "–",
     }
     if most is not None:
-        del cells["inverter"], cells["dark kW"]
+        del cells["inverter"], cells["dark kW"], cells["customer"], cells["branch"]
     shown = rows if most is None else rows[: most + 1]
     table = {name: [*map(cell, shown)] for name, cell in cells.items()}
     table = {name: column for name, column in table.items() if set(column) != {"–"}}
@@ -285,6 +295,8 @@ def _key(standing: SeverityRanking, table: dict[str, list[str]]) -> str:
         said.append(
             "Loading is that of the most loaded inverter, in steady state after the change."
         )
+    if "customer" in table or "branch" in table:
+        said.append("The lowest customer (pu) and the most loaded branch are in steady state.")
     if standing.passages:
         said.append(
             "Survival, the peak loading, the range of frequency and the lowest terminal voltage "

@@ -26,6 +26,8 @@ class Requirements:
     criteria : Criteria or None
         The limits on every customer, line and transformer. With them, a band may be NaN, and is
         then not tested.
+    after_outage : bool
+        The steady state follows an outage, so the settled voltages and emergency ratings apply.
     """
 
     power_factor: float = 1.0
@@ -33,6 +35,7 @@ class Requirements:
     voltage_band: float = VOLTAGE_BAND
     damping_ratio: float = 0.0
     criteria: Criteria | None = None
+    after_outage: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.power_factor <= 1:

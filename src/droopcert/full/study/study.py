@@ -263,7 +263,7 @@ def _finished(
 
 
 def _failed(worst: tuple[Finding, ...], when: tuple[str, ...]) -> str:
-    """The criterion that is exceeded most, if any is, and in which scenario if there are several."""
+    """The criterion that is exceeded most, if any is, with its scenario."""
     if not (places := [k for k, one in enumerate(worst) if not one.passes]):
         return ""
     k = max(places, key=lambda k: float(utilisation(*worst[k][:3])))
