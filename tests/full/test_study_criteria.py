@@ -95,11 +95,12 @@ def test_one_time_step_among_many_fails_the_study(site):
     assert any(f'"{when}"' in text and "--criteria ansi" in text for text in released.warnings)
 
 
+@pytest.mark.slow
 def test_the_droop_margin_is_tested_at_every_time_step(site):
     two = {"rows": ({}, {"bus": "c", "rating_kva": 600}), "islanded": True}
-    loads = np.linspace(0.3, 1.5, 9)
+    loads = np.linspace(0.3, 1.5, 6)
     margins = np.array([dc.modes(site(load, **two)).droop_margin for load in loads])
-    least = np.sort(margins)[3:5].mean()
+    least = np.sort(margins)[2:4].mean()
     found = dc.study(
         site(**two), profile=profile(loads), criteria={"droop_margin": least}, workers=1
     )

@@ -29,7 +29,7 @@ _RANGES = {
     "loading_pct": (5.0, 500.0, "in per cent, so the full rating is 100"),
     "phase_current_pu": (0.05, 5.0, "per unit, so rated current is 1"),
     "damping_ratio": (0.0, 0.99, "a fraction, so 3% is 0.03"),
-    "droop_margin": (1.0, 20.0, "a factor on the droop, so twice the droop is 2"),
+    "droop_margin": (1.0, 50.0, "a factor on the droop, so twice the droop is 2"),
 }
 
 

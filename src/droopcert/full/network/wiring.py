@@ -78,7 +78,7 @@ class Wiring:
         # Only a three-wire source couples its conductors, each pair by −y / count.
         first = np.cumsum(count) - count
         mutual = feeder.admittance[self.node[first], self.node[first + count - 1]] * (count > 1)
-        mutual = mutual[self.inverter] * behind
+        mutual = mutual[self.inverter] * behind if len(buses) else np.zeros(0)
         own = (feeder.admittance.diagonal()[self.node] - mutual) * self.level[self.node] ** 2
         self._stars = (mutual != 0) & (count == PHASES)[self.inverter]
         self.without_neutral: Bools = mutual != 0
