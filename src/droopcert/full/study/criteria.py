@@ -17,8 +17,8 @@ from droopcert.grid.operating_point import OperatingPoint
 from droopcert.scenarios.ranking import Findings, Utilisation
 
 _FIGURES = {
-    **dict.fromkeys(("steady_min_pu", "settled_min_pu"), "lowest"),
-    **dict.fromkeys(("steady_max_pu", "settled_max_pu"), "highest"),
+    **dict.fromkeys(("steady_min_pu", "settled_min_pu", "transient_min_pu"), "lowest"),
+    **dict.fromkeys(("steady_max_pu", "settled_max_pu", "transient_max_pu"), "highest"),
     "unbalance_pct": "unbalance",
     "loading_pct": "branch_loading",
 }
@@ -31,14 +31,24 @@ _BLOCK = 2_000_000
 def metered(
     monitors: Monitors, criteria: Criteria, voltage: Complexes, *, after_outage: bool
 ) -> dict[str, Worst]:
-    """At the customers and branches, for each column. After an outage the settled limits apply."""
-    width = max(_BLOCK // len(voltage), 1)
+    """At the customers and branches, for each column. After an outage the settled limits apply.
+
+    A transient limit holds at all times, so it stands in for one that is absent or looser.
+    """
+    limits, names = criteria.limits, dict[str, str]()
+    for side, sign in ("min", 1), ("max", -1):
+        own, always = f"{'settled' if after_outage else 'steady'}_{side}_pu", f"transient_{side}_pu"
+        if always in limits and sign * limits[always] > sign * limits.get(own, -sign * np.inf):
+            limits[own], names[own] = limits[always], always
+    criteria, width = Criteria(criteria.name, **limits), max(_BLOCK // len(voltage), 1)
     blocks = [
         monitors.worst(criteria, voltage[:, first : first + width], settled=after_outage)
         for first in range(0, voltage.shape[1], width)
     ]
     return {
-        key: Worst(*map(np.concatenate, zip(*(block[key] for block in blocks), strict=True)))
+        names.get(key, key): Worst(
+            *map(np.concatenate, zip(*(block[key] for block in blocks), strict=True))
+        )
         for key in blocks[0]
     }
 

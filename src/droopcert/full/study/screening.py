@@ -144,7 +144,7 @@ def examined(
         found.merit,
         weakest_buses(plant, found.steps) if found.step else NO_BUSES,
         case,
-        tuple(it for it in getattr(found, "findings", ()) if it.evidence == "proved" or it.name == "droop_margin"),
+        getattr(found, "findings", ()),
     )
 
 
