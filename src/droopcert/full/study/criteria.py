@@ -65,9 +65,8 @@ def phase_currents(limits: LimitTable, values: Floats) -> dict[str, Worst]:
 def utilisation(key: str, limit: float, values: Any) -> Floats:
     """The part of a criterion that these values use. One that is not a number has no bound."""
     if key in VOLTAGE_KEYS:
-        use = 1 + (limit - values if is_minimum(key) else values - limit) / max(
-            abs(1 - limit), _NARROWEST
-        )
+        excess = limit - values if is_minimum(key) else values - limit
+        use = 1 + excess / max(abs(1 - limit), _NARROWEST)
     else:
         with np.errstate(divide="ignore"):
             use = np.divide(limit, values) if is_minimum(key) else values / limit

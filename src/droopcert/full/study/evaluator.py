@@ -130,10 +130,17 @@ class FullEvaluator(NamedTuple):
             if answer.step or answer.step_fault:
                 use = self.step / max(answer.step, self.step / _FAR, 1e-300)
                 limits.append(Utilisation(STEP, use, answer.step_fault))
-        for one in (one for one in answer.findings if one.name == MARGIN):
-            limits.append(self._margin(np.full(len(rows), one.worst)))
-        worst = [*found.worst, *self._least_damped(found, figures["damping_ratio"])]
-        worst += [(int(rows[0]), one) for one in answer.findings]
+        worst = [*found.worst]
+        for one in answer.findings:
+            if one.name == MARGIN:
+                limits.append(self._margin(np.full(len(rows), one.worst)))
+            elif one.evidence == "power flow":
+                if one.passes:
+                    continue
+                # The bus that takes a step is tested too, whether or not it has a customer.
+                said = f"in steady state, {described(one)}"
+                limits.append(Utilisation(one.name, utilisation(*one[:3]), said))
+            worst.append((int(rows[0]), one))
         return replace(found, limits=limits, figures=figures, evaluation=answer, worst=worst)
 
     def _screen(self, rows: Ints, network: Network, points: Any, labels: Sequence[str]) -> Findings:

@@ -89,7 +89,6 @@ class Tested(NamedTuple):
     weakest: Ints
     case: StepCase | None
     findings: tuple[Finding, ...]
-    """Of the droop margin, and of the criteria that are proved for the step."""
 
 
 class Screened(NamedTuple):
