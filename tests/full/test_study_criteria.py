@@ -132,3 +132,14 @@ def test_the_command_says_where_and_when(site, tmp_path):
     text = run("study --outages --no-transients", *given).text
     assert "criteria limits.toml" in text
     assert "1 line or transformer has no rating" in text
+
+
+def test_a_row_that_forms_no_grid_goes_out_as_the_feeder_without_it(site):
+    pv = dict.fromkeys(BATTERY) | {"bus": "c", "kind": "grid-following", "rating_kva": 250}
+    network = site(islanded=True, rows=({}, pv | {"element": "pv"}))
+    rows = dc.study(network, outages=True, workers=1).to_frame().set_index("scenario")
+    (name,) = (name for name in rows.index if name.startswith("generator"))
+    by_hand = dc.modes(site(islanded=True, pv=False)).plant.loading.max()
+    assert rows.loading_pct[name] == pytest.approx(100 * by_hand, abs=0.05)
+    assert rows.survives[name]
+    assert rows.peak_loading_pct[name] > 0.97 * rows.loading_pct[name]

@@ -43,8 +43,8 @@ def contingencies(
 ) -> list[NamedChange]:
     """The feeder as read and then each configuration, intact and with each outage.
 
-    With `islanding`, the loss of the grid is one of the outages. With `generators`, so is the loss
-    of each generator that does not form the grid.
+    With `islanding`, as in the full model, the outages include the grid and each generating row
+    that does not form it. With `generators` too, they include the feeder's other generators.
     """
     branches, (table, owner) = case.feeder.branches, rows_of(network, case)
     intact = Change(islanded=network.origin is not None and network.origin.islanded)
@@ -69,17 +69,27 @@ def contingencies(
         for k in np.argsort(owner, kind="stable").tolist():
             name = table.bus[k] if joined[k] else network.inverter_name(owner[k])
             named.append((f"inverter {name} out", replace(outage, out=(k,))))
-        for name in _generators(network) if generators else ():
-            named.append((f"{name} out", replace(outage, scaled=((name, 0.0),))))
+        for own, name in _generators(network, of_the_file=generators).items() if islanding else ():
+            named.append((f"{name} out", replace(outage, scaled=tuple((it, 0.0) for it in own))))
         if islanding and len(network.stiff) and not intact.islanded:
             named.append((ISLAND, replace(outage, islanded=True)))
         found += (NamedChange(within + name, change, before) for name, change in named)
     return found
 
 
-def _generators(network: Network) -> list[str]:
-    """Those for which no inverter stands. One that is dark now may be live in a configuration."""
+def _generators(network: Network, *, of_the_file: bool) -> dict[tuple[str, ...], str]:
+    """The elements of the feeder that go out together, and what to call them.
+
+    They are those of each row that forms no grid, and any `of_the_file` for which no row stands.
+    """
     if network.origin is None:
-        return []
-    loads = network.origin.circuit.loads
-    return list(dict.fromkeys(picked(loads.names, loads.generator)))
+        return {}
+    loads, followers = network.origin.circuit.loads, network.origin.feeder.followers
+    names, found = dict.fromkeys(picked(loads.names, loads.generator)), dict[tuple[str, ...], str]()
+    for row, label in enumerate(followers.table.labels) if followers else ():
+        assert followers is not None
+        own = tuple(dict.fromkeys(picked(followers.names, followers.parts[[row]].toarray()[0] > 0)))
+        if names.keys() & own:
+            found[own] = f"{found[own]} and {label}" if own in found else f"generator {label}"
+    taken = {name for own in found for name in own}
+    return found | {(name,): name for name in names if of_the_file and name not in taken}
