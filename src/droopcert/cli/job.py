@@ -232,7 +232,7 @@ def _write_plot(path: Path, page: Page) -> None:
     from droopcert.report.page import Picture
 
     picture = next(part for part in page.parts if isinstance(part, Picture))
-    figures.save(picture.result, path, **picture.options)
+    figures.save(picture.result, path, **{**picture.options, **picture.alone})
 
 
 def _write_report(path: Path, page: Page, command: str) -> None:

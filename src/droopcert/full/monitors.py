@@ -74,6 +74,23 @@ class Monitors:
         own |= np.isin(feeder.node_bus, self._customers.bus)
         return np.unique(feeder.node_bus[own & self._meters.phases & ~(feeder.nominal > 0)])
 
+    @property
+    def unrated(self) -> Ints:
+        """The lines and transformers that carry current and have no rating."""
+        return np.flatnonzero(self._feeder.unrated & carrying(self._feeder))
+
+    @property
+    def split_phase(self) -> Bools:
+        """The nodes on a centre-tapped winding, as of a 120/240 V service."""
+        return self._meters.tapped
+
+    @property
+    def source_buses(self) -> Ints:
+        """Where each source meets the feeder."""
+        buses = np.zeros(len(self._wiring.island), dtype=np.intp)
+        buses[self._wiring.inverter] = self._feeder.node_bus[terminals(self._wiring)]
+        return buses
+
     def at(self, buses: Ints) -> Probes:
         """In pu, each supplied phase of these buses, as a step or a trace there sees it."""
         feeder, meters = self._feeder, self._meters
@@ -103,7 +120,7 @@ class Monitors:
     def notes(self) -> tuple[Note, ...]:
         """What no criterion can be tested on."""
         feeder = self._feeder
-        unrated = picked(feeder.branches.names, feeder.unrated & carrying(feeder))
+        unrated = picked(feeder.branches.names, self.unrated)
         return (
             *noted("left out", "Lines and transformers with no rating, so not tested", unrated),
             *noted(

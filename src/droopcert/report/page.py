@@ -60,6 +60,8 @@ class Picture:
     title: str
     result: Any
     options: Mapping[str, Any] = field(default_factory=dict)
+    alone: Mapping[str, Any] = field(default_factory=dict)
+    """Further options, where it is the only figure that is written."""
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from droopcert.full.plant import Plant
     from droopcert.full.study.study import FullStudy
 
+STEADY_FIGURES = {"profile": "Voltage profile", "voltage": "Voltage", "loading": "Loading"}
+
 
 def page(
     result: FullResult, full: bool, stress: StepStress | None = None, modes: bool = False
@@ -43,7 +45,8 @@ def page(
         parts: list[Section | Picture] = [
             *([droop(result.plant.table, result)] if isinstance(result, FullDesign) else []),
             guarantees(result, stress),
-            Picture("Map", result),
+            Picture("Map", result, alone={"kind": "overview"}),
+            *(Picture(title, result, {"kind": kind}) for kind, title in STEADY_FIGURES.items()),
             *([Picture("The load step that exceeds a limit", stress)] if stress else []),
             full_modes.stability(result.modes),
             *([full_modes.listing(result.modes)] if modes else []),

@@ -74,14 +74,15 @@ class Voltmeters:
         low = supplied & ~self._floating
         low &= np.abs(voltage) < _NEAR_GROUND * bus_level(feeder, voltage)
         opposite = _opposite(bus, voltage, supplied & ~low & ~(self._floating & (count == PHASES)))
-        self._tapped = marked(len(feeder.bus_names), bus[opposite])[bus]
+        self.tapped = marked(len(feeder.bus_names), bus[opposite])[bus]
+        """The nodes of buses on a centre-tapped winding."""
         # Some files give the neutral of a single-phase service the number of a phase.
-        neutral = low & (self._tapped | (count == 2))
+        neutral = low & (self.tapped | (count == 2))
         self.phases: Bools = supplied & ~neutral
         """The nodes that a source supplies."""
         self._returns = np.append(joining.neutral | neutral, True)  # Ground is the last.
         self._hot = self.phases | (wiring.live & ~joining.phase & ~joining.neutral)
-        self._level, self._high_leg = wiring.level, self._tapped & ~opposite
+        self._level, self._high_leg = wiring.level, self.tapped & ~opposite
         self._members = summing(np.where(self.phases, bus, -1), len(feeder.bus_names))
         self._count = np.bincount(bus, self.phases)[bus]
 
@@ -104,7 +105,7 @@ class Voltmeters:
         star = back == STAR
         back = np.where(star, GROUND, back)
         pair, delta = star & (self._count[node] == 2), ~self._returns[back]
-        line = np.where(self._tapped[node], 2, np.sqrt(3))
+        line = np.where(self.tapped[node], 2, np.sqrt(3))
         factor = np.where(self._high_leg[node], np.sqrt(3), 1.0)
         factor = np.select([delta, pair, star], [line, line / 2, line / np.sqrt(3)], factor)
 
@@ -129,7 +130,7 @@ class Voltmeters:
         # The positive sequence is the way that the bus turns, however its phases are numbered.
         turn, voltage = np.exp(2j * np.pi / PHASES * np.arange(PHASES)), feeder.voltage[nodes]
         forward = np.abs(voltage @ turn) >= np.abs(voltage @ turn.conj())
-        base = self._level[nodes] * np.where(self._tapped[nodes], 2 / np.sqrt(3), 1)
+        base = self._level[nodes] * np.where(self.tapped[nodes], 2 / np.sqrt(3), 1)
         weights = np.where(forward[:, None], turn, turn.conj()) / (PHASES * base)
         at, starts = bus[nodes[:, 0]], PHASES * np.arange(len(nodes) + 1)
         rows = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(at), len(bus)))

@@ -23,16 +23,18 @@ from droopcert.full.certificate.stress import StepStress
 from droopcert.full.pareto import DroopFront
 from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, atomic
-from droopcert.report.figures import fronts, maps, regions, simulation, spectrum, studies
+from droopcert.report.figures import fronts, maps, regions, simulation, spectrum, steady, studies
 from droopcert.report.figures.style import OWN, SIZE
 from droopcert.simulation.run import Run
 
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
 
+_STEADY = {"profile": steady.profile, "voltage": steady.voltage, "loading": steady.loading}
 _KINDS: dict[type, dict[str, Callable[..., None]]] = {
     Result: {"map": maps.damping, "passivity": regions.passivity, "slice": regions.plane},
-    FullResult: {"map": maps.load_steps},
+    FullResult: {"map": maps.load_steps, **_STEADY, "overview": steady.overview},
+    steady.SteadyState: {**_STEADY},
     Run: {"trajectories": simulation.trajectories, "inverters": simulation.inverters},
     Escape: {"trajectories": simulation.escape},
     Modes: {"eigenvalues": spectrum.eigenvalues},
@@ -105,7 +107,8 @@ def _whole_figure(result: object, options: dict[str, Any]) -> tuple[float, float
             return simulation.size(result)
     if isinstance(result, DroopFront):
         options.setdefault("kind", "both")
-    return fronts.SIZE if options.get("kind") == "both" else SIZE
+    sizes = {"both": fronts.SIZE, "overview": steady.SIZE}
+    return sizes.get(str(options.get("kind")), SIZE)
 
 
 def _drawing(result: object, options: dict[str, Any]) -> Callable[[Axes], None]:

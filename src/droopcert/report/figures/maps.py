@@ -15,6 +15,7 @@ from droopcert.core.network import Network
 from droopcert.core.result import Result
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.steps import NOTHING, binding
+from droopcert.full.plant import Plant
 from droopcert.grid.circuit import find_branches
 from droopcert.report.figures import style
 from droopcert.report.figures.layout import Layout, layout
@@ -24,34 +25,36 @@ MANY = 20_000
 """With more buses than this, SVG and PDF hold the map as an image."""
 _WIDEST = 100
 """The colours span at most this factor. Buses beside the grid take far more than the rest."""
+_NAMED = 6
+OUTLINE: dict[str, Any] = {"fillstyle": "none", "color": style.INK, "mew": 0.9, "zorder": 4}
 
 
 def damping(ax: Axes, result: Result, *, color: str | None = None) -> None:
     """The angle model's map: each inverter's damping or headroom, and what limits the claim."""
     network = result.network
-    place, size = _feeder(ax, network, network.n_inverters)
+    place, size = wires(ax, network, network.n_inverters)
     _inverters(ax, result, place.buses[network.inverter_buses], color, size)
     _limits(ax, result, place, size)
     by, said = f" by {result.method}" * (result.eigenvalue is None), result.reason
     if result.certified:
         said = f"radius {angle(result.radius)}, margin {angle(result.margin)}"
-    _finish(ax, place, f"{result.verdict.capitalize()}{by}: {said}")
+    finish(ax, place, f"{result.verdict.capitalize()}{by}: {said}")
 
 
 def load_steps(ax: Axes, result: FullResult) -> None:
     """The full model's map: each bus in the colour of the load step that it takes."""
     network = result.network
-    place, size = _feeder(ax, network, max(len(result.steps.buses), network.n_inverters))
+    place, size = wires(ax, network, max(len(result.steps.buses), network.n_inverters))
     if (result.steps.size > 0).any():
-        _steps(ax, result, _points(network, place)[result.steps.buses], size)
-    ring = {"facecolors": "none", "edgecolors": style.INK, "linewidths": 0.9, "zorder": 4}
-    x, y = place.buses[network.inverter_buses].T
-    ax.scatter(x, y, 2.2 * size + 25, marker="D", label="inverter", **ring)  # type: ignore[arg-type]
+        _steps(ax, result, points_of(network, place)[result.steps.buses], size)
+    devices(ax, result.plant, points_of(network, place), size)
     said = f"a load step of {down(1000 * result.step)} kW at any bus" if result else result.reason
-    _finish(ax, place, f"{result.verdict.capitalize()}: {said}")
+    if result and not result.requirements.criteria:
+        said += ", within the sources' limits only"
+    finish(ax, place, f"{result.verdict.capitalize()}: {said}")
 
 
-def _feeder(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
+def wires(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
     """Draw the lines and the grid. Return the layout, and a size that suits this many `dots`."""
     place, size = layout(network), float(np.clip(4000 / dots, 2.5, 70))
     # A few long paths with gaps are drawn much faster than many short ones.
@@ -68,13 +71,35 @@ def _feeder(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
         ends = np.concatenate(
             [origin.feeder.nodes_of(k) for k in find_branches(origin.feeder, island.at)]
         )
-        x, y = _points(network, place)[origin.feeder.node_bus[ends[island.nodes[ends]]]].T
+        x, y = points_of(network, place)[origin.feeder.node_bus[ends[island.nodes[ends]]]].T
         label = f"open: {_some(island.at)}"
         ax.scatter(x, y, 2.2 * size + 60, style.INK, marker="x", lw=1.2, zorder=4, label=label)
     return place, size
 
 
-def _finish(ax: Axes, place: Layout, title: str) -> None:
+def devices(ax: Axes, plant: Plant, points: Floats, size: float) -> None:
+    """Outline every source, with its name if they are few, and every generator or other row."""
+    feeder, table, buses = plant.feeder, plant.table, plant.monitors.source_buses
+    ax.plot(*points[buses].T, "D", ms=(2.2 * size + 25) ** 0.5, label="source", **OUTLINE)
+    others = feeder.loads.node[feeder.loads.generator & (feeder.voltage[feeder.loads.node] != 0)]
+    if others.size:
+        at = np.unique(feeder.node_bus[others])
+        width = (2.2 * size + 40) ** 0.5 if len(at) <= 50 else 4
+        ax.plot(*points[at].T, "^", ms=width, label="PV or other generation", **OUTLINE)
+    names: dict[tuple[float, ...], list[str]] = {}
+    for name, point in zip(table.name, points[buses].tolist(), strict=True):
+        if name and len(buses) <= _NAMED:
+            names.setdefault(tuple(point), []).append(style.plain(name, 20))
+    for point, there in names.items():
+        _write(ax, ", ".join(there), point, (size**0.5 + 4, 5))
+
+
+def _write(ax: Axes, text: str, point: Any, shift: tuple[float, float]) -> None:
+    written = ax.annotate(text, tuple(point), shift, textcoords="offset points", zorder=6)
+    written.set(size=style.SMALL, path_effects=[withStroke(linewidth=2.5, foreground="w")])
+
+
+def finish(ax: Axes, place: Layout, title: str) -> None:
     """The title, the legend and the scale of a map."""
     note = "" if place.to_scale else "Drawn as a tree, for want of coordinates"
     if place.guessed:
@@ -153,9 +178,7 @@ def _limits(ax: Axes, result: Result, place: Layout, size: float) -> None:
         room = (0.02 + 0.018 * len(text), 0.028)
         if not any((np.abs(point - other) / span < room).all() for other in taken):
             taken.append(point)
-            shift = (max(size**0.5 / 2 + 4, 6), 2)
-            written = ax.annotate(text, tuple(point), shift, textcoords="offset points", zorder=6)
-            written.set(size=style.SMALL, path_effects=[withStroke(linewidth=2.5, foreground="w")])
+            _write(ax, text, point, (max(size**0.5 / 2 + 4, 6), 2))
 
 
 def _some(names: tuple[str, ...]) -> str:
@@ -181,7 +204,7 @@ def _steps(ax: Axes, result: FullResult, points: Floats, size: float) -> None:
     ax.plot(*points[k], "o", ms=size**0.5 + 9, label=style.wrapped(ax, label), **style.RING)
 
 
-def _points(network: Network, place: Layout) -> Floats:
+def points_of(network: Network, place: Layout) -> Floats:
     """Where each bus of the feeder stands."""
     origin = network.origin
     if place.reduced or origin is None:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
@@ -106,13 +107,23 @@ def second_panel(ax: Axes, *, share: bool = True, part: float = 0.4) -> Axes:
 
 def panels(ax: Axes, rows: int, columns: int) -> list[Axes]:
     """Leave the top row for `ax`, and give the rest to a grid of new axes with the same x."""
-    if (place := ax.get_subplotspec()) is None:
-        x, y, width, height = ax.get_position().bounds
-        place = ax.figure.add_gridspec(left=x, bottom=y, right=x + width, top=y + height)[0]
-    grid = place.subgridspec(rows + 1, columns)
+    grid = _place(ax).subgridspec(rows + 1, columns)
     ax.set_subplotspec(grid[0, :])
     cells = (grid[1 + row, column] for row in range(rows) for column in range(columns))
     return [ax.figure.add_subplot(cell, sharex=ax) for cell in cells]
+
+
+def quarters(ax: Axes) -> list[Axes]:
+    """Leave the top left quarter for `ax`, and give the other three to new axes."""
+    grid = _place(ax).subgridspec(2, 2)
+    ax.set_subplotspec(grid[0, 0])
+    return [ax.figure.add_subplot(cell) for cell in (grid[0, 1], grid[1, 0], grid[1, 1])]
+
+
+def _place(ax: Axes) -> SubplotSpec:
+    x, y, width, height = ax.get_position().bounds
+    edges = {"left": x, "bottom": y, "right": x + width, "top": y + height}
+    return ax.get_subplotspec() or ax.figure.add_gridspec(1, 1, **edges)[0]
 
 
 def plain_ticks(axis: Axis) -> None:
