@@ -29,7 +29,7 @@ New Line.one bus1=head bus2=mid linecode=wire length=2 units=km
 New Line.cut bus1=mid bus2=end switch=yes normamps=100
 New Load.delta bus1=end conn=delta kv=12.47 kw=600 kvar=200
 New Load.across bus1=mid.3.1 phases=1 conn=delta kv=12.47 kw=300 kvar=100
-New Transformer.town buses=[end town.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500] xhl=4
+New Transformer.town buses=[end town.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500]
 New Reactor.earth bus1=town.4 phases=1 r=2 x=0.01
 New Line.street bus1=town.1.2.3.4 bus2=shop.1.2.3.4 geometry=pole length=90 units=m
 New Load.shop bus1=shop.1.4 phases=1 kv=0.277 kw=45 kvar=10
@@ -134,7 +134,7 @@ def engine_voltages(engine, bus):
 
 
 def engine_loadings(engine):
-    """Of each line at either end, and of each transformer's first winding, by OpenDSS's NormAmps."""
+    """Of each line at either end, and of each transformer's first winding, by its NormAmps."""
     found, element = {}, engine.CktElement
     for name in engine.Circuit.AllElementNames():
         engine.Circuit.SetActiveElement(name)
