@@ -106,12 +106,13 @@ class Monitors:
         """
         feeder, entries = self._feeder, self._feeder.branches
         mine = np.isin(entries.owner, branches)
+        if feeder.amperes is not None:  # The model's inner nodes are no ends.
+            mine &= feeder.node_bus[entries.row] < len(feeder.amperes)
         branch, node = np.unique(np.stack([entries.owner[mine], entries.row[mine]]), axis=1)
-        amperes, bus = np.full(len(feeder.bus_names), np.nan), feeder.node_bus[node]
-        if feeder.amperes is not None:
-            amperes[: len(feeder.amperes)] = feeder.amperes
-        known, level = np.isfinite(amperes[bus]).all(), self._wiring.level[node]
-        scale = (amperes[bus] if known else level) * entries.closed[branch]
+        level = self._wiring.level[node]
+        amperes = np.nan if feeder.amperes is None else feeder.amperes[feeder.node_bus[node]]
+        known = np.isfinite(amperes).all()
+        scale = (amperes if known else level) * entries.closed[branch]
         rating = 1 / np.maximum(level, 1e-9)
         probes, readable = ammeters(self._wiring, branch, node, scale, rating)
         return replace(probes, unit="A" if known else "pu").take(readable | (scale == 0))
@@ -195,6 +196,9 @@ class Monitors:
         fed, node, back = meters.of_loads(wiring.grounding.star >= 0, wiring.grounding.ungrounded)
         ends = terminals(wiring)
         returns = np.where(wiring.without_neutral, STAR, meters.return_of(ends))
+        two = np.flatnonzero(np.bincount(wiring.inverter)[wiring.inverter] == 2)
+        two = two[wiring.without_neutral[two]]
+        returns[two] = ends[two].reshape(-1, 2)[:, ::-1].ravel()
         names = [f"the source at bus {feeder.bus_names[k]}" for k in feeder.node_bus[ends].tolist()]
         return meters.between(
             np.r_[node, ends], np.r_[back, returns], [*picked(feeder.loads.names, fed), *names]

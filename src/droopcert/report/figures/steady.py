@@ -21,6 +21,7 @@ from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.plant import Plant
 from droopcert.grid.circuit import PHASES, largest, links, strongest
 from droopcert.grid.distance import distances
+from droopcert.grid.joining import source_buses
 from droopcert.report.figures import maps, style
 
 SIZE = (13.0, 10.0)
@@ -57,7 +58,7 @@ def profile(ax: Axes, result: Shown) -> None:
         return
     sources, (roots, origin) = plant.monitors.source_buses, _roots(plant)
     far, unit = distances(feeder, roots)
-    probes = monitors.at(np.setdiff1d(np.arange(_buses(plant)), monitors.unbased))
+    probes = _phases(plant)
     size = probes.read(feeder.voltage)
     at = np.full((len(far), feeder.node_phase.max() + 1), np.nan)
     at[probes.bus, probes.phase] = size
@@ -106,7 +107,7 @@ def voltage(ax: Axes, result: Shown) -> None:
     if not len(customers := monitors.voltages):
         style.message(ax, title, _NO_VOLTAGE)
         return
-    phases = monitors.at(np.setdiff1d(np.arange(_buses(plant)), monitors.unbased))
+    phases = _phases(plant)
     across = customers.read(feeder.voltage)
     bus, size = np.r_[phases.bus, customers.bus], np.r_[phases.read(feeder.voltage), across]
     low, high, label = _limits(result)
@@ -184,6 +185,12 @@ def _buses(plant: Plant) -> int:
     """How many the file has. The model's inner ones come after them."""
     assert plant.network.origin is not None
     return len(plant.network.origin.feeder.bus_names)
+
+
+def _phases(plant: Plant) -> Probes:
+    """Those of the file's buses that have a base, less any inside the grid's impedance."""
+    buses = np.flatnonzero(~source_buses(plant.feeder)[: _buses(plant)])
+    return plant.monitors.at(np.setdiff1d(buses, plant.monitors.unbased))
 
 
 def _roots(plant: Plant) -> tuple[Ints, str]:
