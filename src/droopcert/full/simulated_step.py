@@ -98,7 +98,7 @@ class StepTrials:
         rest, use = feeder.readings() if feeder else {}, 0.0
         try:
             for samples in simulator.follow(span):
-                if samples > _MOST_SAMPLES:
+                if samples > _MOST_SAMPLES or integrator.latest.network is not plant.network:
                     return math.inf
                 if feeder and simulator.now >= min(SUSTAINED, span.end):
                     use = max(use, self._of_criteria(rest, feeder.readings()))

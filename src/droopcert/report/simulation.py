@@ -8,7 +8,7 @@ import numpy as np
 from droopcert.core.arrays import Floats
 from droopcert.core.inverter_columns import columns
 from droopcert.core.result import Result
-from droopcert.report import certificate, feeder, validity
+from droopcert.report import certificate, criteria, feeder, validity
 from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
 from droopcert.simulation.run import Run
 from droopcert.simulation.traces import Traces
@@ -28,9 +28,9 @@ def headline(run: Run) -> tuple[str, str]:
     limits = run.limits
     if limits.objection:
         return "not certified", limits.reason
-    if limits.breaches:
+    if limits.breaches or limits.before:
         return "overloaded" if limits.overloaded else "out of band", limits.reason
-    within = f" {limits.reason}" if run.within_limits else ""
+    within = f" {limits.reason}" if run.within_limits or limits.open else ""
     # Frequency droop reaches a new steady state after any lasting change, as it should.
     drooped = run.model == "full" and run.outcome == "settled elsewhere" and run.peak < math.pi
     return "settled" if drooped else run.outcome, sentence(run.reason) + within
@@ -42,7 +42,9 @@ def page(run: Run, found: certificate.Findings | None, full: bool) -> Page:
     envelope = {"result": result} if result is not None and covered(run, result) else {}
     parts: list[Section | Picture] = [
         Section("The run", _facts(run, result)),
+        *([criteria.section(run.findings, full, footnote=_untested(run))] if run.findings else []),
         _inverters(run.traces, full),
+        _feeder(run.traces),
         *([_breaches(run)] if full else []),
         Picture("Trajectories", run, envelope),
     ]
@@ -56,6 +58,8 @@ def page(run: Run, found: certificate.Findings | None, full: bool) -> Page:
     parts.append(feeder.assumptions(run.network, full=full, more=run.notes))
     verdict, summary = headline(run)
     subject = f"in the {run.model} model, on {feeder.subject(run.network)}"
+    if run.model == "full":
+        subject += criteria.scope(run.limits.criteria)
     return Page(verdict, subject, summary, parts, caution)
 
 
@@ -75,7 +79,9 @@ def _facts(run: Run, result: Result | None) -> list[tuple[str, str]]:
         ("End", f"up to {number(end, 3)}° from {origin}, at {number(run.time[-1])} s"),
         ("Settled", settled),
     ]
-    if run.limits.breaches:
+    if run.traces.customers and (lost := run.traces.customers.lost):
+        facts.append(("Lost load", f"{number(1000 * lost)} kW has no supply at the end"))
+    if run.limits.breaches or run.limits.before:
         facts.append(("With no limits", f"{run.outcome}: {run.reason}"))
     if result is not None:
         proof = f"{result.verdict}: {result.reason}"
@@ -123,6 +129,29 @@ def _inverters(traces: Traces, full: bool) -> Section:
     return Section(title, rows, tuple(cells), order=order.tolist() if full else ())
 
 
+def _untested(run: Run) -> str:
+    assert run.network.origin is not None
+    tested = run.limits.criteria and run.limits.criteria.loading_pct is not None
+    return criteria.unrated(run.network.origin.feeder) if tested else ""
+
+
+def _feeder(traces: Traces) -> Section:
+    """Each cell has a figure for each conductor."""
+    curves = {f"{name} ({each.unit})": each.values for name, each in traces.watched.items()}
+    if customers := traces.customers:
+        own = {"lowest customer (pu)": customers.lowest, "highest customer (pu)": customers.highest}
+        curves = {name: values[:, None] for name, values in own.items()} | curves
+    rows = []
+    for name, values in curves.items():
+        shown = "{:.3f}" if name.endswith("(pu)") else "{:.1f}" if values.max() < 100 else "{:.0f}"
+        cells = values[0], *_extremes(values), values[-1]
+        rows.append(
+            (name, *(" ".join(map(shown.format, cell)).replace("nan", "–") for cell in cells))
+        )
+    header = "", "start", "least", "most", "end"
+    return Section("Voltages and currents on the feeder, by phase", rows, header)
+
+
 def _extremes(values: Floats) -> tuple[Floats, Floats]:
     """The least and the largest in time, while each inverter is there."""
     return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
@@ -156,6 +185,13 @@ def document(run: Run, found: certificate.Findings | None) -> dict[str, Any]:
             "voltage_band_pct": 100 * limits.voltage_band,
             "breaches": [vars(breach) for breach in limits.breaches],
         },
+        "criteria": criteria.document(run.findings),
+        "lost_kw": 1000 * run.traces.customers.lost if run.traces.customers else None,
+        "watched": [
+            {"name": name, "quantity": quantity, "unit": unit, "phases": phases}
+            | {"start": values[0], "min": values.min(0), "max": values.max(0), "end": values[-1]}
+            for name, (quantity, unit, phases, values) in run.traces.watched.items()
+        ],
         "until": run.time[-1],
         "peak_deg": math.degrees(run.peak),
         "peak_bus": run.peak_bus,

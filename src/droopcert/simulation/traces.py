@@ -172,7 +172,9 @@ class Traces(Immutable):
             columns["highest_customer_pu"] = self.customers.highest
         for name, (quantity, unit, phases, values) in self.watched.items():
             for phase, column in zip(phases.tolist(), values.T, strict=True):
-                columns[f"{name}_{quantity}{phase or ''}_{unit.lower()}"] = column
+                columns[f"{name.replace(' at ', '_')}_{quantity}{phase or ''}_{unit.lower()}"] = (
+                    column
+                )
         for quantity, (owner, values) in self.others.items():
             for k in np.flatnonzero(owner >= len(self.inverters.bus)).tolist():
                 first, stop = np.searchsorted(owner, [owner[k], owner[k] + 1])
