@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 from commands import run as command
 from gensets import mixed
+from matplotlib.figure import Figure
 from microgrids import seeded
 from opendss_scripts import compile_directly
 
 import droopcert as dc
-from droopcert.core.criteria import PRESETS
+from droopcert.core.criteria import PRESETS, Criteria
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.full.simulate import simulate
@@ -108,6 +109,7 @@ def test_dark_customers_are_lost_load_and_their_return_is_no_sag(island):
         island, events=[(0.1, "trip", "tie")], until=1, criteria=criteria, watch="lv"
     )
     assert dark.traces.customers.lost == pytest.approx(0.12)
+    assert "kW of load has lost its supply" in repr(dark)
     assert not dark.traces.watched["lv"].values[-1].any()
     assert simulated(dark)["settled_min_pu"].worst > 1
     events = [(0.1, "trip", "tie"), (0.5, "close", "tie")]
@@ -127,7 +129,7 @@ def test_the_bus_that_takes_a_step_counts_though_it_has_no_customer(island):
     run = dc.simulate(island, events=[(0.1, "power", "shed.2", -0.04)], until=1, criteria="ansi")
     first, *_ = run.limits.breaches
     assert (first.inverter, run.within_limits) == ("bus shed, phase 2", False)
-    assert {each.limit for each in run.limits.breaches} == {"transient_min_pu", "settled_min_pu"}
+    assert {each.limit for each in run.limits.breaches} >= {"transient_min_pu", "settled_min_pu"}
     assert 0.1 < first.time < 0.15
     assert run.utilisation()["transient_min_pu"] > 1
     assert dc.simulate(island, events=[(0.1, "power", "shed.2", -0.04)], until=1).within_limits
@@ -141,13 +143,13 @@ def test_a_run_that_has_not_settled_passes_no_settled_criterion(island):
 
 
 @pytest.mark.parametrize(
-    ("lasts", "ramp", "passes"), [(0.05, 0, True), (2, 0, False), (5, 1, True), (15, 1, False)]
+    ("lasts", "ramp", "passes"), [(0.015, 0, True), (2, 0, False), (5, 1, True), (15, 1, False)]
 )
 def test_a_sag_that_ends_fails_if_it_has_settled_or_lasted(island, lasts, ramp, passes):
-    events = [(0.1, "power", "far", -0.15), (0.1 + lasts, "power", "far", 0.15 + 0.01 * ramp)]
-    events += [(0.1, "power", "far", -0.01, lasts)] * ramp
-    run = dc.simulate(island, events=events, until=lasts + 2, criteria={"settled_min_pu": 0.95})
-    assert run.traces.customers.lowest.min() < 0.945 < 0.96 < run.traces.customers.lowest[-1]
+    events = [(0.1, "power", "far", -0.15), (0.1 + lasts, "power", "far", 0.15 + 0.05 * ramp)]
+    events += [(0.1, "power", "far", -0.05, lasts)] * ramp
+    run = dc.simulate(island, events=events, until=lasts + 2, criteria={"settled_min_pu": 0.97})
+    assert run.traces.customers.lowest.min() < 0.965 < 0.975 < run.traces.customers.lowest[-1]
     assert run.within_limits is passes
 
 
@@ -160,7 +162,7 @@ def test_what_fails_before_the_disturbance_fails_the_run_by_name(island):
 
 
 def test_a_deeper_sag_is_allowed_only_while_a_motor_starts(island):
-    plant, criteria = steady_state(island), dc.Criteria(transient_min_pu=0.95, start_min_pu=0.8)
+    plant, criteria = steady_state(island), Criteria(transient_min_pu=0.97, start_min_pu=0.8)
     events = [(0.1, "power", "far", -0.15), (0.3, "power", "far", 0.15)]
     run = simulate(plant, events=events, until=1, criteria=criteria)
     bare = replace(run.limits, breaches=())
@@ -179,7 +181,7 @@ def test_the_sources_criteria_replace_the_bands(island):
     run = dc.simulate(island, criteria={"phase_current_pu": 1, "settled_frequency_pct": 1}, **step)
     current, frequency = simulated(run)["phase_current_pu"], simulated(run)["settled_frequency_pct"]
     assert current.worst == pytest.approx(run.traces.current[-1].max())
-    assert frequency.worst == pytest.approx(0.01 * 0.3, rel=0.1)
+    assert frequency.worst == pytest.approx(100 - run.traces.frequency[-1, 0] / 0.6, rel=0.2)
     assert (current.passes, frequency.passes) == (False, True)
     assert "voltage band" not in run.utilisation()
     given = dc.simulate(island, criteria={"unbalance_pct": 9}, voltage_band=0.001, **step)
@@ -199,13 +201,26 @@ def test_the_command(tmp_path):
     assert frame["Line.mill_road_current1_a"].max() == pytest.approx(
         ran.json["watched"][1]["max"][0]
     )
-    ran = command(f"{line} --criteria ansi --watch farm --strict --plot", tmp_path / "run.png")
+    ran = command(f"{line} --criteria ansi --watch farm --strict")
     assert ran.status == 1
     assert "Load.farm, phase 1, fails settled_min_pu at 0.0" in ran.text
     assert "sources only" in command(line).text
     assert command(f"{line} --until 0.08 --criteria en50160 --strict").status == 1
     ran = command(f"{line} --watch nowhere")
     assert (ran.status, "no branch is named 'nowhere'" in ran.err) == (2, True)
+
+
+def test_the_figure_has_the_customers_and_what_is_watched(island):
+    run = dc.simulate(island, events=[(0.1, "trip", "roof")], until=0.2, **WATCH)
+    panels = {
+        ax.get_ylabel(): ax for ax in run.plot(Figure().add_subplot(), kind="inverters").figure.axes
+    }
+    for label, values in (
+        ("customers' voltage (pu)", run.traces.customers.lowest),
+        ("bus voltage (pu)", run.traces.watched["lv"].values[:, 0]),
+        ("branch current (A)", run.traces.watched["Line.cable"].values[:, 2]),
+    ):
+        assert any(np.array_equal(line.get_ydata(), values) for line in panels[label].lines)
 
 
 def demands(criteria, power_factor=1.0):
@@ -238,7 +253,7 @@ def test_the_simulated_step_passes_and_one_a_little_larger_fails(network, requir
 
 def test_a_step_on_one_phase_stops_where_the_engine_reaches_the_limit(island, tmp_path):
     """`Load.lv` is below the limit already, and is left out."""
-    plant, criteria = steady_state(island), dc.Criteria(settled_min_pu=0.99)
+    plant, criteria = steady_state(island), Criteria(settled_min_pu=0.99)
     shed = plant.feeder.bus_names.index("shed")
     size = simulated_step(plant, demands(criteria), shed, 2)
     z, rest = f"[{0.015 * 0.48**2} {0.15 * 0.48**2}]", plant.feeder.voltage

@@ -15,6 +15,7 @@ from droopcert.core.limits import METER_LAG
 from droopcert.full.monitors import Monitors, Probes
 from droopcert.full.node_voltages import Nodes, at_rest
 from droopcert.full.plant import Plant
+from droopcert.grid.circuit import loads_within
 from droopcert.simulation.traces import Customers, Watched
 
 
@@ -114,8 +115,12 @@ class FeederMeters:
     def envelope(self) -> Customers | None:
         if not self._criteria:
             return None
-        loads, wiring = self._plant.ports.steady, self.nodes.wiring
-        dark = ~loads.generator & (~wiring.load_phases | wiring.grounding.unsupplied)
+        loads = self._plant.feeder.loads
+        before, after = (
+            loads_within(wiring.feeder, wiring.live) & ~wiring.grounding.unsupplied
+            for wiring in (self._plant.ports.wiring, self.nodes.wiring)
+        )
+        dark = before & ~after & ~loads.generator & (loads.power.real > 0)
         columns = map(np.concatenate, zip(*self._envelopes, strict=True))
         return Customers(*columns, lost=float(loads.power.real[dark].sum()))
 

@@ -11,9 +11,10 @@ from scipy import sparse
 from droopcert.core.arrays import Floats
 from droopcert.core.case import Change
 from droopcert.core.criteria import Criteria
-from droopcert.core.feeder import noted
+from droopcert.core.feeder import Note, noted
 from droopcert.core.limits import TERMINAL_VOLTAGE
 from droopcert.core.result import SETTLED
+from droopcert.core.rounding import round_up
 from droopcert.full.feeder_meters import FeederMeters, metered
 from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.node_voltages import NodeReader, Nodes
@@ -79,6 +80,9 @@ def simulate(
         final = simulator.final and feeder.settled(simulator.final)
         limits = with_criteria(plant, criteria, traces, limits, feeder.checks, final)
         notes += plant.monitors.notes
+    if traces.customers and (lost := round_up(1000 * traces.customers.lost, 4)):
+        text = f"{lost:,g} kW of load has lost its supply by the end. No criterion covers it."
+        notes.append(Note("warning", text))
     return Run(
         network=network,
         damping=laws.damping * laws.base,

@@ -21,7 +21,7 @@ from droopcert.simulation.limits import (
 )
 from droopcert.simulation.traces import Traces
 
-UNSETTLED = "the run, which has not settled"
+_UNSETTLED, _DARK = "the run, which has not settled", "the feeder, which is all dark"
 _SETTLED = (
     *("settled_min_pu", "settled_max_pu", "unbalance_pct"),
     *("settled_frequency_pct", "loading_pct", "phase_current_pu"),
@@ -54,11 +54,13 @@ def with_criteria(
         for settled in [each.name in _SETTLED]
     ]
     found = [each for each, _ in feeder] + list(_of_sources(plant, criteria, traces, limits))
-    if final is None:
+    assert traces.customers is not None
+    if final is None or not traces.customers.lowest_at[-1]:
+        where = _UNSETTLED if final is None else _DARK
         failed = {each.name for each in found if not each.passes}
         open_ = [key for key in _SETTLED if key in criteria.limits.keys() - failed]
         found = [each for each in found if each.name not in open_]
-        found += [Finding.of(k, criteria.limits[k], np.nan, UNSETTLED, "simulated") for k in open_]
+        found += [Finding.of(k, criteria.limits[k], np.nan, where, "simulated") for k in open_]
     before = steady_findings(plant, criteria)
     return replace(
         limits,

@@ -79,8 +79,6 @@ def _facts(run: Run, result: Result | None) -> list[tuple[str, str]]:
         ("End", f"up to {number(end, 3)}° from {origin}, at {number(run.time[-1])} s"),
         ("Settled", settled),
     ]
-    if run.traces.customers and (lost := run.traces.customers.lost):
-        facts.append(("Lost load", f"{number(1000 * lost)} kW has no supply at the end"))
     if run.limits.breaches or run.limits.before:
         facts.append(("With no limits", f"{run.outcome}: {run.reason}"))
     if result is not None:
