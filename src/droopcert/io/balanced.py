@@ -69,7 +69,7 @@ def known_rating(mva: Floats) -> Floats:
 
 def amperes(kv: Floats) -> Floats:
     """The current of 1 MVA at these line-to-line voltages, or NaN where there is none."""
-    return 1000 / np.sqrt(3) / np.where((kv > SMALLEST) & (kv < LARGEST), kv, np.nan)
+    return 1000 / 3**0.5 / np.where((kv > SMALLEST) & (kv < LARGEST), kv, np.nan)
 
 
 def feeder(

@@ -125,8 +125,8 @@ class Voltmeters:
     def sequences(self, buses: Ints) -> tuple[Probes, Probes]:
         """The positive and the negative sequence, at those of these buses with three phases."""
         feeder, bus = self._feeder, self._feeder.node_bus
-        nodes = np.flatnonzero(self.phases & (self._count == PHASES) & np.isin(bus, buses))
-        nodes = nodes[np.argsort(bus[nodes], kind="stable")].reshape(-1, PHASES)
+        own = np.flatnonzero(self.phases & (self._count == PHASES) & np.isin(bus, buses))
+        nodes = own[np.argsort(bus[own], kind="stable")].reshape(-1, PHASES)
         # The positive sequence is the way that the bus turns, however its phases are numbered.
         turn, voltage = np.exp(2j * np.pi / PHASES * np.arange(PHASES)), feeder.voltage[nodes]
         forward = np.abs(voltage @ turn) >= np.abs(voltage @ turn.conj())

@@ -5,6 +5,7 @@ So it does not matter whether they come from the element, a code, a geometry or 
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from droopcert.io.opendss.engine import ElementBatch, lib
 from droopcert.io.opendss.messages import Rated
@@ -26,7 +27,7 @@ def ratings() -> dict[str, Rated]:
 
 
 def _lines(lines: ElementBatch) -> Iterator[tuple[str, Rated]]:
-    columns = (
+    columns: tuple[list[Any], ...] = (
         *map(lines.floats, ("normamps", "emergamps", "length")),
         *map(lines.ints, ("units", "switch")),
     )

@@ -152,7 +152,7 @@ def _ratings(
         np.fmin.at(low, end, own)
         np.fmax.at(high, end, own)
     rating = np.fmin(current / own, power / 1000)
-    lost = [table.row(row) for row in np.flatnonzero((current > 0) & np.isnan(own))]
+    lost = [table.row(row) for row in np.flatnonzero((current > 0) & np.isnan(own)).tolist()]
     text = "Ratings in amperes that are not used, since they need the line's kv beside them"
     return rating[:, None], np.where(low == high, low, np.nan), noted("warning", text, lost)
 

@@ -78,16 +78,22 @@ def wires(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
 
 
 def devices(ax: Axes, plant: Plant, points: Floats, size: float) -> None:
-    """Outline every source, with its name if they are few, and every generator or other row."""
-    feeder, table, buses = plant.feeder, plant.table, plant.monitors.source_buses
-    ax.plot(*points[buses].T, "D", ms=(2.2 * size + 25) ** 0.5, label="source", **OUTLINE)
-    others = feeder.loads.node[feeder.loads.generator & (feeder.voltage[feeder.loads.node] != 0)]
-    if others.size:
-        at = np.unique(feeder.node_bus[others])
-        width = (2.2 * size + 40) ** 0.5 if len(at) <= 50 else 4
-        ax.plot(*points[at].T, "^", ms=width, label="PV or other generation", **OUTLINE)
+    """Outline every source, generator and other row of the table, and name the rows if few."""
+    feeder, loads, buses = plant.feeder, plant.feeder.loads, plant.monitors.source_buses
+    width, live = (2.2 * size + 25) ** 0.5, feeder.voltage[loads.node] != 0
+    ax.plot(*points[buses].T, "D", ms=width, label="source", **OUTLINE)
+    generators = np.unique(feeder.node_bus[loads.node[loads.generator & live]])
+    if generators.size:
+        wide = 1.15 * width if len(generators) <= 50 else 4
+        ax.plot(*points[generators].T, "^", ms=wide, label="PV or other generation", **OUTLINE)
+    if others := feeder.followers:
+        at = feeder.node_bus[others.node[np.unique(others.row, return_index=True)[1]]]
+        buses = np.r_[buses, at]
+        for rows, device in plant.ports.wiring.followers.devices:
+            if device.is_load:
+                ax.plot(*points[at[rows]].T, "h", ms=1.15 * width, label=device.kind, **OUTLINE)
     names: dict[tuple[float, ...], list[str]] = {}
-    for name, point in zip(table.name, points[buses].tolist(), strict=True):
+    for name, point in zip(plant.rows.name, points[buses].tolist(), strict=True):
         if name and len(buses) <= _NAMED:
             names.setdefault(tuple(point), []).append(style.plain(name, 20))
     for point, there in names.items():
