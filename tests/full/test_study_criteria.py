@@ -28,11 +28,11 @@ BATTERY |= {"x_pu": 0.15, "x_over_r": 8, "filter_ms": 20, "current_limit_pu": 1.
 
 @pytest.fixture
 def site(tmp_path):
-    def read(load=1.0, l1=True, pv=True, rows=({},), **options):
+    def read(load=1.0, l1=True, pv=True, rows=None, **options):
         (path := tmp_path / "site.dss").write_text(
             SCRIPT.format(b=800 * load, c=60 * load, l1=l1, pv=pv)
         )
-        table = pd.DataFrame([BATTERY | row for row in rows])
+        table = pd.DataFrame([BATTERY | row for row in rows or [{}]])
         table.to_csv(tmp_path / "site.csv", index=False)
         return dc.read(path, inverters=table, **options)
 
@@ -85,8 +85,8 @@ def test_one_time_step_among_many_fails_the_study(site):
     assert found.standing.bounded.sum() > 30
     assert np.flatnonzero(found.standing.fails).tolist() == [41]
     loading, when = by_name(found)["loading_pct"]
-    by_hand = steady_findings(dc.modes(site(1.9)).plant, PRESETS["ansi"])
-    assert loading.worst == pytest.approx(next(f for f in by_hand if f[0] == loading[0]).worst, 1e-4)
+    by_hand = {f.name: f for f in steady_findings(dc.modes(site(1.9)).plant, PRESETS["ansi"])}
+    assert loading.worst == pytest.approx(by_hand["loading_pct"].worst, 1e-4)
     assert (when, loading.passes, found.certified) == (found.labels[41], False, False)
 
     released = dc.study(site(), profile=profile(loads), workers=1)

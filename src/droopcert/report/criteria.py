@@ -6,6 +6,7 @@ from typing import Any
 from droopcert.core.criteria import Criteria, Finding, is_minimum, worst_of
 from droopcert.core.errors import counted
 from droopcert.core.feeder import Feeder
+from droopcert.full.network.probes import carrying
 from droopcert.report.page import Section, down, number, up
 
 
@@ -32,7 +33,7 @@ def section(
 
 def unrated(feeder: Feeder) -> str:
     """How many branches could not be tested, in a sentence."""
-    if not (count := int(feeder.unrated.sum())):
+    if not (count := int((feeder.unrated & carrying(feeder)).sum())):
         return "Every line and transformer has a rating."
     has = counted(count, "line or transformer has", "lines and transformers have")
     return f"{has} no rating, and so {'was' if count == 1 else 'were'} not tested."

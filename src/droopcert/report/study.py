@@ -177,7 +177,7 @@ def _angle_fields(study: Study) -> dict[str, Any]:
 
 def _full_page(study: FullStudy, full: bool) -> Page:
     when = study.when if len(study.labels) > 1 else ()
-    unrated = criteria.unrated(study.network.origin.feeder) if study.network.origin else ""
+    unrated = criteria.unrated(study.network.origin.circuit) if study.network.origin else ""
 
     def with_rows(most: int | None) -> Page:
         parts: list[Section | Picture] = [
