@@ -278,6 +278,13 @@ def test_a_source_between_two_phases_is_read_between_them(tmp_path):
     assert own == {"the source at bus mid, phases 1 and 2": pytest.approx(abs(one - other) / 12.47)}
 
 
+def test_an_island_keeps_its_own_ratings(tmp_path):
+    plant = plant_of(tmp_path, SERVICES, bus="end", island_at="Line.cut")
+    rated = {plant.feeder.branches.names[k] for k in plant.monitors.currents.branch}
+    windings = {f"Transformer.{name}" for name in ("town", "pole", "reg")}
+    assert rated == {"Line.street", "Line.triplex", *windings}
+
+
 def test_a_bus_with_no_base_is_named_and_fails(tmp_path):
     plant = plant_of(tmp_path, HEAD + LINES + LOADS)
     assert plant.monitors.notes[-1].names == ("head", "mid", "end")
