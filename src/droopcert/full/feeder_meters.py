@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import exprel
 
-from droopcert.core.arrays import Floats, Ints
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.criteria import Criteria, Finding
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder
@@ -15,7 +15,7 @@ from droopcert.core.limits import METER_LAG
 from droopcert.full.monitors import Monitors, Probes
 from droopcert.full.node_voltages import Nodes, at_rest
 from droopcert.full.plant import Plant
-from droopcert.grid.circuit import loads_within
+from droopcert.grid.circuit import Matrix, loads_within
 from droopcert.simulation.traces import Customers, Watched
 
 
@@ -46,6 +46,16 @@ class _Column(NamedTuple):
 class FeederMeters:
     """With `criteria`, the customers and the `stepped` buses are metered. Only extremes are kept
     of them. The names to `watch` are of buses or branches, whose traces are kept whole."""
+
+    customers: list[str]
+    """Those that have a supply, and then the phases of the stepped buses."""
+    steady: Floats
+    least: Floats
+    most: Floats
+    """Each one's voltage, and the extremes of its meter since the last switching."""
+    _columns: list[_Column]
+    _voltmeters: Complexes
+    _ammeters: Complexes
 
     def __init__(
         self, plant: Plant, criteria: Criteria | None, stepped: Ints, watch: Iterable[str] = ()
@@ -121,8 +131,8 @@ class FeederMeters:
             for wiring in (self._plant.ports.wiring, self.nodes.wiring)
         )
         dark = before & ~after & ~loads.generator & (loads.power.real > 0)
-        columns = map(np.concatenate, zip(*self._envelopes, strict=True))
-        return Customers(*columns, lost=float(loads.power.real[dark].sum()))
+        low, high, *who = (np.concatenate(each) for each in zip(*self._envelopes, strict=True))
+        return Customers(low, high, who[0], who[1], float(loads.power.real[dark].sum()))
 
     def watched(self) -> dict[str, Watched]:
         """A conductor reads zero while it has no supply."""
@@ -154,9 +164,8 @@ class FeederMeters:
         tested = [monitors.voltages, self._at_steps] if self._criteria else []
         buses = monitors.at(self._buses)
         probes, feeder = [*tested, buses], nodes.wiring.feeder
-        self._rows = sparse.vstack([each.rows for each in probes], format="csr")
-        self.customers: list[str] = [name for each in tested for name in each.element.tolist()]
-        """Those that have a supply, and then the phases of the stepped buses."""
+        self._rows = _stacked(probes)
+        self.customers = [name for each in tested for name in each.element.tolist()]
         self._names = np.array(self.customers or [""], dtype=object)
 
         keys = [key for each in probes for key in _keys(each)]
@@ -168,10 +177,9 @@ class FeederMeters:
         )
         self._keys = {key: k for k, key in enumerate(keys)}
         self.steady = self.least = self.most = steady[: len(self.customers)]
-        """Each customer's voltage, and the extremes of its meter since the last switching."""
 
         branches = [_ends(feeder, monitors.through(np.array([k]))) for k in self._branches]
-        self._currents = sparse.vstack([buses.rows[:0], *(each.rows for each, _ in branches)])
+        self._currents = _stacked([buses.take(buses.bus[:0]), *(each for each, _ in branches)])
         self._columns = [
             _Column(feeder.bus_names[bus], "voltage", "pu", phase) for _, bus, phase in _keys(buses)
         ] + [column for _, columns in branches for column in columns]
@@ -179,6 +187,10 @@ class FeederMeters:
     def _resolve(self, nodes: Nodes) -> None:
         self._voltmeters = self._rows @ nodes.by_cause.voltage
         self._ammeters = self._currents @ nodes.by_cause.carried
+
+
+def _stacked(probes: Sequence[Probes]) -> Matrix:
+    return sparse.csr_array(sparse.vstack([each.rows for each in probes]))
 
 
 def _keys(probes: Probes) -> Iterable[tuple[str, int, int]]:

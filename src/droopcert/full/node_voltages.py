@@ -64,7 +64,7 @@ class NodeReader:
             model.drawing @ rates,
             x[assembly.frame_speed],
         )
-        causes = np.vstack([np.ones(len(time)), *circuit, *drive.shapes(time)])
+        causes = np.vstack([np.ones(len(time)), *circuit, *drive.shapes(time)], dtype=complex)
         return Nodes(network, system.ports.wiring, self._by_cause, causes)
 
     def _without_sources(self, network: Network, load: Complexes) -> tuple[Wiring, Complexes]:

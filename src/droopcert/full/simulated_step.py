@@ -90,11 +90,10 @@ class StepTrials:
         self.runs += 1
         integrator.restart()
         feeder = FeederMeters(plant, criteria, self._buses[k : k + 1]) if criteria else None
-        simulator, power = FullSimulator(plant, integrator, feeder), np.zeros(len(self._buses))
-        power[k] = -size
-        span = self._span._replace(
-            power=power * self._requirements.current.conjugate(), rising=0j * power
-        )
+        simulator = FullSimulator(plant, integrator, feeder)
+        power, rising = np.zeros((2, len(self._buses)), dtype=complex)
+        power[k] = -size * self._requirements.current.conjugate()
+        span = self._span._replace(power=power, rising=rising)
         rest, use = feeder.readings() if feeder else {}, 0.0
         try:
             for samples in simulator.follow(span):
