@@ -24,7 +24,8 @@ METERED = ("voltage", TERMINAL_VOLTAGE)
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
 LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
 """Beyond these a source no longer follows its droops."""
-THROTTLE, FIELD = SATURATING = "throttle range", "field range"
+SATURATING = "throttle range", "field range", "current limiter"
+THROTTLE, FIELD, CURRENT_LIMITER = SATURATING
 """A proof keeps within these. A simulation holds the reading at them, and may do so for a while."""
 _HELD = 1e-4
 """A reading within this of a saturating limit is held there."""

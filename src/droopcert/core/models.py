@@ -34,7 +34,7 @@ ANGLE_ONLY = {
 def model_of(
     network: Network, model: str | None, arguments: Mapping[str, Any] | None = None
 ) -> ModelName:
-    """The model asked for, or else the full one if there are criteria or any frequency droop.
+    """The model asked for, or else the full one for criteria, frequency droop or a follower.
 
     Any of a function's `arguments` that is given, and belongs to the other model, is refused.
     """
@@ -45,6 +45,7 @@ def model_of(
     given = {name: value for name, value in (arguments or {}).items() if value is not None}
     model = model or ("full" if "criteria" in given else None)
     full = model == "full" or (model is None and table and table.has_frequency_droop.any())
+    full = full or (model is None and network.origin and network.origin.feeder.followers)
     chosen: ModelName = "full" if full else "angle"
     if not full:
         require_angle_droop(network)

@@ -36,6 +36,9 @@ class Nameplate(NamedTuple):
     machine: tuple[tuple[str, float], ...] = ()
     """A synchronous machine's data, each under its column of the inverter table."""
 
+    curves: tuple[tuple[str, float], ...] = ()
+    """Likewise the curves of an inverter's control."""
+
     def times(self, factor: float) -> "Nameplate":
         """That of so many such units together."""
         scaled: dict[str, Any] = {name: factor * getattr(self, name) for name in ADDITIVE}

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
-from droopcert.core.inverters import Inverters, or_default
+from droopcert.core.inverters import PARAMETERS, Inverters, or_default
 from droopcert.core.limits import Bound, Limit
 from droopcert.core.parameters import Parameter
 from droopcert.devices.capability import Capability
@@ -161,6 +161,10 @@ class Unit(Device, Immutable):
         arrays = {f.name: value for f in fields(self) if np.ndim(value := getattr(self, f.name))}
         return replace(self, **{name: value.reshape(-1, 1)[rows] for name, value in arrays.items()})
 
+    def settings(self) -> dict[tuple[Parameter, ...], Any]:
+        """The values that it runs with, each under the columns that could give it."""
+        return {f.metadata["parameters"]: getattr(self, f.name) for f in fields(self) if f.metadata}
+
     def faults(self) -> list[tuple[Bools, str]]:
         """Settings that cannot go together: who has them, and the cause and the remedy."""
         return []
@@ -196,6 +200,10 @@ class Source(Unit, Capability):
             "impedance": table.impedance,
             "current_limit": or_default(table, "current_limit"),
         }
+
+    def settings(self) -> dict[tuple[Parameter, ...], Any]:
+        limits = {"max_power": self.most_active, "min_power": self.least_active}
+        return super().settings() | {(PARAMETERS[name],): limits[name] for name in limits}
 
     @abstractmethod
     def scaled(self, factor: float) -> Self:

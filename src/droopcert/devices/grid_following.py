@@ -13,15 +13,17 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Texts
 from droopcert.core.inverters import PARAMETERS, Inverters
-from droopcert.core.limits import TERMINAL_CURRENT, TERMINAL_VOLTAGE, Bound, Limit, Trip
+from droopcert.core.limits import CURRENT_LIMITER, TERMINAL_VOLTAGE, Bound, Limit, Trip
 from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.device import Response, Role, State, Terminal, setting
 from droopcert.devices.follower import Follower
 from droopcert.numerics.curves import Polyline, Power
-from droopcert.numerics.trace import Value, curve, polar, where
+from droopcert.numerics.trace import Traced, Value, curve, polar, where
 
-FREQUENCY = "PLL frequency"
+FREQUENCY, _ASKED = "PLL frequency", "asked current"
+_SOONER = 0.9
+"""The limiter senses the voltage through this part of the current's lag, and so acts in time."""
 _TO_90_PERCENT = 2.3
 """The standard's response time is this many time constants."""
 _FULL_OUTPUT = 1.001
@@ -82,6 +84,7 @@ class GridFollowing(Follower):
     curves read the mean magnitude of its voltages, and the frequency that `slip` gives. P is the
     least of the frequency-watt power, the volt-watt limit, and what the rating leaves beside Q.
 
+    In a simulation, the current is held to its limit while the `sensed` voltage asks for more.
     A setting of a curve that is off is NaN.
     """
 
@@ -179,8 +182,8 @@ class GridFollowing(Follower):
                 "a volt-var curve has V1 < V2 ≤ V3 < V4. Give all four, in that order",
             ),
             (
-                (np.fmax(np.abs(self.q1), np.abs(self.q4)) >= 1) | (np.abs(self.floor) > 1),
-                "Q1 and Q4 are per unit, below 1, and P2 is at most 1. Write 0.44 for 44%",
+                (np.fmax(np.abs(self.q1), np.abs(self.q4)) > 1) | (np.abs(self.floor) > 1),
+                "Q1, Q4 and P2 are per unit, and at most 1. Write 0.44 for 44%",
             ),
             (
                 (self.q1 < 0) | (self.q4 > 0),
@@ -196,6 +199,7 @@ class GridFollowing(Follower):
             State("current"),
             State("pll_angle", role=Role.LEAD),
             State("slip"),
+            State("sensed"),
             State("active", self.frequency_watt == 1),
             State("ceiling", self.volt_watt == 1, Role.VOLTAGE),
             State("reactive", self._regulates, Role.VOLTAGE),
@@ -216,6 +220,7 @@ class GridFollowing(Follower):
             "current": (self._power(x) / positive).conj(),
             "pll_angle": np.angle(positive),
             "slip": 0.0,
+            "sensed": abs(positive),
             "dispatch": asked.real,
             "loading": np.where(self._regulates, 0, np.abs(most + 1j * asked.imag)),
             "most": most,
@@ -229,26 +234,32 @@ class GridFollowing(Follower):
         positive, frame = _positive(terminal), polar(1.0, x.pll_angle)
         error = (positive * frame.conj()).imag
         turning = self.pll_kp * error + x.slip - terminal.frame_speed
-        wanted = self._power(x).conj() * frame * curve(Power(-1.0), positive)
+        power, size = self._power(x), abs(positive)
+        wanted, asked = power.conj() * frame / size, power / x.sensed
+        if terminal.saturates and not isinstance(asked, Traced):
+            limiting = np.abs(asked) > self.current_limit
+            most = np.maximum(np.abs(wanted) / self.current_limit, 1)
+            wanted = np.where(limiting, wanted / most, wanted)
         hertz = (self.omega + x.slip) / (2 * math.pi)
         rates = {
             "current": (wanted - x.current) / self.current_lag + 1j * turning * x.current,
             "pll_angle": turning,
             "slip": self.pll_ki * error,
+            "sensed": (size - x.sensed) / (_SOONER * self.current_lag),
         }
         if self.frequency_watt.any():
             droop = curve(self._frequency_watt(x), hertz)
             rates["active"] = _towards(droop, x.active, self.droop_time)
         if self.volt_watt.any() or self._regulates.any():
-            size = terminal.mean(abs(terminal.voltage))
-            rates["ceiling"] = _towards(curve(self._volt_watt, size), x.ceiling, self.watt_time)
-            rates["reactive"] = _towards(curve(self._volt_var, size), x.reactive, self.var_time)
-        return Response(rates, readings={FREQUENCY: hertz, "dispatch": x.loading})
+            mean = terminal.mean(abs(terminal.voltage))
+            rates["ceiling"] = _towards(curve(self._volt_watt, mean), x.ceiling, self.watt_time)
+            rates["reactive"] = _towards(curve(self._volt_var, mean), x.reactive, self.var_time)
+        return Response(rates, readings={FREQUENCY: hertz, _ASKED: asked, "dispatch": x.loading})
 
     def limits(self) -> list[Bound]:
         low, high = (edge * self._hertz / 60 for edge in _HERTZ)
         return [
-            Bound(Limit.CURRENT, TERMINAL_CURRENT, "pu", high=self.current_limit),
+            Bound(CURRENT_LIMITER, _ASKED, "pu", high=self.current_limit),
             Bound(Limit.RATING, "dispatch", "pu", high=_FULL_OUTPUT, settled=True),
             Bound("continuous voltage range", TERMINAL_VOLTAGE, "pu", *_VOLTAGES),
             Bound("continuous frequency range", FREQUENCY, "Hz", low, high),
@@ -267,8 +278,8 @@ class GridFollowing(Follower):
 
     @property
     def lags(self) -> tuple[Floats, ...]:
-        times = self.var_time, self.watt_time, self.droop_time
-        return self.current_lag, *(time / _TO_90_PERCENT for time in times)
+        slow = (time / _TO_90_PERCENT for time in (self.var_time, self.watt_time, self.droop_time))
+        return self.current_lag, _SOONER * self.current_lag, *slow
 
     def _power(self, x: SimpleNamespace) -> Value:
         """P + jQ. Reactive power comes first where the rating does not allow both."""
@@ -278,7 +289,7 @@ class GridFollowing(Follower):
         if self._regulates.any():
             # It may be charging, and is then held on the other side.
             reactive = where(self._regulates, x.reactive, 0.0)
-            room = (1 - reactive * reactive) ** 0.5
+            room = curve(Power(0.5), 1 + 1e-6 - reactive * reactive)
             excess = curve(_EXCESS, 4 + active - room) - curve(_EXCESS, 4 - active - room)
             active = where(self._regulates, active - excess, active)
         return active + 1j * x.reactive

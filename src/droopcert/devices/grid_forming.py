@@ -95,6 +95,10 @@ class GridForming(InnerLoops):
             at_terminal=np.where(measured == "", droops, measured == TERMINAL),
         )
 
+    def settings(self) -> dict[tuple[Parameter, ...], Any]:
+        """An empty cell stands for a block that is absent, or has a note of its own."""
+        return {}
+
     def faults(self) -> list[tuple[Bools, str]]:
         swings = (self.d1 > 0) | (self.d2 > 0) | (self.droop_lag > 0)
         return [

@@ -123,6 +123,12 @@ class Integrator:
     def move_to(self, now: PlantState) -> None:
         self._system, self._now = None, now
 
+    def disconnect(self, followers: list[int], drive: Forcing) -> None:
+        """Now, where this `drive` begins."""
+        now = self._snapshot(drive)
+        stays = ~np.isin(np.arange(len(now.connected)), followers)
+        self.move_to(replace(now, connected=now.connected & stays))
+
     def steady_state(self) -> Meters:
         system = SwitchedPlant(self._plant, self._plant.network, self.places, None)
         return system.meters(np.zeros((len(system.resolved), 1)))
@@ -218,6 +224,7 @@ class Integrator:
                 source = system.model.circuit.source
                 moved = joined(change, assembly.source)[: len(source)] / source
                 if np.abs(moved).max() > _FAR:
+                    self._slipped = self._slipped.copy()
                     self._slipped[system.present] += change[assembly.angles]
                     self.move_to(self._snapshot(drive.after(window.time[-1])))
                     return

@@ -14,6 +14,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.origin import Origin
 from droopcert.devices.kinds import by_row, units
+from droopcert.devices.supplied import supplied
 from droopcert.full.equilibrium import needs_solving
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.grid.circuit import per_unit
@@ -79,7 +80,8 @@ def _of_devices(plant: Plant) -> Iterator[Note]:
     for rows, device in units(plant.rows, plant.network.frequency):
         for k, text in device.warnings():
             said.setdefault(text, []).append(plant.rows.labels[rows[k]])
-    return (Note("warning", text, tuple(names)) for text, names in said.items())
+    yield from (Note("warning", text, tuple(names)) for text, names in said.items())
+    yield from supplied(plant.rows, plant.network.frequency)
 
 
 def own_phases(plant: Plant) -> Bools:

@@ -20,6 +20,7 @@ from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.node_voltages import NodeReader, Nodes
 from droopcert.full.plant import Plant
 from droopcert.full.plant_state import PlantState
+from droopcert.full.protection import Protection
 from droopcert.full.simulated_criteria import with_criteria
 from droopcert.full.switched import Meters, other_quantities
 from droopcert.grid.circuit import Matrix
@@ -72,6 +73,9 @@ def simulate(
 
     (time, meters), traces, laws = simulator.samples, simulator.traces(), plant.controls
     notes, limits = [*plant.notes, *integrator.objections], None
+    if plant.connected.any() and np.isnan(meters.frequency).all(axis=0).any():
+        text = "While no source is present, the devices that form no grid are not simulated."
+        notes.append(Note("warning", text))
     if feeder is not None:
         text = "Watched, but with no supply or too little impedance to be read"
         notes += noted("warning", text, feeder.unread())
@@ -93,6 +97,7 @@ def simulate(
         event_times=timeline.event_times,
         notes=tuple(dict.fromkeys(notes)),
         model="full",
+        trips=tuple(simulator.protection.tripped),
         measured=traces,
         tested=limits,
         frequency_band=options.frequency_band,
@@ -116,6 +121,7 @@ class FullSimulator:
 
     def __init__(self, plant: Plant, integrator: Integrator, feeder: FeederMeters | None) -> None:
         self._plant, self._integrator, self._feeder = plant, integrator, feeder
+        self.protection = Protection(plant, integrator)
         self._nodes = NodeReader(plant, integrator.places)
         self._load = np.zeros(integrator.places.shape[1], dtype=complex)
         self._parts: list[tuple[Floats, Meters]] = []
@@ -164,7 +170,7 @@ class FullSimulator:
         segment = Segment(span.switched.network, forcing, span.end - span.begin, span.end)
         samples = 0
         self._corners.append(span.begin)
-        for elapsed, meters in self._integrator.follow(segment):
+        for elapsed, meters in self.protection.follow(segment):
             time = np.where(elapsed < segment.length, span.begin + elapsed, span.end)
             if self._feeder:
                 self._feeder.record(time, self._nodes.of(self._integrator.latest))
@@ -178,6 +184,8 @@ class FullSimulator:
         """A run that looks settled is continued, and must then stand still."""
         if self._forcing.rising.any() or self._forcing.turning.any():
             raise Unsettled(UNDER_WAY)
+        if due := self.protection.pending():
+            raise Unsettled(f"if nothing changes, {due}")
         plant, integrator, (time, meters) = self._plant, self._integrator, self.samples
         path = _signals(plant, meters)
         swing = np.ptp(path, axis=1).max()

@@ -8,7 +8,7 @@ import numpy as np
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder
 from droopcert.core.inverters import Inverters
-from droopcert.core.nameplate import GENSET, GRID_FORMING, Nameplate
+from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, Nameplate
 from droopcert.core.names import numbered
 from droopcert.grid.circuit import loads_within, marked
 from droopcert.grid.joining import join
@@ -87,6 +87,9 @@ def starter_table(feeder: Feeder) -> Inverters:
             for name, value in machine.items():
                 own[name][row] = value
     own.pop("x_pu", None)
+    for row, plate in enumerate(plates):
+        for name, value in plate.curves * (plate.kind == GRID_FOLLOWING):
+            own.setdefault(name, np.full(len(kind), np.nan))[row] = value
     return replace(
         table,
         inertia=own.pop("inertia_s", table.inertia),

@@ -12,8 +12,8 @@ from scipy import sparse
 from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import GROUND, Feeder, Note
-from droopcert.core.inverters import PARAMETERS, Inverters
-from droopcert.core.nameplate import ADDITIVE, GENSET, POWERS, Nameplate
+from droopcert.core.inverters import PARAMETERS, Inverters, with_supplied
+from droopcert.core.nameplate import ADDITIVE, GENSET, GRID_FOLLOWING, POWERS, Nameplate
 from droopcert.core.names import picked
 from droopcert.devices.genset import CURRENT_LIMIT
 from droopcert.devices.kinds import following_kinds
@@ -35,7 +35,7 @@ def inherited(
     three = (parts @ ((back == GROUND) | wired) == 0) & (conductors > 1)
     follows, has = np.isin(table.kind, list(following_kinds())), np.diff(parts.indptr) > 0
     # Every per-unit value of a source is on the rating that it gives itself.
-    stated["rating"] = np.where(follows, stated["rating"], np.nan)
+    stated["rating"] = np.where(follows & has, stated["rating"], np.nan)
     rating = np.where(np.isnan(table.rating), stated["rating"], table.rating)
     stated |= {
         "wires": np.where(three, 3, np.where(follows & (conductors == 2), 4, np.nan)),
@@ -82,21 +82,25 @@ def _reads(table: Inverters, field: str) -> Bools:
 def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
     """Where neither the row nor the file gives a current limit, it is the overload current."""
     limit = np.where(np.isnan(table.current_limit), table.overload, table.current_limit)
+    table = replace(table, current_limit=limit)
     limit = np.where(np.isnan(limit) & (np.array(table.kind) == GENSET), CURRENT_LIMIT, limit)
     names = picked(table.labels, np.isnan(limit) & table.has_frequency_droop)
     text = f"No current limit is given for {counted(len(names), 'inverter')}, so 1 pu is taken."
-    return replace(table, current_limit=limit), (Note("assumed", text, names),) * bool(names)
+    return with_supplied(table, current_limit=limit), (Note("assumed", text, names),) * bool(names)
 
 
 def _with_machine_data(feeder: Feeder, table: Inverters, parts: sparse.csr_array) -> Inverters:
-    """A genset takes what all the machines that it stands for agree on, except its X″."""
+    """A genset takes what all the machines that it stands for agree on, except its X″. A
+    grid-following row likewise takes their curves, except one that it names itself."""
     columns = {name: values.copy() for name, values in table.own.items()}
     columns["inertia_s"], taken = table.inertia.copy(), list(table.inherited)
-    for row in np.flatnonzero(np.array(table.kind) == GENSET).tolist():
+    for row in np.flatnonzero(np.isin(table.kind, [GENSET, GRID_FOLLOWING])).tolist():
         names = picked(feeder.loads.names, parts[[row]].indices.astype(np.intp))
-        data = [set(feeder.nameplates.get(name, Nameplate()).machine) for name in names]
+        plates = (feeder.nameplates.get(name, Nameplate()) for name in names)
+        data = [set(each.machine if table.kind[row] == GENSET else each.curves) for each in plates]
+        named = tuple(name for name, own in table.own.items() if own.dtype.kind == "U" and own[row])
         for name, value in sorted(set.intersection(*data) if data else ()):
-            if name == "x_pu":
+            if name == "x_pu" or name.startswith(named):
                 continue
             if np.isnan((values := columns.setdefault(name, np.full(len(taken), np.nan)))[row]):
                 values[row] = value

@@ -82,9 +82,12 @@ OPENDSS = (
         "It follows its voltage as in the engine, unless a row of the inverter table replaces it."),
     _modelled(f"{_CURVES} {_SWITCHING} {_REGULATORS} {_DISPATCHERS}", "",
         "The engine applies it to each solution. Controls take seconds, and are then frozen."),
-    _warned("InvControl ExpControl", "",
-        "Volt-var and volt-watt controls are frozen where they settled, so their response to a "
-        "disturbance is not tested."),
+    _modelled("InvControl", "",
+        "A grid-following row takes its volt-var and volt-watt curves. For a unit with no row, or "
+        "a curve of another shape or mode, it is frozen where it settled, with a warning."),
+    _warned("ExpControl", "",
+        "An ExpControl is frozen where it settled, so its response to a disturbance is not "
+        "tested."),
     _objected("IndMach012", "", _MOTOR),
     _objected("VCCS", "",
         "The filter and the control of a VCCS are not modelled. Enter it as a PVSystem."),

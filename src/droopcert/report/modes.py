@@ -9,7 +9,7 @@ import numpy as np
 
 from droopcert.core.inverter_columns import columns
 from droopcert.core.modes import Modes, per_second
-from droopcert.report import feeder
+from droopcert.report import feeder, followers
 from droopcert.report.page import Page, Picture, Section, down, number, on_a_screen, records
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def page(modes: Modes, full: bool) -> Page:
         parts: list[Section | Picture] = [listing(modes), Picture("Eigenvalues", modes)]
         if is_full(modes):
             parts = [stability(modes), *parts, inverters(modes.plant, most)]
+            parts.append(followers.section(followers.steady(modes.plant), most))
         parts.append(feeder.assumptions(modes.network, full=full, more=notes))
         return Page(modes.stability, subject, summary, parts)
 
@@ -126,6 +127,7 @@ def full_document(modes: FullModes) -> dict[str, Any]:
         "droop_margin": modes.droop_margin,
         "modes": listing_document(modes),
         "inverters": records(steady_state(modes.plant)),
+        "followers": followers.steady(modes.plant),
     }
 
 

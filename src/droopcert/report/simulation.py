@@ -8,7 +8,7 @@ import numpy as np
 from droopcert.core.arrays import Floats
 from droopcert.core.inverter_columns import columns
 from droopcert.core.result import Result
-from droopcert.report import certificate, criteria, feeder, validity
+from droopcert.report import certificate, criteria, feeder, followers, validity
 from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
 from droopcert.simulation.run import Run
 from droopcert.simulation.traces import Traces
@@ -28,7 +28,7 @@ def headline(run: Run) -> tuple[str, str]:
     limits = run.limits
     if limits.objection:
         return "not certified", limits.reason
-    if limits.breaches or limits.before:
+    if limits.breaches or limits.before or limits.trips:
         return "overloaded" if limits.overloaded else "out of band", limits.reason
     within = f" {limits.reason}" if run.within_limits or limits.open else ""
     # Frequency droop reaches a new steady state after any lasting change, as it should.
@@ -44,6 +44,7 @@ def page(run: Run, found: certificate.Findings | None, full: bool) -> Page:
         Section("The run", _facts(run, result)),
         *([criteria.section(run.findings, full, footnote=_untested(run))] if run.findings else []),
         _inverters(run.traces, full),
+        followers.section(followers.of_run(run), None if full else _SOME),
         _feeder(run.traces),
         *([_breaches(run)] if full else []),
         Picture("Trajectories", run, envelope),
@@ -183,6 +184,8 @@ def document(run: Run, found: certificate.Findings | None) -> dict[str, Any]:
             "voltage_band_pct": 100 * limits.voltage_band,
             "breaches": [vars(breach) for breach in limits.breaches],
         },
+        "trips": [trip._asdict() for trip in run.trips],
+        "followers": followers.of_run(run),
         "criteria": criteria.document(run.findings),
         "lost_kw": 1000 * run.traces.customers.lost if run.traces.customers else None,
         "watched": [

@@ -12,7 +12,7 @@ from droopcert.core.limits import LimitTable
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts, who
-from droopcert.report import feeder
+from droopcert.report import feeder, followers
 from droopcert.report import modes as full_modes
 from droopcert.report.page import (
     Page,
@@ -52,6 +52,7 @@ def page(
             *([full_modes.listing(result.modes)] if modes else []),
             *([Picture("Modes", result.modes)] if full else []),
             full_modes.inverters(result.plant, most),
+            followers.section(followers.steady(result.plant), most),
             buses(result, most and (most + 1) // 2),
             feeder.assumptions(result.network, full=full, more=result.notes),
         ]

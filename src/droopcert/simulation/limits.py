@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from droopcert.simulation.traces import Traces
 
 SUSTAINED = 10.0
 """Seconds. An overload that lasts this long counts as settled, even if it is still changing."""
+_TRIPS = 3
+"""The most that a sentence names."""
 _ROUNDING = 1e-6
 _INSTANT = 1e-5
 """Samples closer than this part of the run are the two sides of a jump."""
@@ -93,6 +96,38 @@ class Breach:
         return f"{does} {self.limit} {when}, {reached} against {self.allowed:.6g}"
 
 
+class Tripped(NamedTuple):
+    """A device that one of its own settings disconnects.
+
+    Attributes
+    ----------
+    device, bus : str
+        What to call it, and its bus.
+    setting : str
+        Such as "UV2".
+    time : float
+        When it trips, in seconds.
+    above, edge, unit, seconds
+        The setting: a reading has been above or below `edge` for these seconds.
+    """
+
+    device: str
+    bus: str
+    setting: str
+    time: float
+    above: bool
+    edge: float
+    unit: str
+    seconds: float
+
+    def __str__(self) -> str:
+        side = "above" if self.above else "below"
+        return (
+            f"{self.device} trips at {self.time:.4g} s by its setting {self.setting}: "
+            f"{side} {self.edge:.4g} {self.unit} for {self.seconds:g} s"
+        )
+
+
 @dataclass(frozen=True)
 class Limits:
     """The test of a run against its inverters' limits.
@@ -113,6 +148,8 @@ class Limits:
         The worst value of each criterion: before the disturbance, and as simulated.
     before : tuple of str
         A clause for each criterion that fails before the disturbance. These are no `breaches`.
+    trips : tuple of Tripped
+        The devices that their own settings disconnect, the earliest first.
     """
 
     breaches: tuple[Breach, ...]
@@ -124,12 +161,13 @@ class Limits:
     criteria: Criteria | None = None
     findings: tuple[Finding, ...] = ()
     before: tuple[str, ...] = ()
+    trips: tuple[Tripped, ...] = ()
 
     @property
     def kept(self) -> bool | None:
         """Is it within every limit? If none is violated, it is still None with neither a rating nor
         criteria, and where the run has not settled for a criterion that needs it."""
-        if self.breaches or self.objection or self.before:
+        if self.breaches or self.objection or self.before or self.trips:
             return False
         return True if (self.rated or self.criteria) and not self.open else None
 
@@ -159,6 +197,9 @@ class Limits:
         said, last = [f"{_capital(self.objection)}."] * bool(self.objection), None
         if self.before:
             said.append(f"Before the disturbance, {'; and '.join(self.before)}.")
+        said += [f"{trip}." for trip in self.trips[:_TRIPS]]
+        if more := len(self.trips[_TRIPS:]):
+            said.append(f"{counted(more, 'more device trips', 'more devices trip')}.")
         if not (said or self.breaches):
             return self._unbroken
         first: dict[str, Breach] = {}

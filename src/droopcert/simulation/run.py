@@ -18,7 +18,7 @@ from droopcert.core.feeder import Note
 from droopcert.core.network import Network
 from droopcert.core.settings import tabled
 from droopcert.core.view import Viewable
-from droopcert.simulation.limits import Limits, check_limits, utilisations
+from droopcert.simulation.limits import Limits, Tripped, check_limits, utilisations
 from droopcert.simulation.traces import Traces
 
 MOST_TABULATED = 1000
@@ -72,6 +72,8 @@ class Run(Viewable):
     notes: tuple[Note, ...] = ()
     """What the tables of the start and the events held that was not read."""
     model: str = "angle"
+    trips: tuple[Tripped, ...] = ()
+    """Each device that tripped by its own settings: when, and by which."""
     measured: Traces | Callable[[Run], Traces]
     """Use `traces`. The angle model works them out only when they are asked for."""
     tested: Limits | None = None
@@ -97,10 +99,10 @@ class Run(Viewable):
         """The test of current limits, ratings, the bands of frequency and voltage, and criteria."""
         bands, objection = (self.frequency_band, self.voltage_band), objection_of(self.notes)
         if self.tested is not None:
-            return replace(self.tested, objection=objection)
+            return replace(self.tested, objection=objection, trips=self.trips)
         if bands == (None, None) and np.isnan(tabled(self.network, "rating", np.nan)).all():
             return Limits((), 0, self.network.n_inverters, objection=objection)
-        return replace(check_limits(self.traces, *bands), objection=objection)
+        return replace(check_limits(self.traces, *bands), objection=objection, trips=self.trips)
 
     @property
     def findings(self) -> tuple[Finding, ...]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from droopcert.io.opendss import engine, parts, usage
+from droopcert.io.opendss.controls import curves
 from droopcert.io.opendss.engine import (
     CONTEXT,
     DEVICES,
@@ -86,7 +87,7 @@ class Extractor:
             elements=[_element(*branch) for branch in self._branches],
             sources=[_element(handle, f"Vsource.{name}", "source") for handle, name in sources],
             devices=self._device_table(),
-            nameplates=nameplates(self._devices),
+            nameplates=nameplates(self._devices, curves(remarks)),
             state=self.state(converged=True),
             windings=parts.windings(),
             ratings=ratings(),

@@ -15,7 +15,9 @@ _MACHINE = {"h": "inertia_s", "xd": "xd_pu", "xdp": "xd_transient_pu", "xdpp": "
 _GFM, _INVERTER_MODEL = 1, 7
 
 
-def nameplates(batches: Mapping[str, ElementBatch]) -> dict[str, Nameplate]:
+def nameplates(
+    batches: Mapping[str, ElementBatch], curves: Mapping[str, Mapping[str, float]]
+) -> dict[str, Nameplate]:
     """By the element's full name, from the enabled elements of each class."""
     found = {}
     for kind, read in ("Storage", _storage), ("PVSystem", _pv), ("Generator", _generator):
@@ -23,7 +25,8 @@ def nameplates(batches: Mapping[str, ElementBatch]) -> dict[str, Nameplate]:
         place = {each.name.replace("pct", "%"): k for k, each in enumerate(properties, 1)}
         floats, ints = cache(batch.floats), cache(batch.ints)
         for k, (name, handle) in enumerate(zip(batch.names(), batch.handles, strict=True)):
-            found[f"{kind}.{name}"] = read(_Unit(k, handle, place, floats, ints))
+            plate, full = read(_Unit(k, handle, place, floats, ints)), f"{kind}.{name}"
+            found[full] = plate._replace(curves=tuple(curves.get(full, {}).items()))
     return found
 
 
