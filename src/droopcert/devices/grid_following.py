@@ -81,8 +81,9 @@ class GridFollowing(Follower):
         θ̇ = pll_kp v_q + slip            d slip/dt = pll_ki v_q
 
     In the PLL's frame, it delivers a balanced current that follows (P − jQ)/|v| through a lag. The
-    curves read the mean magnitude of its voltages, and the frequency that `slip` gives. P is the
-    least of the frequency-watt power, the volt-watt limit, and what the rating leaves beside Q.
+    curves read the mean magnitude of its voltages through a lag of one cycle, and the frequency
+    that `slip` gives. P is the least of the frequency-watt power, the volt-watt limit, and what the
+    rating leaves beside Q.
 
     In a simulation, the current is held to its limit while the `sensed` voltage asks for more.
     A setting of a curve that is off is NaN.
@@ -201,6 +202,7 @@ class GridFollowing(Follower):
             State("slip"),
             State("sensed"),
             State("active", self.frequency_watt == 1),
+            State("measured", (self.volt_watt == 1) | self._regulates, Role.VOLTAGE),
             State("ceiling", self.volt_watt == 1, Role.VOLTAGE),
             State("reactive", self._regulates, Role.VOLTAGE),
         )
@@ -220,6 +222,7 @@ class GridFollowing(Follower):
             "current": (self._power(x) / positive).conj(),
             "pll_angle": np.angle(positive),
             "slip": 0.0,
+            "measured": size,
             "sensed": abs(positive),
             "dispatch": asked.real,
             "loading": np.where(self._regulates, 0, np.abs(most + 1j * asked.imag)),
@@ -251,9 +254,9 @@ class GridFollowing(Follower):
             droop = curve(self._frequency_watt(x), hertz)
             rates["active"] = _towards(droop, x.active, self.droop_time)
         if self.volt_watt.any() or self._regulates.any():
-            mean = terminal.mean(abs(terminal.voltage))
-            rates["ceiling"] = _towards(curve(self._volt_watt, mean), x.ceiling, self.watt_time)
-            rates["reactive"] = _towards(curve(self._volt_var, mean), x.reactive, self.var_time)
+            rates["measured"] = (terminal.mean(abs(terminal.voltage)) - x.measured) * self._hertz
+            rates["ceiling"] = _towards(curve(self._volt_watt, x.measured), x.ceiling, self.watt_time)
+            rates["reactive"] = _towards(curve(self._volt_var, x.measured), x.reactive, self.var_time)
         return Response(rates, readings={FREQUENCY: hertz, _ASKED: asked, "dispatch": x.loading})
 
     def limits(self) -> list[Bound]:
@@ -279,7 +282,7 @@ class GridFollowing(Follower):
     @property
     def lags(self) -> tuple[Floats, ...]:
         slow = (time / _TO_90_PERCENT for time in (self.var_time, self.watt_time, self.droop_time))
-        return self.current_lag, _SOONER * self.current_lag, *slow
+        return self.current_lag, _SOONER * self.current_lag, np.array(1 / self._hertz), *slow
 
     def _power(self, x: SimpleNamespace) -> Value:
         """P + jQ. Reactive power comes first where the rating does not allow both."""

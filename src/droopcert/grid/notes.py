@@ -159,10 +159,14 @@ def _inverters(dispatch: Dispatch, origin: Origin) -> Iterator[Note]:
             feeder.loads.generator & ~dispatch.taken & loads_within(feeder, feeder.voltage != 0)
         )
         moved = [name for own in placement.inverters.stands_for for name in own.split(PARALLEL)]
+        moved += feeder.followers.names if feeder.followers else ()
         others &= ~np.isin(feeder.loads.names, moved)
         if names := tuple(dict.fromkeys(picked(feeder.loads.names, others))):
             text = f"{counted(len(names), 'generator')} of the model"
             yield Note("assumed", f"No inverter stands for {text}: each is a negative load.", names)
+    if feeder.followers:
+        text = "Rows that form no grid have their controls in the full model, and in no other."
+        yield Note("assumed", text, feeder.followers.table.labels)
     if names := tuple(dict.fromkeys(picked(feeder.loads.names, dispatch.taken))):
         text = f"{counted(len(names), 'generator')} of the model"
         yield Note("assumed", f"Inverters deliver the output of {text} at their nodes.", names)
