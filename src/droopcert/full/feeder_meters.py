@@ -78,9 +78,9 @@ class FeederMeters:
         """At these times, which are the last of those that `nodes` has."""
         if nodes.network is not self.nodes.network:
             self._rewire(nodes)
-        if nodes.by_cause is not self.nodes.by_cause:
+        if nodes.effects is not self.nodes.effects:
             self._resolve(nodes)
-        causes, count = nodes.causes[:, -len(time) :], len(self.customers)
+        causes, count = np.vstack(nodes.causes)[:, -len(time) :], len(self.customers)
         voltage = np.c_[self._voltage, np.abs(self._voltmeters @ causes)]
         hertz = self._plant.network.frequency
         read = metered(np.r_[self._time, time], voltage, self._reading, hertz)[:, 1:]
@@ -170,7 +170,7 @@ class FeederMeters:
 
         keys = [key for each in probes for key in _keys(each)]
         known = np.array([self._keys.get(key, -1) for key in keys], dtype=np.intp)
-        steady = np.abs(self._rows @ nodes.by_cause.voltage[:, 0])
+        steady = np.abs(self._rows @ nodes.effects[0].voltage[:, 0])
         self._voltage, self._reading = (
             np.where(known < 0, steady, np.append(before, 0)[known])
             for before in (self._voltage, self._reading)
@@ -185,8 +185,8 @@ class FeederMeters:
         ] + [column for _, columns in branches for column in columns]
 
     def _resolve(self, nodes: Nodes) -> None:
-        self._voltmeters = self._rows @ nodes.by_cause.voltage
-        self._ammeters = self._currents @ nodes.by_cause.carried
+        self._voltmeters = np.hstack([self._rows @ each.voltage for each in nodes.effects])
+        self._ammeters = np.hstack([self._currents @ each.carried for each in nodes.effects])
 
 
 def _stacked(probes: Sequence[Probes]) -> Matrix:

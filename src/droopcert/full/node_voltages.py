@@ -21,24 +21,26 @@ from droopcert.simulation.outcome import Stopped
 
 
 class Nodes(NamedTuple):
-    """At some times, the node voltages are `by_cause` times `causes`, which has a column a time.
+    """The node voltages at some times: each of `effects` times its `causes`, a column a time.
 
-    The first cause is always 1, and gives the steady state that the others are changes from.
+    The first effect is the steady state that the others are changes from.
     """
 
     network: Network
     wiring: Wiring
-    by_cause: NodeVoltages
-    causes: Complexes
+    effects: tuple[NodeVoltages, ...]
+    causes: tuple[np.ndarray, ...]
 
     @property
     def last(self) -> NodeVoltages:
-        return NodeVoltages(*(part @ self.causes[:, -1] for part in self.by_cause))
+        pairs = zip(self.effects, self.causes, strict=True)
+        terms = [[part @ cause[:, -1] for part in effect] for effect, cause in pairs]
+        return NodeVoltages(*np.sum(terms, axis=0))
 
 
 def at_rest(network: Network, wiring: Wiring, voltage: Complexes, times: int = 1) -> Nodes:
     column = voltage[:, None]
-    return Nodes(network, wiring, NodeVoltages(column, column), np.ones((1, times), dtype=complex))
+    return Nodes(network, wiring, (NodeVoltages(column, column),), (np.ones((1, times)),))
 
 
 class NodeReader:
@@ -54,7 +56,7 @@ class NodeReader:
             load = drive.loads(time[-1:])[0][:, 0]
             return at_rest(network, *self._without_sources(network, load), len(time))
         if drive is not self._drive:
-            self._drive, self._by_cause = drive, _by_cause(system, drive)
+            self._drive, self._effects = drive, _effects(system, drive)
         model, x = system.model, system.change(y)
         assembly, rates = model.assembly, model.assembly.outputs(x + model.base)
         circuit = (
@@ -64,8 +66,8 @@ class NodeReader:
             model.drawing @ rates,
             x[assembly.frame_speed],
         )
-        causes = np.vstack([np.ones(len(time)), *circuit, *drive.shapes(time)], dtype=complex)
-        return Nodes(network, system.ports.wiring, self._by_cause, causes)
+        causes = np.ones((1, len(time))), np.vstack(circuit), *drive.shapes(time)
+        return Nodes(network, system.ports.wiring, self._effects, causes)
 
     def _without_sources(self, network: Network, load: Complexes) -> tuple[Wiring, Complexes]:
         """Nothing has a state then, so whatever the grid supplies follows the power flow."""
@@ -84,8 +86,7 @@ class NodeReader:
         return wiring, solved.voltage
 
 
-def _by_cause(system: SwitchedPlant, drive: Forcing) -> NodeVoltages:
+def _effects(system: SwitchedPlant, drive: Forcing) -> tuple[NodeVoltages, ...]:
     steady = system.ports.steady.voltage[:, None]
     drawn = sparse.csc_array(system.drawn @ drive.amounts.conj())
-    parts = (steady, steady), system.outputs.by_circuit, *system.outputs.by_inputs(drawn)
-    return NodeVoltages(*map(np.hstack, zip(*parts, strict=True)))
+    return NodeVoltages(steady, steady), system.outputs.by_circuit, *system.outputs.by_inputs(drawn)
