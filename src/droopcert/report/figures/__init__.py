@@ -30,11 +30,14 @@ from droopcert.simulation.run import Run
 FORMATS = ("png", "svg", "pdf")
 DPI = 150
 
-_STEADY = {"profile": steady.profile, "voltage": steady.voltage, "loading": steady.loading}
+_STEADY: dict[str, Callable[..., None]] = {
+    "profile": steady.profile,
+    "voltage": steady.voltage,
+    "loading": steady.loading,
+}
 _KINDS: dict[type, dict[str, Callable[..., None]]] = {
     Result: {"map": maps.damping, "passivity": regions.passivity, "slice": regions.plane},
     FullResult: {"map": maps.load_steps, **_STEADY, "overview": steady.overview},
-    steady.SteadyState: {**_STEADY},
     Run: {"trajectories": simulation.trajectories, "inverters": simulation.inverters},
     Escape: {"trajectories": simulation.escape},
     Modes: {"eigenvalues": spectrum.eigenvalues},
@@ -112,7 +115,8 @@ def _whole_figure(result: object, options: dict[str, Any]) -> tuple[float, float
 
 
 def _drawing(result: object, options: dict[str, Any]) -> Callable[[Axes], None]:
-    kinds = next((kinds for kind, kinds in _KINDS.items() if isinstance(result, kind)), None)
+    drawable = _KINDS | {steady.SteadyState: _STEADY}
+    kinds = next((kinds for kind, kinds in drawable.items() if isinstance(result, kind)), None)
     if kinds is None:
         raise InputError(f"there is no figure of a {type(result).__name__}")
     kind = options.pop("kind", next(iter(kinds)))
