@@ -203,11 +203,11 @@ class Evaluation:
 
         The worst input for a linear system is the sign of its impulse response, backwards in time.
         """
-        system = SplitModel(self.plant.model, self.plant.limits(**self.requirements.bands))
-        (a, _, c, _), discs = system.matrices(), system.discs(settled=False)
-        currents = self.plant.load_currents()[1]
-        b, d, d_rate = system.inputs(self.plant.ports.inputs(currents))
-        rows = system.along[~system.limits.settled]
+        system = SplitModel(self.plant, replace(self.requirements, criteria=None))
+        (a, _, c, _), limits = system.matrices(), system.tests.limits
+        currents, limits = self.plant.load_currents()[1], limits.take(~limits.settled)
+        b, d, d_rate = system.inputs(currents)
+        rows = system.operations.signals + limits.along
         lagged = np.block([[a, b], [0 * b.T, -np.eye(b.shape[1]) / STEP_LAG]])
         read, carry = np.c_[c, d - d_rate / STEP_LAG][rows], linalg.expm(lagged * width)
         kick = np.r_[0 * b, np.eye(b.shape[1]) / STEP_LAG]
@@ -215,9 +215,9 @@ class Evaluation:
         for _ in range(cells):
             pulses.append(read @ state)
             state = carry @ state
-        reach = np.abs(pulses).sum(axis=(0, 2)) / (discs.radius - np.abs(discs.centre))
-        worst = reach.argmax()
-        side = 1 if discs.centre[worst].real >= 0 else -1
+        above, below = limits.high - limits.steady, limits.steady - limits.low
+        worst = (np.abs(pulses).sum(axis=(0, 2)) / np.minimum(above, below)).argmax()
+        side = 1 if above[worst] <= below[worst] else -1
         levels = side * share * np.sign(np.array(pulses)[::-1, worst])
         starts = [np.zeros(levels.shape[1])]
         for level in levels[:-1]:

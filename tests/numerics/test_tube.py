@@ -7,11 +7,13 @@ import pytest
 from scipy import linalg, sparse
 from scipy.integrate import solve_ivp
 
-from droopcert.numerics.expansion import InputColumns, OpenLoop, Products
+from droopcert.numerics.expansion import EARLY, InputColumns, OpenLoop, Products
 from droopcert.numerics.modal import Eigenbasis, IllConditioned
-from droopcert.numerics.tube import NO_TUBE, Discs, Tubes
+from droopcert.numerics.readings import Limits
+from droopcert.numerics.tube import NO_TUBE, Tubes
 
-LAG_RATE = 500.0
+LAG_RATE, METER_RATE = 500.0, 120.0
+RATES = LAG_RATE, METER_RATE
 SPECTRA = {
     "spread": [-2, -40, -3000, -8 + 60j, -20 + 377j],
     "clustered": [-20, -20.01, -20.02, -15 + 300j, -15.1 + 300.2j],
@@ -43,10 +45,21 @@ def system(rates):
     inputs = InputColumns(
         a @ rng.normal(size=(size, 1)), *rng.normal(size=(2, 3, 1)) / [[[1]], [[500]]]
     )
-    # Each signal is also monitored.
-    c, d, *into_signals = (np.r_[part, part] for part in (c, d, *inputs[1:]))
-    inputs = InputColumns(inputs.to_states, *into_signals)
-    return (a, b, c, d), inputs, OpenLoop((a, b, c, d), remainder, LAG_RATE, inputs.to_states)
+    # Each signal is also monitored: as it is, and through a meter.
+    c, d, *into_signals = (np.r_[part, part, part] for part in (c, d, *inputs[1:]))
+    inputs, read = (
+        InputColumns(inputs.to_states, *into_signals),
+        (np.ones(6, bool), np.arange(6) > 2),
+    )
+    return (a, b, c, d), inputs, OpenLoop((a, b, c, d), remainder, RATES, inputs.to_states, read)
+
+
+def with_meters(a, b, c, d):
+    """The same system, with a state for the meter of each of the last three outputs."""
+    same, none = np.eye(3), np.zeros((len(a), 3))
+    a = np.block([[a, none], [METER_RATE * c[6:], -METER_RATE * same]])
+    c = linalg.block_diag(c[:6], same)
+    return a, np.r_[b, METER_RATE * d[6:]], c, np.r_[d[:6], 0 * d[6:]]
 
 
 def area(a, b, c):
@@ -64,14 +77,28 @@ def area(a, b, c):
 @pytest.mark.parametrize("name", SPECTRA)
 def test_gains_bound_the_l1_norms_closely(name):
     (a, b, c, d), (bw, dw, dv), loop = system(SPECTRA[name])
-    ratio = loop.gain / (area(a, b, c) + np.abs(d))
+    ratio = loop.outputs.gain / (area(a, b, c) + np.abs(d))
     assert 0.9995 < ratio.min() < ratio.max() < (1.7 if name == "lightly damped" else 1.05)
 
     lagged = np.block([[a, bw], [np.zeros((1, len(a))), -LAG_RATE]])
     kick = np.r_[np.zeros(len(a)), LAG_RATE][:, None]
-    true = area(lagged, kick, np.c_[c, dw - LAG_RATE * dv]) + LAG_RATE * np.abs(dv)
-    ratio = loop.waveforms(InputColumns(bw, dw, dv))[0].first_error / true
-    assert 0.9995 < ratio.min() < ratio.max() < (1.7 if name == "lightly damped" else 1.05)
+    *linear, jump = with_meters(lagged, kick, np.c_[c, dw - LAG_RATE * dv], LAG_RATE * dv)
+    found = loop.waveforms(InputColumns(bw, dw, dv))[0].outputs.errors[0]
+    ratio = found / (area(*linear) + np.abs(jump))[3:]
+    assert 0.9995 < ratio.min() < ratio[:3].max() < (1.7 if name == "lightly damped" else 1.05)
+    assert ratio.max() < (2.5 if name == "lightly damped" else 1.1)
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_the_brief_gain_bounds_the_area_in_any_span_of_the_first_stage(name):
+    (a, b, c, _), _, loop = system(SPECTRA[name])
+    carry, state, values = linalg.expm(a * 1e-5), b, []
+    for _ in range(10_000):
+        values.append(np.abs(c @ state))
+        state = carry @ state
+    total, span = np.cumsum(values, axis=0) * 1e-5, round(EARLY / 1e-5)
+    ratio = loop.outputs.brief_gain / (total[span:] - total[:-span]).max(axis=0)
+    assert 0.99 < ratio.min() < np.median(ratio) < 2.2
 
 
 @pytest.mark.parametrize("name", SPECTRA)
@@ -90,37 +117,52 @@ def test_the_curves_hold_between_and_beyond_their_samples(name):
     big = np.zeros((size + 2, size + 2))
     big[:size] = np.c_[a, bw, -bw]
     big[-1, -1] = -LAG_RATE
-    states = linalg.expm(big * times[:, None, None]) @ np.r_[np.zeros(size), 1, 1]
-    exact = np.c_[c, dw, LAG_RATE * dv - dw] @ states.T
-    first = np.tile(found.first[..., 0], (2, 1))
-    assert (np.abs(exact - line(first, times)) <= found.first_error).all()
-    assert (found.first_error < 0.03 * found.first_size).all()
+    start = np.r_[np.zeros(size), 1, 1][:, None]
+    big, start, read, _ = with_meters(
+        big, start, np.c_[c, dw, LAG_RATE * dv - dw], np.zeros((9, 1))
+    )
+    exact = read[3:] @ (linalg.expm(big * times[:, None, None]) @ start)[..., 0].T
+    (first, second), errors = found.outputs.samples[..., 0].swapaxes(1, 2), found.outputs.errors
+    assert (np.abs(exact - line(first, times)) <= errors[0]).all()
+    assert (errors[0, :3] < 0.03 * found.signals.first.max(axis=1)).all()
 
-    quadratic = loop.remainder.quadratic
-    drive = quadratic(first)
-    assert (np.abs(quadratic(line(first, times)) - line(drive, times)) <= found.input_error).all()
+    quadratic, early = loop.remainder.quadratic, times < grid[loop.step_grid.reaching(EARLY)]
+    drive = quadratic(first[:3])
+    missed = np.abs(quadratic(line(first[:3], times)) - line(drive, times))
+    for stage, when in enumerate((early, ~early)):
+        assert (missed[:, when] <= found.signals.input_error[:, stage]).all()
+        assert (np.abs(line(first[:3], times[when])) <= found.signals.first[:, stage]).all()
 
-    both = np.unique(np.r_[grid, times])
-    forcing, state, second = line(drive, both).T, np.zeros(size), []
+    a, b, c, d = with_meters(a, b, c, d)
+    both, size = np.unique(np.r_[grid, times]), len(a)
+    forcing, state, exact = line(drive, both).T, np.zeros(size), []
     big = np.zeros((size + 4, size + 4))
     big[:size, : size + 2], big[size : size + 2, size + 2 :] = np.c_[a, b], np.eye(2)
     for k, step in enumerate(np.diff(both)):
         slope = (forcing[k + 1] - forcing[k]) / step
         state = (linalg.expm(big * step) @ np.r_[state, forcing[k], slope])[:size]
-        second.append(c @ state + d @ forcing[k + 1])
-    missed = np.abs(np.transpose(second) - line(np.tile(found.second[..., 0], (2, 1)), both[1:]))
-    assert (missed <= found.second_error).all()
+        exact.append(c @ state + d @ forcing[k + 1])
+    assert (np.abs(np.transpose(exact)[3:] - line(second, both[1:])) <= errors[1]).all()
 
 
-def scalar_tubes(limit):
-    """x' = −x + x² + w, which has no steady state beyond w = 1/4."""
-    one = np.ones((1, 1))
-    square = Products(np.array([0]), np.array([0]), sparse.csr_array(one))
-    signals = np.array([[1.0], [1.0]])
-    loop = OpenLoop((-one, one, signals, 0 * signals), Quadratic(square, 1), LAG_RATE, one)
-    curves = loop.steps(InputColumns(one, 0 * signals, 0 * signals))
-    disc = Discs(np.array([0]), np.array([-1]), np.array([0j]), np.array([limit]))
-    return Tubes(loop, curves, disc, disc)
+def scalar_tubes(limit, spike=0.0):
+    """x' = −x + y² + w and y = x + `spike` w', which has no steady state beyond w = 1/4."""
+    one, signals = np.ones((1, 1)), np.array([[1.0], [1.0]])
+    square = Quadratic(Products(np.array([0]), np.array([0]), sparse.csr_array(one)), 1)
+    loop = OpenLoop((-one, one, signals, 0 * signals), square, RATES, one, (one[0] > 0, one[0] < 0))
+    curves = loop.steps(InputColumns(one, 0 * signals, np.array([[spike], [0]])))
+    row = 0, -1, -1, 0.0, -limit, limit, False, -1
+    return Tubes(loop, curves, Limits(*(np.array([each]) for each in row)))
+
+
+def test_a_spike_in_the_first_moments_costs_little():
+    size, _ = scalar_tubes(10.0, spike=0.01).largest(1.0)
+    assert 0.2 < size[0] < 0.25
+
+
+def test_the_two_directions_are_told_apart():
+    up, down = (scalar_tubes(0.2).largest(most)[0][0] for most in (1.0, -1.0))
+    assert up < 0.2 - 0.2**2 < 0.19 < down < 0.2 + 0.2**2
 
 
 def test_the_tube_ends_just_short_of_a_fold():

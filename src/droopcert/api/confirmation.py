@@ -15,9 +15,11 @@ import numpy as np
 from droopcert.core.errors import InputError, counted, listed
 from droopcert.core.inverters import Inverters
 from droopcert.core.network import Network
-from droopcert.full.certificate.evidence import devices_of, model_case
+from droopcert.full.certificate.evidence import devices_of, model_case, requirements_of
 from droopcert.full.certificate.requirements import Requirements
-from droopcert.full.plant import steady_state, with_followers
+from droopcert.full.certificate.steps import place_names
+from droopcert.full.monitors import described, steady_findings
+from droopcert.full.plant import Plant, steady_state, with_followers
 from droopcert.full.study.evaluator import FullEvaluator
 from droopcert.grid.reduction import Reducer
 from droopcert.io.step_proofs import feeder_record
@@ -44,8 +46,7 @@ def differences(proof: StepProof, scenarios: Scenarios, table: Inverters) -> lis
     ]
     if found:
         return found
-    bands = claim.frequency_band_pct / 100, claim.voltage_band_pct / 100
-    evaluator = FullEvaluator(table, Requirements(claim.step_pf, *bands), None)
+    evaluator = FullEvaluator(table, requirements_of(claim), None)
     cases = {case.name: case for case in proof.cases}
     for name, network, own in _distinct(scenarios, evaluator, set(cases)):
         if name not in cases:
@@ -125,21 +126,37 @@ def _of_case(
     if plant.objection:
         return [plant.objection]
     waveforms = stated.sizes["inputs"] > len(stated.buses["name"])
-    built = model_case(stated.name, plant, evaluator.requirements, waveforms=waveforms)
+    live = plant.steps()[0]
+    places = [(bus, 0) for bus in live.tolist()]
+    if claim.at is not None:
+        nodes = plant.ports.wiring.supplied & np.isin(plant.feeder.node_bus, live)
+        places += zip(plant.feeder.node_bus[nodes], plant.feeder.node_phase[nodes], strict=True)
+    known = dict(zip(place_names(plant.feeder, *np.transpose(places)), places, strict=True))
+    names = stated.buses["name"]
+    if other := sorted(set(names) - set(known) if claim.at else set(names) ^ set(known)):
+        return [f"the live buses differ at {listed(other, len(other))}"]
+    buses, phases = np.transpose([known[name] for name in names])
+    requirements = evaluator.requirements
+    if failed := _failing(plant, requirements):
+        return failed
+    built = model_case(stated.name, plant, requirements, (buses, phases), waveforms=waveforms)
     if found := list(_of_devices(built.devices, stated.devices)):
         return found
-    names, steps = built.buses["name"], dict(zip(*stated.buses.values(), strict=True))
-    if other := sorted(set(names) ^ set(steps)):
-        return [f"the live buses differ at {listed(other, len(other))}"]
     if built.frequency_hz != stated.frequency_hz:
         return [f"it runs at {built.frequency_hz:g} Hz, and in the proof {stated.frequency_hz:g}"]
     if found := _of_limits(built, stated):
         return found
-    buses = {"name": names, "step_kw": np.array([steps[name] for name in names])}
-    built = replace(built, buses=buses, witness=stated.witness)
+    built = replace(built, buses=stated.buses, witness=stated.witness, load_pct=stated.load_pct)
     # The same machine mostly builds the very numbers that have just been verified.
     fault = "" if _identical(built, stated) else fault_of(claim, built)
     return [f"in the model that is built from them, {fault}"] if fault else []
+
+
+def _failing(plant: Plant, requirements: Requirements) -> list[str]:
+    """Such as a bus with no voltage base, which has no row in a proof."""
+    criteria, settled = requirements.criteria, requirements.after_outage
+    found = steady_findings(plant, criteria, settled) if criteria else []
+    return [described(each) for each in found if not each.passes]
 
 
 def _of_limits(built: StepCase, stated: StepCase) -> list[str]:

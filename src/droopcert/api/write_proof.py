@@ -40,7 +40,8 @@ def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy)
         require_writable(path, result.plant.feeder.files)
         if not result.certified:
             raise InputError(f'{path}: not written, since the verdict is "{result.verdict}".')
-        claim = step_claim(result.requirements, result.step, result.load_share)
+        at = None if result.everywhere else result.steps.names(result.plant.feeder)
+        claim = step_claim(result.requirements, result.step, result.load_share, at)
         case = step_case(
             "base", result.plant, result.requirements, result.steps, result.grids, result.load_share
         )

@@ -1,7 +1,7 @@
 """The one table of limits, which the certificate, simulations, studies and proofs all read."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
@@ -87,7 +87,7 @@ class LimitTable(Immutable):
     element: NDArray[np.str_]
     """What to call it."""
     inverter: Ints
-    """Its row in the inverter table."""
+    """Its row in the inverter table, or -1."""
     limit: NDArray[np.str_]
     quantity: NDArray[np.str_]
     unit: NDArray[np.str_]
@@ -97,6 +97,26 @@ class LimitTable(Immutable):
     origin: Floats
     lasts: Floats
     slack: Floats
+
+    @classmethod
+    def of(
+        cls,
+        element: NDArray[np.str_],
+        limit: str,
+        quantity: str,
+        unit: str,
+        low: float,
+        high: float,
+        settled: bool,
+    ) -> "LimitTable":
+        """One limit of some elements that have no row in the inverter table."""
+        bound = Bound(limit, quantity, unit, low, high, settled)
+        return cls(element, *(np.full(len(element), value) for value in (-1, *bound)))
+
+    @classmethod
+    def joined(cls, tables: Sequence["LimitTable"]) -> "LimitTable":
+        columns = zip(*(vars(table).values() for table in tables), strict=True)
+        return cls(*map(np.concatenate, columns))
 
     def __len__(self) -> int:
         return len(self.element)

@@ -1,11 +1,12 @@
 """Check the steady-state limits, the damping and the load step of one plant."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from droopcert.core.arrays import Floats, Ints
+from droopcert.core.criteria import Criteria, Evidence, Finding, worst_of
 from droopcert.core.errors import counted
 from droopcert.core.modes import Stability, per_second
 from droopcert.core.result import Verdict
@@ -22,7 +23,8 @@ from droopcert.full.certificate.steps import (
     kilowatts,
     who,
 )
-from droopcert.full.modes import Spectrum, spectrum_of
+from droopcert.full.modes import Spectrum, droop_margin, spectrum_of
+from droopcert.full.monitors import described, steady_findings
 from droopcert.full.plant import Plant
 
 NO_BUSES: Ints = np.empty(0, dtype=np.intp)
@@ -41,11 +43,11 @@ class Evaluation:
     steady_state: str
     modes: str
     step: str = ""
-    steps: Steps = field(
-        default_factory=lambda: Steps(NO_BUSES, np.empty(0), np.empty(0, dtype=str), NO_BUSES)
-    )
+    steps: Steps = field(default_factory=Steps.none)
     share: Share = Share(0.0, NOTHING, -1)  # noqa: RUF009
     grids: tuple[Floats, Floats] | None = None
+    findings: tuple[Finding, ...] = ()
+    """Of the criteria, if there are any."""
 
     @property
     def reason(self) -> str:
@@ -83,31 +85,67 @@ def evaluate(
     buses: Ints | None = None,
     *,
     spectrum: Spectrum | None = None,
+    phases: Ints | None = None,
+    margin: Callable[[], float] | None = None,
     waveforms: bool = False,
+    thorough: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> Evaluation:
     """Test the steady-state limits, the modes, and the step at these `buses` or at every live one.
 
-    A search that names its buses needs no step from settings that have failed already.
+    A search that names its buses needs no step from settings that have failed already, unless it
+    is `thorough`. `margin` gives the droop margin, if that is known.
     """
-    spectrum = spectrum or spectrum_of(plant.model)
-    steady_state = plant.objection or _violation(plant, requirements)
-    found = Evaluation(spectrum, steady_state, fault_of(spectrum, requirements.damping_ratio))
-    if steady_state or spectrum.stability is not Stability.STABLE:
+    spectrum, criteria = spectrum or spectrum_of(plant.model), requirements.criteria
+    fault = plant.objection or _violation(plant, requirements)
+    found = Evaluation(spectrum, fault, fault_of(spectrum, requirements.damping_ratio))
+    if criteria:
+        steady = steady_findings(plant, criteria, requirements.after_outage)
+        found = _with(found, [*steady, *_of_modes(plant, spectrum, criteria, margin)])
+    if fault or spectrum.stability is not Stability.STABLE:
         return found
-    if buses is not None and (found.modes or not len(buses)):
+    if buses is not None and not (len(buses) and (thorough or not found.reason)):
         return found
     try:
         certificate = Certificate(plant, requirements)
+        steps = certificate.largest(buses, phases, wanted=wanted, progress=progress)
     except NoCertificate as cause:
         return replace(found, step=str(cause))
-    steps = certificate.largest(buses, wanted=wanted, progress=progress)
     return replace(
-        found,
-        step=_shortfall(plant, steps, wanted),
+        _with(found, certificate.findings),
+        step=_shortfall(plant, steps, wanted) or _unproved(certificate.findings),
         steps=steps,
         share=certificate.load_share() if waveforms else found.share,
         grids=(certificate.loop.norm_grid.cells, certificate.loop.step_grid.cells),
+    )
+
+
+def _of_modes(
+    plant: Plant, spectrum: Spectrum, criteria: Criteria, margin: Callable[[], float] | None
+) -> Iterator[Finding]:
+    if (least := criteria.damping_ratio) is not None:
+        yield Finding.of("damping_ratio", least, spectrum.damping_ratio, "", "eigenvalues")
+    if (least := criteria.droop_margin) is not None:
+        found = margin() if margin else droop_margin(plant.model, spectrum)
+        yield Finding.of("droop_margin", least, found, "", "eigenvalues")
+
+
+def _with(found: Evaluation, more: Sequence[Finding]) -> Evaluation:
+    """With these findings too. Each kind of evidence gives the reason its first failure."""
+    findings = worst_of([*found.findings, *more])
+
+    def cause(evidence: Evidence) -> str:
+        failed = [each for each in findings if each.evidence == evidence and not each.passes]
+        others = list(dict.fromkeys(each.name for each in failed[1:]))
+        also = f" ({', '.join(others)} {'fail' if others[1:] else 'fails'} too)" if others else ""
+        return described(failed[0]) + also if failed else ""
+
+    steady = cause("power flow")
+    return replace(
+        found,
+        findings=findings,
+        steady_state=found.steady_state or (steady and f"in steady state, {steady}"),
+        modes=found.modes or cause("eigenvalues"),
     )
 
 
@@ -126,6 +164,8 @@ def fault_of(spectrum: Spectrum, demanded: float) -> str:
 def _violation(plant: Plant, requirements: Requirements) -> str:
     """The limit that the steady state exceeds most, if it exceeds any."""
     limits = plant.limits(**requirements.bands)
+    if not len(limits):
+        return ""
     (values,) = plant.model.assembly.worst_readings(limits)
     if ((used := limits.utilisation(values)) < 1).all():
         return ""
@@ -136,12 +176,17 @@ def _violation(plant: Plant, requirements: Requirements) -> str:
     )
 
 
+def _unproved(findings: Sequence[Finding]) -> str:
+    names = [each.name for each in findings if each.evidence == "proved" and not each.passes]
+    return f"{names[0]} is not proved" if names else ""
+
+
 def _shortfall(plant: Plant, steps: Steps, wanted: float) -> str:
     if (proved := (steps.size > 0) & (steps.size >= wanted)).all():
         return ""
     k = int(np.argmin(steps.size))
-    bus = plant.feeder.bus_names[steps.buses[k]]
-    cause = binding(plant, steps.limited_by[k], steps.inverter[k])
+    bus = steps.names(plant.feeder)[k]
+    cause = binding(plant, steps.limited_by[k], steps.inverter[k], steps.element[k])
     if not wanted:
         return f"no step is proved at bus {bus}, because of {cause}"
     where = counted(int((~proved).sum()), "bus", "buses")

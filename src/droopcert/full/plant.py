@@ -323,11 +323,16 @@ def retuned(plant: Plant, table: Inverters) -> Plant:
     )
 
 
-def step_currents(ports: Ports, buses: Ints) -> Matrix:
-    """The currents of 1 MW at each of these buses, shared equally by its phases."""
+def step_currents(ports: Ports, buses: Ints, phases: Ints | None = None) -> Matrix:
+    """The currents of 1 MW at each of these buses: on one of its `phases`, or for 0 on all."""
     wiring = ports.wiring
     bus = np.where(wiring.supplied, wiring.feeder.node_bus, -1)
     member = summing(bus, len(wiring.feeder.bus_names))[buses]
+    if phases is not None and phases.any():
+        step, node = sparse.coo_array(member).coords
+        chosen = (phases[step] == 0) | (phases[step] == wiring.feeder.node_phase[node])
+        member = sparse.csr_array((chosen * 1.0, (step, node)), member.shape)
+        member.eliminate_zeros()
     places = member.T @ sparse.diags_array(1 / member.sum(axis=1))
     return drawn_currents(wiring, ports.steady.voltage, places)
 

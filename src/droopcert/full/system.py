@@ -202,6 +202,12 @@ class Model:
         outputs[angles] -= self._referred @ outputs[self._references]
         return outputs[self.kept], x
 
+    def causes(self, x: Any, outputs: Any) -> list[Any]:
+        """The circuit's f, e, σ, σ' and Ω, from rows of x and of F, which may be sparse."""
+        assembly = self.assembly
+        drawn = self.drawing @ x[: assembly.output_count], self.drawing @ outputs
+        return [joined(x, self.flux), joined(x, assembly.source), *drawn, x[assembly.frame_speed]]
+
     def _to_circuit(self, outputs: Floats) -> Complexes:
         """The circuit's inputs e, σ' and Ω."""
         speeds = self.frame @ outputs[self.assembly.angles]

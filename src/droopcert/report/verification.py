@@ -5,6 +5,8 @@ from collections import defaultdict
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from droopcert.core.errors import counted, listed
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
@@ -90,11 +92,15 @@ def _region(found: Verification) -> list[tuple[str, str]]:
 
 def _steps(found: StepVerification) -> list[tuple[str, str]]:
     claim = found.claim
-    bands = number(claim.frequency_band_pct), number(claim.voltage_band_pct)
+    where = "any bus" if claim.at is None else f"bus {listed(claim.at, len(claim.at))}"
+    bands = {"frequency": claim.frequency_band_pct, "terminal voltage": claim.voltage_band_pct}
+    said = [f"{name} within {number(band)}%" for name, band in bands.items() if band is not None]
+    criteria = ", ".join(f"{key} {value:g}" for key, value in claim.criteria.items())
     return [
-        ("Step", f"{down(claim.step_kw)} kW at any bus, at a power factor of {claim.step_pf:g}"),
+        ("Step", f"{down(claim.step_kw)} kW at {where}, at a power factor of {claim.step_pf:g}"),
         *[("Any waveform", f"{down(claim.load_pct)}% of every load")] * bool(claim.load_pct),
-        ("Bands", "frequency within {}% and terminal voltage within {}%".format(*bands)),
+        *[("Bands", " and ".join(said))] * bool(said),
+        ("Criteria", criteria or "none, so it covers the sources only"),
     ]
 
 
@@ -136,11 +142,18 @@ def _limits(found: StepVerification, rows: int) -> Section:
     """The elements that share a limit share a row."""
     elements, labels = defaultdict(list), found.devices["label"]
     for limit in found.limits:
-        elements[limit._replace(element="")].append(limit.element)
+        # Outwards, so that the room which each has left for its ripple does not part them.
+        low, high = (
+            np.floor(1000 * limit.low + 1e-6) / 1000,
+            np.ceil(1000 * limit.high - 1e-6) / 1000,
+        )
+        elements[limit._replace(element="", low=low, high=high)].append(limit.element)
     facts = []
     for limit, names in list(elements.items())[: max(rows, 4)]:
-        who = "each device" if set(names) == set(labels) else listed(names, len(names), 3)
-        facts.append((limit.limit.capitalize(), f"{_range(limit)}, for {who}"))
+        each = dict.fromkeys(names)
+        who = "each device" if set(each) == set(labels) else listed(each, len(each), 3)
+        title = limit.limit if "_" in limit.limit else limit.limit.capitalize()
+        facts.append((title, f"{_range(limit)}, for {who}"))
     notes = [f"--json lists all {len(elements):,}."] * (len(facts) < len(elements))
     limited = {limit.element for limit in found.limits if limit.limit == "current limit"}
     if unrated := [label for label in labels if label not in limited]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+from droopcert.core.arrays import Ints
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullResult
+from droopcert.full.certificate.uncovered import uncovered
 from droopcert.full.evaluation import evaluate
 from droopcert.full.modes import full_modes
 from droopcert.full.plant import Plant
@@ -14,12 +16,26 @@ def check_full(
     requirements: Requirements,
     step: float | None = None,
     progress: Callable[[float], object] | None = None,
+    at: tuple[Ints, Ints] | None = None,
 ) -> FullResult:
-    """Every live bus's largest step. With a `step` in MW, "certified" means that all take it."""
-    modes, wanted = full_modes(plant), step or 0.0
+    """The largest step at every live bus, or `at` some buses and phases.
+
+    With a `step` in MW, "certified" means that all of them take it.
+    """
+    modes, wanted, (buses, phases) = full_modes(plant), step or 0.0, at or (None, None)
     found = evaluate(
-        plant, requirements, wanted, spectrum=modes.spectrum, waveforms=True, progress=progress
+        plant,
+        requirements,
+        wanted,
+        buses,
+        spectrum=modes.spectrum,
+        phases=phases,
+        margin=lambda: modes.droop_margin,
+        waveforms=True,
+        thorough=True,
+        progress=progress,
     )
+    certified = 0.0 if found.reason else wanted or found.least_step
     return FullResult(
         verdict=found.verdict(wanted),
         reason=found.reason,
@@ -29,4 +45,9 @@ def check_full(
         steps=found.steps,
         share=found.share,
         grids=found.grids,
+        findings=found.findings,
+        everywhere=at is None,
+        uncovered=()
+        if requirements.criteria
+        else uncovered(plant, requirements, found.steps, certified),
     )

@@ -1,28 +1,61 @@
 """A certified plant, as the claim and a case of a proof of load steps."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from droopcert.core.arrays import Floats
+from droopcert.core.arrays import Floats, Ints
+from droopcert.core.criteria import Criteria
 from droopcert.core.inverter_columns import columns
 from droopcert.core.inverters import DEFAULT_TAU, Inverters
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
-from droopcert.full.certificate.steps import Steps, kilowatts
-from droopcert.full.plant import Plant
+from droopcert.full.certificate.steps import Steps, kilowatts, place_names
+from droopcert.full.certificate.watched import before_the_step
+from droopcert.full.plant import Plant, step_currents
 from droopcert.grid.followers import follows
 from droopcert.numerics.operations import Wires
 from droopcert.proof.fields import Table
-from droopcert.proof.v3.document import MATRICES, METHOD, TABLES, Devices, StepCase, StepClaim
+from droopcert.proof.v3.document import (
+    CRITERIA,
+    MATRICES,
+    METHOD,
+    TABLES,
+    Devices,
+    StepCase,
+    StepClaim,
+)
 
 
-def step_claim(requirements: Requirements, step: float, share: float = 0.0) -> StepClaim:
+def step_claim(
+    requirements: Requirements, step: float, share: float = 0.0, at: Sequence[str] | None = None
+) -> StepClaim:
     """That every case takes this `step` in MW, and this `share` of each load, unless it is NaN."""
-    parts = share if share <= 1 else 0, requirements.frequency_band, requirements.voltage_band
-    percents = [kilowatts(part, 100) for part in parts]
-    return StepClaim(METHOD, kilowatts(step), requirements.power_factor, *percents)
+    bands = requirements.frequency_band, requirements.voltage_band
+    frequency, voltage = (None if math.isnan(band) else kilowatts(band, 100) for band in bands)
+    limits = requirements.criteria.limits if requirements.criteria else {}
+    return StepClaim(
+        METHOD,
+        kilowatts(step),
+        requirements.power_factor,
+        kilowatts(share if share <= 1 else 0, 100),
+        frequency,
+        voltage,
+        {key: float(value) for key, value in limits.items() if key in CRITERIA},
+        None if at is None else tuple(at),
+    )
+
+
+def requirements_of(claim: StepClaim) -> Requirements:
+    bands = claim.frequency_band_pct, claim.voltage_band_pct
+    frequency, voltage = (math.nan if band is None else band / 100 for band in bands)
+    criteria = (
+        Criteria("the proof's", **claim.criteria) if claim.criteria or None in bands else None
+    )
+    return Requirements(claim.step_pf, frequency, voltage, criteria=criteria)
 
 
 def step_case(
@@ -33,32 +66,46 @@ def step_case(
     grids: tuple[Floats, Floats] | None,
     share: float | None = None,
 ) -> StepCase:
-    """The model, with the `steps` that were proved at all its live buses and their witness.
+    """The model, with the `steps` that were proved and their witness.
 
     Without a `share` of each load, it holds no evidence for any waveform.
     """
     assert grids is not None, "a certified plant has its witness"
-    case = model_case(name, plant, requirements, waveforms=share is not None)
-    assert np.array_equal(steps.buses, plant.steps()[0]), "a proof is of every live bus"
+    at = steps.buses, steps.phase
+    case = model_case(name, plant, requirements, at, waveforms=share is not None)
+    sides = {"up_kw": steps.up, "down_kw": steps.down}
+    sizes = {k: np.array([kilowatts(w) for w in side.size.tolist()]) for k, side in sides.items()}
     return replace(
         case,
-        buses=case.buses | {"step_kw": np.array([kilowatts(size) for size in steps.size.tolist()])},
+        buses=case.buses | sizes,
         load_pct=step_claim(requirements, 0, share or 0).load_pct,
         witness=dict(zip(("norm_cells", "step_cells"), grids, strict=True)),
     )
 
 
-def model_case(name: str, plant: Plant, requirements: Requirements, *, waveforms: bool) -> StepCase:
-    """A case with no steps and no witness. Without `waveforms`, it can prove no `load_pct`."""
-    system = SplitModel(plant.model, plant.limits(**requirements.bands))
-    operations, limits, (buses, currents) = system.operations, system.limits, plant.steps()
-    drawn = [plant.ports.inputs(currents).times(requirements.current)]
+def model_case(
+    name: str, plant: Plant, requirements: Requirements, at: tuple[Ints, Ints], *, waveforms: bool
+) -> StepCase:
+    """A case `at` some buses and phases, with no sizes and no witness.
+
+    Without `waveforms`, it can prove no `load_pct`.
+    """
+    system = SplitModel(plant, requirements)
+    operations, tests, own = system.operations, system.tests, system.at(at[0])
+    drawn = [step_currents(plant.ports, *at) * requirements.current]
     if waveforms:
-        drawn.append(plant.ports.inputs(plant.load_currents()[1]))
-    inputs = map(np.hstack, zip(*map(system.inputs, drawn), strict=True))
-    rows = vars(limits) | {"steady": system.steady + 0j}
-    rows |= {"along": system.along, "across": system.across}
-    rows["low"] = np.where(system.across < 0, limits.low, -np.inf)
+        drawn.append(plant.load_currents()[1])
+    a, b, c, d = system.matrices()
+    if own and requirements.criteria:
+        tests += own.tests
+        if not requirements.after_outage:
+            tests += before_the_step(plant, requirements.criteria)
+        c, d = map(np.vstack, zip((c, d), system.outputs(own), strict=True))
+    inputs = system.inputs(sparse.hstack(drawn, format="csc"), own)
+    rows = vars(tests.table) | tests.limits._asdict() | {"steady": tests.limits.steady + 0j}
+    rows["metered"] = np.append(tests.metered, False)[tests.limits.along] & ~tests.limits.settled
+    for column in "along", "across", "base":
+        rows[column] = np.where(rows[column] < 0, -1, operations.signals + rows[column])
     terms = operations.terms._asdict()
     return StepCase(
         name=name,
@@ -66,14 +113,17 @@ def model_case(name: str, plant: Plant, requirements: Requirements, *, waveforms
         frequency_hz=float(plant.network.frequency),
         step_pf=requirements.power_factor,
         signals=int(operations.signals),
-        buses={"name": np.array(plant.feeder.bus_names, dtype=object)[buses]},
+        buses={"name": np.array(place_names(plant.feeder, *at), dtype=object)},
         limits={column: rows[column] for column in TABLES["limits"]},
         products=operations.products._asdict(),
         polars=_wires(operations.polars),
         curves=_wires(operations.curves) | {"scaled": operations.scaled, "reach": terms["reach"]},
         curve_terms={column: terms[column] for column in TABLES["curve_terms"]},
-        system=dict(zip(MATRICES, (*system.matrices(), *inputs), strict=True)),
+        system=dict(zip(MATRICES, (a, b, c, d, *inputs), strict=True)),
         witness={},
+        criteria=tuple(step_claim(requirements, 0).criteria),
+        everywhere=bool(np.isin(plant.steps()[0], at[0][at[1] == 0]).all()),
+        after_outage=requirements.after_outage,
     )
 
 

@@ -37,7 +37,7 @@ class LocalResponse:
             return np.asarray(1 / (2 * (np.abs(drop) + np.abs(drop.real))))
 
     def grouping_margin(self, size: Floats) -> Floats:
-        """The further part of each step of this `size` that its loads' grouping may hide.
+        """The further part of each step of this signed `size` that its loads' grouping may hide.
 
         A load behind its own service sags by more than its group does. This is the current that the
         loads then draw, less what the groups draw, with half as much again.
@@ -60,12 +60,10 @@ class LocalResponse:
 
         drawn = across.T @ ports.load_current[phases, None]
         sag = across @ steady.drawing(drawn) / steady.drop[phases, None]
-        change, missed = size * (across @ self._change) / steady.drop[phases, None], 0.0
-        for voltage in 1 + change, 1 - change:
-            own = recovered(voltage)
-            for _ in range(3):
-                own = recovered(voltage + (sag - mean(sag)) * own)
-            extra = add @ (power.conj() * (own - recovered(mean(voltage))))
-            missed = np.maximum(missed, np.abs(extra).sum(axis=0))
-        part = missed / np.maximum(size * abs(self._factor), 1e-300)
+        voltage = 1 + size * (across @ self._change) / steady.drop[phases, None]
+        own = recovered(voltage)
+        for _ in range(3):
+            own = recovered(voltage + (sag - mean(sag)) * own)
+        missed = np.abs(add @ (power.conj() * (own - recovered(mean(voltage))))).sum(axis=0)
+        part = missed / np.maximum(np.abs(size * self._factor), 1e-300)
         return np.asarray(np.clip(1.5 * part - _WITHIN_MARGIN, 0, 0.9))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from droopcert.core.arrays import Floats
+from droopcert.core.criteria import Finding
 from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
@@ -39,7 +40,9 @@ class FullResult(Viewable):
         The dominant eigenvalue per second, the least damping ratio, and the factor on every
         active-power droop gain at which a mode first grows. `modes` has the rest.
     requirements : Requirements
-        The step's power factor, the two bands and the least damping ratio.
+        The step's power factor, the two bands, the least damping ratio and any criteria.
+    findings : tuple of Finding
+        The worst value of each criterion, where it is, whether it passes, and on what evidence.
 
     Examples
     --------
@@ -58,6 +61,10 @@ class FullResult(Viewable):
     share: Share
     grids: tuple[Floats, Floats] | None = None
     """The witness: the cells, in seconds, on which the norms and the steps were bounded."""
+    findings: tuple[Finding, ...] = ()
+    everywhere: bool = True
+    """The steps are those of every live bus, and not only of some that were asked for."""
+    uncovered: tuple[Note, ...] = ()
 
     model = "full"
     method = METHOD
@@ -102,13 +109,13 @@ class FullResult(Viewable):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return self.modes.notes + unrated_warning(self.plant.table)
+        return self.uncovered + self.modes.notes + unrated_warning(self.plant.table)
 
     def columns(self) -> dict[str, list[Any]]:
         """One row for each live bus, rounded down."""
         steps, labels = self.steps, self.plant.rows.labels
         return {
-            "bus": [self.plant.feeder.bus_names[bus] for bus in steps.buses],
+            "bus": steps.names(self.plant.feeder),
             "kw": [kilowatts(size) for size in steps.size.tolist()],
             "limited_by": steps.limited_by.tolist(),
             "inverter": [labels[k] if k >= 0 else None for k in steps.inverter.tolist()],

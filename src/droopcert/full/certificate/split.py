@@ -1,23 +1,26 @@
 """The full model as the certificate takes it: a linear system and a list of operations."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Floats, Ints
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.limits import METER_LAG, METERED, LimitTable
+from droopcert.full.certificate.requirements import Requirements
+from droopcert.full.certificate.watched import Tests, Watched, customers, own_buses
 from droopcert.full.modes import spectrum_of
-from droopcert.full.network.circuit import Inputs
+from droopcert.full.network.outputs import Outputs
 from droopcert.full.network.wiring import ON_GRID
+from droopcert.full.plant import Plant
 from droopcert.full.ripple import Ripple
 from droopcert.full.system import Model
+from droopcert.grid.circuit import Matrix
 from droopcert.numerics.expansion import InputColumns
+from droopcert.numerics.readings import Limits
 from droopcert.numerics.trace import direction
-from droopcert.numerics.tube import Discs
 
-_FAR = 1000
-"""A limit with one side gets another, this many times as far from its origin."""
 _DIED_OUT = 10
 """After this many time constants of the slowest mode, a response counts as settled."""
 _ROUNDING = 1e-12
@@ -25,124 +28,162 @@ _HARMONICS = 0.05
 """The part of a ripple that is allowed for the ripple of that ripple, and so on."""
 _TRANSIENT = 2.0
 """While a ripple changes, it may be this many times what it would be in the steady state."""
+_THROUGH_METER = 1 / np.hypot(1, 4 * np.pi * METER_LAG)
+"""The part of a ripple that a meter passes."""
 
 
 class SplitModel:
     """z' = A z + B r + B_w w and y = C z + D r + D_w w + D_v w', where r = R(y).
 
     The first of y are the signals that the `operations` R read. The others are monitored: only the
-    limits read them. Each of the `limits` here is on one reading, so that a current limit has a row
-    for each phase. Its reading is `steady` + y[`along`] + j y[`across`], and a complex one is
-    resolved along its steady-state value. A real one has an `across` of -1.
-
-    A voltage is read through a meter's lag, whose states come last in z. A frequency with a ripple
-    has four rows, at the corners of a square that holds the ripple's phasor.
+    `tests` read them, first the devices' and then the customers'. Each test is of one reading, so
+    that a current limit has a row for each phase. A complex reading is resolved along its
+    steady-state value. A frequency with a ripple has four rows, at the corners of a square that
+    holds the ripple's phasor.
     """
 
-    def __init__(self, model: Model, limits: LimitTable) -> None:
+    def __init__(self, plant: Plant, requirements: Requirements) -> None:
+        self.plant, self.model, self.criteria = plant, plant.model, requirements.criteria
+        model, assembly = plant.model, plant.model.assembly
         model.require_steady()
-        self.model, assembly, limits = model, model.assembly, _to_prove(model, limits)
+        limits = _to_prove(model, requirements.limits(plant))
         rows, places, is_complex, quantities = assembly.limited(limits)
-        ripple, rippling = Ripple.of(model), limits.quantity[rows] == "frequency"
-        copies = np.repeat(np.arange(len(rows)), np.where(rippling & bool(ripple), 4, 1))
+        self._ripple, rippling = Ripple.of(model), limits.quantity[rows] == "frequency"
+        rippling &= ~limits.settled[rows] & bool(self._ripple)
+        copies = np.repeat(np.arange(len(rows)), np.where(rippling, 4, 1))
         rows, places, is_complex = rows[copies], places[:, copies], is_complex[copies]
         outputs, signals, self.operations = assembly.split(quantities)
         real, imag = assembly.outputs(model.base, quantities)[places, 0]
         axis = np.where(is_complex, direction(real + 1j * imag), 1)
-        self.limits, self.steady = limits.take(rows), ((real + 1j * imag) / axis).real
-        self.along = self.operations.signals + np.arange(len(rows))
-        self.across = np.where(is_complex, self.along[-1] + np.cumsum(is_complex), -1)
+        table, steady = limits.take(rows), ((real + 1j * imag) / axis).real
 
         cos, sin = sparse.diags_array(axis.real), sparse.diags_array(axis.imag)
         real, imag = outputs[places[0]], outputs[places[1]]
         parts = [signals, cos @ real + sin @ imag, (cos @ imag - sin @ real)[is_complex]]
-        whole = sparse.vstack(parts, format="csr")
-        self._by_inputs, self._direct = whole[:, : assembly.size], whole[:, assembly.size :]
-        self._ripple = ripple
-        if ripple:
-            self._add_ripple(ripple, np.flatnonzero(rippling[copies]))
-            heights = np.linalg.norm(ripple.steady(quantities)[places], axis=0)
-            own = np.abs(ripple.amplitude(model.base))[self.limits.inverter * rippling[copies], 0]
+        self._rows = sparse.vstack(parts, format="csr")
+        self._rates = sparse.csr_array(outputs[: assembly.output_count])
+        metered, room = np.isin(table.quantity, METERED), np.zeros(len(rows))
+        if self._ripple:
+            corners = np.flatnonzero(rippling[copies])
+            steady[corners] += self._add_ripple(self._ripple, table.inverter[corners], corners)
+            heights = np.linalg.norm(self._ripple.steady(quantities)[places], axis=0)
+            room = _TRANSIENT * heights * np.where(metered, _THROUGH_METER, 1) * ~table.settled
             # A frequency's rows have the ripple of the source by itself already.
-            beyond = np.maximum(heights - own, 0) + _HARMONICS * heights
-            self._narrow(np.where(rippling[copies], beyond, _TRANSIENT * heights))
-        self._metered = self.along[np.isin(self.limits.quantity, METERED)]
-        self._rate = _meter_rate(model)
-        self._added = sparse.csc_array(outputs[: assembly.output_count, assembly.size :])
+            own = np.abs(self._ripple.amplitude(model.base))[table.inverter[corners], 0]
+            room[corners] = np.maximum(heights[corners] - own, 0) + _HARMONICS * heights[corners]
+            room[room < _ROUNDING] = 0
+        along, none = np.arange(len(rows)), np.full(len(rows), -1)
+        across = np.where(is_complex, len(rows) - 1 + np.cumsum(is_complex), -1)
+        low = np.where(is_complex, -np.inf, table.low + room)
+        own_limits = Limits(
+            along, across, none, steady, low, table.high - room, table.settled, none
+        )
+        self.tests = Tests(table, own_limits, np.r_[metered, metered[is_complex]])
+        self._watched: list[Watched] = []
+        if self.criteria:
+            self._watched.append(customers(plant, self.criteria, self._voltage_ripple))
+            self.tests += self._watched[0].tests
+
+    def at(self, buses: Ints) -> Watched | None:
+        """The tests of each of these buses' own voltage, if there are criteria."""
+        criteria = self.criteria
+        return own_buses(self.plant, criteria, buses, self._voltage_ripple) if criteria else None
 
     def matrices(self) -> tuple[Floats, Floats, Floats, Floats]:
         """A, B, C and D."""
-        model, read = self.model, self._by_inputs
-        parts = ((b, read @ x) for b, x in model.by_columns("added", self._added))
+        b, c, d = self._linear
+        count = self._rows.shape[0]
+        parts = [(c[:count], d[:count]), *map(self.outputs, self._watched)]
+        return self.model.A, b, np.vstack([c for c, _ in parts]), np.vstack([d for _, d in parts])
+
+    def outputs(self, watched: Watched) -> tuple[Floats, Floats]:
+        """Further rows of C and D."""
+        read = watched.rows @ self._by_circuit
+        return self._seen(read, self._linear[1]), self._seen(read, self._linear[2])
+
+    def inputs(self, currents: Matrix, own: Watched | None = None) -> InputColumns:
+        """For these currents drawn at the nodes. The states are shifted along w, so that w' no
+        longer drives them."""
+        model, read = self.model, self._all_rows[:, : self.model.assembly.size]
+        b, b_rate, d, d_rate = model.driven(self.plant.ports.inputs(currents))
+        b, columns = b + model.A @ b_rate, [read @ (d + model.C @ b_rate), read @ d_rate]
+        if not self.criteria:
+            return InputColumns(b, *columns)
+        found = [[each[: self._rows.shape[0]]] for each in columns]
+        local = [np.vstack(each) for each in self._outputs.by_inputs(currents)]
+        for parts, each, at_nodes in zip(found, columns, local, strict=True):
+            real, imag = np.split(each[self._rows.shape[0] :], 2)
+            at_nodes += self._by_circuit @ (real + 1j * imag)
+            for watched in [*self._watched, own] if own else self._watched:
+                values = watched.rows @ at_nodes
+                parts += [values.real, values.imag]
+        return InputColumns(b, *map(np.vstack, found))
+
+    def amplification(self, currents: Matrix) -> Floats:
+        """As `Ripple.amplification`, for each monitored output. Customers get the devices' most."""
+        extra, signals = np.zeros(len(self.tests.metered)), self.operations.signals
+        if self._ripple:
+            own = np.flatnonzero(self.tests.sampled[: self._rows.shape[0] - signals])
+            lags = self.tests.metered[own] * METER_LAG / self.plant.network.frequency
+            read = self._rows[signals + own, : self.model.assembly.size]
+            found = self._ripple.amplification(self.plant.ports.inputs(currents), read, lags)
+            extra[:], extra[own] = (
+                found[np.isin(own, self.tests.limits.along)].max(initial=0),
+                found,
+            )
+        return extra
+
+    @cached_property
+    def _outputs(self) -> Outputs:
+        return Outputs(self.plant.ports)
+
+    @cached_property
+    def _by_circuit(self) -> Complexes:
+        return np.vstack(self._outputs.by_circuit)
+
+    @cached_property
+    def _all_rows(self) -> Matrix:
+        """With criteria, the real and imaginary parts of the circuit's f and U come last."""
+        if not self.criteria:
+            return self._rows
+        x = sparse.eye_array(self.model.assembly.size, self._rows.shape[1], format="csr")
+        causes = sparse.vstack(self.model.causes(x, self._rates), format="csr")
+        return sparse.csr_array(sparse.vstack([self._rows, causes.real, causes.imag]))
+
+    @cached_property
+    def _linear(self) -> tuple[Floats, Floats, Floats]:
+        """B, and C and D for `_all_rows`."""
+        model, size = self.model, self.model.assembly.size
+        read, added = self._all_rows[:, :size], sparse.csc_array(self._rates[:, size:])
+        parts = ((b, read @ x) for b, x in model.by_columns("added", added))
         b, d = map(np.hstack, zip(*parts, strict=True))
-        c, d, meters = read @ model.C, d + self._direct.toarray(), np.eye(len(self._metered))
-        a = np.block(
-            [
-                [model.A, np.zeros((model.size, len(meters)))],
-                [self._rate * c[self._metered], -self._rate * meters],
-            ]
-        )
-        b, c = np.vstack([b, self._rate * d[self._metered]]), np.pad(c, ((0, 0), (0, len(meters))))
-        c[self._metered], d[self._metered] = np.pad(meters, ((0, 0), (model.size, 0))), 0
-        return a, b, c, d
+        return b, read @ model.C, d + self._all_rows[:, size:].toarray()
 
-    def inputs(self, drawn: Inputs) -> InputColumns:
-        """With the states shifted along w, so that w' no longer drives them."""
-        b, b_rate, d, d_rate = self.model.driven(drawn)
-        b, d = b + self.model.A @ b_rate, d + self.model.C @ b_rate
-        d, d_rate = self._by_inputs @ d, self._by_inputs @ d_rate
-        shift = self._rate * d_rate[self._metered]
-        b = np.vstack([b, self._rate * (d[self._metered] - shift)])
-        d[self._metered], d_rate[self._metered] = shift, 0
-        return InputColumns(b, d, d_rate)
+    def _seen(self, read: Complexes, matrix: Floats) -> Floats:
+        real, imag = np.split(matrix[self._rows.shape[0] :], 2)
+        values = read @ (real + 1j * imag)
+        return np.vstack([values.real, values.imag])
 
-    def discs(self, settled: bool) -> Discs:
-        """The limits that hold once `settled`, or else those that hold at all times."""
-        limits, first = self.limits, self.operations.signals
-        span = _FAR * (np.where(np.isinf(limits.high), limits.low, limits.high) - limits.centre)
-        low = np.where(np.isinf(limits.low), limits.centre - span, limits.low)
-        high = np.where(np.isinf(limits.high), limits.centre - span, limits.high)
-        middle = np.where(self.across < 0, (low + high) / 2, 0)
-        across = np.where(self.across < 0, -1, self.across - first)
-        columns = self.along - first, across, self.steady - middle + 0j, high - middle
-        return Discs(*(column[limits.settled == settled] for column in columns))
-
-    def amplification(self, drawn: Inputs) -> Floats:
-        """As `Ripple.amplification`, for each limit that holds at all times."""
-        limits, along = self.limits.take(~self.limits.settled), self.along[~self.limits.settled]
+    @cached_property
+    def _voltage_ripple(self) -> float:
+        """The room that it takes at any customer's meter, going by the sources' terminals."""
         if not self._ripple:
-            return np.zeros(len(along))
-        lags = np.isin(limits.quantity, METERED) / self._rate
-        return self._ripple.amplification(drawn, self._by_inputs[along], lags)
+            return 0.0
+        places = self.model.assembly.rows(["voltage"])["voltage"][0]
+        height = np.abs(self._ripple.steady(["voltage"])[places]).max()
+        return float(_TRANSIENT * _THROUGH_METER * height * (height > _ROUNDING))
 
-    def _narrow(self, ripple: Floats) -> None:
-        """Make room in each limit for the steady state's ripple, of which a meter passes less."""
-        limits, metered = self.limits, np.hypot(1, 4 * np.pi * METER_LAG)
-        ripple = ripple / np.where(np.isin(limits.quantity, METERED), metered, 1) * ~limits.settled
-        ripple[ripple < _ROUNDING] = 0
-        self.steady += ripple * (self.across >= 0)
-        ripple *= self.across < 0
-        self.limits = replace(limits, low=limits.low + ripple, high=limits.high - ripple)
-
-    def _add_ripple(self, ripple: Ripple, rows: Ints) -> None:
-        source, steady = self.limits.inverter[rows], ripple.amplitude(self.model.base)[:, 0]
-        corner = (
-            np.resize([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], len(rows)) / direction(steady)[source]
+    def _add_ripple(self, ripple: Ripple, source: Ints, rows: Ints) -> Floats:
+        """Move these rows to their corners, and return how far that is in the steady state."""
+        steady = ripple.amplitude(self.model.base)[:, 0]
+        corner = np.resize([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], len(rows))
+        corner, shape = corner / direction(steady)[source], (self._rows.shape[0], len(steady))
+        corners = sparse.csr_array(
+            (_TRANSIENT * corner, (self.operations.signals + rows, source)), shape
         )
-        self.steady[rows] += (corner * steady[source]).real
-        shape = self._by_inputs.shape[0], len(steady)
-        corners = sparse.csr_array((_TRANSIENT * corner, (self.along[rows], source)), shape)
-        self._by_inputs = self._by_inputs + (corners @ ripple.slopes).real
-
-
-def _meter_rate(model: Model) -> float:
-    """1/lag, or a little more where that keeps it apart from the model's own modes.
-
-    The true meter reads an average of what a quicker one has read, so it stays in the same band.
-    """
-    rates = model.circuit.omega / (2 * np.pi * METER_LAG) * 1.02 ** np.arange(16)
-    clear = np.abs(model.eigenvalues[:, None] / rates + 1).min(axis=0, initial=1)
-    return float(rates[np.argmax(np.minimum(clear, 0.03))])
+        wider = sparse.eye_array(ripple.slopes.shape[1], self._rows.shape[1])
+        self._rows = sparse.csr_array(self._rows + (corners @ ripple.slopes).real @ wider)
+        return np.asarray((corner * steady[source]).real)
 
 
 def _to_prove(model: Model, limits: LimitTable) -> LimitTable:

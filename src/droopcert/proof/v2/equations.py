@@ -61,7 +61,7 @@ def translated(claim: StepClaim, case: CircuitCase) -> StepCase:
         _hertz(case),
         claim.step_pf,
         equations.signals,
-        case.buses,
+        case.buses | dict.fromkeys(("up_kw", "down_kw"), case.buses["step_kw"]),
         equations.limits(limits_of(claim, case)),
         equations.products(),
         _pairs(np.stack([y["magnitude"], y["angle"]]), r["source"], each, each),
@@ -250,7 +250,8 @@ class _Equations:
                 rows.append((*limit, along[k], across[k], steady[[k]]))
         *columns, steadies = zip(*rows, strict=True)
         names = *ProvedLimit._fields, "along", "across"
-        return dict(zip(names, map(np.array, columns), strict=True)) | {"steady": joined(steadies)}
+        table, none = dict(zip(names, map(np.array, columns), strict=True)), np.full(len(rows), -1)
+        return table | {"steady": joined(steadies), "base": none, "only": none, "metered": none > 0}
 
 
 def _pairs(reads: Ints, into: Ints, real: Number, imag: Number) -> Table:

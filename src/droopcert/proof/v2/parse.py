@@ -89,7 +89,10 @@ def circuit_proof(document: dict[str, Any]) -> CircuitProof:
     keys = ("format", "version", "written_by", "claim", "cases")
     _, _, writer, claim, listed = fields_of(document, "the proof", keys)
     as_text(writer, "written_by")
-    claim, listed = step_claim(claim), as_list(listed, "cases", {dict}, "objects")
+    claim, listed = (
+        step_claim(claim, with_criteria=False),
+        as_list(listed, "cases", {dict}, "objects"),
+    )
     cases = [_case(case, f"cases[{k}]") for k, case in enumerate(listed)]
     require_cases([case.name for case in cases], _oversized(cases))
     return CircuitProof(claim, cases)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from droopcert.proof.fields import Table
@@ -23,7 +23,7 @@ MOST_WORK = 4e13
 _PAIR: dict[str, type] = {"read_a": int, "read_b": int, "scale_a": float, "scale_b": float}
 _PAIR |= {"into_real": int, "into_imag": int, "weight_real": float, "weight_imag": float}
 TABLES: dict[str, dict[str, type]] = {
-    "buses": {"name": str, "step_kw": float},
+    "buses": {"name": str, "up_kw": float, "down_kw": float},
     "limits": {
         "element": str,
         "limit": str,
@@ -34,6 +34,9 @@ TABLES: dict[str, dict[str, type]] = {
         "steady": complex,
         "along": int,
         "across": int,
+        "base": int,
+        "metered": bool,
+        "only": int,
     },
     "products": {"into": int, "left": int, "right": int, "weight": float},
     "polars": _PAIR,
@@ -58,6 +61,21 @@ MATRICES = {
 }
 """What the rows and the columns of each matrix stand for."""
 
+CRITERIA = {
+    "steady_min_pu": ("pu", True),
+    "steady_max_pu": ("pu", True),
+    "settled_min_pu": ("pu", True),
+    "settled_max_pu": ("pu", True),
+    "transient_min_pu": ("pu", False),
+    "transient_max_pu": ("pu", False),
+    "unbalance_pct": ("%", True),
+    "loading_pct": ("%", True),
+    "settled_frequency_pct": ("Hz", True),
+    "transient_frequency_pct": ("Hz", False),
+    "phase_current_pu": ("pu", True),
+}
+"""Those that a proof can claim, each with the unit of its rows and whether they are `settled`."""
+
 Devices = dict[str, list[Any]]
 """A device table by columns, with None for a blank. The column `label` names the elements."""
 
@@ -72,16 +90,22 @@ class StepClaim:
         The step that every bus takes, of either sign, and its power factor.
     load_pct : float
         The per cent of its own current that every load may add or drop, in any waveform.
-    frequency_band_pct, voltage_band_pct : float
-        The bands that every device stays within, beside its current limit and rating.
+    frequency_band_pct, voltage_band_pct : float or None
+        The bands that every source stays within, beside its current limit and rating.
+    criteria : dict
+        The limits on customers, branches and sources, by the keys of a criteria file.
+    at : tuple of str or None
+        The buses that take the step, if it is not claimed for all.
     """
 
     method: str
     step_kw: float
     step_pf: float
     load_pct: float
-    frequency_band_pct: float
-    voltage_band_pct: float
+    frequency_band_pct: float | None
+    voltage_band_pct: float | None
+    criteria: dict[str, float] = field(default_factory=dict)
+    at: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -148,6 +172,12 @@ class StepCase:
     """`norm_cells` and `step_cells`: the two time grids, in seconds."""
     load_pct: float = 100.0
     """The most that may be claimed, once the allowances for what is not proved are taken off."""
+    criteria: tuple[str, ...] = ()
+    """The keys that `limits` has every row of. There may be none, as with no rated branch."""
+    everywhere: bool = True
+    """The `buses` are all that are live."""
+    after_outage: bool = False
+    """Its steady state is itself after a disturbance, so only the settled criteria apply."""
 
     @property
     def sizes(self) -> dict[str, int]:

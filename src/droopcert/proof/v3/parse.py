@@ -23,6 +23,7 @@ from droopcert.proof.fields import (
     require_within,
 )
 from droopcert.proof.v3.document import (
+    CRITERIA,
     MATRICES,
     METHOD,
     MOST_CELLS,
@@ -53,16 +54,28 @@ def step_proof(document: dict[str, Any]) -> StepProof:
     return StepProof(claim, feeder, cases, as_text(stated, "checksum") != checksum(document))
 
 
-def step_claim(value: Any) -> StepClaim:
+def step_claim(value: Any, *, with_criteria: bool = True) -> StepClaim:
+    """Version 2 has no `criteria` and no `at`, and needs both bands."""
     keys = [field.name for field in dataclasses.fields(StepClaim)]
-    method, *given = fields_of(value, "claim", keys)
+    method, *given = fields_of(value, "claim", keys if with_criteria else keys[:-2])
+    criteria, at = given[5:] or ({}, None)
     if method != METHOD:
         raise Malformed(f"claim.method must be {METHOD} in a proof of load steps")
+    if not isinstance(criteria, dict) or criteria.keys() - CRITERIA.keys():
+        raise Malformed(f"claim.criteria must be an object with some of {', '.join(CRITERIA)}")
     ranges = (0, LARGEST), (1e-6, 1), (0, 100), (1e-9, 100), (1e-9, 100)
-    numbers = [as_number(item, f"claim.{key}") for key, item in zip(keys[1:], given, strict=True)]
-    for key, number, (low, high) in zip(keys[1:], numbers, ranges, strict=True):
-        require_within(number, f"claim.{key}", low, high)
-    return StepClaim(method, *numbers)
+    numbers: Any = [
+        None if item is None and criteria and "band" in key else _ranged(item, key, *limits)
+        for key, item, limits in zip(keys[1:6], given[:5], ranges, strict=True)
+    ]
+    criteria = {key: _ranged(item, f"criteria.{key}", 0, 1e6) for key, item in criteria.items()}
+    at = None if at is None else tuple(as_list(at, "claim.at", {str}, "names"))
+    return StepClaim(method, **dict(zip(keys[1:], [*numbers, criteria, at], strict=True)))
+
+
+def _ranged(value: Any, key: str, low: float, high: float) -> float:
+    require_within(number := as_number(value, f"claim.{key}"), f"claim.{key}", low, high)
+    return number
 
 
 def require_cases(names: list[str], too_large: str) -> None:
@@ -93,8 +106,7 @@ def _feeder(value: Any) -> FeederRecord:
     given = dict(zip(keys, fields_of(value, "feeder", keys), strict=True))
     files = as_table(given["files"], "feeder.files", {"name": str, "sha256": str})
     for flag in ("islanded", "prescribed", "outages"):
-        if type(given[flag]) is not bool:
-            raise Malformed(f"feeder.{flag} must be true or false")
+        _flag(given[flag], f"feeder.{flag}")
     as_text(given["name"], "feeder.name")
     as_count(given["scenarios"], "feeder.scenarios", 1)
     given["files"] = tuple(zip(*files.values(), strict=True))
@@ -102,6 +114,12 @@ def _feeder(value: Any) -> FeederRecord:
     if given["island_at"] is not None:
         given["island_at"] = tuple(as_list(given["island_at"], "feeder.island_at", {str}, "names"))
     return FeederRecord(**given)
+
+
+def _flag(value: Any, at: str) -> bool:
+    if type(value) is not bool:
+        raise Malformed(f"{at} must be true or false")
+    return value
 
 
 def _devices(value: Any, at: str) -> Devices:
@@ -140,6 +158,9 @@ def _case(value: Any, at: str, devices: Devices) -> StepCase:
         frequency_hz=numbers["frequency_hz"],
         step_pf=numbers["step_pf"],
         load_pct=as_number(given["load_pct"], f"{at}.load_pct"),
+        criteria=tuple(as_list(given["criteria"], f"{at}.criteria", {str}, "keys")),
+        everywhere=_flag(given["everywhere"], f"{at}.everywhere"),
+        after_outage=_flag(given["after_outage"], f"{at}.after_outage"),
         signals=sizes["signals"],
         system={
             name: _matrix(text, f"{at}.system.{name}", *(sizes[side] for side in MATRICES[name]))
@@ -155,10 +176,10 @@ def _require_ranges(tables: dict[str, Table], at: str, sizes: dict[str, int]) ->
     ranges = {
         **dict.fromkeys(("left", "right", "read_a", "read_b"), signal),
         **dict.fromkeys(("into", "into_real", "into_imag"), remainder),
-        "along": (0, sizes["outputs"] - 1),
-        "across": (-1, sizes["outputs"] - 1),
+        **dict.fromkeys(("along", "across", "base"), (-1, sizes["outputs"] - 1)),
+        "only": (-1, len(tables["buses"]["name"]) - 1),
         "curve": (0, len(tables["curves"]["reach"]) - 1),
-        "step_kw": (0, LARGEST),
+        **dict.fromkeys(("up_kw", "down_kw"), (0, LARGEST)),
         "reach": (0, _REACH),
         "edge": (1e-9, 1e9),
         "exponent": (-99, 99),
@@ -170,9 +191,14 @@ def _require_ranges(tables: dict[str, Table], at: str, sizes: dict[str, int]) ->
         raise Malformed(f"{at}.buses needs a bus, and one of the inputs for each bus")
     require_distinct(tables["buses"]["name"].tolist(), f"{at}.buses.name")
     limits = tables["limits"]
-    if np.where(limits["across"] < 0, limits["steady"].imag, np.isfinite(limits["low"])).any():
+    real, based = limits["across"] < 0, limits["base"] >= 0
+    if (real & (based | (limits["steady"].imag != 0))).any():
+        raise Malformed(f"{at}.limits has a base or a complex steady for a real quantity")
+    if ((limits["along"] < 0) & ~real).any():
+        raise Malformed(f"{at}.limits has an across with no along")
+    if (based & (np.isfinite(limits["low"]) | ~limits["settled"])).any():
         raise Malformed(
-            f"{at}.limits has a low for a complex quantity, or a complex steady for a real one"
+            f"{at}.limits has a base for a limit with a low, or one that is not settled"
         )
 
 

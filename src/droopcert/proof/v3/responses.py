@@ -79,11 +79,8 @@ class EnclosedGrid:
 
     def __init__(self, modes: EnclosedModes, cells: Floats) -> None:
         self.modes, self.cells = modes, cells
-        lengths, place = np.unique(cells, return_inverse=True)
-        with precision(256):
-            exact = np.array([[_cell(rate, h) for h in lengths] for rate in modes.rate]).T
-        table = Ball(exact, 4 * UNIT * np.abs(exact) + TINY)
-        self.carry, self.held, self.ramp, self.faded, lag = (table[k, place] for k in range(5))
+        table = _cells(modes.rate, cells)
+        self.carry, self.held, self.ramp, self.faded, lag = (table[k] for k in range(5))
         self.fading = _follow(lag[:, :1].real, Ball(np.zeros((len(cells), 1))), 1)
         self.fading_gaps = self.fading.size * np.r_[(LAG_RATE * cells) ** 2 / 8, 1][:, None]
         self.bow = np.minimum(np.r_[cells, np.inf][:, None] ** 2 / 8, 2 / np.abs(modes.rate) ** 2)
@@ -107,20 +104,25 @@ class EnclosedGrid:
         bend = (values * rate + drive) * rate + slope
         return values, (bend.size * self.bow[:, None]).max(axis=0)
 
-    def superposed(
-        self, over: Reduction, values: Ball, drive: Ball, *direct: tuple[Ball, Ball]
-    ) -> tuple[Floats, Floats]:
-        """The outputs, of shape (times, inputs, outputs), and their errors reduced `over` time.
+    def superposed(self, values: Ball, drive: Ball, *direct: tuple[Ball, Ball]) -> Floats:
+        """The outputs, of shape (times, inputs, outputs).
 
         Each input moves the modes by its column of `drive` times the samples in `values`. Each
         `direct` term is a column of samples, and its gain from each input to each output.
         """
         found = _real_part(values.mid[:, None] * drive.mid.T, self.modes.outputs.mid)
-        bound = (values.envelope(over) * drive.T.envelope()) @ self.modes.outputs.T.envelope()
         for samples, gain in direct:
             found += samples.mid[:, None] * gain.mid.T
+        return found
+
+    def error(
+        self, over: Reduction, values: Ball, drive: Ball, *direct: tuple[Ball, Ball]
+    ) -> Floats:
+        """That of `superposed`, reduced `over` time, in the shape (outputs, inputs)."""
+        bound = (values.envelope(over) * drive.T.envelope()) @ self.modes.outputs.T.envelope()
+        for samples, gain in direct:
             bound += samples.envelope(over) * gain.T.envelope()
-        return found, bound.radius.T
+        return np.asarray(bound.radius.T)
 
     def response_to(self, remainders: Ball, direct: Ball) -> tuple[Floats, Floats]:
         """The same for straight lines through samples of r, of shape (times, inputs, remainders).
@@ -138,26 +140,90 @@ class EnclosedGrid:
         bound = states.envelope(peak) @ modes.outputs.T.envelope() + most @ direct.T.envelope()
         return found, bound.radius.T + modes.outputs.size @ gaps.T + modes.spilled @ most.size.T
 
-    def l1_norms(self, inputs: Ball, lagged: Ball | None = None) -> Floats:
-        """Of the responses to impulses. With `lagged` they are μ e^(−μt), and feed through it."""
-        cells, modes = self.cells, self.modes
-        values, gaps = self.response(1, 0, 0) if lagged is None else self.response(0, 0, LAG_RATE)
-        missed = cells @ gaps[:-1] + values[-1].size / modes.decay + TINY
-        norms = (modes.outputs.size * missed) @ inputs.size + modes.leaked(inputs)
-        if lagged is not None:
-            norms += lagged.size * (LAG_RATE * cells @ self.fading_gaps[:-1] + TINY)
-        weights = (np.r_[cells, 0] + np.r_[0, cells]) / 2
+    def gains(self, span: float) -> tuple[Floats, Floats]:
+        """The L1 norms of the responses to impulses of r: over all time, and over any `span`."""
+        modes, inputs, (values, gaps) = self.modes, self.modes.inputs, self.response(1, 0, 0)
+        head = self.reaching(0.3 * span)
+        weights = np.stack([self._weights(len(self.cells)), self._weights(head)])
+        near = self.cells[:head] @ gaps[:head] + span * peak(gaps[head:])
+        whole = self._missed(values, gaps, inputs)
+        brief = (modes.outputs.size * near) @ inputs.size + modes.spilled
+        brief += (span + weights[1].sum()) * self.error(peak, values, inputs)
         for part in self.parts(inputs.mid.shape[1]):
-            direct = [] if lagged is None else [(self.fading * LAG_RATE, lagged[:, part])]
-            found, error = self.superposed(weights.__matmul__, values, inputs[:, part], *direct)
-            norms[:, part] += np.tensordot(weights, np.abs(found), 1).T + error
-        return np.asarray(norms)
+            found = np.abs(self.superposed(values, inputs[:, part]))
+            areas = np.tensordot(weights, found, 1)
+            whole[:, part] += areas[0].T
+            brief[:, part] += (areas[1] + span * peak(found[head:])).T
+        return whole, np.minimum(whole, brief)
+
+    def waveform_gains(self, inputs: Ball, held: Ball, jump: Ball, meter: "Meter") -> Floats:
+        """The most that inputs within ±1 make of each output, in two rows: as it is, and through a
+        `meter`. Their lag feeds through `held`, and they themselves through `jump`."""
+        values, gaps = self.response(0, 0, LAG_RATE)
+        fading, lagged = self.fading * LAG_RATE, held - jump
+        missed = self._missed(values, gaps, inputs, (fading, lagged))
+        missed += lagged.size * (LAG_RATE * self.cells @ self.fading_gaps[:-1] + TINY)
+        found = np.stack([missed + jump.size, missed + jump.radius])
+        weights = self._weights(len(self.cells))
+        for part in self.parts(inputs.mid.shape[1]):
+            samples = self.superposed(values, inputs[:, part], (fading, lagged[:, part]))
+            found[0, :, part] += np.tensordot(weights, np.abs(samples), 1).T
+            shown, apart = meter.read(samples, Ball(jump.mid[:, part].T) * meter.rate)
+            areas = np.tensordot(weights, shown.size, 1) + np.tensordot(self.cells, apart[:-1], 1)
+            found[1, :, part] += (areas + shown[-1].size / meter.rate).T
+        return np.asarray(found.sum(axis=2))
+
+    def reaching(self, time: float) -> int:
+        """A sample near this time, and not the first. Any would do."""
+        return min(int(np.searchsorted(np.cumsum(self.cells), time)) + 1, len(self.cells))
+
+    def _weights(self, cells: int) -> Floats:
+        """Those of the trapezoid rule over the first cells."""
+        some = self.cells * (np.arange(len(self.cells)) < cells)
+        return np.asarray((np.r_[some, 0] + np.r_[0, some]) / 2)
+
+    def _missed(
+        self, values: Ball, gaps: Floats, inputs: Ball, *direct: tuple[Ball, Ball]
+    ) -> Floats:
+        """The area between the responses and the straight lines through their computed samples."""
+        modes, weights = self.modes, self._weights(len(self.cells))
+        areas = self.cells @ gaps[:-1] + values[-1].size / modes.decay + TINY
+        found = (modes.outputs.size * areas) @ inputs.size + modes.leaked(inputs)
+        return np.asarray(found + self.error(weights.__matmul__, values, inputs, *direct))
 
     def parts(self, count: int, rows: int = 0) -> list[slice]:
         """Inputs, a few at a time. Each may also need this many `rows` of other samples."""
         widest = max(*self.modes.outputs.shape, rows // 20)
         width = max(1, _CHUNK // (len(self.cells) * widest))
         return [slice(first, first + width) for first in range(0, count, width)]
+
+
+class Meter:
+    """m' = `rate` (y − m), where y runs straight between its samples and then stays."""
+
+    def __init__(self, rate: float, cells: Floats) -> None:
+        self.rate, self._cells = rate * (1 + 1e-15 * (rate == LAG_RATE)), cells[:, None, None]
+        table = _cells(np.array([-self.rate + 0j]), cells)
+        self._carry, self._held, self._ramp = (table[k].real[..., None] for k in range(3))
+        self._bow = np.minimum(np.r_[cells, np.inf] ** 2 / 8, 2 / self.rate**2)[:, None, None]
+
+    def read(self, samples: Floats, start: Ball | None = None) -> tuple[Ball, Floats]:
+        """Its samples and its gaps from their chords, all of shape (times, inputs, outputs)."""
+        rise = Ball(samples[1:]) - samples[:-1]
+        gained = (self._held * samples[:-1] + self._ramp * rise) * self.rate
+        values = _follow(self._carry, gained, 0)
+        if start is not None:
+            values += _follow(self._carry, Ball(0 * self._cells), 1) * start
+        slope = joined([rise / self._cells, np.zeros_like(samples[:1])])
+        return values, (((values - samples) * self.rate + slope) * self.rate).size * self._bow
+
+
+def _cells(rates: Complexes, cells: Floats) -> Ball:
+    """The five values of `_cell`, in the shape (5, cells, rates)."""
+    lengths, place = np.unique(cells, return_inverse=True)
+    with precision(256):
+        exact = np.array([[_cell(rate, h) for h in lengths] for rate in rates]).T[:, place]
+    return Ball(exact, 4 * UNIT * np.abs(exact) + TINY)
 
 
 def _cell(rate: complex, length: float) -> list[complex]:
