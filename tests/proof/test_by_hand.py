@@ -12,6 +12,8 @@ from droopcert.proof.v3.document import TABLES, checksum
 
 CELLS = [h for k in range(-14, -2) for h in [2.0**k] * 24] + [0.125] * 300
 BANDS = [("frequency band", "Hz", 49, 51, 50), ("voltage band", "pu", 0.9, 1.1, 1)]
+PLAIN = -1, False, -1, 0
+"""A limit's last columns: no base, no meter, for every bus, and with no room."""
 
 
 def table(name, *rows):
@@ -34,19 +36,23 @@ def verify(tmp_path):
         system |= {"b_w": np.c_[first, first], "d_w": np.zeros((n + 1, 2))}
         system["d_v"] = system["d_w"]
         bands = [("G", *band[:4], False, band[4], 1, -1) for band in BANDS]
+        own = [("X", "own limit", "", *row) for row in limits]
         case = {name: table(name, *operations.get(name, ())) for name in TABLES} | {
             "name": "base",
             "devices": None,
             "frequency_hz": 50,
             "step_pf": 1,
             "load_pct": 100,
+            "criteria": [],
+            "everywhere": True,
+            "after_outage": False,
             "states": n,
             "remainders": 1,
             "outputs": n + 1,
             "inputs": 2,
             "signals": 2,
-            "buses": table("buses", ("b", 0)),
-            "limits": table("limits", *bands, *(("X", "own limit", "", *row) for row in limits)),
+            "buses": table("buses", ("b", 1000 * step, 1000 * step)),
+            "limits": table("limits", *(row + PLAIN[len(row) - 9 :] for row in bands + own)),
             "system": {
                 name: base64.b64encode(np.array(matrix, "<f8").tobytes()).decode()
                 for name, matrix in system.items()
@@ -58,7 +64,8 @@ def verify(tmp_path):
             "version": 3,
             "written_by": "hand",
             "claim": {"method": "small-gain", "step_kw": 1000 * step, "step_pf": 1}
-            | {"load_pct": load_pct, "frequency_band_pct": 2, "voltage_band_pct": 10},
+            | {"load_pct": load_pct, "frequency_band_pct": 2, "voltage_band_pct": 10}
+            | {"criteria": {}, "at": None},
             "feeder": {"name": "f", "files": {"name": [], "sha256": []}, "opened": []}
             | {"islanded": True, "prescribed": False, "outages": False, "scenarios": 1},
             "devices": {"label": ["G"]},
@@ -130,3 +137,24 @@ def test_a_complex_limit_is_on_the_magnitude_and_a_settled_one_on_the_end(verify
 @pytest.mark.parametrize("rate", [0, 1])
 def test_a_mode_that_does_not_decay_is_named(rate, verify):
     assert "does not decay" in verify(0.01, a=[[rate]]).reason
+
+
+def test_a_meter_reads_the_peak_of_a_ringing_lower(verify):
+    """z₀ rings at 400 rad/s about 0.1. The meter's lag is 10 ms, so it hardly overshoots."""
+    ringing = {"a": ((0, -400), (400, -100)), "step": 40.0}
+
+    def holds(high, metered):
+        return verify(limits=[(None, high, False, 0, 2, -1, -1, metered)], **ringing).holds
+
+    assert holds(0.16, False)
+    assert not holds(0.14, False)
+    assert holds(0.105, True)
+    assert not holds(0.0999, True)
+
+
+def test_a_magnitude_has_a_lower_limit_and_a_ratio_has_its_base(verify):
+    """The reading is 1 + 0.1j at the end, or 1 over a base that falls to 0.9."""
+    assert verify(0.1, limits=[(0.99, None, True, 1, 1, 0)]).holds
+    assert not verify(0.1, limits=[(0.901, None, True, 1, 0, 1)]).holds
+    assert verify(0.1, limits=[(None, 1.113, True, 1, 1, 1, 0)]).holds
+    assert not verify(0.1, limits=[(None, 1.111, True, 1, 1, 1, 0)]).holds

@@ -24,6 +24,8 @@ STRONGER = {
     "load_pct": lambda old: 100,
     "frequency_band_pct": lambda old: 0.01,
     "voltage_band_pct": lambda old: 0.01,
+    "criteria": lambda old: {"settled_min_pu": 0.5},
+    "at": lambda old: ["a bus that is not there"],
 }
 
 
@@ -46,7 +48,7 @@ def test_no_field_of_a_claim_can_be_made_stronger_or_meaningless(path, holds):
     assert holds(proof)
     for field, old in proof["claim"].items():
         for new in (STRONGER[field](old), math.nan, math.inf, 1e300, -1, None, []):
-            assert not holds(proof, **{field: new}), (field, new)
+            assert new == old or not holds(proof, **{field: new}), (field, new)
 
 
 @stored

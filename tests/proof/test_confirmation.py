@@ -87,7 +87,7 @@ def test_a_true_description_does_not_vouch_for_the_matrices():
             system[name] = base64.b64encode(halved.tobytes()).decode()
         proof["claim"]["step_kw"] *= 1.9
         buses = proof["cases"][0]["buses"]
-        buses["step_kw"] = [1.9 * kw for kw in buses["step_kw"]]
+        buses |= {side: [1.9 * kw for kw in buses[side]] for side in ("up_kw", "down_kw")}
 
     forge("pair.json", understate)
     assert "in the model that is built from them, " in differences(f"pair.json {PAIR}")

@@ -105,6 +105,8 @@ def floquet_exponents(model: Model, values: Complexes) -> Complexes:
     """The eigenvalues `values`, each moved to the Floquet exponent that the ripple makes of it."""
     if not (model.circuit.has_phase.any() and len(values)):
         return values
+    if values.real.max() > 30 * model.circuit.omega:
+        return values  # A mode grows so fast that no ripple can matter.
     # An algebraic loop makes A a rational function of the carrier, of which this is the slope.
     cos, sin = ((model.with_carrier(1e-4 * k).A - model.A) * 1e4 for k in (1, 1j))
     rows = np.flatnonzero((np.abs(cos) + np.abs(sin)).max(axis=1) > 1e-6)
@@ -121,7 +123,7 @@ def floquet_exponents(model: Model, values: Complexes) -> Complexes:
         monodromy[rows] += change + kick[:, rows] @ change / 2
         monodromy = carry @ monodromy
     if not np.isfinite(monodromy).all():
-        return values  # A mode grows so fast that no ripple can matter.
+        return values
 
     multipliers, plain = np.linalg.eigvals(monodromy).astype(complex), np.exp(values * period)
     multipliers = multipliers[linear_sum_assignment(np.abs(plain[:, None] - multipliers))[1]]

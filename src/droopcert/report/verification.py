@@ -5,8 +5,6 @@ from collections import defaultdict
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from droopcert.core.errors import counted, listed
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
@@ -142,12 +140,7 @@ def _limits(found: StepVerification, rows: int) -> Section:
     """The elements that share a limit share a row."""
     elements, labels = defaultdict(list), found.devices["label"]
     for limit in found.limits:
-        # Outwards, so that the room which each has left for its ripple does not part them.
-        low, high = (
-            np.floor(1000 * limit.low + 1e-6) / 1000,
-            np.ceil(1000 * limit.high - 1e-6) / 1000,
-        )
-        elements[limit._replace(element="", low=low, high=high)].append(limit.element)
+        elements[limit._replace(element="")].append(limit.element)
     facts = []
     for limit, names in list(elements.items())[: max(rows, 4)]:
         each = dict.fromkeys(names)

@@ -102,7 +102,9 @@ def model_case(
             tests += before_the_step(plant, requirements.criteria)
         c, d = map(np.vstack, zip((c, d), system.outputs(own), strict=True))
     inputs = system.inputs(sparse.hstack(drawn, format="csc"), own)
-    rows = vars(tests.table) | tests.limits._asdict() | {"steady": tests.limits.steady + 0j}
+    rows = tests.limits._asdict() | vars(tests.table) | {"steady": tests.limits.steady + 0j}
+    rows["low"] = np.where(np.isinf(tests.limits.low), -np.inf, tests.table.low)
+    rows["room"] = tests.room
     rows["metered"] = np.append(tests.metered, False)[tests.limits.along] & ~tests.limits.settled
     for column in "along", "across", "base":
         rows[column] = np.where(rows[column] < 0, -1, operations.signals + rows[column])

@@ -48,6 +48,12 @@ class Tests:
         return np.isin(np.arange(len(self.metered)), places)
 
     @property
+    def room(self) -> Floats:
+        """What each limit is narrowed by."""
+        table, limits, upper = self.table, self.limits, np.isfinite(self.table.high)
+        return np.where(upper, table.high, limits.low) - np.where(upper, limits.high, table.low)
+
+    @property
     def violated(self) -> Bools:
         """The criteria that the steady state is outside of."""
         table, steady = self.table, self.limits.steady
@@ -57,10 +63,8 @@ class Tests:
         self, criteria: Criteria, least: Floats, most: Floats, evidence: Evidence
     ) -> tuple[Finding, ...]:
         """Of each criterion, where these are the extremes of the `limits`."""
-        table, limits, found = self.table, self.limits, []
-        with np.errstate(invalid="ignore"):
-            least = least - np.nan_to_num(limits.low - table.low)
-            most = most + np.nan_to_num(table.high - limits.high)
+        table, found = self.table, []
+        least, most = least - self.room, most + self.room
         values = np.where(np.isinf(table.high), least, most)
         hertz = table.unit == "Hz"
         nominal = table.centre[hertz]

@@ -251,7 +251,13 @@ class _Equations:
         *columns, steadies = zip(*rows, strict=True)
         names = *ProvedLimit._fields, "along", "across"
         table, none = dict(zip(names, map(np.array, columns), strict=True)), np.full(len(rows), -1)
-        return table | {"steady": joined(steadies), "base": none, "only": none, "metered": none > 0}
+        return table | {
+            "steady": joined(steadies),
+            "base": none,
+            "only": none,
+            "metered": none > 0,
+            "room": np.zeros(len(rows)),
+        }
 
 
 def _pairs(reads: Ints, into: Ints, real: Number, imag: Number) -> Table:

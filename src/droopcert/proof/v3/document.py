@@ -37,6 +37,7 @@ TABLES: dict[str, dict[str, type]] = {
         "base": int,
         "metered": bool,
         "only": int,
+        "room": float,
     },
     "products": {"into": int, "left": int, "right": int, "weight": float},
     "polars": _PAIR,

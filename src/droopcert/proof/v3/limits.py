@@ -64,6 +64,7 @@ def limits_to_test(claim: StepClaim, case: StepCase) -> Table:
     """The case's limits, once they are shown to be at least as strict as the claimed ones.
 
     A row that is wider by a rounding error is narrowed, so that the claim is tested exactly.
+    Each is also narrowed by the `room` that it leaves for what is not proved.
     """
     limits, given, rows = case.limits, listed_limits(case.limits), defaultdict(list)
     low, high = limits["low"].copy(), limits["high"].copy()
@@ -96,7 +97,7 @@ def limits_to_test(claim: StepClaim, case: StepCase) -> Table:
             )
         low[at] = np.maximum(low[at], claimed.low + _INWARDS / _DIGITS * slack)
         high[at] = np.minimum(high[at], claimed.high * (1 - _INWARDS))
-    return limits | {"low": low, "high": high}
+    return limits | {"low": low + limits["room"], "high": high - limits["room"]}
 
 
 def _of_the_feeder(claim: StepClaim, case: StepCase) -> Iterator[tuple[ProvedLimit, list[int]]]:

@@ -69,6 +69,8 @@ def step_claim(value: Any, *, with_criteria: bool = True) -> StepClaim:
         for key, item, limits in zip(keys[1:6], given[:5], ranges, strict=True)
     ]
     criteria = {key: _ranged(item, f"criteria.{key}", 0, 1e6) for key, item in criteria.items()}
+    if at == []:
+        raise Malformed("claim.at must name a bus, or be null for all")
     at = None if at is None else tuple(as_list(at, "claim.at", {str}, "names"))
     return StepClaim(method, **dict(zip(keys[1:], [*numbers, criteria, at], strict=True)))
 
@@ -179,7 +181,7 @@ def _require_ranges(tables: dict[str, Table], at: str, sizes: dict[str, int]) ->
         **dict.fromkeys(("along", "across", "base"), (-1, sizes["outputs"] - 1)),
         "only": (-1, len(tables["buses"]["name"]) - 1),
         "curve": (0, len(tables["curves"]["reach"]) - 1),
-        **dict.fromkeys(("up_kw", "down_kw"), (0, LARGEST)),
+        **dict.fromkeys(("up_kw", "down_kw", "room"), (0, LARGEST)),
         "reach": (0, _REACH),
         "edge": (1e-9, 1e9),
         "exponent": (-99, 99),
