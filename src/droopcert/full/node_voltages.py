@@ -9,7 +9,6 @@ from scipy import sparse
 from droopcert.core.arrays import Complexes
 from droopcert.core.feeder import Loads
 from droopcert.core.network import Network
-from droopcert.full.assembly import joined
 from droopcert.full.integrator import Forcing, Piece
 from droopcert.full.network.outputs import NodeVoltages
 from droopcert.full.network.wiring import Wiring
@@ -58,14 +57,7 @@ class NodeReader:
         if drive is not self._drive:
             self._drive, self._effects = drive, _effects(system, drive)
         model, x = system.model, system.change(y)
-        assembly, rates = model.assembly, model.assembly.outputs(x + model.base)
-        circuit = (
-            joined(x, model.flux),
-            joined(x, assembly.source),
-            model.drawing @ x[: len(rates)],
-            model.drawing @ rates,
-            x[assembly.frame_speed],
-        )
+        circuit = model.causes(x, model.assembly.outputs(x + model.base))
         causes = np.ones((1, len(time))), np.vstack(circuit), *drive.shapes(time)
         return Nodes(network, system.ports.wiring, self._effects, causes)
 
