@@ -5,7 +5,6 @@ The full model is imported only when it is chosen, so that the angle model start
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -15,15 +14,14 @@ from numpy.typing import ArrayLike
 from droopcert.angle import pareto as angle_pareto
 from droopcert.angle.certificates import checking, designing
 from droopcert.angle.pareto import Front
-from droopcert.core.arrays import scalar
-from droopcert.core.errors import InputError
+from droopcert.api.requirements import full_requirements, given_of, is_auto
 from droopcert.core.models import full_table, model_of
 from droopcert.core.network import Network
 from droopcert.core.result import Design, Result
-from droopcert.io.criteria import CriteriaLike, read_criteria
+from droopcert.io.criteria import CriteriaLike
 
 if TYPE_CHECKING:
-    from droopcert.full.certificate.requirements import Requirements
+    from droopcert.full.certificate.places import At
     from droopcert.full.certificate.result import FullDesign, FullResult
     from droopcert.full.pareto import DroopFront
 
@@ -53,6 +51,7 @@ def check(  # type: ignore[misc]
     frequency_band: float | None = None,
     voltage_band: float | None = None,
     criteria: CriteriaLike | None = None,
+    at: At | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Result | FullResult:
     """Prove that given settings are stable, and for how large a disturbance.
@@ -102,6 +101,8 @@ def check(  # type: ignore[misc]
     criteria : str, path or mapping, optional
         Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
         They choose the full model, and a band then applies only if it is given.
+    at : str or sequence of str, optional
+        Full model: the only buses at which to prove the step. "farm.1" is one phase.
     progress : callable, optional
         Full model: called with the fraction done.
 
@@ -124,7 +125,7 @@ def check(  # type: ignore[misc]
     """
     arguments = dict(locals())
     if model_of(network, model, arguments) == "angle":
-        asked = _pick(arguments, "method margin radius alpha rate swing drift")
+        asked = given_of(arguments, "method margin radius alpha rate swing drift")
         return checking.check(network, damping, tau, **asked)
 
     from droopcert.full.certificate.checking import check_full
@@ -164,6 +165,7 @@ def design(  # type: ignore[misc]
     frequency_band: float | None = None,
     voltage_band: float | None = None,
     criteria: CriteriaLike | None = None,
+    at: At | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Design | FullDesign:
     """Find the least damping, which is the largest droop, that is proved to meet the requirements.
@@ -218,6 +220,8 @@ def design(  # type: ignore[misc]
     criteria : str, path or mapping, optional
         Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
         They choose the full model, and a band then applies only if it is given.
+    at : str or sequence of str, optional
+        Full model: the only buses at which to prove the step. "farm.1" is one phase.
     progress : callable, optional
         Full model: called with an estimate of the fraction done.
 
@@ -239,10 +243,10 @@ def design(  # type: ignore[misc]
     """
     arguments = dict(locals())
     if model_of(network, model, arguments) == "angle":
-        asked = _pick(arguments, "method margin radius alpha rate swing drift")
-        asked |= _pick(arguments, "norm cost min_damping max_damping fixed")
+        asked = given_of(arguments, "method margin radius alpha rate swing drift")
+        asked |= given_of(arguments, "norm cost min_damping max_damping fixed")
         designed = partial(designing.design, network, **asked)
-        if _is_auto(tau):
+        if is_auto(tau):
             from droopcert.angle.validity.tau_search import choose_tau
 
             tau = choose_tau(network, lambda candidate: designed(tau=candidate).damping)
@@ -282,6 +286,7 @@ def pareto(  # type: ignore[misc]
     frequency_band: float | None = None,
     voltage_band: float | None = None,
     criteria: CriteriaLike | None = None,
+    at: At | None = None,
 ) -> Front | DroopFront:
     """Trace the trade-off between the settings and what they are proved to withstand.
 
@@ -327,6 +332,8 @@ def pareto(  # type: ignore[misc]
     criteria : str, path or mapping, optional
         Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
         They choose the full model, and a band then applies only if it is given.
+    at : str or sequence of str, optional
+        Full model: the only buses at which to prove the step. "farm.1" is one phase.
 
     Returns
     -------
@@ -342,7 +349,7 @@ def pareto(  # type: ignore[misc]
     """
     arguments = dict(locals())
     if model_of(network, model, arguments) == "angle":
-        asked = _pick(arguments, "margins methods line alphas margin tau rate drift progress")
+        asked = given_of(arguments, "margins methods line alphas margin tau rate drift progress")
         return angle_pareto.pareto(network, **asked)
 
     from droopcert.full.droop import to_scale
@@ -352,44 +359,3 @@ def pareto(  # type: ignore[misc]
     requirements, _ = full_requirements(arguments | {"method": methods})
     plant = steady_state(network, to_scale(full_table(network, tau=tau)))
     return droop_front(plant, requirements, factors, progress)
-
-
-def full_requirements(
-    arguments: Mapping[str, Any], damping_ratio: float = 0.0
-) -> tuple[Requirements, float | None]:
-    """The full model's requirements and load step, from the `arguments` of a public function.
-
-    `damping_ratio` is the default of that requirement, unless the criteria have their own.
-    """
-    from droopcert.full.certificate.requirements import Requirements
-    from droopcert.full.certificate.steps import METHOD
-
-    if _is_auto(arguments["tau"]):
-        raise InputError(
-            "tau 'auto' is for the angle model. The full model scales τ with the droop: "
-            "leave it out."
-        )
-    if (method := arguments["method"]) not in (None, METHOD):
-        raise InputError(f"method is {method!r}; the full model has only {METHOD}")
-    given = _pick(arguments, "step step_pf damping_ratio frequency_band voltage_band")
-    numbers = {
-        "power_factor" if name == "step_pf" else name: scalar(name, value, zero=True)
-        for name, value in given.items()
-    }
-    step = numbers.pop("step", None)
-    usual: dict[str, Any] = {"damping_ratio": damping_ratio}
-    if arguments.get("criteria") is not None:
-        criteria = read_criteria(arguments["criteria"])
-        usual |= {"criteria": criteria, "frequency_band": math.nan, "voltage_band": math.nan}
-        if criteria.damping_ratio is not None:
-            del usual["damping_ratio"]
-    return Requirements(**usual | numbers), step
-
-
-def _pick(arguments: Mapping[str, Any], names: str) -> dict[str, Any]:
-    """Those of the named arguments that are given, so that the others take the model's defaults."""
-    return {name: arguments[name] for name in names.split() if arguments.get(name) is not None}
-
-
-def _is_auto(tau: object) -> bool:
-    return isinstance(tau, str) and tau == "auto"

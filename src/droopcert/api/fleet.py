@@ -82,10 +82,12 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
     """Options that can be sent to a worker, and compared with those of an earlier run."""
     options: dict[str, Any] = {}
     for key, value in given.items():
-        if key not in (*_READING, *SCENARIOS, *_EITHER, *_ANGLE, *_FULL):
+        if key not in (*_READING, *SCENARIOS, *_EITHER, *_ANGLE, *_FULL, "at"):
             raise InputError(f"a fleet has no option {key!r}; it takes those of read and study")
         if key == "island_at":
             options |= {key: names} if (names := branch_names(value)) else {}
+        elif key == "at" and value is not None:
+            options[key] = [*map(str, value if isinstance(value, list | tuple) else [value])]
         elif isinstance(value, str | os.PathLike):
             options[key] = os.fspath(value)
         elif isinstance(value, bool | Real) and key not in TABLES:

@@ -12,8 +12,8 @@ from droopcert.angle.certificates.method import DESIGNS, load, specification_of,
 from droopcert.angle.study import study as studies
 from droopcert.angle.study.enveloping import Terms
 from droopcert.angle.study.study import Study, run_study
-from droopcert.api.certify import full_requirements
 from droopcert.api.read import read
+from droopcert.api.requirements import full_requirements
 from droopcert.api.scenarios import net_file, scenarios_of
 from droopcert.core.arrays import scalar
 from droopcert.core.errors import InputError
@@ -26,6 +26,7 @@ from droopcert.io.criteria import CriteriaLike
 from droopcert.scenarios.scenarios import Progress
 
 if TYPE_CHECKING:
+    from droopcert.full.certificate.places import At
     from droopcert.full.study.study import FullStudy
 
 SCENARIOS = ("profile", "setpoints", "switches", "outages")
@@ -63,6 +64,7 @@ def study(  # type: ignore[misc]
     frequency_band: float | None = None,
     voltage_band: float | None = None,
     criteria: CriteriaLike | None = None,
+    at: At | None = None,
 ) -> Study | FullStudy:
     """Check or design one set of settings for the product of all the scenarios given.
 
@@ -123,6 +125,8 @@ def study(  # type: ignore[misc]
     criteria : str, path or mapping, optional
         Limits for every customer, line and source: "ansi", "en50160", a TOML file or its keys.
         They choose the full model, and a band then applies only if it is given.
+    at : str or sequence of str, optional
+        Full model: the only buses at which to prove the step. "farm.1" is one phase.
 
     Returns
     -------
@@ -147,6 +151,10 @@ def study(  # type: ignore[misc]
         from droopcert.full.droop import DAMPING_RATIO, to_scale
         from droopcert.full.study.study import run_full_study
 
+        if at is not None and step is None:
+            raise InputError(
+                "a study tests a step at some buses only if it has a size. Give --step-kw (step=)."
+            )
         designs = _designs(design or False, damping, True, outages)
         asked_of_each = full_requirements(arguments, DAMPING_RATIO * designs)
         table = full_table(network, damping, tau)

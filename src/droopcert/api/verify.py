@@ -108,10 +108,12 @@ def verify_proof(
     from droopcert.api.scenarios import scenarios_of
     from droopcert.core.models import full_table
     from droopcert.core.settings import require_network
+    from droopcert.full.certificate.evidence import requirements_of
 
     require_network(network)
     table, outages = full_table(network, damping, tau), proof.feeder.outages
-    scenarios = scenarios_of(network, profile, setpoints, outages, switches, islanding=True)
+    criteria = requirements_of(proof.claim).criteria is not None
+    scenarios = scenarios_of(network, profile, setpoints, outages, switches, True, criteria)
     if not (found := step_verification(proof)):
         return found
     if not (unlike := tuple(differences(proof, scenarios, table))):

@@ -4,6 +4,7 @@ from droopcert.angle.study.study import Study
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
 from droopcert.full.certificate.evidence import step_case, step_claim
+from droopcert.full.certificate.places import names_of
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, require_writable
@@ -40,7 +41,7 @@ def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy)
         require_writable(path, result.plant.feeder.files)
         if not result.certified:
             raise InputError(f'{path}: not written, since the verdict is "{result.verdict}".')
-        at = None if result.everywhere else result.steps.names(result.plant.feeder)
+        at = names_of(result.network, result.requirements.at) or None
         claim = step_claim(result.requirements, result.step, result.load_share, at)
         case = step_case(
             "base", result.plant, result.requirements, result.steps, result.grids, result.load_share
@@ -51,7 +52,9 @@ def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy)
         require_writable(path, result.files)
         if result.no_proof:
             raise InputError(f"{path}: not written, since {result.no_proof}.")
-        claim, outages = step_claim(result.requirements, result.step), result.standing.is_outage
+        at = names_of(result.network, result.requirements.at) or None
+        claim = step_claim(result.requirements, result.step, at=at)
+        outages = result.standing.is_outage
         feeder = feeder_record(result.network, result.files, bool(any(outages)), len(result.labels))
         write_steps(path, StepProof(claim, feeder, list(result.cases)))
     elif isinstance(result, Study):

@@ -174,6 +174,11 @@ _BY_HEADING = {
     },
     "Full model": {
         "step": Option("--step-kw KW", "The load step that any one bus must take."),
+        "at": Option(
+            "--at BUS",
+            "Prove the step only at this bus, or on one phase as farm.1. May be repeated.",
+            list[str],
+        ),
         "step_pf": Option("--step-pf PF", "The load step's power factor, lagging. Default 1."),
         "damping_ratio": Option(
             "--damping-ratio Z", "The least that any mode may have. Default 0.03 in a design."
@@ -289,7 +294,7 @@ HEADINGS = tuple(_BY_HEADING)
 
 READING = "islanded island_at inverters buses base_mva frequency"
 BANDS = "frequency_band voltage_band"
-REQUIREMENTS = f"step_pf damping_ratio criteria {BANDS}"
+REQUIREMENTS = f"at step_pf damping_ratio criteria {BANDS}"
 REGION = "margin radius rate swing drift"
 VOLTAGE = "voltage_damping voltage_tau"
 OUTPUT = "plot report as_json"

@@ -17,7 +17,7 @@ ModelName = Literal["angle", "full"]
 
 FULL_ONLY = (
     *("step", "step_pf", "damping_ratio", "frequency_band", "voltage_band"),
-    *("criteria", "watch", "factors", "linear_model"),
+    *("criteria", "at", "watch", "factors", "linear_model"),
 )
 ANGLE_ONLY = {
     **dict.fromkeys(("margin", "radius", "alpha", "swing", "imbalance"), "Use {step}"),

@@ -12,6 +12,7 @@ from droopcert.core.modes import Stability, per_second
 from droopcert.core.result import Verdict
 from droopcert.core.rounding import round_down
 from droopcert.core.verdict import certify
+from droopcert.full.certificate.places import supplied
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import (
     NOTHING,
@@ -21,6 +22,7 @@ from droopcert.full.certificate.steps import (
     Steps,
     binding,
     kilowatts,
+    place_names,
     who,
 )
 from droopcert.full.modes import Spectrum, droop_margin, spectrum_of
@@ -85,16 +87,14 @@ def evaluate(
     buses: Ints | None = None,
     *,
     spectrum: Spectrum | None = None,
-    phases: Ints | None = None,
     margin: Callable[[], float] | None = None,
     waveforms: bool = False,
-    thorough: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> Evaluation:
     """Test the steady-state limits, the modes, and the step at these `buses` or at every live one.
 
-    A search that names its buses needs no step from settings that have failed already, unless it
-    is `thorough`. `margin` gives the droop margin, if that is known.
+    A search that names its buses needs no step from settings that have failed already. Any places
+    that the requirements name are tested instead. `margin` gives the droop margin, if it is known.
     """
     spectrum, criteria = spectrum or spectrum_of(plant.model), requirements.criteria
     fault = plant.objection or _violation(plant, requirements)
@@ -104,8 +104,14 @@ def evaluate(
         found = _with(found, [*steady, *_of_modes(plant, spectrum, criteria, margin)])
     if fault or spectrum.stability is not Stability.STABLE:
         return found
-    if buses is not None and not (len(buses) and (thorough or not found.reason)):
+    if buses is not None and (found.reason or not len(buses)):
         return found
+    phases = None
+    if at := requirements.at:
+        buses, phases = np.transpose(at)
+        if lost := sorted(set(at) - set(supplied(plant, at))):
+            name = place_names(plant.feeder, *np.transpose(lost))[0]
+            return replace(found, step=f"bus {name} has no supply or no return for a step")
     try:
         certificate = Certificate(plant, requirements)
         steps = certificate.largest(buses, phases, wanted=wanted, progress=progress)

@@ -86,7 +86,7 @@ class DroopFront(Sweep):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return self.plant.notes
+        return self.plant.notes + (self.plant.monitors.notes if self.requirements.criteria else ())
 
     @property
     def reason(self) -> str:
@@ -159,7 +159,9 @@ def _point(
     found, cause = evaluate(plant, requirements), ""
     if found.least_step:
         k = int(np.argmin(found.steps.size))
-        cause = binding(plant, found.steps.limited_by[k], found.steps.inverter[k])
+        cause = binding(
+            plant, found.steps.limited_by[k], found.steps.inverter[k], found.steps.element[k]
+        )
     return found.least_step, found.spectrum.damping_ratio, cause, found.verdict(0.0), found.reason
 
 

@@ -22,8 +22,15 @@ def page(front: Front | DroopFront, checks: Validity | None, full: bool) -> Page
             swept = f"α of {front.line}, with the other lines at {angle(front.other_margin)}"
         summary = f"Least damping against {swept}, at a rate of {number(front.rate)} per s."
         title, table, lead = "The front", _against_margin(front, full), "for"
+        scope = ""
     else:
-        summary = "The load step that every bus is proved to take, against a factor on the droop."
+        from droopcert.full.certificate.places import names_of
+        from droopcert.report import criteria
+
+        names = names_of(front.network, front.requirements.at)
+        who = f"bus {' or '.join(names)}" if names else "every bus"
+        summary = f"The load step that {who} is proved to take, against a factor on the droop."
+        scope = criteria.scope(front.requirements.criteria)
         title, table = "The front, and the map", _against_droop(front, full)
         lead = "in the full model:"
     parts: list[Section | Picture] = [
@@ -33,7 +40,7 @@ def page(front: Front | DroopFront, checks: Validity | None, full: bool) -> Page
         feeder.assumptions(front.network, full=full, more=getattr(front, "notes", ())),
     ]
     verdict = "not certified" if front.reason else "pareto front"
-    subject = f"{lead} {feeder.subject(front.network)}"
+    subject = f"{lead} {feeder.subject(front.network)}{scope}"
     caution = validity.caution(checks) if checks else ""
     return Page(verdict, subject, sentence(front.reason) or summary, parts, caution)
 
@@ -46,7 +53,7 @@ def document(front: Front | DroopFront, checks: Validity | None) -> dict[str, An
     else:
         from droopcert.report.steps import requirements_document
 
-        own = {"model": front.model, **requirements_document(front.requirements, None)}
+        own = {"model": front.model, **requirements_document(front, None)}
         own["map"] = {
             "factor": front.map_factor,
             "voltage_factor": front.map_voltage_factor,
@@ -92,7 +99,9 @@ def _against_droop(front: DroopFront, full: bool) -> Section:
             f"{number(point['frequency_droop_pct'])}%",
             down(point["step_kw"]) if point["step_kw"] else "–",
             down(point["damping_ratio"]),
-            point["limited_by"] or point["verdict" if point["verdict"] == "unstable" else "reason"],
+            "unstable"
+            if point["verdict"] == "unstable"
+            else point["reason"] or point["limited_by"],
         ]
         for point in (table[k] for k in points)
     ]

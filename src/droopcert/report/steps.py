@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from droopcert.core.errors import listed
 from droopcert.core.inverters import Inverters
 from droopcert.core.limits import LimitTable
-from droopcert.full.certificate.requirements import Requirements
+from droopcert.full.certificate.places import names_of
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import KEPT, NOTHING, binding, kilowatts, who
-from droopcert.report import feeder, followers
+from droopcert.report import criteria, feeder, followers, levels
 from droopcert.report import modes as full_modes
 from droopcert.report.page import (
     Page,
@@ -28,6 +30,7 @@ from droopcert.report.page import (
 
 if TYPE_CHECKING:
     from droopcert.full.certificate.stress import StepStress
+    from droopcert.full.pareto import DroopFront
     from droopcert.full.plant import Plant
     from droopcert.full.study.study import FullStudy
 
@@ -40,35 +43,55 @@ def page(
     """`modes` adds the list of modes."""
     evidence = "an eigenvalue" if result.verdict == "unstable" else result.method
     subject = f"by {evidence}, in the full model: {feeder.subject(result.network)}"
+    subject += criteria.scope(tested := result.requirements.criteria)
+    by_level, unrated = levels.levels(result), criteria.unrated(result.plant.feeder)
+    # The table of criteria has the damping and the droop margin, and needs their room.
+    brief = tested and not (full or modes) and result.verdict != "unstable"
 
     def with_rows(most: int | None) -> Page:
         parts: list[Section | Picture] = [
             *([droop(result.plant.table, result)] if isinstance(result, FullDesign) else []),
+            criteria.section(result.findings, full, footnote=unrated),
             guarantees(result, stress),
             Picture("Map", result, alone={"kind": "overview"}),
             *(Picture(title, result, {"kind": kind}) for kind, title in STEADY_FIGURES.items()),
             *([Picture("The load step that exceeds a limit", stress)] if stress else []),
-            full_modes.stability(result.modes),
+            *([] if brief else [full_modes.stability(result.modes)]),
             *([full_modes.listing(result.modes)] if modes else []),
             *([Picture("Modes", result.modes)] if full else []),
             full_modes.inverters(result.plant, most),
             followers.section(followers.steady(result.plant), most),
+            levels.section(result, by_level),
             buses(result, most and (most + 1) // 2),
             feeder.assumptions(result.network, full=full, more=result.notes),
         ]
-        return Page(result.verdict, subject, summary(result), parts, warnings=result.warnings)
+        return Page(
+            result.verdict, subject, summary(result, by_level), parts, warnings=result.warnings
+        )
 
     return with_rows(None) if full else on_a_screen(with_rows, full_modes.ROWS)
 
 
-def summary(result: FullResult) -> str:
+def summary(result: FullResult, by_level: list[levels.Level]) -> str:
+    """The primary's step comes first, where it is not the least of all."""
+    primary, least = "", result.steps.size[by_level[0].steps[0]] if by_level else 0.0
+    if result.step < least and by_level[0].three_phase and not result.requirements.at:
+        level = by_level[0].voltage and f" at {by_level[0].voltage}"
+        primary = (
+            f"Each three-phase bus{level} takes a balanced step of {down(kilowatts(least))} kW"
+        )
     if not result.certified:
         return sentence(result.reason)
+    who = "any one bus"
+    if places := result.steps.names(result.plant.feeder) if result.requirements.at else ():
+        who = (
+            f"any one of buses {listed(places, len(places))}" if places[1:] else f"bus {places[0]}"
+        )
     asked = result.wanted and f", which covers the {kilowatts(result.wanted):,g} kW asked for"
-    said = f"takes a load step of {down(kilowatts(result.step))} kW, up or down{asked or ''}."
+    said = f"takes a load step of {down(kilowatts(result.step))} kW, up or down{asked or ''}"
     if isinstance(result, FullDesign):
-        return f"With {chosen(result.plant.table, result.factor)}, any one bus {said}"
-    return f"Any one bus {said}"
+        who = f"with {chosen(result.plant.table, result.factor)}, {who}"
+    return "\n".join(filter(None, [sentence(primary), sentence(f"{who} {said}")]))
 
 
 def chosen(table: Inverters, factor: float) -> str:
@@ -100,13 +123,13 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     steps, share = result.steps, result.share
     requirements, plant = result.requirements, result.plant
     k = int(np.argmin(steps.size))
-    where = f"At bus {plant.feeder.bus_names[steps.buses[k]]} it is limited by"
+    where = f"At bus {steps.names(plant.feeder)[k]} it is limited by"
     rows = [
         (
             "Step",
             f"{down(kilowatts(result.step))} kW at a power factor of "
             f"{requirements.power_factor:g}. "
-            f"{where} {binding(plant, steps.limited_by[k], steps.inverter[k])}",
+            f"{where} {binding(plant, steps.limited_by[k], steps.inverter[k], steps.element[k])}",
         )
     ]
     if stress:
@@ -115,23 +138,39 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     if not math.isnan(share.size):
         said = f"every load may add or drop {down(100 * share.size)}% of its current at once"
         if share.limited_by != NOTHING:
-            said += f", limited by {binding(plant, share.limited_by, share.inverter)}"
+            said += f", limited by {binding(plant, *share[1:])}"
         rows.append(("Any waveform", said))
-    bands = (
-        f"frequency stays within {number(100 * requirements.frequency_band)}% and each terminal's "
-        f"voltage within {number(100 * requirements.voltage_band)}%"
-    )
-    rated = "no inverter exceeds its current limit or settles above its rating; "
-    rows.append(("In each case", f"{rated * bool(plant.controls.rated.any())}{bands}; it settles"))
+    rows.append(("In each case", "; ".join(filter(None, _kept(result)))))
     if others := _by_time(plant.limits(**requirements.bands).own()):
         rows.append(("Also kept", others))
     if lasting := _autonomy(plant):
         rows.append(("Stored energy", lasting))
     footnote = (
         f"Steps include a {100 * (1 - KEPT):g}% margin for the error of the network reduction. "
-        "The loading of lines and the voltage at other buses are not tested."
+        "At a three-phase bus a step is balanced."
     )
+    if not requirements.criteria:
+        footnote += " Lines and customers' voltages are not tested: add --criteria."
     return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
+
+
+def _kept(result: FullResult) -> Iterator[str]:
+    requirements = result.requirements
+    if requirements.criteria:
+        broken = (
+            one.name for one in result.findings if one.evidence == "power flow" and not one.passes
+        )
+        but = ", but for those that fail in steady state" * any(broken)
+        yield f"the criteria hold{but}"
+    if result.plant.controls.rated.any():
+        yield "no inverter exceeds its current limit or settles above its rating"
+    bands = {
+        "frequency": requirements.frequency_band,
+        "each terminal's voltage": requirements.voltage_band,
+    }
+    kept = (f"{name} within {number(100 * it)}%" for name, it in bands.items() if it > 0)
+    yield " and ".join(kept).replace(" within", " stays within", 1)
+    yield "it settles"
 
 
 def _by_time(limits: LimitTable) -> str:
@@ -170,15 +209,30 @@ def buses(result: FullResult, most: int | None) -> Section:
     title = "Steps"
     if most and len(order) > most:
         title, order = f"Steps: the weakest of {len(order):,} buses", order[:most]
-    rows = [
-        (table["bus"][k], down(table["kw"][k]), table["limited_by"][k], table["inverter"][k] or "–")
-        for k in order.tolist()
-    ]
-    return Section(title, rows, ("bus", "kW", "limited by", "inverter"))
+    cells = {
+        "bus": table["bus"],
+        "kW up": [*map(down, table["up_kw"])],
+        "kW down": [*map(down, table["down_kw"])],
+        "simulated": [down(kw) for kw in table["simulated_kw"]],
+        "limited by": table["limited_by"],
+        "element": [element or "–" for element in table["element"]],
+    }
+    if all(cells["simulated"][k] == "–" for k in order.tolist()):
+        del cells["simulated"]
+    rows = [tuple(column[k] for column in cells.values()) for k in order.tolist()]
+    said = (
+        "Where the proof's bound ends before a limit, the simulated step is given. It is no proof."
+    )
+    return Section(title, rows, tuple(cells), said * ("simulated" in cells))
 
 
-def requirements_document(requirements: Requirements, wanted: float | None) -> dict[str, Any]:
+def requirements_document(
+    found: FullResult | FullStudy | DroopFront, wanted: float | None
+) -> dict[str, Any]:
+    requirements = found.requirements
     return {
+        "criteria_name": requirements.criteria and requirements.criteria.name,
+        "at": names_of(found.network, requirements.at) or None,
         "wanted_step_kw": wanted and kilowatts(wanted),
         "step_pf": requirements.power_factor,
         "frequency_band_pct": kilowatts(requirements.frequency_band, 100),
@@ -192,24 +246,26 @@ def droop_document(found: FullDesign | FullStudy) -> dict[str, Any]:
 
 
 def document(result: FullResult, stress: StepStress | None = None) -> dict[str, Any]:
-    share = result.share
+    share, tested = result.share, result.requirements.limits(result.plant).limit.tolist()
+    tested += [one.name for one in result.findings]
     return {
         "verdict": result.verdict,
         "method": result.method,
         "reason": result.reason,
         "step_kw": kilowatts(result.step),
         **(droop_document(result) if isinstance(result, FullDesign) else {}),
-        **requirements_document(result.requirements, result.wanted),
-        "limits_tested": list(
-            dict.fromkeys(result.plant.limits(**result.requirements.bands).limit.tolist())
-        ),
+        **requirements_document(result, result.wanted),
+        "limits_tested": list(dict.fromkeys(tested)),
+        "criteria": criteria.document(result.findings),
         "any_waveform": {
             "load_pct": kilowatts(share.size, 100),
             "limited_by": share.limited_by,
             "inverter": result.plant.rows.labels[share.inverter] if share.inverter >= 0 else None,
+            "element": share.element or None,
         },
         "stress": stress and records(stress.columns())[0],
         **full_modes.full_document(result.modes),
+        "levels": levels.document(result),
         "steps": records(result.columns()),
         "notes": feeder.notes_document(result.network, result.notes),
     }

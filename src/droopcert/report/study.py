@@ -247,7 +247,7 @@ def _full_fields(study: FullStudy) -> dict[str, Any]:
         "settings": "checked" if study.factor is None else "designed",
         **steps.droop_document(study),
         "step_kw": kilowatts(study.step),
-        **steps.requirements_document(study.requirements, study.wanted),
+        **steps.requirements_document(study, study.wanted),
         "damping_ratio": study.damping_ratio,
         "eigenvalue": study.eigenvalue,
         "inverters": records(columns(study.table)),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from droopcert.core.arrays import Ints
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.uncovered import uncovered
@@ -16,23 +15,19 @@ def check_full(
     requirements: Requirements,
     step: float | None = None,
     progress: Callable[[float], object] | None = None,
-    at: tuple[Ints, Ints] | None = None,
 ) -> FullResult:
-    """The largest step at every live bus, or `at` some buses and phases.
+    """The largest step at every live bus, or at the places that the requirements name.
 
     With a `step` in MW, "certified" means that all of them take it.
     """
-    modes, wanted, (buses, phases) = full_modes(plant), step or 0.0, at or (None, None)
+    modes, wanted = full_modes(plant), step or 0.0
     found = evaluate(
         plant,
         requirements,
         wanted,
-        buses,
         spectrum=modes.spectrum,
-        phases=phases,
         margin=lambda: modes.droop_margin,
         waveforms=True,
-        thorough=True,
         progress=progress,
     )
     certified = 0.0 if found.reason else wanted or found.least_step
@@ -46,7 +41,6 @@ def check_full(
         share=found.share,
         grids=found.grids,
         findings=found.findings,
-        everywhere=at is None,
         uncovered=()
         if requirements.criteria
         else uncovered(plant, requirements, found.steps, certified),

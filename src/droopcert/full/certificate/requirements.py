@@ -26,6 +26,8 @@ class Requirements:
     criteria : Criteria or None
         The limits on every customer, line and transformer. With them, a band may be NaN, and is
         then not tested.
+    at : tuple of (int, int)
+        The only places of a step, if any: each a bus of the feeder, and one phase or else 0.
     after_outage : bool
         The steady state follows an outage, so the settled voltages and emergency ratings apply.
     """
@@ -35,6 +37,7 @@ class Requirements:
     voltage_band: float = VOLTAGE_BAND
     damping_ratio: float = 0.0
     criteria: Criteria | None = None
+    at: tuple[tuple[int, int], ...] = ()
     after_outage: bool = False
 
     def __post_init__(self) -> None:

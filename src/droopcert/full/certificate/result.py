@@ -27,10 +27,10 @@ class FullResult(Viewable):
     verdict : Verdict
         "certified", "not certified" or "unstable". Unless certified, `reason` says why.
     step : float
-        MW. A step of this size or less, of either sign, at any one live bus, violates no limit,
-        and the feeder settles. It is zero if nothing is proved.
+        MW. A step of this size or less, of either sign, at any one live bus (or any one that `at`
+        names), violates no limit, and the feeder settles. It is zero if nothing is proved.
     steps : Steps
-        The same for each bus, with what limits it. `to_frame` lists them by name.
+        The same for each bus, up and down, with what limits it. `to_frame` lists them by name.
     wanted : float or None
         The step that was asked for, in MW. Where it is not proved, `step` still says what is.
     load_share : float
@@ -48,8 +48,8 @@ class FullResult(Viewable):
     --------
     >>> import droopcert as dc
     >>> result = dc.check(dc.read("five-bus"), damping=50, tau=5, model="full")
-    >>> print(result.verdict, result.step > 0, list(result.to_frame()))
-    certified True ['bus', 'kw', 'limited_by', 'inverter']
+    >>> print(result.verdict, result.step > 0, list(result.to_frame())[:6])
+    certified True ['bus', 'kw', 'limited_by', 'inverter', 'up_kw', 'down_kw']
     """
 
     verdict: Verdict
@@ -62,8 +62,6 @@ class FullResult(Viewable):
     grids: tuple[Floats, Floats] | None = None
     """The witness: the cells, in seconds, on which the norms and the steps were bounded."""
     findings: tuple[Finding, ...] = ()
-    everywhere: bool = True
-    """The steps are those of every live bus, and not only of some that were asked for."""
     uncovered: tuple[Note, ...] = ()
 
     model = "full"
@@ -109,7 +107,8 @@ class FullResult(Viewable):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return self.uncovered + self.modes.notes + unrated_warning(self.plant.table)
+        untested = self.plant.monitors.notes if self.requirements.criteria else self.uncovered
+        return untested + self.modes.notes + unrated_warning(self.plant.table)
 
     def columns(self) -> dict[str, list[Any]]:
         """One row for each live bus, rounded down."""
@@ -119,6 +118,10 @@ class FullResult(Viewable):
             "kw": [kilowatts(size) for size in steps.size.tolist()],
             "limited_by": steps.limited_by.tolist(),
             "inverter": [labels[k] if k >= 0 else None for k in steps.inverter.tolist()],
+            "up_kw": [kilowatts(size) for size in steps.up.size.tolist()],
+            "down_kw": [kilowatts(size) for size in steps.down.size.tolist()],
+            "element": [element or None for element in steps.element.tolist()],
+            "simulated_kw": [kilowatts(size) for size in steps.simulated.tolist()],
         }
 
 
@@ -156,7 +159,8 @@ class FullDesign(FullResult):
 
 
 def _step(result: FullResult) -> str:
-    return f"{round_down(1000 * result.step, 4):g} kW at any bus"
+    named = " that is named" * bool(result.requirements.at)
+    return f"{round_down(1000 * result.step, 4):g} kW at any bus{named}"
 
 
 def unrated_warning(table: Inverters) -> tuple[Note, ...]:

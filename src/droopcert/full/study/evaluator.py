@@ -237,7 +237,7 @@ class Analysis(NamedTuple):
     ranking: SeverityRanking
     cases: tuple[StepCase, ...]
     """The proofs of the load step."""
-    too_large: str
+    unkept: str
     """Why not all of them were kept."""
 
 
@@ -252,10 +252,10 @@ def analyse(
     outages = any(case.before is not None for case in scenarios.cases)
     share = 0.3 if transients and outages and not evaluator.step else 0.9
     cases: list[StepCase] = []
-    too_large = ""
+    unkept = ""
 
     def case_name(row: int) -> str:
-        return "" if too_large else scenarios.labels[row]
+        return "" if unkept else scenarios.labels[row]
 
     def restating(found: Findings) -> Findings:
         if found.restated is not None:
@@ -263,7 +263,7 @@ def analyse(
         return found
 
     def screen() -> Iterator[Findings]:
-        nonlocal too_large
+        nonlocal unkept
         done = 0
         for found in spread(
             job
@@ -271,10 +271,12 @@ def analyse(
             for job in _jobs(scenarios, evaluator, group, case_name)
         ):
             if found.evaluation and found.evaluation.case is not None:
-                if not too_large:
+                if not unkept:
                     cases.append(found.evaluation.case)
-                    too_large = oversized(cases)
+                    unkept = (why := oversized(cases)) and f"it would be too large to verify: {why}"
                 found = replace(found, evaluation=found.evaluation._replace(case=None))
+            elif found.evaluation and found.evaluation.darkened and not unkept:
+                unkept = f'a bus of the step is dark in "{scenarios.labels[found.rows[0]]}"'
             yield restating(found)
             if progress is not None:
                 progress(share * min((done := done + len(found.rows)) / len(scenarios.labels), 1))
@@ -296,7 +298,7 @@ def analyse(
         inexact=ranking.bounded,
         transients=transients,
     )
-    return Analysis(evaluator, ranking, tuple(cases), too_large)
+    return Analysis(evaluator, ranking, tuple(cases), unkept)
 
 
 def _groups(scenarios: Scenarios) -> Iterator[list[ScenarioBatch]]:

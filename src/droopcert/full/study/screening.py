@@ -12,6 +12,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.limits import LimitTable
 from droopcert.core.network import Network
 from droopcert.full.certificate.evidence import step_case
+from droopcert.full.certificate.places import supplied
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.design import weakest_buses
 from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
@@ -89,6 +90,8 @@ class Tested(NamedTuple):
     weakest: Ints
     case: StepCase | None
     findings: tuple[Finding, ...]
+    darkened: bool
+    """A place at which the step was asked for has no supply."""
 
 
 class Screened(NamedTuple):
@@ -120,11 +123,16 @@ def examined(
     """
     try:
         plant = steady_state(network, table)
-        found = evaluate(plant, requirements, step or 0.0, NO_BUSES if step is None else buses)
+        # As with a step at every bus, one that this scenario leaves dark takes none.
+        at, asked = supplied(plant, requirements.at) if requirements.at else (), requirements.at
+        requirements, dark = replace(requirements, at=at), bool(asked and not at)
+        found = evaluate(
+            plant, requirements, step or 0.0, NO_BUSES if step is None or dark else buses
+        )
     except InputError as error:
         return str(error)
     case = None
-    if name and step is not None and not found.reason:
+    if name and step is not None and not found.reason and at == asked:
         case = step_case(name, plant, requirements, found.steps, found.grids)
     limits = requirements.limits(plant)
     values = plant.model.assembly.worst_readings(limits)
@@ -138,12 +146,13 @@ def examined(
             plant.nominal[:, None],
         ),
         ModalFindings.of(found.spectrum, least_damping(requirements)),
-        found.least_step,
+        np.inf if dark else found.least_step,
         found.step,
         found.merit,
         weakest_buses(plant, found.steps) if found.step else NO_BUSES,
         case,
-        getattr(found, "findings", ()),
+        found.findings,
+        at != asked,
     )
 
 

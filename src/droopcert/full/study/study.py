@@ -19,6 +19,7 @@ from droopcert.core.network import Network
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
 from droopcert.devices.kinds import limit_table
+from droopcert.full.certificate.places import names_of
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import unrated_warning
 from droopcert.full.certificate.steps import METHOD, kilowatts
@@ -207,7 +208,7 @@ def _finished(
     factor: float | None,
     ranges: tuple[tuple[float, float], ...],
 ) -> FullStudy:
-    evaluator, ranking, cases, too_large = analysis
+    evaluator, ranking, cases, no_proof = analysis
     table, requirements, step = evaluator
     worst = worst_of(one for _, one in ranking.worst.values())
     when = tuple(ranking.labels[ranking.worst[one.name, one.evidence][0]] for one in worst)
@@ -237,7 +238,6 @@ def _finished(
             criteria=all(one.passes for one in worst),
             steps=step is None or (steps > 0) & (steps >= step),
         )
-    no_proof = too_large and f"it would be too large to verify: {too_large}"
     if step is None:
         no_proof = "a proof file is of a load step, and none was asked for"
     no_proof = "nothing is certified" if reason else no_proof
@@ -248,7 +248,7 @@ def _finished(
         wanted=step,
         verdict=verdict,
         reason=reason,
-        covers=_covers(evaluator, ranking, transients, scenarios.network.frequency),
+        covers=_covers(evaluator, ranking, transients, scenarios.network),
         standing=replace(ranking, evaluations={}),
         steps=ranking.load_step,
         eigenvalue=eigenvalue,
@@ -295,7 +295,7 @@ def _failing(ranking: SeverityRanking, eigenvalue: complex) -> str:
 
 
 def _covers(
-    evaluator: FullEvaluator, ranking: SeverityRanking, transients: bool, frequency: float
+    evaluator: FullEvaluator, ranking: SeverityRanking, transients: bool, network: Network
 ) -> tuple[str, ...]:
     table, requirements, step = evaluator
     least, criteria = least_damping(requirements), requirements.criteria
@@ -305,7 +305,7 @@ def _covers(
         f"each inverter's rating{band} in steady state",
         "stability under small disturbances" + f", with a damping ratio of {least:g}" * bool(least),
     ]
-    if own := dict.fromkeys(limit_table(table, frequency).own().limit.tolist()):
+    if own := dict.fromkeys(limit_table(table, network.frequency).own().limit.tolist()):
         said.insert(1, f"these limits of their own: {', '.join(own)}")
     outages = any(ranking.is_outage)
     if criteria:
@@ -314,7 +314,9 @@ def _covers(
     if step is not None:
         restored = outages and table.has_frequency_droop.any()
         after = ", once the frequency has been restored after the outage" * bool(restored)
-        said.append(f"a load step of {kilowatts(step):,g} kW at any one bus{after}")
+        names = names_of(network, requirements.at)
+        where = f"bus {' or '.join(names)}, where it is live" if names else "any one bus"
+        said.append(f"a load step of {kilowatts(step):,g} kW at {where}{after}")
     if transients and outages:
         some = " only at the time steps of most and least load," * (ranking.steps > 1)
         said.append(f"the transient of each outage,{some} which is simulated and not proved")
