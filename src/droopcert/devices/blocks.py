@@ -38,7 +38,9 @@ def limited(terminal: Terminal, state: Value, low: Floats, high: Floats) -> tupl
     The limit acts only in a simulation. The device must also have it as a `Bound` on the output,
     so that a certificate proves that it never acts.
     """
-    if not terminal.saturates or isinstance(state, Traced):
+    if not terminal.saturates:
         return state, 0.0
-    held = np.clip(state, low, high)
+    value = state.value if isinstance(state, Traced) else state
+    held = state * (1.0 * ((low <= value) & (value <= high)))
+    held = held + np.where(value < low, low, np.where(value > high, high, 0.0))
     return held, (held - state) / _UNWINDING

@@ -33,6 +33,9 @@ _SMALL = 0.02
 """pu. The tolerance is relative to the disturbance, or to this if that is smaller."""
 _FAR = 0.3
 """Once a source is this far from its base, relatively, the model is linearised again."""
+_WINDOWS, _STIFFER = 8, 80.0
+"""The same if, after each so many windows, a state's own rate of decay has changed by this much
+per second, as it does at a saturating limit."""
 _TIME_CONSTANTS = 20
 
 
@@ -212,7 +215,8 @@ class Integrator:
             drawing = (drive.demand != 0) | (drive.rising != 0)
             self.objections |= dict.fromkeys(system.objections(drawing))
             inputs, assembly = partial(self._inputs, system, drive), system.model.assembly
-            for window in self._solver.windows(self._modal, inputs, length, self.tolerance, _SMALL):
+            windows = self._solver.windows(self._modal, inputs, length, self.tolerance, _SMALL)
+            for count, window in enumerate(windows, 1):
                 self._modal, self._y = window.modal, window.y[:, -1]
                 meters = system.meters(window.y)
                 turned = drive.angles(window.time)[system.present]
@@ -223,7 +227,7 @@ class Integrator:
                 self._require_sound(system, meters, change)
                 source = system.model.circuit.source
                 moved = joined(change, assembly.source)[: len(source)] / source
-                if np.abs(moved).max() > _FAR:
+                if np.abs(moved).max() > _FAR or (not count % _WINDOWS and _bent(system, change)):
                     self._slipped = self._slipped.copy()
                     self._slipped[system.present] += change[assembly.angles]
                     self.move_to(self._snapshot(drive.after(window.time[-1])))
@@ -261,3 +265,11 @@ class Integrator:
         # The notch after a switching is as deep, but no load has time to answer it.
         if (np.abs(joined(change, model.recovery)[low]) > 1).any():
             raise Stopped("the voltage has collapsed under loads that hold their power")
+
+
+def _bent(system: SwitchedPlant, change: Floats) -> bool:
+    """Has a source's state met a limit, or left one, since the model was linearised?"""
+    model, assembly = system.model, system.model.assembly
+    bend = (assembly.jacobian(model.base + change[:, None]) - model.jacobian).diagonal()
+    own = assembly.owner[: assembly.state_count] >= 0
+    return bool((np.abs(bend[: len(own)][own]) > _STIFFER).any())
