@@ -84,7 +84,7 @@ def test_a_step_agrees_with_the_windings_waveforms(before, more, limits):
     for name, column in ("throttle", "gov_max"), ("field voltage", "avr_max"):
         most = traces.reading(name)[1].max()
         assert most == limits[column] if limits else most < DATA[column]
-    held = {breach.limit for breach in run.limits.breaches} & {"field range"}
+    held = {breach.limit for breach in run.limits.breaches} & {"field ceiling"}
     assert bool(held) == (limits.get("avr_max") == 1.2)
 
 
@@ -122,7 +122,7 @@ def test_the_warning_of_usual_governor_data_has_the_dip_that_a_simulation_shows(
 def test_an_overloaded_engine_slows_down_and_a_set_that_is_motored_is_not_certified(site):
     network = site(SET | {"max_kw": 420})
     run = dc.simulate(network, events=[(0, "power", "mill", -0.06)], until=1.5)
-    assert {"throttle range", "max_kw"} <= {breach.limit for breach in run.limits.breaches}
+    assert {"full throttle", "max_kw"} <= {breach.limit for breach in run.limits.breaches}
     assert run.traces.frequency[-1, 0] == run.traces.frequency.min() < 59
     assert "max_kw allows at most 380" in dc.check(site(SET | {"max_kw": 380})).reason
     motored = site(SET | {"frequency_droop_pct": 3, "p_kw": -30}, islanded=False)
@@ -233,5 +233,6 @@ def test_a_proved_step_stays_within_every_limit_and_no_limiter_acts(seed, count)
         run = dc.simulate(network, events=[(0, "power", bus, size)], until=40)
         assert run.within_limits
         for name in "throttle", "field voltage":
-            used = limits.take(limits.quantity == name).utilisation(run.traces.reading(name)[1])
+            own = limits.take(limits.quantity == name)
+            used = own.utilisation(run.traces.reading(name)[1][:, own.inverter])
             assert used.max() < 1

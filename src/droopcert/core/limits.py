@@ -24,8 +24,9 @@ METERED = ("voltage", TERMINAL_VOLTAGE)
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
 LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
 """Beyond these a source no longer follows its droops."""
-SATURATING = "throttle range", "field range", "current limiter"
-THROTTLE, FIELD, CURRENT_LIMITER = SATURATING
+THROTTLE, FIELD = ("least throttle", "full throttle"), ("field floor", "field ceiling")
+CURRENT_LIMITER = "current limiter"
+SATURATING = *THROTTLE, *FIELD, CURRENT_LIMITER
 """A proof keeps within these. A simulation holds the reading at them, and may do so for a while."""
 _HELD = 1e-4
 """A reading within this of a saturating limit is held there."""

@@ -128,6 +128,8 @@ class Unit(Device, Immutable):
 
     KINDS: ClassVar[dict[str, type["Unit"]]] = {}
     kind: ClassVar[str]
+    plotted: ClassVar[Mapping[str, str]] = {}
+    """The readings that get a panel in the figure of a run, each with the label of its axis."""
 
     omega: float
     """The nominal frequency ω₀, in rad/s."""

@@ -6,7 +6,7 @@
 import math
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -81,6 +81,7 @@ class Genset(Source):
     """
 
     kind = GENSET
+    plotted: ClassVar = {"throttle": "throttle (pu)", "field voltage": "field voltage (pu)"}
 
     inertia: Floats = setting(PARAMETERS["inertia"])
     xd: Floats = _column("xd_pu", "pu", "Genset: its synchronous reactance Xd", "2.4, or 2 X′d "
@@ -275,10 +276,13 @@ class Genset(Source):
         return Response(rates | governor | regulator, source, read)
 
     def limits(self, frequency_band: float, voltage_band: float) -> list[Bound]:
-        own = [
-            Bound(THROTTLE, "throttle", "pu", self.min_throttle, self.max_throttle),
-            Bound(FIELD, "field voltage", "pu", self.min_field, self.max_field),
-        ]
+        own = []
+        for (floor, ceiling), quantity, low, high in (
+            (THROTTLE, "throttle", self.min_throttle, self.max_throttle),
+            (FIELD, "field voltage", self.min_field, self.max_field),
+        ):
+            own.append(Bound(floor, quantity, "pu", low=low, origin=low + 1))
+            own.append(Bound(ceiling, quantity, "pu", high=high, origin=low))
         if not np.isnan(high := self.max_negative).all():
             name = "negative-sequence limit"
             own.append(Bound(name, "negative sequence", "pu", high=high, settled=True))

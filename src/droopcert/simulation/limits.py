@@ -82,7 +82,7 @@ class Breach:
         if self.limit is Limit.RATING:
             return f"exceeds its rating {when}, and stays at {away(100 * self.value, 4):g}%"
         if self.limit in SATURATING:
-            return f"reaches the end of its {self.limit} {when}, and stays at {self.value:.4g} pu"
+            return f"reaches its {self.limit} {when}, and stays at {self.value:.4g} pu"
         unit = self.unit if self.unit == "%" else f" {self.unit}"
         reached = f"and reaches {away(self.value, 4):g}{unit}"
         if self.limit in KEYS:

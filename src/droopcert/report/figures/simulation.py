@@ -1,9 +1,10 @@
-"""A simulation: its angles, and each inverter's power, current, frequency and voltage."""
+"""A simulation: its angles alone, or a panel for each thing that the run has."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,9 +12,11 @@ from matplotlib.axes import Axes
 from droopcert.angle.escape import Escape
 from droopcert.core.arrays import Floats
 from droopcert.core.errors import InputError, counted
-from droopcert.core.inverters import or_default
+from droopcert.core.inverters import Inverters, or_default
+from droopcert.core.limits import TERMINAL_CURRENT, TERMINAL_KVAR, TERMINAL_KW, TERMINAL_VOLTAGE
 from droopcert.core.region import Box, Region
 from droopcert.core.result import Result
+from droopcert.devices.kinds import kinds, limit_table
 from droopcert.report.figures import style
 from droopcert.report.figures.regions import same_system
 from droopcert.report.page import down
@@ -24,8 +27,14 @@ from droopcert.simulation.traces import Watched
 
 NAMED, DRAWN = 4, 150
 """How many buses get a colour and a name, and how many a line. The rest lie in a band."""
-SIZE = (9.5, 9.0)
+_WIDTH, _TOP, _ROW = 9.5, 3.3, 1.9
+"""Inches: of the figure of `inverters`, of its first panel with the title, and of each row."""
+_FLAT = 1e-6
+"""Radians. A lone source has no angle against its island."""
+_FOLLOWERS = (style.SKY, style.INK, "#8C564B")
 _PHASES = ("-", "--", ":")
+
+Panel = Callable[[Axes], None]
 
 
 def trajectories(
@@ -38,6 +47,7 @@ def trajectories(
 ) -> None:
     named, lowest = _chosen(run, buses), ax
     _angles(ax, run, named, result)
+    style.frame(ax, _title(run), "", ax.get_ylabel())
     if run.voltage is not None:
         lowest = style.second_panel(ax)
         _curves(lowest, run, run.voltage, named)
@@ -65,10 +75,14 @@ def _angles(ax: Axes, run: Run, named: list[int], result: Result | None) -> None
     _curves(ax, run, np.degrees(run.deviation), named)
     if result is not None:
         _envelope(ax, run, result)
+    style.frame(ax, "", "", "angle deviation (°)")
+
+
+def _title(run: Run) -> str:
     verdict, reason = headline(run)
     if not (run.limits.breaches or run.limits.criteria):
         reason = run.reason + "; the sources stay within every limit" * bool(run.within_limits)
-    style.frame(ax, f"{verdict.capitalize()}: {reason}", "", "angle deviation (°)")
+    return f"{verdict.capitalize()}: {reason}"
 
 
 def _time_axis(ax: Axes, run: Run, log_time: bool | None, *labelled: Axes) -> None:
@@ -138,39 +152,16 @@ def inverters(
     buses: Sequence[str] | None = None,
     log_time: bool | None = None,
 ) -> None:
-    """The angles on `ax`, and panels below it that take their room from it."""
-    traces, limits = run.traces, run.limits
-    named = _chosen(run, buses, np.nan_to_num(traces.peak_current) if limits.rated else None)
-    more = _feeder_panels(run)
-    panels = style.panels(ax, 3 + math.ceil(len(more) / 2), 2)
-    kw, kvar, current, loading, frequency, voltage = panels[:6]
-    if len(more) % 2:
+    """The first of the run's panels on `ax`, and the others below it, in room taken from it."""
+    limits, (first, *others) = run.limits, _panels(run, buses, result)
+    panels = style.panels(ax, math.ceil(len(others) / 2), 2)
+    if len(others) % 2:
         panels.pop().remove()
-    for panel, draw in zip(panels[6:], more, strict=True):
+    for panel, draw in zip((ax, *panels), (first, *others), strict=True):
         draw(panel)
-    _angles(ax, run, named, result)
-    rated = np.where(traces.inverters.rating > 0, 1.0, np.nan)
-    for panel, values, label in (
-        (kw, 1000 * traces.power.real, "active power (kW)"),
-        (kvar, 1000 * traces.power.imag, "reactive power (kvar)"),
-        (loading, 100 * traces.loading, "loading (% of rating)"),
-        (frequency, traces.frequency, "frequency (Hz)"),
-        (voltage, traces.voltage, "terminal voltage (pu)"),
-    ):
-        _curves(panel, run, values, named)
-        style.frame(panel, "", "", label)
-        panel.ticklabel_format(axis="y", useOffset=False)
-    _currents(current, run, named, rated)
-    if limits.rated:
-        _bounds(current, np.unique(or_default(traces.inverters, "current_limit")[named]))
-        _bounds(loading, np.array([100.0]))
-    else:
-        for panel in (current, loading):
-            panel.text(0.5, 0.5, "no rating is given", transform=panel.transAxes, ha="center")
-    either, bands = np.array([[-1], [1]]), [limits.frequency_band]
-    bands += [each.limit / 100 for each in run.findings if each.name.endswith("frequency_pct")]
-    _bounds(frequency, traces.nominal_frequency * (1 + either * bands), near=True)
-    _bounds(voltage, 1 + limits.voltage_band * either, near=True)
+    style.frame(ax, _title(run), "", ax.get_ylabel())
+    for row, colour in _followers(run).items():
+        ax.plot([], [], color=colour, linewidth=1.4, label=_name(run.traces.rows, row))
     ax.plot([], [], color=style.RED, linewidth=1, linestyle="-.", label="limit")
     if math.isfinite(limits.valid_until):
         for panel in (ax, *panels):
@@ -185,10 +176,90 @@ def inverters(
 
 def size(run: Run) -> tuple[float, float]:
     """Of the figure of `inverters`."""
-    return SIZE[0], SIZE[1] + 1.9 * math.ceil(len(_feeder_panels(run)) / 2)
+    return _WIDTH, _TOP + _ROW * (len(_panels(run, None, None)) // 2)
 
 
-def _feeder_panels(run: Run) -> list[Callable[[Axes], None]]:
+def _panels(run: Run, buses: Sequence[str] | None, result: Result | None) -> list[Panel]:
+    """What draws each thing that the run has. The first is the one that tells most."""
+    traces, limits = run.traces, run.limits
+    named = _chosen(run, buses, np.nan_to_num(traces.peak_current) if limits.rated else None)
+    either, bands = np.array([[-1], [1]]), [limits.frequency_band]
+    bands += [each.limit / 100 for each in run.findings if each.name.endswith("frequency_pct")]
+
+    def panel(label: str, values: Floats | None, reading: str = "", levels: Any = ()) -> Panel:
+        """The sources' `values`, any row's `reading`, and the limits that are near them."""
+
+        def draw(ax: Axes) -> None:
+            if values is not None:
+                _curves(ax, run, values, named)
+            if reading in traces.others:
+                _readings(ax, run, reading, dict(zip(named, cycle(style.SERIES))))
+            style.frame(ax, "", "", label)
+            ax.ticklabel_format(axis="y", useOffset=False)
+            _bounds(ax, np.asarray(levels), near=True)
+
+        return draw
+
+    hertz = traces.nominal_frequency * (1 + either * bands)
+    frequency = panel("frequency (Hz)", traces.frequency, levels=hertz)
+    angles = partial(_angles, run=run, named=named, result=result)
+    volts = 1 + limits.voltage_band * either
+    found = [
+        panel("active power (kW)", 1000 * traces.power.real, TERMINAL_KW),
+        panel("reactive power (kvar)", 1000 * traces.power.imag, TERMINAL_KVAR),
+        *[partial(_currents, run=run, named=named)] * bool(limits.rated),
+        *[partial(_loading, run=run, named=named)] * bool(limits.rated),
+        panel("terminal voltage (pu)", traces.voltage, TERMINAL_VOLTAGE, volts),
+    ]
+    if result is None and traces.inverters.has_frequency_droop.all():
+        found = [frequency, *found, *[angles] * bool(np.abs(run.deviation).max() > _FLAT)]
+    else:
+        found = [angles, *found[:-1], frequency, found[-1]]
+    own = {TERMINAL_CURRENT: "current, not grid-forming (pu)"}
+    for kind in filter(None, dict.fromkeys(traces.rows.kind)):
+        own |= kinds()[kind].plotted
+    if own := {reading: label for reading, label in own.items() if reading in traces.others}:
+        table = limit_table(traces.rows, traces.nominal_frequency)
+        ends = np.c_[table.low, table.high]
+        found += [panel(own[name], None, name, ends[table.quantity == name]) for name in own]
+    return [*found, *_feeder_panels(run)]
+
+
+def _followers(run: Run) -> dict[int, str]:
+    """The colours of the rows that form no grid, for those whose power moves most."""
+    if TERMINAL_KW not in run.traces.others:
+        return {}
+    rows, power = run.traces.others[TERMINAL_KW]
+    order = np.argsort(-np.ptp(np.nan_to_num(power), axis=0), kind="stable")
+    return dict(zip(rows[order].tolist(), _FOLLOWERS, strict=False))
+
+
+def _name(table: Inverters, row: int) -> str:
+    return style.plain(table.name[row], 20) or f"bus {style.plain(table.bus[row], 16)}"
+
+
+def _readings(ax: Axes, run: Run, reading: str, colours: Mapping[int, str]) -> None:
+    """Of the rows that have it, with a line for each phase that has its own."""
+    (rows, values), colours = run.traces.others[reading], {**colours, **_followers(run)}
+    if reading in (TERMINAL_KW, TERMINAL_KVAR, TERMINAL_CURRENT):
+        values = np.nan_to_num(values)  # It is disconnected.
+    coloured = np.isin(rows, list(colours))
+    for k in np.flatnonzero(coloured).tolist():
+        line = _PHASES[(k - int(np.searchsorted(rows, rows[k]))) % len(_PHASES)]
+        ax.plot(run.time, values[:, k], line, color=colours[rows[k]], linewidth=1.2, zorder=2.5)
+    if (others := np.flatnonzero(~coloured)).size:
+        some = values[:, others[:: math.ceil(len(others) / DRAWN)]]
+        ax.plot(run.time, some, color=style.GREY, linewidth=0.5, alpha=0.6)
+
+
+def _loading(ax: Axes, run: Run, named: list[int]) -> None:
+    _curves(ax, run, 100 * run.traces.loading, named)
+    style.frame(ax, "", "", "loading (% of rating)")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    _bounds(ax, np.array([100.0]))
+
+
+def _feeder_panels(run: Run) -> list[Panel]:
     """What draws the customers' voltages, and what is watched: a panel for each quantity."""
     groups: dict[str, dict[str, Watched]] = {}
     for name, each in run.traces.watched.items():
@@ -228,10 +299,10 @@ def _watched(time: Floats, label: str, watched: Mapping[str, Watched], ax: Axes)
     style.legend(ax, loc="best")
 
 
-def _currents(ax: Axes, run: Run, named: list[int], rated: Floats) -> None:
+def _currents(ax: Axes, run: Run, named: list[int]) -> None:
     """Each phase of the named inverters, and the worst phase of the others."""
     traces = run.traces
-    others = traces.worst_phase.copy()
+    rated, others = np.where(traces.inverters.rating > 0, 1.0, np.nan), traces.worst_phase.copy()
     others[:, named] = np.nan
     _curves(ax, run, others, named)
     for k, colour in zip(named, cycle(style.SERIES)):
@@ -240,6 +311,8 @@ def _currents(ax: Axes, run: Run, named: list[int], rated: Floats) -> None:
             values = rated[k] * traces.current[:, conductor]
             ax.plot(run.time, values, line, color=colour, linewidth=1.2, zorder=3)
     style.frame(ax, "", "", "current (pu)")
+    allowed = or_default(traces.inverters, "current_limit")[named]
+    _bounds(ax, allowed[allowed < 2 * max(ax.get_ylim()[1], 1)])
     if traces.phase.any():
         ax.set_title("phases 1 solid, 2 dashed, 3 dotted", loc="right", fontsize=style.SMALL, pad=2)
 
