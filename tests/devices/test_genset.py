@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from gensets import DATA, H, R, X, camp, gensets, mixed, waveforms
+from matplotlib.figure import Figure
 from microgrids import OMEGA, feeder_of, two_units
 
 import droopcert as dc
@@ -210,6 +211,23 @@ def test_what_the_feeder_states_of_a_machine_is_data_and_the_engines_defaults_ar
         assert np.ravel([found.inertia, found.transient, found.xd]).tolist() == [0.5, 0.3, 2.4]
         assert dc.check(network).certified
     assert "xd_transient_pu" not in columns(network.inverters.as_typed())
+
+
+def test_the_figure_of_a_run_has_a_panel_for_each_thing_that_moves(site):
+    def drawn(*rows):
+        run = dc.simulate(site(*rows), events=[(0.1, "power", "mill", -0.05)], until=0.5)
+        axes = run.plot(Figure().add_subplot(), kind="inverters").figure.axes
+        return run.traces, {ax.get_ylabel(): [line.get_ydata() for line in ax.lines] for ax in axes}
+
+    traces, panels = drawn(SET)
+    assert next(iter(panels)) == "frequency (Hz)"
+    assert "angle deviation (°)" not in panels
+    assert np.array_equal(panels["throttle (pu)"][0], traces.reading("throttle")[1][:, 0])
+    sun = {"name": "PV1", "bus": "mill", "kind": "grid-following", "rating_kva": 90, "p_kw": 80}
+    _, panels = drawn(BATTERY, BATTERY | {"name": "B2", "bus": "hall"}, sun)
+    assert "angle deviation (°)" in panels
+    assert "throttle (pu)" not in panels
+    assert panels["active power (kW)"][2][0] == pytest.approx(80, abs=0.1)
 
 
 @SLOW

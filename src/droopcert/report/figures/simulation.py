@@ -111,6 +111,10 @@ def _curves(ax: Axes, run: Run, values: Floats, named: list[int]) -> None:
         some = values[:, others[:: math.ceil(len(others) / DRAWN)]]
         drawn = ax.plot(run.time, some, color=style.GREY, linewidth=0.5, alpha=0.6)
         drawn[0].set_label(counted(len(others), "other"))
+    _events(ax, run)
+
+
+def _events(ax: Axes, run: Run) -> None:
     if len(run.event_times):
         height = ax.get_xaxis_transform()
         ax.vlines(run.event_times, 0, 1, style.GREY, ":", label="event", transform=height, lw=1)
@@ -190,7 +194,9 @@ def _panels(run: Run, buses: Sequence[str] | None, result: Result | None) -> lis
         """The sources' `values`, any row's `reading`, and the limits that are near them."""
 
         def draw(ax: Axes) -> None:
-            if values is not None:
+            if values is None:
+                _events(ax, run)
+            else:
                 _curves(ax, run, values, named)
             if reading in traces.others:
                 _readings(ax, run, reading, dict(zip(named, cycle(style.SERIES))))
@@ -215,7 +221,7 @@ def _panels(run: Run, buses: Sequence[str] | None, result: Result | None) -> lis
         found = [frequency, *found, *[angles] * bool(np.abs(run.deviation).max() > _FLAT)]
     else:
         found = [angles, *found[:-1], frequency, found[-1]]
-    own = {TERMINAL_CURRENT: "current, not grid-forming (pu)"}
+    own = {TERMINAL_CURRENT: "device current (pu)"}
     for kind in filter(None, dict.fromkeys(traces.rows.kind)):
         own |= kinds()[kind].plotted
     if own := {reading: label for reading, label in own.items() if reading in traces.others}:
