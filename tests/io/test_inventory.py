@@ -119,7 +119,7 @@ GENSET = "new generator.diesel bus1=shed kv=0.48 kw=100 kva=150"
 @pytest.mark.parametrize(
     ("element", "remedy"),
     [
-        ("new indmach012.pump bus1=shed kv=0.48 kw=90 kva=110", "enter it as a load"),
+        ("new indmach012.pump bus1=shed kv=0.48 kw=90 kva=110", "row of the kind motor"),
         ("new load.oven bus1=shed.1.2.3.4 kv=0.48 kw=90 rneut=0.5", "as a reactor"),
         (f"{GENSET} h=0.8 xdp=0.3", "give it a row"),
         (

@@ -42,6 +42,8 @@ class Change:
     """Switching that came first. A part that is cut off starts from the voltage it had by then."""
     scaled: tuple[tuple[str, float], ...] = ()
     """Loads and generators of the feeder by name, each with a factor on its power. 0 is a trip."""
+    started: tuple[int, ...] = ()
+    """In a simulation, the motors that have started so far, by their rows among the followers."""
 
     def factors(self, loads: Loads) -> Floats:
         """What `scaled` makes of each load phase."""

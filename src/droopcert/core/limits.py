@@ -22,6 +22,8 @@ TERMINAL_KW, TERMINAL_KVAR = "terminal kW", "terminal kvar"
 METERED = ("voltage", TERMINAL_VOLTAGE)
 
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
+STALL = "stall"
+"""The limit on a motor's slip."""
 LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
 """Beyond these a source no longer follows its droops."""
 THROTTLE, FIELD = ("least throttle", "full throttle"), ("field floor", "field ceiling")

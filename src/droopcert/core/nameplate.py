@@ -34,7 +34,7 @@ class Nameplate(NamedTuple):
     reserve: float = 0.0
     standby: float = 0.0
     machine: tuple[tuple[str, float], ...] = ()
-    """A synchronous machine's data, each under its column of the inverter table."""
+    """A generator's or a motor's data, each under its column of the inverter table."""
 
     curves: tuple[tuple[str, float], ...] = ()
     """Likewise the curves of an inverter's control."""

@@ -62,6 +62,8 @@ class Role(Enum):
     """A source's angle against the nominal frequency. Its rate is the source's frequency."""
     LEAD = auto()
     """An angle in the island's frame, so its rate includes −`frame_speed`."""
+    SPEED = auto()
+    """A follower's speed, which may range so far that a simulation must linearise again."""
     VOLTAGE = auto()
     """A part of a voltage control, which counts in the `voltage_share` of a mode."""
 

@@ -92,7 +92,14 @@ def carried(
                 held[name] = held[name] + np.zeros((1, len(whole.owner), 1))
                 units = np.searchsorted(whole.owner, bank.owner - first)
                 held[name][:, units] = state + angle * (role is Role.LEAD)
-    return tuple(found)
+    pairs = zip(own, found, strict=True)
+    return tuple(held | _follower(bank).latched(SimpleNamespace(**held)) for bank, held in pairs)
+
+
+def at_standstill(bank: Bank, values: dict[str, Any], among: Bools) -> dict[str, Any]:
+    """These `values` of a bank, with some of the plant's followers about to start."""
+    here, still = among[None, bank.owner, None], _follower(bank).at_standstill()
+    return values | {name: np.where(here, value, values[name]) for name, value in still.items()}
 
 
 def steady_currents(attachment: Attachment, voltage: Complexes, nominal: Complexes) -> Complexes:

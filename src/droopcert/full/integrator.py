@@ -11,12 +11,13 @@ import numpy as np
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
+from droopcert.devices.device import Role
 from droopcert.devices.kinds import by_row
 from droopcert.devices.load import LOWEST
 from droopcert.full.assembly import joined
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant
-from droopcert.full.plant_state import PlantState, rejoined, set_points
+from droopcert.full.plant_state import PlantState, rejoined, set_points, started
 from droopcert.full.ripple import floquet_exponents
 from droopcert.full.switched import (
     Meters,
@@ -36,6 +37,8 @@ _FAR = 0.3
 _WINDOWS, _STIFFER = 8, 80.0
 """The same if, after each so many windows, a state's own rate of decay has changed by this much
 per second, as it does at a saturating limit."""
+_DRIFT = 1.0
+"""So it is once a speed's distance from its base, added up over the windows, is this."""
 _TIME_CONSTANTS = 20
 
 
@@ -200,6 +203,7 @@ class Integrator:
                 now, voltage=voltage, charged=voltage, flux=plant.ports.wiring.flux @ voltage
             )
         joining = present_in(network) & ~present_in(self._network)
+        now = started(plant, now, self._network, network)
         self.move_to(rejoined(plant, now, joining, drive.angle))
         self._network, self._slipped = network, 0 * self._slipped
 
@@ -215,6 +219,8 @@ class Integrator:
             drawing = (drive.demand != 0) | (drive.rising != 0)
             self.objections |= dict.fromkeys(system.objections(drawing))
             inputs, assembly = partial(self._inputs, system, drive), system.model.assembly
+            speeds = [place.at for place in assembly.states if place.role is Role.SPEED]
+            drift = 0.0
             windows = self._solver.windows(self._modal, inputs, length, self.tolerance, _SMALL)
             for count, window in enumerate(windows, 1):
                 self._modal, self._y = window.modal, window.y[:, -1]
@@ -227,7 +233,9 @@ class Integrator:
                 self._require_sound(system, meters, change)
                 source = system.model.circuit.source
                 moved = joined(change, assembly.source)[: len(source)] / source
-                if np.abs(moved).max() > _FAR or (not count % _WINDOWS and _bent(system, change)):
+                drift += max((np.abs(change[at]).max() for at in speeds), default=0.0)
+                far = np.abs(moved).max() > _FAR or drift > _DRIFT
+                if far or (not count % _WINDOWS and _bent(system, change)):
                     self._slipped = self._slipped.copy()
                     self._slipped[system.present] += change[assembly.angles]
                     self.move_to(self._snapshot(drive.after(window.time[-1])))

@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
+from droopcert.core.network import Network
 from droopcert.devices.device import Source
 from droopcert.devices.kinds import by_row
 from droopcert.full.assembly import Assembly, joined
 from droopcert.full.bank import Bank, Conductors
-from droopcert.full.followers import currents, steady_banks
+from droopcert.full.followers import at_standstill, currents, steady_banks
 from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.plant import Plant
 from droopcert.full.system import conductors_of
@@ -104,6 +105,19 @@ def rejoined(plant: Plant, now: PlantState, joining: Bools, angles: Floats) -> P
         states=np.where(joining[plant.model.assembly.owner[: len(fresh)]], fresh, now.states),
         source=np.where(joining[wiring.inverter], source, now.source),
     )
+
+
+def started(plant: Plant, now: PlantState, before: Network, after: Network) -> PlantState:
+    """With the motors that start between these two networks connected, and at standstill."""
+    assert before.origin is not None
+    assert after.origin is not None
+    rows = after.origin.change.started[len(before.origin.change.started) :]
+    if not rows:
+        return now
+    among = np.isin(range(len(now.connected)), rows)
+    pairs = zip(plant.followers, now.followers, strict=True)
+    followers = tuple(at_standstill(bank, values, among) for bank, values in pairs)
+    return replace(now, connected=now.connected | among, followers=followers)
 
 
 def _initial(plant: Plant, conductors: Conductors, angles: Floats) -> Floats:

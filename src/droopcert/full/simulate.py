@@ -18,7 +18,7 @@ from droopcert.core.rounding import round_up
 from droopcert.full.feeder_meters import FeederMeters, metered
 from droopcert.full.integrator import Forcing, Integrator, Segment
 from droopcert.full.node_voltages import NodeReader, Nodes
-from droopcert.full.plant import Plant
+from droopcert.full.plant import Plant, steady_state
 from droopcert.full.plant_state import PlantState
 from droopcert.full.protection import Protection
 from droopcert.full.simulated_criteria import with_criteria
@@ -27,6 +27,7 @@ from droopcert.grid.circuit import Matrix
 from droopcert.simulation.driver import Options, drive
 from droopcert.simulation.events import Event, Events
 from droopcert.simulation.limits import check_limits
+from droopcert.simulation.motors import motor_runs
 from droopcert.simulation.outcome import NOT_YET, UNDER_WAY, UNSTABLE, Approach, Unsettled, in_bands
 from droopcert.simulation.run import Run
 from droopcert.simulation.starts import Start, start_angles
@@ -62,6 +63,9 @@ def simulate(
     network, options = plant.network, Options(**given)
     angles = start_angles(network, start)
     timeline = Timeline(network, events, options.until, changes)
+    if timeline.idle:
+        idle = ~plant.connected | np.isin(range(len(plant.connected)), timeline.idle)
+        plant = steady_state(network, plant.table, idle=idle)
     places, feeder = places_of(plant, timeline.fed_at), None
     integrator = Integrator(plant, places, math.sqrt(options.tolerance))
     if angles.any():
@@ -82,7 +86,8 @@ def simulate(
     if feeder is not None and criteria is not None:
         limits = check_limits(traces, options.frequency_band, options.voltage_band, criteria)
         final = simulator.final and feeder.settled(simulator.final)
-        limits = with_criteria(plant, criteria, traces, limits, feeder.checks, final)
+        starting = [each for motor in motor_runs(traces) for each in motor.starts]
+        limits = with_criteria(plant, criteria, traces, limits, feeder.checks, final, starting)
         notes += plant.monitors.notes
     if traces.customers and (lost := round_up(1000 * traces.customers.lost, 4)):
         text = f"{lost:,g} kW of load has lost its supply by the end. No criterion covers it."

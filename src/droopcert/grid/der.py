@@ -1,16 +1,18 @@
 """A feeder's own PV, storage and generators, as an inverter table."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from droopcert.core.arrays import Bools
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import GROUND, Feeder
 from droopcert.core.inverters import Inverters
-from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, Nameplate
+from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, MOTOR, Nameplate
 from droopcert.core.names import numbered
-from droopcert.grid.circuit import loads_within, marked
+from droopcert.grid.circuit import PHASES, loads_within, marked
 from droopcert.grid.joining import join
 
 _USUAL = {
@@ -23,8 +25,8 @@ _USUAL_GENSET = {"frequency_droop": 0.03, "voltage_droop": 0.03}
 _SUBTRANSIENT, _X_OVER_R = 0.16, 10
 
 
-def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
-    """One row for each live generator, with its conductors and its rating.
+def der_table(feeder: Feeder, *, islanded: bool = False, motors: bool = False) -> Inverters:
+    """One row for each live generator, or for `motors` too, with its conductors and its rating.
 
     One at a bus that the grid holds cannot move, so it has a row only when `islanded`.
     """
@@ -34,7 +36,8 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
         leader = joining.leader[bus]
         usable &= ~marked(len(feeder.bus_names), leader[feeder.source_nodes])[leader]
     units: dict[tuple[str, int], list[int]] = {}
-    for k in np.flatnonzero(loads.generator & loads_within(feeder, usable)).tolist():
+    wanted = loads.generator | _motors(feeder) if motors else loads.generator
+    for k in np.flatnonzero(wanted & loads_within(feeder, usable)).tolist():
         units.setdefault((loads.names[k], int(bus[loads.node[k]])), []).append(k)
     if not units:
         where = " on a live bus that is not stiff" if loads.generator.any() else ""
@@ -58,17 +61,25 @@ def der_table(feeder: Feeder, *, islanded: bool = False) -> Inverters:
     )
 
 
+def _motors(feeder: Feeder) -> Bools:
+    """The load phases of the three-phase motors. A row cannot stand for any other."""
+    loads, phases = feeder.loads, Counter(feeder.loads.names)
+    motors = [name for name, plate in feeder.nameplates.items() if plate.kind == MOTOR]
+    whole = np.isin(loads.names, [name for name in motors if phases[name] == PHASES])
+    return whole | (np.isin(loads.names, motors) & (feeder.node_phase[loads.node] == 0))
+
+
 def starter_table(feeder: Feeder) -> Inverters:
-    """The feeder's generators, each with its own kind and any rating that the file states.
+    """The feeder's generators and motors, each with its kind and any rating that the file states.
 
     Those that form the grid have usual settings, to be edited. Their limits are left to the file.
     """
-    if not feeder.loads.generator.any():
+    if not (feeder.loads.generator | _motors(feeder)).any():
         raise InputError(
             f"{feeder.name} has no PV, storage or generator to start a table from. Write one with "
             "the columns bus, rating_kva, frequency_droop_pct, voltage_droop_pct, x_pu, x_over_r."
         )
-    table = der_table(feeder, islanded=True)
+    table = der_table(feeder, islanded=True, motors=True)
     # A MATPOWER case has no nameplates: its generators are machines, and its ratings are stated.
     pairs = zip(table.unit, table.rating.tolist(), strict=True)
     plates = [feeder.nameplates.get(unit, Nameplate(GENSET, rating=kva)) for unit, kva in pairs]

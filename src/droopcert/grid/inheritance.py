@@ -13,7 +13,7 @@ from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import GROUND, Feeder, Note
 from droopcert.core.inverters import PARAMETERS, Inverters, with_supplied
-from droopcert.core.nameplate import ADDITIVE, GENSET, GRID_FOLLOWING, POWERS, Nameplate
+from droopcert.core.nameplate import ADDITIVE, GENSET, GRID_FOLLOWING, MOTOR, POWERS, Nameplate
 from droopcert.core.names import picked
 from droopcert.devices.genset import CURRENT_LIMIT
 from droopcert.devices.kinds import following_kinds
@@ -90,14 +90,17 @@ def with_current_limits(table: Inverters) -> tuple[Inverters, tuple[Note, ...]]:
 
 
 def _with_machine_data(feeder: Feeder, table: Inverters, parts: sparse.csr_array) -> Inverters:
-    """A genset takes what all the machines that it stands for agree on, except its X″. A
+    """A genset or a motor takes what all its machines agree on, except X″. A
     grid-following row likewise takes their curves, except one that it names itself."""
     columns = {name: values.copy() for name, values in table.own.items()}
     columns["inertia_s"], taken = table.inertia.copy(), list(table.inherited)
-    for row in np.flatnonzero(np.isin(table.kind, [GENSET, GRID_FOLLOWING])).tolist():
+    for row in np.flatnonzero(np.isin(table.kind, [GENSET, MOTOR, GRID_FOLLOWING])).tolist():
         names = picked(feeder.loads.names, parts[[row]].indices.astype(np.intp))
         plates = (feeder.nameplates.get(name, Nameplate()) for name in names)
-        data = [set(each.machine if table.kind[row] == GENSET else each.curves) for each in plates]
+        data = [
+            set(each.curves if table.kind[row] == GRID_FOLLOWING else each.machine)
+            for each in plates
+        ]
         named = tuple(name for name, own in table.own.items() if own.dtype.kind == "U" and own[row])
         for name, value in sorted(set.intersection(*data) if data else ()):
             if name == "x_pu" or name.startswith(named):

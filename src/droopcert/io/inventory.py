@@ -55,6 +55,10 @@ _MOTOR = (
     "An induction machine is taken as a constant power, but its slip and flux can upset the "
     "inverters. If it runs behind a drive, enter it as a load."
 )
+_NO_ROW = (
+    "A motor with no row in the inverter table is taken as a constant power, but its slip and flux "
+    "can upset the inverters. Give it a row of the kind motor, as the starter table does."
+)
 _MACHINE = (
     "A synchronous machine is taken as a constant power, but its rotor can swing against the "
     "inverters. Give it a row of the kind genset in the inverter table, or take it out of service."
@@ -88,7 +92,7 @@ OPENDSS = (
     _warned("ExpControl", "",
         "An ExpControl is frozen where it settled, so its response to a disturbance is not "
         "tested."),
-    _objected("IndMach012", "", _MOTOR),
+    _objected("IndMach012", "", _NO_ROW),
     _objected("VCCS", "",
         "The filter and the control of a VCCS are not modelled. Enter it as a PVSystem."),
     _refused("UPFC VSConverter GICsource GICLine GICTransformer", "",
@@ -173,8 +177,10 @@ OPENDSS = (
         MonVoltageCalc MonBus MonBusesVBase VReg Slope VRegTau QBias VRegMin VRegMax QMaxLead
         QMaxLag PreferQ TResponse""",
         "They decide where the control settles."),
+    _modelled("IndMach012", "H puRs puXs puRr puXr puXm",
+        "They give the inertia, the locked rotor and the rated point of a motor's row."),
     _modelled("IndMach012 VCCS",
-        """H D puRs puXs puRr puXr puXm Slip MaxSlip SlipOption PRated VRated Ppct BP1 BP2 Filter
+        """D Slip MaxSlip SlipOption PRated VRated Ppct BP1 BP2 Filter
         FSample RMSMode IMaxpu VRMSTau IRMSTau""",
         "Only as far as they set its solved power. The class itself is an objection."),
     _warned("Generator", "Model=3",
@@ -222,7 +228,7 @@ PANDAPOWER = (
     _warned("controller", "",
         "Controllers are not run, so the operating point may differ from the controlled one. Run "
         "runpp(net, run_control=True) before you save the net, and then take them out of service."),
-    _objected("motor", "", _MOTOR),
+    _objected("motor", "", _NO_ROW),
     _objected("dcline", "",
         "The converters of a DC line are taken as constant powers. If they are that, enter a load "
         "and an sgen."),
@@ -265,6 +271,8 @@ PANDAPOWER = (
         pn_mech_mw loading_percent cos_phi efficiency_percent loss_percent loss_mw vm_from_pu
         vm_to_pu""",
         "They set its power, and how that follows voltage."),
+    _modelled("motor", "cos_phi_n efficiency_n_percent lrc_pu rx",
+        "They give the rating and the locked rotor of a motor's row."),
     _modelled("sgen gen storage",
         """p_mw q_mvar vm_pu type min_p_mw max_p_mw min_q_mvar max_q_mvar soc_percent min_e_mwh
         max_e_mwh generator_type""",

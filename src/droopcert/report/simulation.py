@@ -1,15 +1,18 @@
 """A simulation of either model, in words and as JSON."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from droopcert.core.arrays import Floats
 from droopcert.core.inverter_columns import columns
+from droopcert.core.limits import STALL
 from droopcert.core.result import Result
 from droopcert.report import certificate, criteria, feeder, followers, validity
 from droopcert.report.page import Page, Picture, Section, angle, number, records, sentence
+from droopcert.simulation.motors import ACCELERATING, STALLED
 from droopcert.simulation.run import Run
 from droopcert.simulation.traces import Traces
 
@@ -28,6 +31,12 @@ def headline(run: Run) -> tuple[str, str]:
     limits = run.limits
     if limits.objection:
         return "not certified", limits.reason
+    if slow := [motor for motor in run.motors if motor.state in (STALLED, ACCELERATING)]:
+        others = replace(limits, breaches=tuple(b for b in limits.breaches if b.limit != STALL))
+        said = [f"{motor}." for motor in slow] + [others.reason] * (others.kept is False)
+        said += [sentence(run.reason)] * (run.failed or run.outcome == "collapsed")
+        stalls = any(motor.state == STALLED for motor in slow)
+        return STALLED if stalls else "not up to speed", " ".join(said)
     if limits.breaches or limits.before or limits.trips:
         return "overloaded" if limits.overloaded else "out of band", limits.reason
     within = f" {limits.reason}" if run.within_limits or limits.open else ""
@@ -46,6 +55,7 @@ def page(run: Run, found: certificate.Findings | None, full: bool) -> Page:
         _inverters(run.traces, full),
         followers.section(followers.of_run(run), None if full else _SOME),
         _feeder(run.traces),
+        Section("Motors", [(motor.name, motor.what) for motor in run.motors]),
         *([_breaches(run)] if full else []),
         Picture("Trajectories", run, envelope),
     ]
@@ -199,6 +209,7 @@ def document(run: Run, found: certificate.Findings | None) -> dict[str, Any]:
         "settling_time": run.settling_time,
         **checks,
         "inverters": records(_columns(run)),
+        "motors": [vars(motor) for motor in run.motors],
         "notes": feeder.notes_document(run.network, run.notes),
     }
 

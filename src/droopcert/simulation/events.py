@@ -18,10 +18,11 @@ TARGETS = {
     "island": None,
     "leave": "bus",
     "join": "bus",
+    "start": "bus",
 }
 """Each kind of event, and what it happens to. A "trip" that names no line is a "leave"."""
 RAMPING = ("setpoint", "power")
-SWITCHING = ("trip", "close", "island", "leave", "join")
+SWITCHING = ("trip", "close", "island", "leave", "join", "start")
 
 
 class Event(NamedTuple):

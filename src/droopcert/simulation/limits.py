@@ -17,6 +17,7 @@ from droopcert.core.limits import (
     FULL,
     LIMITERS,
     SATURATING,
+    STALL,
     VOLTAGE_BAND,
     Limit,
     LimitTable,
@@ -81,6 +82,8 @@ class Breach:
         away, when = round_up if self.value > self.allowed else round_down, f"at {self.time:.4g} s"
         if self.limit is Limit.RATING:
             return f"exceeds its rating {when}, and stays at {away(100 * self.value, 4):g}%"
+        if self.limit == STALL:
+            return f"is short of its speed from {self.time:.4g} s, at a slip of {self.value:.0%}"
         if self.limit in SATURATING:
             return f"reaches its {self.limit} {when}, and stays at {self.value:.4g} pu"
         unit = self.unit if self.unit == "%" else f" {self.unit}"

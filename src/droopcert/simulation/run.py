@@ -19,6 +19,7 @@ from droopcert.core.network import Network
 from droopcert.core.settings import tabled
 from droopcert.core.view import Viewable
 from droopcert.simulation.limits import Limits, Tripped, check_limits, utilisations
+from droopcert.simulation.motors import MotorRun, motor_runs
 from droopcert.simulation.traces import Traces
 
 MOST_TABULATED = 1000
@@ -103,6 +104,11 @@ class Run(Viewable):
         if bands == (None, None) and np.isnan(tabled(self.network, "rating", np.nan)).all():
             return Limits((), 0, self.network.n_inverters, objection=objection)
         return replace(check_limits(self.traces, *bands), objection=objection, trips=self.trips)
+
+    @cached_property
+    def motors(self) -> tuple[MotorRun, ...]:
+        """Each motor's time to speed, or its stall."""
+        return motor_runs(self.measured) if isinstance(self.measured, Traces) else ()
 
     @property
     def findings(self) -> tuple[Finding, ...]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +12,14 @@ from droopcert.core.arrays import Bools, Complexes, Ints
 from droopcert.core.case import Change
 from droopcert.core.errors import InputError, listed, placed
 from droopcert.core.feeder import Feeder
-from droopcert.core.nameplate import Nameplate
-from droopcert.core.names import Names
+from droopcert.core.nameplate import MOTOR, Nameplate
+from droopcert.core.names import Names, picked
 from droopcert.core.network import Network
 from droopcert.core.origin import Origin
 from droopcert.grid.circuit import branches_to_close, find_branches, loads_within
 from droopcert.grid.equivalent import case_of
 from droopcert.grid.reduction import changed, reduce
-from droopcert.simulation.events import Event
+from droopcert.simulation.events import TARGETS, Event
 from droopcert.simulation.starts import inverter_at
 
 
@@ -45,7 +46,7 @@ def switched_by(network: Network, change: Change) -> Switched:
 
 def topologies(network: Network, events: Sequence[Event], full: bool) -> dict[float, Switched]:
     """What holds from time 0, and from each time at which these sorted events switch something."""
-    switches = _Switches(network, full)
+    switches = _Switches(network, full, at_standstill(network, events))
     timeline = {0.0: switches.state()}
     for time, group in groupby(events, lambda event: event.time):
         together, before = list(group), switches.state()
@@ -56,7 +57,45 @@ def topologies(network: Network, events: Sequence[Event], full: bool) -> dict[fl
             if multiples := [event.value.real for event in together if event.kind == "close"]:
                 switches.pick_up(before, max(multiples))
             timeline[time] = switches.state()
+            switches.stop_dead_motors(before)
     return timeline
+
+
+def at_standstill(network: Network, events: Sequence[Event]) -> list[int]:
+    """The followers whose first event is their start."""
+    first: dict[int, str] = {}
+    for event in events if any(event.kind == "start" for event in events) else ():
+        with placed(event.place):
+            if _names_device(network, event) and (row := _follower(network, event)) is not None:
+                first.setdefault(row, event.kind)
+    return [row for row, kind in first.items() if kind == "start"]
+
+
+def _names_device(network: Network, event: Event) -> bool:
+    """A trip means a line, if any has that name."""
+    if event.kind != "trip":
+        return TARGETS[event.kind] == "bus"
+    return network.origin is not None and not network.origin.circuit.branch_lookup.matches(event.at)
+
+
+def _follower(network: Network, event: Event) -> int | None:
+    """The row that forms no grid which an event names: by its own name or by its element's, or else
+    by its bus. A source comes first, except in a start."""
+    rows = network.origin and network.origin.feeder.followers
+    is_source = Names(network.names, "bus", network.aliases).matches(event.at)
+    if not rows or (is_source and event.kind != "start"):
+        return None
+    table = rows.table
+    short = [name.split(".", 1)[-1] for name in table.stands_for]
+    for names in table.name, table.stands_for, short, table.bus:
+        found = Names(names, "device").matches(event.at)
+        found = [k for k in found if event.kind != "start" or table.kind[k] == MOTOR] or found
+        if len(found) > 1:
+            options = listed((table.labels[k] for k in found), len(found))
+            raise InputError(f"{event.at!r} could be any of {options}; give each its own name")
+        if found:
+            return found[0]
+    return None
 
 
 def _circuit_of(switched: Switched) -> Feeder:
@@ -67,7 +106,7 @@ def _circuit_of(switched: Switched) -> Feeder:
 class _Switches:
     """A line here is a branch of the feeder, or a line of a network that has no feeder."""
 
-    def __init__(self, network: Network, full: bool) -> None:
+    def __init__(self, network: Network, full: bool, idle: Sequence[int]) -> None:
         self._network, self._full = network, full
         self._normal = (
             np.ones(network.n_lines, dtype=bool)
@@ -79,7 +118,11 @@ class _Switches:
         self._islanded = False
         self._factor: dict[str, float] = {}
         """On the power of loads and generators, by name."""
+        self._off, self._started = set(idle), tuple[int, ...]()
+        """The followers that are disconnected, and `Change.started`."""
         none = np.zeros(network.n_inverters, dtype=complex)
+        if network.origin and (rows := network.origin.feeder.followers):
+            self._off |= set(rows.row[network.origin.circuit.voltage[rows.node] == 0].tolist())
         self._made = {self._key(): Switched(network, self._present.copy(), none)}
 
     def operate(self, event: Event) -> None:
@@ -87,13 +130,15 @@ class _Switches:
             if self._islanded or not self._network.stiff.size:
                 raise InputError("the network is already islanded; remove this event")
             self._islanded = True
-        elif event.kind == "close" or (event.kind == "trip" and not self._is_device(event.at)):
+        elif event.kind == "close" or (event.kind == "trip" and not self._is_device(event)):
             closes = event.kind == "close"
             lines = self._lines(event.at, closes)
             if (self._closed[lines] == closes).all():
                 state = "closed" if closes else "open"
                 raise InputError(f"line {event.at!r} is already {state} at {event.time:g} s")
             self._closed[lines] = closes
+        elif (row := _follower(self._network, event)) is not None or event.kind == "start":
+            self._operate_follower(row, event)
         elif (element := self._element(event.at)) is not None:
             self._require_full(f"to switch {element}")
             if (self._factor.get(element, 1) > 0) == (joins := event.kind == "join"):
@@ -106,6 +151,39 @@ class _Switches:
                 state = "has not left" if joins else "has already left"
                 raise InputError(f"the inverter at bus {event.at!r} {state} at {event.time:g} s")
             self._present[inverter] = joins
+
+    def _operate_follower(self, row: int | None, event: Event) -> None:
+        rows, starts = self._origin.feeder.followers, event.kind == "start"
+        kinds = rows.table.kind if rows else ()
+        if rows is None or row is None or (starts and kinds[row] != MOTOR):
+            motors = picked(rows.table.labels, np.array(kinds) == MOTOR) if rows else ()
+            remedy = f"Give it a row of the kind {MOTOR} in the inverter table"
+            if motors:
+                remedy = f"Name one of {listed(motors, len(motors))}"
+            raise InputError(f"{event.at!r} is no motor, so it cannot start. {remedy}.")
+        label = rows.table.labels[row]
+        self._require_full(f"to switch {label}")
+        if event.kind == "join":
+            remedy = "Use the event start" if kinds[row] == MOTOR else "It takes minutes to return"
+            raise InputError(f"{label} forms no grid, so it cannot join. {remedy}.")
+        if starts != (row in self._off):
+            state = "running" if starts else "off"
+            raise InputError(f"{label} is already {state} at {event.time:g} s")
+        self._off ^= {row}
+        self._started += (row,) * starts
+        for k in rows.parts[[row]].indices:
+            self._factor[rows.names[k]] = float(starts)
+
+    def stop_dead_motors(self, before: Switched) -> None:
+        """A motor that loses its supply drops out. None can start without one."""
+        if (origin := self._network.origin) is None or not (rows := origin.feeder.followers):
+            return
+        assert before.network.origin is not None
+        dead = set(rows.row[_circuit_of(self.state()).voltage[rows.node] == 0].tolist())
+        starting = self._started[len(before.network.origin.change.started) :]
+        for row in dead.intersection(starting):
+            raise InputError(f"{rows.table.labels[row]} has no supply, so it cannot start")
+        self._off |= dead
 
     def pick_up(self, before: Switched, multiple: float) -> None:
         """The loads that were dead `before` take this multiple of their power, or 1 if it is 0.
@@ -139,20 +217,22 @@ class _Switches:
                 out=tuple(np.flatnonzero(np.isin(origin.bus_of_row, buses[~self._present]))),
                 islanded=self._islanded,
                 scaled=key[-1],
+                started=self._started,
             )
             self._made[key] = switched_by(self._circuit, change)
         return self._made[key]
 
-    def _key(self) -> tuple[bytes, bytes, bool, tuple[tuple[str, float], ...]]:
+    def _key(self) -> tuple[Any, ...]:
         scaled = tuple(sorted(each for each in self._factor.items() if each[1] != 1))
-        return self._closed.tobytes(), self._present.tobytes(), self._islanded, scaled
+        switches = self._closed.tobytes(), self._present.tobytes(), self._islanded
+        return *switches, self._started, scaled
 
-    def _is_device(self, name: str) -> bool:
-        """Does a trip mean a device? A line of the same name comes first."""
-        origin = self._network.origin
-        if origin is None or origin.circuit.branch_lookup.matches(name):
+    def _is_device(self, event: Event) -> bool:
+        if not _names_device(self._network, event):
             return False
-        return bool(self._sources.matches(name)) or self._element(name) is not None
+        if self._sources.matches(event.at) or _follower(self._network, event) is not None:
+            return True
+        return self._element(event.at) is not None
 
     def _element(self, name: str) -> str | None:
         """The load or generator of the feeder that a name means, unless it means an inverter."""

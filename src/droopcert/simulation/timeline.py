@@ -18,7 +18,7 @@ from droopcert.grid.islands import outside
 from droopcert.grid.joining import join
 from droopcert.simulation.events import SWITCHING, TARGETS, Event, Events, checked_events
 from droopcert.simulation.starts import inverter_at
-from droopcert.simulation.switching import Switched, switched_by, topologies
+from droopcert.simulation.switching import Switched, at_standstill, switched_by, topologies
 
 _PHASES = re.compile(r"(.+?)(\.)([0-9](?:\.[0-9])*)")
 
@@ -60,7 +60,10 @@ class Timeline:
         self._powers = _Ramps([e for e in events if e.kind == "power"] + _profile_ramps(events))
         self.fed_at = self._powers.first
         """The first power event at each bus that has any."""
-        self.topologies = topologies(network, [e for e in events if e.kind in SWITCHING], full)
+        switching = [e for e in events if e.kind in SWITCHING]
+        self.idle = at_standstill(network, switching)
+        """The motors that wait for their start, by their rows among the followers."""
+        self.topologies = topologies(network, switching, full)
         """What holds from time 0, and from each time at which something is switched."""
         self.topologies |= {time: switched_by(network, one) for time, one in changes.items()}
         self._moved = summing(inverters_of(network, self._angles.first), network.n_inverters)

@@ -1,11 +1,11 @@
-"""What a script states of its storage, PV and generators. An engine's default is left out."""
+"""What a script states of its storage, PV, generators and motors, less the engine's defaults."""
 
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import NamedTuple
 
-from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, Nameplate
+from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, MOTOR, Nameplate
 from droopcert.io.opendss import engine
 from droopcert.io.opendss.engine import FLOATS, ElementBatch, Handle, lib
 
@@ -13,6 +13,7 @@ _PANEL_KW, _EFFICIENCY = 1, 3
 """Places among the state variables of a PVSystem."""
 _MACHINE = {"h": "inertia_s", "xd": "xd_pu", "xdp": "xd_transient_pu", "xdpp": "x_pu"}
 _GFM, _INVERTER_MODEL = 1, 7
+_WINDINGS = "purs puxs purr puxr puxm"
 
 
 def nameplates(
@@ -20,7 +21,8 @@ def nameplates(
 ) -> dict[str, Nameplate]:
     """By the element's full name, from the enabled elements of each class."""
     found = {}
-    for kind, read in ("Storage", _storage), ("PVSystem", _pv), ("Generator", _generator):
+    readers = {"Storage": _storage, "PVSystem": _pv, "Generator": _generator, "IndMach012": _motor}
+    for kind, read in readers.items():
         batch, properties = batches[kind], engine.classes()[kind.lower()]
         place = {each.name.replace("pct", "%"): k for k, each in enumerate(properties, 1)}
         floats, ints = cache(batch.floats), cache(batch.ints)
@@ -106,4 +108,28 @@ def _generator(unit: _Unit) -> Nameplate:
         rating=unit.stated("kva", "mva"),
         max_reactive=unit.stated("maxkvar"),
         min_reactive=unit.stated("minkvar"),
+    )
+
+
+def _motor(unit: _Unit) -> Nameplate:
+    """Its data sheet follows from its equivalent circuit, if the script gives any of that."""
+    inertia = (("inertia_s", unit.value("h")),) if unit.turn("h") else ()
+    plate, names = Nameplate(MOTOR, rating=unit.stated("kva"), machine=inertia), _WINDINGS.split()
+    stator, leakage, rotor, rotor_leakage, mutual = values = list(map(unit.value, names))
+    if not any(map(unit.turn, names)) or min(values) <= 0:
+        return plate
+
+    def impedance(slip: float) -> complex:
+        cage = complex(rotor / slip, rotor_leakage)
+        return complex(stator, leakage) + 1 / (1 / cage - 1j / mutual)
+
+    slip, high = 0.0, 1.0
+    for _ in range(50):  # Bisect for the slip of rated current.
+        middle = (slip + high) / 2
+        slip, high = (middle, high) if abs(impedance(middle)) > 1 else (slip, middle)
+    locked = impedance(1.0)
+    sheet = {"locked_rotor_pu": 1 / abs(locked), "locked_rotor_pf": locked.real / abs(locked)}
+    return plate._replace(
+        max_power=plate.rating * (impedance(high).real - stator) * (1 - high),
+        machine=(*inertia, *sheet.items(), ("slip_pct", 100 * high)),
     )

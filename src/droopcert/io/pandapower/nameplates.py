@@ -1,17 +1,20 @@
-"""What a net states of its storage and generators."""
+"""What a net states of its storage, generators and motors."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, Nameplate
+from droopcert.core.nameplate import GENSET, GRID_FOLLOWING, GRID_FORMING, MOTOR, Nameplate
 from droopcert.io.balanced import known_rating
 from droopcert.io.pandapower.net import ElementTable, Net
 
 _KINDS = {"storage": GRID_FORMING, "sgen": GRID_FOLLOWING, "gen": GENSET}
 _WEATHER = re.compile(r"pv|solar|photovolt|wind|\bw[pt]\b", re.IGNORECASE)
 """In the `type` of an sgen whose output is all that the sun or the wind gives."""
+_EFFICIENCY = 0.93
+"""Of a motor whose own is not given."""
 _UNLIMITED = 1e6
 """MW. pandapower's optimal power flow writes 1e9 for no limit."""
 
@@ -26,7 +29,28 @@ def nameplates(net: Net) -> dict[str, Nameplate]:
         for label, name, row in zip(table.labels, table.given_names, rows, strict=True):
             stated = dict(zip(columns, row, strict=True))
             found[label] = Nameplate(_KINDS[kind], name, kind == "storage", **stated)
-    return found
+    return found | dict(_motors(net["motor"]))
+
+
+def _motors(table: ElementTable) -> Iterator[tuple[str, Nameplate]]:
+    """The rating is the input at rated power. Without rated figures, the present ones stand in."""
+    factor, efficiency = (
+        np.where(table.optional(rated) > 0, table.optional(rated), table.optional(present))
+        for rated, present in (
+            ("cos_phi_n", "cos_phi"),
+            ("efficiency_n_percent", "efficiency_percent"),
+        )
+    )
+    # 100% is only pandapower's default.
+    output = factor * np.where(efficiency < 100, efficiency / 100, _EFFICIENCY)
+    shaft, current, ratio = (
+        known_rating(table.optional(k)) for k in ("pn_mech_mw", "lrc_pu", "rx")
+    )
+    rating = shaft / known_rating(output)
+    for k, (label, name) in enumerate(zip(table.labels, table.given_names, strict=True)):
+        locked = ("locked_rotor_pu", current[k]), ("locked_rotor_pf", np.sin(np.arctan(ratio[k])))
+        sheet = tuple((column, float(value)) for column, value in locked if value > 0)
+        yield label, Nameplate(MOTOR, name, rating=rating[k], max_power=shaft[k], machine=sheet)
 
 
 def _columns(kind: str, table: ElementTable) -> dict[str, Any]:

@@ -45,6 +45,8 @@ _USUAL = (
     _Usual("current_limit_pu", 0.1, 20, " pu", 100),
     _Usual("x_pu", 0.005, 2, " pu", 100),
     _Usual("r_pu", 0, 0.3, " pu", 100),
+    _Usual("locked_rotor_pu", 0, 25, " pu", 100),
+    _Usual("soft_limit_pu", 0, 10, " pu", 100),
     _Usual("soc_pct", 0.99, 100, "%", 100),
 )
 _MOST_PER_UNIT = 5
