@@ -215,13 +215,12 @@ def test_a_pandapower_motor_comes_through_the_starter_table(tmp_path):
     table, events = tmp_path / "table.csv", tmp_path / "events.csv"
     events.write_text("time,event,bus\n0.1,start,pump\n", encoding="utf-8")
     assert command("info", feeder, "--out", table).status == 0
-    assert pd.read_csv(table).rating_kva[1] == pytest.approx(55 / 0.85 / 0.94, rel=1e-3)
+    row = pd.read_csv(table).loc[1, ["rating_kva", "max_kw", "locked_rotor_pu", "locked_rotor_pf"]]
+    assert row.tolist() == pytest.approx([55 / 0.85 / 0.94, 55, 7, 0.3 / 1.09**0.5], rel=1e-3)
     options = "--islanded", "--inverters", table, "--events", events, "--until", 2, "--json"
     ran = command("simulate", feeder, *options)
     assert [motor["state"] for motor in ran.json["motors"]] == ["running"]
-    said = str(ran.json["notes"])
-    assert "locked_rotor_pf 0.2873, locked_rotor_pu 7" in said
-    assert "inertia_s 0.5, breakaway_pct 10, starter direct" in said
+    assert "inertia_s 0.5, breakaway_pct 10, starter direct" in str(ran.json["notes"])
 
 
 @pytest.mark.parametrize(

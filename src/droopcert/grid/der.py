@@ -88,15 +88,15 @@ def starter_table(feeder: Feeder) -> Inverters:
     usual: dict[str, Any] = {
         name: np.where(forming, value, getattr(table, name)) for name, value in _USUAL.items()
     }
-    machines = [dict(plate.machine) if plate.kind == GENSET else None for plate in plates]
-    own = {name: np.full(len(kind), np.nan) for each in machines for name in each or ()}
+    machines = [dict(plate.machine * (plate.kind in (GENSET, MOTOR))) for plate in plates]
+    own = {name: np.full(len(kind), np.nan) for each in machines for name in each}
     for row, machine in enumerate(machines):
-        if machine is not None:
+        if kind[row] == GENSET:
             x = machine.get("x_pu", min(_SUBTRANSIENT, machine.get("xd_transient_pu", 1) / 1.6))
             for name, value in (_USUAL_GENSET | {"impedance": x / _X_OVER_R + 1j * x}).items():
                 usual[name][row] = value
-            for name, value in machine.items():
-                own[name][row] = value
+        for name, value in machine.items():
+            own[name][row] = value
     own.pop("x_pu", None)
     for row, plate in enumerate(plates):
         for name, value in plate.curves * (plate.kind == GRID_FOLLOWING):
@@ -105,6 +105,9 @@ def starter_table(feeder: Feeder) -> Inverters:
         table,
         inertia=own.pop("inertia_s", table.inertia),
         own=own,
+        max_power=np.array(
+            [plate.max_power if plate.kind == MOTOR else np.nan for plate in plates]
+        ),
         bus=numbered(table.bus, "{} #{}"),
         name=table.unit,
         element=table.unit,

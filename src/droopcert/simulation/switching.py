@@ -81,12 +81,14 @@ def _names_device(network: Network, event: Event) -> bool:
 def _follower(network: Network, event: Event) -> int | None:
     """The row that forms no grid which an event names: by its own name or by its element's, or else
     by its bus. A source comes first, except in a start."""
-    rows = network.origin and network.origin.feeder.followers
+    if network.origin is None:
+        return None
+    rows = network.origin.feeder.followers
     is_source = Names(network.names, "bus", network.aliases).matches(event.at)
     if not rows or (is_source and event.kind != "start"):
         return None
     table = rows.table
-    short = [name.split(".", 1)[-1] for name in table.stands_for]
+    short = _short_names(network.origin.feeder, table.stands_for)
     for names in table.name, table.stands_for, short, table.bus:
         found = Names(names, "device").matches(event.at)
         found = [k for k in found if event.kind != "start" or table.kind[k] == MOTOR] or found
@@ -96,6 +98,11 @@ def _follower(network: Network, event: Event) -> int | None:
         if found:
             return found[0]
     return None
+
+
+def _short_names(feeder: Feeder, elements: Sequence[str]) -> list[str]:
+    """An element also answers to the file's own name for it, or to its name without its class."""
+    return [feeder.nameplates.get(n, Nameplate()).name or n.split(".", 1)[-1] for n in elements]
 
 
 def _circuit_of(switched: Switched) -> Feeder:
@@ -240,8 +247,7 @@ class _Switches:
             return None
         feeder = origin.feeder
         names = list(dict.fromkeys(feeder.loads.names))
-        # Each also answers to its name without its class, and to the file's own name for it.
-        short = [feeder.nameplates.get(n, Nameplate()).name or n.split(".", 1)[-1] for n in names]
+        short = _short_names(feeder, names)
         found = Names(names, "element").matches(name) or Names(short, "element").matches(name)
         meant = [names[k] for k in found]
         if len(meant) > 1:
