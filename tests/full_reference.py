@@ -277,21 +277,21 @@ class Reference:
             return self.eigenvalues()[0].real
         return np.log(np.abs(self.multipliers(pieces)[0])) * self.omega / np.pi
 
-    def metered(self, time, terminal):
-        """What a meter reads of each terminal's mean magnitude: it lags by half a cycle.
+    def metered(self, time, level, rest):
+        """What a meter reads of magnitudes that were at `rest`: it lags by half a cycle.
 
-        `terminal` and the answer have the times on their first axis, and a last axis of runs.
+        `level` and the answer have the times on their first axis, and a last axis of runs.
         """
-        level, lags = self.mean @ terminal, np.diff(time) * self.omega / np.pi
-        read = [self.mean @ self.at_rest.terminal + 0 * level[0]]
+        read, lags = [rest + 0 * level[0]], np.diff(time) * self.omega / np.pi
         for before, after, lag in zip(level, level[1:], lags, strict=False):
             slope = (after - before) / lag
             read.append(after - slope + (read[-1] - before + slope) * np.exp(-lag))
         return np.array(read)
 
-    def step(self, bus, power):
-        """For `run`: a step of this MW + j Mvar, drawn at the bus with this number."""
+    def step(self, bus, power, phase=0):
+        """For `run`: a step of this MW + j Mvar at the bus with this number, or at one `phase`."""
         nodes = (self.feeder.node_bus == bus) & (self.rest != 0)
+        nodes &= (phase == 0) | (self.feeder.node_phase == phase)
         current = np.zeros((len(nodes), 1), dtype=complex)
         current[nodes, 0] = (power / nodes.sum() / self.rest[nodes]).conj()
 
@@ -322,13 +322,14 @@ class Reference:
         assert np.isfinite(found.y).all()
         return Outputs(time, *self._solve(time, found.y, drawn)[1], found.y[:, -1])
 
-    def march(self, until, drawn, runs, thorough=False):
+    def march(self, until, drawn, runs, thorough=False, watch=None):
         """As `run`, for many runs at once, by an exponential Runge-Kutta rule of second order.
 
         `drawn(time)` has a column for each run, and the outputs have the shape (times, rows, runs).
         The `runs` are numbers, which say at what point of the ripple each begins. The steps
         grow from 1/16 ms, and are at most 0.5 ms until `FOLLOWED`. Then the ripple fades in one
         period, and the steps grow further. If `thorough`, it never fades and they stay at 1/4 ms.
+        `watch` is called with the terminals' voltages, as the circuit is solved for each time.
         """
         jacobian, points = self.jacobian(carrier=0), 7 * np.asarray(runs) % 16
         state, clock = self.orbit()[:, points], np.pi * points / 16
@@ -353,6 +354,8 @@ class Reference:
             for _ in range(count):
                 rate, slip, outputs = solve(time + 1e-12, state, clock)
                 seen.append((time, *outputs))
+                if watch:
+                    watch(outputs[1])
                 if time >= until:
                     return Outputs(*map(np.array, zip(*seen, strict=True)), state)
                 time, moved = time + step, first @ rate
