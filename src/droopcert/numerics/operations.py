@@ -108,7 +108,7 @@ class Operations:
         """The sizes of each curve's coefficients and of its kinks' slopes, real then imaginary."""
         terms, k = self.terms, self.terms.exponent
         third = _apart(terms.weight) * ~terms.kink * np.abs(k * (k - 1) * (k - 2)) / 6
-        slopes = _apart(terms.weight * k)[:, terms.kink]
+        slopes = _steepening(terms.taken(terms.kink))
         kinks = sparse.vstack([self._each[:, terms.kink] * part for part in slopes], format="csr")
         slope, bend = (_apart(part)[..., None] for part in self._series)
         steepest = float(np.ceil(np.abs(k).max(initial=2)))
@@ -128,6 +128,23 @@ class Operations:
         sizes = np.abs(np.r_[self.polars.weights.T.ravel(), self.curves.weights.T.ravel()])
         used = np.flatnonzero(sizes)
         return sparse.csr_array((sizes[used], (into[used], used)), (self.remainders, len(into)))
+
+
+def _steepening(kinks: PowerTerms) -> Floats:
+    """What each kink adds to the bound on its curve's slope, real then imaginary.
+
+    Straight kinks add only what raises the steepest slope so far, on either side.
+    """
+    found, distance = _apart(kinks.weight * kinks.exponent), np.abs(kinks.edge - 1)
+    straight = np.flatnonzero(kinks.exponent == 1)
+    straight = straight[np.lexsort((distance[straight], kinks.curve[straight]))]
+    for own in np.split(straight, np.flatnonzero(np.diff(kinks.curve[straight])) + 1):
+        if len(own) > 1:
+            edge = kinks.edge[own]
+            crossed = np.where(edge[:, None] < 1, edge[:, None] <= edge, edge[:, None] >= edge)
+            slope = (crossed & ((edge[:, None] < 1) == (edge < 1))) @ kinks.weight[own]
+            found[:, own] = np.diff(np.maximum.accumulate(_apart(slope), axis=1), prepend=0)
+    return found
 
 
 def _squares(wires: Wires, *factors: Complexes | complex) -> list[ProductTerms]:

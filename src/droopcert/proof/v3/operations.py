@@ -121,6 +121,9 @@ class _Curves(_Pairs):
 
     A kink term is continuous. Its slope is 0 until X reaches |edge − 1|, and at most
     |c k| (1 − X)^(−|k − 1|) from there. So it ≺ that slope times max(X − |edge − 1|, 0).
+
+    Kinks with k = 1 are taken together. Beyond one, their slope is the sum of the c that have been
+    crossed on its side. So each adds only what raises the largest such sum so far.
     """
 
     def __init__(self, table: Table, terms: Table, remainders: int) -> None:
@@ -131,6 +134,15 @@ class _Curves(_Pairs):
         bends = slopes * (k - 1.0) * 0.5 * ~kink
         self._slope, self._bend = map(self._by_curve.enclosed, (slopes * ~kink, bends))
         self._factors = _apart(slopes * kink + bends * (k - 2.0) / 3.0)
+        straight = kink & (terms["exponent"] == 1)
+        for curve in np.unique(terms["curve"][straight]).tolist():
+            own = np.flatnonzero(straight & (terms["curve"] == curve))
+            own = own[np.argsort(np.abs(terms["edge"][own] - 1), kind="stable")]
+            edge, below = terms["edge"][own], terms["edge"][own] < 1
+            crossed = np.where(below[:, None], edge[:, None] <= edge, edge[:, None] >= edge)
+            slope = Ball(1.0 * (crossed & (below[:, None] == below))) @ terms["weight"][own]
+            steepest = np.maximum.accumulate(_apart(slope), axis=1)
+            self._factors[:, own] = np.diff(steepest, axis=1, prepend=0)
         self._powers = np.where(kink, (k - 1.0).size, np.maximum(k.size, 1))[:, None]
 
     def _coefficients(self) -> dict[tuple[str, str], Number]:
