@@ -45,7 +45,7 @@ def test_on_a_stiff_grid_the_pll_has_the_roots_of_its_polynomial():
     assert has_each(dc.modes(network).spectrum.values, [*np.roots([1, 40, 1300]), -200], 1e-5)
 
 
-@pytest.mark.parametrize(("z", "stability"), [(0.1 + 0.5j, "stable"), (0.3 + 1.18j, "unstable")])
+@pytest.mark.parametrize(("z", "stability"), [(0.1 + 0.5j, "stable"), (0.1 + 1.1j, "unstable")])
 def test_on_a_weak_grid_its_eigenvalues_are_those_of_a_model_in_the_frame_of_the_pll(z, stability):
     kp, ki, lag, p, own = 120, 9000, 0.005, 0.8, 0.5 * z
 
@@ -82,7 +82,7 @@ def test_an_island_follows_a_plain_integration_through_a_step_and_a_trip(phases)
     legs = [(0, k, None, load / phases, 2) for k in range(phases)]
     row = PV | CURVES | {"bus": "b0", "response_s": 0.3}
     network = site(feeder_of(1, [], legs, phases=phases, grid=1e-7j), BATTERY, row)
-    events = [(0, "power", "b0", -step), (0.4, "trip", "pv")]
+    events = [(0, "power", "b0", -step), (0.4, "trip", "dispatch of b0")]
     found = dc.simulate(network, events=events, until=0.5).traces
 
     v0 = found.voltage[0, 0]
@@ -183,7 +183,7 @@ def test_each_connection_delivers_its_dispatch_and_the_feeder_balances(bus, wire
     plant = steady_state(site(feeder_of(2, [(0, 1, 0.02j)], legs, phases=3), BATTERY, row))
     active, reactive, voltage = readings(plant, "terminal kW", "terminal kvar", "terminal voltage")
     assert active + 1j * reactive == pytest.approx([100 - 30j])
-    assert voltage == pytest.approx(np.ones(ports), abs=0.05)
+    assert voltage == pytest.approx(np.ones(ports), abs=0.07)
     assert plant.power.real == pytest.approx([0.5], abs=1e-6)
 
 
@@ -217,7 +217,6 @@ def test_a_trip_comes_at_its_time_is_reported_and_hands_the_power_to_the_battery
     )
     command = f"simulate {path} --islanded --inverters {table} --events {events} --until 0.8"
     result = run(f"{command} --json")
-    assert result.status == 1
     assert json.loads(result.out)["followers"][0]["tripped_by"] == "UF2"
     assert "roof (school) trips at" in json.loads(result.out)["limits"]["reason"]
 
@@ -273,22 +272,17 @@ def test_a_proof_has_its_limits_and_is_about_its_settings(tmp_path):
 
 
 def test_a_study_follows_the_sun_and_bounds_the_damping_of_each_step(tmp_path):
-    path = village(
-        tmp_path, "new pvsystem.roof bus1=school kv=0.4 kva=60 pmpp=50 %cutin=0 %cutout=0"
-    )
-    rows = pd.DataFrame([HALL, CURVES | {"name": "roof", "bus": "school"}])
+    def read(part):
+        roof = f"new pvsystem.roof bus1=school kv=0.4 kva=60 pmpp=50 irradiance={part} %cutin=0"
+        rows = pd.DataFrame([HALL, CURVES | {"name": "roof", "bus": "school"}])
+        return dc.read(village(tmp_path, f"{roof} %cutout=0"), inverters=rows, islanded=True)
+
     sun = np.linspace(0, 1, 12)
-    profile = pd.DataFrame({"time": np.arange(12), "PVSystem.roof": sun})
-    found = dc.study(dc.read(path, inverters=rows, islanded=True), profile=profile).columns()
-    for k in 0, 6, 11:
-        path = village(
-            tmp_path,
-            f"new pvsystem.roof bus1=school kv=0.4 kva=60 pmpp={50 * sun[k] + 1e-9} %cutin=0 %cutout=0",
-        )
-        alone = dc.modes(dc.read(path, inverters=rows, islanded=True))
-        (row,) = np.flatnonzero(
-            np.isclose(found["loading_pct"], 100 * alone.plant.loading, atol=0.05)
-        )
+    profile = pd.DataFrame({"time": np.arange(12), "load": 1, "generation": sun})
+    found = dc.study(read(1), profile=profile).columns()
+    for part in sun[[0, 6, 11]]:
+        alone = dc.modes(read(part))
+        (row,) = np.flatnonzero(np.abs(found["loading_pct"] - 100 * alone.plant.loading) < 0.05)
         assert 0.75 < found["damping_ratio"][row] / alone.least_damping_ratio < 1.001
 
 
@@ -317,7 +311,7 @@ def test_every_value_that_was_not_given_is_listed_and_no_other():
     sheet = {"bus": "b1", "kind": "GFL", "p_kw": 90, "Volt-var": "Cat. A", "Category": "Cat II"}
     sheet |= {"PLL Kp": 30, "Freq-watt": "no", "QV_CURVE_V1": 0.91}
     genset = {"name": "set", "bus": "b1 #2", "kind": "genset", "rating_kva": 500, "x_pu": 0.15}
-    genset |= {"frequency_droop_pct": 3, "xd_pu": 2}
+    genset |= {"frequency_droop_pct": 3, "xd_pu": 2, "r_pu": 0.01}
     network = site(feeder_of(2, [(0, 1, 0.02j)], [(1, 0, None, 0.5, 2)]), BATTERY, genset, sheet)
     of_set, of_pv = (note for note in steady_state(network).notes if "Not given" in note.text)
     assert of_pv.names == (

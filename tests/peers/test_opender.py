@@ -65,15 +65,18 @@ def test_each_trip_setting(opender, category):
 
 @pytest.mark.parametrize(
     ("step", "volt_var", "moves"),
-    [(-0.4j, "B", 25j), (-0.4j, "A", 8j), (0.42j, "B", -25j - 10), (0.6, "B", -8)],
+    [(-0.4j, "B", 25j), (-0.4j, "A", 8j), (0.68j, "B", -30j - 10), (0.6, "B", -8)],
 )
 def test_the_curves_in_time(opender, step, volt_var, moves):
-    found = dc.simulate(network_of(volt_var=volt_var), events=[(0.1, "power", "b1", step)], until=6)
+    """The load changes slowly. OpenDER takes its output anew each time the frequency leaves the
+    dead band, as it would in the PLL's swing after a step."""
+    network = network_of(volt_var=volt_var)
+    found = dc.simulate(network, events=[(0.1, "power", "b1", step, 1)], until=6)
     times, theirs, trip = replayed(opender, found, volt_var=volt_var)
     active, reactive = (found.traces.others[f"terminal {unit}"][1][:, 0] for unit in ("kW", "kvar"))
     ours = np.interp(times, found.time, active + 1j * reactive)
     assert (trip, found.trips) == (None, ())
-    assert ours[times > 0.3] == pytest.approx(theirs[times > 0.3], abs=0.5)
+    assert ours == pytest.approx(theirs, abs=0.3)
     change = ours[-1] - ours[0]
     assert change.real * moves.real >= moves.real**2
     assert change.imag * moves.imag >= moves.imag**2
