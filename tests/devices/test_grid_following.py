@@ -82,7 +82,7 @@ def test_an_island_follows_a_plain_integration_through_a_step_and_a_trip(phases)
     legs = [(0, k, None, load / phases, 2) for k in range(phases)]
     row = PV | CURVES | {"bus": "b0", "response_s": 0.3}
     network = site(feeder_of(1, [], legs, phases=phases, grid=1e-7j), BATTERY, row)
-    events = [(0, "power", "b0", -step), (0.4, "trip", "dispatch of b0")]
+    events = [(0, "power", "b0", -step), (0.4, "trip", "pv")]
     found = dc.simulate(network, events=events, until=0.5).traces
 
     v0 = found.voltage[0, 0]

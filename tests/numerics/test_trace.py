@@ -8,7 +8,7 @@ import pytest
 from droopcert.core.voltage_law import CURRENT, IMPEDANCE, POWER, Curve, VoltageLaw
 from droopcert.devices.load import LoadGroups
 from droopcert.numerics import curves, operations
-from droopcert.numerics.curves import Polyline
+from droopcert.numerics.curves import Centred, Polyline
 from droopcert.numerics.tape import Tape
 from droopcert.numerics.trace import Variables, curve, polar, where
 
@@ -223,3 +223,21 @@ def test_a_polyline_may_repeat_a_point_but_not_turn_back_or_jump():
     for last in (0.95, 0.5), (1.0, 0.5), (np.nan, 0.0):
         with pytest.raises(ValueError, match="left to right"):
             Polyline((0.9, 1.0), (1.0, 0.0), last)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_kinks_of_a_polyline_are_bounded_by_its_steepest_slope_so_far(seed, centred):
+    rng = np.random.default_rng(seed)
+    line = Polyline(*zip(np.sort(rng.uniform(0.6, 1.4, 5)), rng.uniform(-1, 1, 5), strict=True))
+    law, tape = Centred(line) if centred else line, Tape(1)
+    x = 1.0 + Variables(np.zeros((1, 1)), tape=tape)[np.zeros((1, 1), dtype=int)]
+    outputs, signals, operations = tape.split(curve(law, x).record((1, 1)).ravel())
+    (linear, weight), change = outputs.toarray()[0], np.linspace(0, 0.5, 501)
+    bound = abs(weight) * operations.beyond(abs(signals[0, 0]) * change[None])[0]
+    rests = [
+        line(1 + side * change) - line(np.ones(1)) - linear * side * change for side in (1, -1)
+    ]
+    steepest = np.maximum.accumulate(np.abs(np.diff(rests)).max(axis=0))
+    assert (np.diff(bound) >= steepest - 1e-12).all()
+    assert (bound[1:] <= np.cumsum(steepest) + 2 * steepest.max() + 1e-12).all()

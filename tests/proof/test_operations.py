@@ -34,11 +34,12 @@ def random_case(rng):
         polars=pairs(2),
         curves=pairs(4) | {"scaled": rng.random(4) < 0.5, "reach": np.full(4, 0.8)},
         curve_terms={
-            "curve": rng.integers(4, size=6),
-            "kink": rng.random(6) < 0.4,
-            "edge": rng.uniform(0.8, 1.2, 6),
-            "exponent": rng.choice([-4.5, -2, -1, -0.3, 0.5, 1, 2, 3, 6.5], 6),
-            "weight": factors(6) + 1j * factors(6),
+            # The last six are straight kinks, which are bounded together.
+            "curve": np.r_[rng.integers(4, size=6), rng.integers(2, size=6)],
+            "kink": np.r_[rng.random(6) < 0.4, [True] * 6],
+            "edge": np.r_[rng.uniform(0.8, 1.2, 6), rng.choice([0.9, 0.97, 1, 1.03, 1.06], 6)],
+            "exponent": np.r_[rng.choice([-4.5, -2, -1, -0.3, 0.5, 1, 2, 3, 6.5], 6), np.ones(6)],
+            "weight": factors(12) + 1j * factors(12),
         },
     )
 
@@ -56,7 +57,7 @@ def remainders(case, y):
                 m, change, slope = np.hypot(1 + a, b), 0j * a, 0
                 for curve, kink, edge, power, c in zip(*case.curve_terms.values(), strict=True):
                     if curve == k and kink:
-                        change += c * (m**power - edge**power) * ((m - edge) * (edge - 1) > 0)
+                        change += c * (m**power - edge**power) * ((m > edge) == (edge >= 1))
                     elif curve == k:
                         change, slope = change + c * (m**power - 1), slope + c * power
                 value = change * (1 + a + 1j * b if table["scaled"][k] else 1) - slope * a

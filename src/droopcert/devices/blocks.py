@@ -4,7 +4,8 @@ import numpy as np
 
 from droopcert.core.arrays import Floats
 from droopcert.devices.device import Terminal
-from droopcert.numerics.trace import Traced, Value, where
+from droopcert.numerics.curves import Centred, Polyline
+from droopcert.numerics.trace import Traced, Value, curve, where
 
 _UNWINDING = 0.01
 """Seconds. A limited state is drawn back to its limit with this time constant."""
@@ -30,6 +31,11 @@ def delay(time: Floats, state: Value, slope: Value, signal: Value) -> tuple[Valu
     """e^(−s `time`), as its Padé approximant of order 2, which has two states."""
     inverse = 1 / np.where(time > 0, time, np.inf)
     return signal - slope, slope * inverse, (12 * (signal - state) - 6 * slope) * inverse
+
+
+def crossed(terminal: Terminal, line: Polyline, signal: Value) -> Value:
+    """A curve whose kinks any sizeable step crosses, which a proof bounds better as `Centred`."""
+    return curve(Centred(line) if terminal.proving else line, signal)
 
 
 def limited(terminal: Terminal, state: Value, low: Floats, high: Floats) -> tuple[Value, Value]:

@@ -40,6 +40,8 @@ class Terminal(NamedTuple):
     for it, and so has a balanced model, whose one conductor stands for three."""
     saturates: bool = False
     """It is in a simulation, where the `limited` block acts."""
+    proving: bool = False
+    """It is a follower in a certificate, where the `crossed` block has a slope of its own."""
     phase: Any = 1.0
     """For a `Follower`, each port's direction in the positive sequence: 1, a² and a."""
 

@@ -16,6 +16,7 @@ from droopcert.core.inverters import PARAMETERS, Inverters
 from droopcert.core.limits import CURRENT_LIMITER, TERMINAL_VOLTAGE, Bound, Limit, Trip
 from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.parameters import Allowed, Parameter
+from droopcert.devices.blocks import crossed
 from droopcert.devices.device import Response, Role, State, Terminal, setting
 from droopcert.devices.follower import Follower
 from droopcert.numerics.curves import Polyline, Power
@@ -251,12 +252,12 @@ class GridFollowing(Follower):
             "sensed": (size - x.sensed) / (_SOONER * self.current_lag),
         }
         if self.frequency_watt.any():
-            droop = curve(self._frequency_watt(x), hertz)
+            droop = crossed(terminal, self._frequency_watt(x), hertz)
             rates["active"] = _towards(droop, x.active, self.droop_time)
         if self.volt_watt.any() or self._regulates.any():
             rates["measured"] = (terminal.mean(abs(terminal.voltage)) - x.measured) * self._hertz
             rates["ceiling"] = _towards(curve(self._volt_watt, x.measured), x.ceiling, self.watt_time)
-            rates["reactive"] = _towards(curve(self._volt_var, x.measured), x.reactive, self.var_time)
+            rates["reactive"] = _towards(crossed(terminal, self._volt_var, x.measured), x.reactive, self.var_time)
         return Response(rates, readings={FREQUENCY: hertz, _ASKED: asked, "dispatch": x.loading})
 
     def limits(self) -> list[Bound]:

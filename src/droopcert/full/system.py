@@ -117,6 +117,11 @@ class Model:
         devices = [Rows(rows, device.scaled(factor)) for rows, device in self.devices]
         return self.of(self.circuit, devices, absolute=self.absolute)
 
+    def for_proof(self) -> Self:
+        """The same function F, with the linear part that `Terminal.proving` asks for."""
+        banks = [replace(b, terminal=b.terminal._replace(proving=True)) for b in self.followers]
+        return type(self)(self.circuit, self.sources, followers=banks) if banks else self
+
     def with_carrier(self, carrier: complex) -> Self:
         """The linear model at one instant of the ripple, as `Terminal.carrier` gives it."""
         other = copy(self)

@@ -108,6 +108,35 @@ class Polyline:
         )
 
 
+class Centred:
+    """A polyline whose linear part is midway between its least and its greatest slope.
+
+    That is not its derivative, so it serves only a proof. What is left then has at most half of
+    the range of slopes, wherever the argument goes, and has a kink at the steady state itself.
+    """
+
+    def __init__(self, line: Polyline) -> None:
+        self._line = line
+        self._middle = (line._slopes.min(-1, initial=0) + line._slopes.max(-1, initial=0)) / 2
+
+    def __call__(self, x: Floats) -> Floats:
+        return self._line(x)
+
+    def slope(self, x: Floats) -> Floats:
+        return self._middle + 0 * x
+
+    def terms(self, x: Floats) -> PowerTerms:
+        exact, ones = self._line.terms(x), np.ones(x.size)
+        middle, rest = self.slope(x) * x, (self._line.slope(x) - self.slope(x)) * x
+        parts = [exact.taken(exact.kink)[:-1]] + [
+            (np.arange(x.size), ones * kink > 0, ones * edge, ones, weight.ravel())
+            for kink, edge, weight in ((0, 1, middle), (1, 1, rest), (1, np.nextafter(1, 0), rest))
+        ]
+        return _varying(
+            PowerTerms._make([*map(np.concatenate, zip(*parts, strict=True)), exact.reach])
+        )
+
+
 def piecewise_terms(
     curve: Ints, edges: Floats, exponent: Floats, weight: Complexes, reach: Floats
 ) -> PowerTerms:

@@ -89,9 +89,14 @@ class Operations:
         change = a + b**2 / 2 + rest
         growth = _over(1 - change)
         past = change[terms.curve[terms.kink]] - np.abs(terms.edge[terms.kink] - 1)[:, None]
-        kinked = (kinks @ np.maximum(past, 0)).reshape(2, *a.shape)
+        # Only a kink that is not straight grows steeper.
+        bent = (terms.exponent != 1)[terms.kink, None]
+        past = np.maximum(past, 0) * np.where(bent, growth[terms.curve[terms.kink]], 1) ** (
+            steepest + 1
+        )
+        kinked = (kinks @ past).reshape(2, *a.shape)
         higher = slope * rest + bend * (change - a) * (change + a)
-        higher += (third * change**3 + kinked * growth) * growth**steepest
+        higher += third * change**3 * growth**steepest + kinked
         whole = (higher + slope * b**2 / 2 + bend * a**2) * self.scaled[:, None]
         found = higher + a * whole + b * whole[::-1]
         return np.where(change < terms.reach[:, None], found, np.inf)

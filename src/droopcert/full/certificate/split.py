@@ -43,10 +43,11 @@ class SplitModel:
     """
 
     def __init__(self, plant: Plant, requirements: Requirements) -> None:
-        self.plant, self.model, self.criteria = plant, plant.model, requirements.criteria
-        model, assembly = plant.model, plant.model.assembly
+        self.plant, self.criteria = plant, requirements.criteria
+        self.model = model = plant.model.for_proof()
+        assembly = model.assembly
         model.require_steady()
-        limits = _to_prove(model, requirements.limits(plant))
+        limits = _to_prove(plant.model, requirements.limits(plant))
         rows, places, is_complex, quantities = assembly.limited(limits)
         self._ripple, rippling = Ripple.of(model), limits.quantity[rows] == "frequency"
         rippling &= ~limits.settled[rows] & bool(self._ripple)
