@@ -113,7 +113,8 @@ def trial(seed, factor=1.0, drawn=detailed):
     """
     plant, requirements = drawn(seed)
     (buses, phases), waveforms = places(plant, seed), (seed + seed // len(TESTED)) % 3 == 0
-    found = evaluate(plant, requirements, buses=buses, phases=phases, waveforms=waveforms)
+    at = tuple(zip(buses.tolist(), phases.tolist(), strict=True))
+    found = evaluate(plant, replace(requirements, at=at), waveforms=waveforms)
     if found.reason:
         return np.nan, f"not certified: {found.reason}"
     circuit, order = Evaluation(plant, requirements), np.argsort(found.steps.size)
