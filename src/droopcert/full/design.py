@@ -46,7 +46,7 @@ def design_full(
 
     @lru_cache(4)
     def checked(factor: float) -> FullResult:
-        return check_full(at(factor), requirements, step)
+        return check_full(at(factor), requirements, step, simulated=False)
 
     def learns(factor: float) -> bool:
         nonlocal watched

@@ -82,7 +82,7 @@ class StepTrials:
     def utilisation(self, k: int, size: float) -> float:
         """The largest part that a step takes of the room between the steady state and any limit.
 
-        It is infinite if the run does not settle, or fails in a way that has no measure.
+        It is infinite if the run does not settle, a device trips, or a failure has no measure.
         """
         plant, criteria, integrator = self._plant, self._requirements.criteria, self._integrator
         if abs(size) > self._deliverable[k]:
@@ -97,7 +97,7 @@ class StepTrials:
         rest, use = feeder.readings() if feeder else {}, 0.0
         try:
             for samples in simulator.follow(span):
-                if samples > _MOST_SAMPLES or integrator.latest.network is not plant.network:
+                if samples > _MOST_SAMPLES or simulator.protection.tripped:
                     return math.inf
                 if feeder and simulator.now >= min(SUSTAINED, span.end):
                     use = max(use, self._of_criteria(rest, feeder.readings()))

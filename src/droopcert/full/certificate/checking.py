@@ -5,6 +5,7 @@ from collections.abc import Callable
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.uncovered import uncovered
+from droopcert.full.certificate.unproved import with_simulated
 from droopcert.full.evaluation import evaluate
 from droopcert.full.modes import full_modes
 from droopcert.full.plant import Plant
@@ -15,10 +16,13 @@ def check_full(
     requirements: Requirements,
     step: float | None = None,
     progress: Callable[[float], object] | None = None,
+    *,
+    simulated: bool = True,
 ) -> FullResult:
     """The largest step at every live bus, or at the places that the requirements name.
 
-    With a `step` in MW, "certified" means that all of them take it.
+    With a `step` in MW, "certified" means that all of them take it. Where the proof's own bound
+    ends first, the step is also `simulated`.
     """
     modes, wanted = full_modes(plant), step or 0.0
     found = evaluate(
@@ -31,7 +35,7 @@ def check_full(
         progress=progress,
     )
     certified = 0.0 if found.reason else wanted or found.least_step
-    return FullResult(
+    result = FullResult(
         verdict=found.verdict(wanted),
         reason=found.reason,
         modes=modes,
@@ -45,3 +49,5 @@ def check_full(
         if requirements.criteria
         else uncovered(plant, requirements, found.steps, certified),
     )
+    only_the_step = not (found.steady_state or found.modes)
+    return with_simulated(result, only_the_step) if simulated else result

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from droopcert.core.criteria import KEYS
 from droopcert.core.errors import InputError, InternalError
 from droopcert.core.rounding import round_down
 from droopcert.core.view import Viewable
@@ -68,9 +69,8 @@ class StepStress(Viewable):
     def finding(self) -> str:
         if math.isinf(self.bound):
             return f"no limit is exceeded at {_FURTHEST} times that"
-        what = (
-            "does not settle" if self.limited_by == SETTLING else f"exceeds the {self.limited_by}"
-        )
+        what = f"{'fails' if self.limited_by in KEYS else 'exceeds the'} {self.limited_by}"
+        what = "does not settle" if self.limited_by == SETTLING else what
         how = "adding" if self.bound > 0 else "dropping"
         return f"{how} {float(f'{abs(1000 * self.bound):.4g}'):,g} kW {what}"
 
@@ -88,29 +88,47 @@ class StepStress(Viewable):
 def stress_full(
     result: FullResult, progress: Callable[[float], object] | None = None
 ) -> StepStress:
-    """Raises `InternalError` if the step that is proved violates a limit."""
+    """Raises `InternalError` if the step that is proved, in either direction, violates a limit.
+
+    A criterion that the steady state fails is left out.
+    """
     if not result.step > 0:
         raise InputError(f"there is no proved step to put to the test, since {result.reason}.")
     plant, requirements, step = result.plant, result.requirements, result.step
-    bus = plant.feeder.bus_names[result.steps.buses[np.argmin(result.steps.size)]]
+    steps, k = result.steps, int(np.argmin(result.steps.size))
+    bus, options = (
+        steps.names(plant.feeder)[k],
+        requirements.bands | {"criteria": requirements.criteria},
+    )
     until = max(_TIME_CONSTANTS / -result.eigenvalue.real, 0.1)
 
     def run(size: float) -> Run:
         load = Event(0.0, "power", bus, -size * requirements.current.conjugate())
-        return simulate(plant, events=[load], until=until, **requirements.bands)
+        return simulate(plant, events=[load], until=until, **options)
+
+    at_rest = run(0.0).utilisation() if requirements.criteria else {}
+    left_out = {limit for limit, use in at_rest.items() if use > 1}
+
+    def nearest(run: Run) -> tuple[str, float]:
+        """The limit of which a run uses most, and that part."""
+        uses = (pair for pair in run.utilisation().items() if pair[0] not in left_out)
+        limit, use = max(uses, key=lambda pair: pair[1])
+        if use <= 1 and (run.outcome is Outcome.COLLAPSED or run.failed):
+            return SETTLING, 2.0
+        return str(limit), use
 
     @cache
     def excess(size: float) -> float:
         if progress is not None:
             progress(min(excess.cache_info().currsize / 12, 0.95))
-        return _nearest(run(size))[1] - 1
+        return nearest(run(size))[1] - 1
 
     bound = math.inf
-    for sign in (1, -1):
-        if excess(low := sign * step) > 0:
+    for sign, side in (1, steps.up), (-1, steps.down):
+        if excess(low := sign * min(side.size[k], _FURTHEST * step)) > 0:
             raise InternalError(
                 f"a step of {1000 * low:.6g} kW at bus {bus} is certified, and in simulation it "
-                f"fails on {_nearest(run(low))[0]}"
+                f"fails on {nearest(run(low))[0]}"
             )
         while abs(low) < min(abs(bound), _FURTHEST * step):
             high = sign * min(1.5 * abs(low), abs(bound))
@@ -119,13 +137,5 @@ def stress_full(
                 break
             low = high
     shown = run(step if math.isinf(bound) else bound)
-    limit = "" if math.isinf(bound) else _nearest(shown)[0]
+    limit = "" if math.isinf(bound) else nearest(shown)[0]
     return StepStress(bus=bus, step=step, bound=bound, limited_by=limit, run=shown)
-
-
-def _nearest(run: Run) -> tuple[str, float]:
-    """The limit of which a run uses most, and that part."""
-    limit, use = max(run.utilisation().items(), key=lambda pair: pair[1])
-    if use <= 1 and (run.outcome is Outcome.COLLAPSED or run.failed):
-        return SETTLING, 2.0
-    return str(limit), use

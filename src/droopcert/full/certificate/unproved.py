@@ -1,0 +1,69 @@
+"""What simulation says of the steps that the proof does not reach. It changes no verdict."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from droopcert.core.arrays import Bools, Ints
+from droopcert.devices.genset import Genset
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.certificate.steps import LOAD_MODEL, NONLINEARITY, kilowatts
+from droopcert.full.simulated_step import StepTrials
+
+_MOST, _MOST_WITHOUT_CRITERIA = 20, 4
+"""With more buses to simulate than this, only the weakest are, unless they were asked for."""
+_RESOLUTION = 1.02
+"""A step that is this much beyond the simulated one has failed, or one before it has."""
+
+
+def with_simulated(result: FullResult, only_the_step: bool) -> FullResult:
+    """With `Steps.simulated`. If `only_the_step` that was asked for stands between the feeder and
+    its certificate, that step is tried too, at every bus where it is not proved."""
+    plant, steps, wanted = result.plant, result.steps, result.wanted or 0.0
+    genset = any(isinstance(device, Genset) for _, device in plant.devices)
+    sought = genset | np.isin(steps.limited_by, [NONLINEARITY, LOAD_MODEL])
+    chosen, order = _chosen(result, sought), np.argsort(steps.size, kind="stable")
+    unproved = order[steps.size[order] < wanted * only_the_step]
+    if len(unproved) > _MOST and not result.requirements.at:
+        unproved = unproved[:0]
+    if not (rows := np.union1d(chosen, unproved)).size:
+        return result
+    trials = StepTrials(plant, result.requirements, steps.buses[rows], steps.phase[rows])
+    place, simulated = {row: k for k, row in enumerate(rows.tolist())}, steps.simulated.copy()
+    for row in chosen.tolist():
+        simulated[row] = trials.largest(place[row], steps.up.size[row], steps.down.size[row])
+    passes: bool | None = None
+    if (_RESOLUTION * simulated < wanted).any():
+        passes = False
+    elif len(unproved):
+        passes = all(trials.passes(place[row], wanted) for row in unproved.tolist())
+    said = f". In simulation {kilowatts(wanted):,g} kW passes wherever it is not proved"
+    return replace(
+        result,
+        reason=result.reason + said * bool(passes),
+        steps=replace(steps, simulated=simulated),
+        passes_in_simulation=passes,
+        unsimulated=int(sought.sum()) - len(chosen),
+    )
+
+
+def _chosen(result: FullResult, sought: Bools) -> Ints:
+    """From the weakest up, so that each search starts near the last one's answer."""
+    steps = result.steps
+    order = np.flatnonzero(sought)[np.argsort(steps.size[sought], kind="stable")]
+    most = _MOST if result.requirements.criteria else _MOST_WITHOUT_CRITERIA
+    if len(order) <= most or result.requirements.at:
+        return order
+    return np.union1d(order[:1], order[_on_primary(result)[order]][:1])
+
+
+def _on_primary(result: FullResult) -> Bools:
+    """The steps at the voltage level that has the most buses with all of their phases."""
+    feeder, wiring, buses = result.plant.feeder, result.plant.ports.wiring, result.steps.buses
+    phases = np.bincount(feeder.node_bus, wiring.supplied)[buses]
+    level = np.round(
+        np.log(wiring.level[np.unique(feeder.node_bus, return_index=True)[1]][buses]), 1
+    )
+    whole = phases == phases.max()
+    levels, counts = np.unique(level[whole], return_counts=True)
+    return np.asarray(whole & (level == levels[counts.argmax()]))
