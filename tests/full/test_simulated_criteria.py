@@ -251,6 +251,33 @@ def test_the_simulated_step_passes_and_one_a_little_larger_fails(network, requir
     assert trials.runs < 14
 
 
+@pytest.mark.slow
+def test_a_step_that_only_simulation_supports_is_not_certified():
+    network = mixed(0)
+    few = dc.check(network, at="b2")
+    (proved,), (found,) = few.steps.size, few.steps.simulated
+    assert 1.02 * proved < found
+    assert few.columns()["simulated_kw"] == [pytest.approx(1000 * found)]
+    result = dc.check(network, at="b2", step=(proved + found) / 2)
+    assert (result.certified, result.passes_in_simulation) == (False, True)
+    assert "In simulation" in result.reason
+    beyond = dc.check(network, at="b2", step=1.05 * found)
+    assert (beyond.passes_in_simulation, "In simulation" in beyond.reason) == (False, False)
+
+
+@pytest.mark.slow
+def test_of_many_buses_the_weakest_is_simulated_and_the_result_says_so():
+    result = dc.check(mixed(0, buses=6))
+    assert np.flatnonzero(result.steps.simulated > 0).tolist() == [result.steps.size.argmin()]
+    assert "simulated at 1 of 6 buses" in result.notes[-1].text
+
+
+def test_stress_reaches_a_criterion_just_beyond_the_proved_step(island):
+    found = dc.stress(dc.check(island, criteria="ansi", at="shed.2"))
+    assert (found.bus, found.limited_by in ANSI.limits) == ("shed.2", True)
+    assert 0.85 < found.ratio < 1
+
+
 def test_a_step_on_one_phase_stops_where_the_engine_reaches_the_limit(island, tmp_path):
     """`Load.lv` is below the limit already, and is left out."""
     plant, criteria = steady_state(island), Criteria(settled_min_pu=0.99)

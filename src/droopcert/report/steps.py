@@ -220,10 +220,11 @@ def buses(result: FullResult, most: int | None) -> Section:
     if all(cells["simulated"][k] == "–" for k in order.tolist()):
         del cells["simulated"]
     rows = [tuple(column[k] for column in cells.values()) for k in order.tolist()]
-    said = (
-        "Where the proof's bound ends before a limit, the simulated step is given. It is no proof."
+    said = ["The simulated step passed in both directions. It is no proof."] * (
+        "simulated" in cells
     )
-    return Section(title, rows, tuple(cells), said * ("simulated" in cells))
+    said += [note.text for note in result.unsimulated]
+    return Section(title, rows, tuple(cells), " ".join(said))
 
 
 def requirements_document(
@@ -263,6 +264,7 @@ def document(result: FullResult, stress: StepStress | None = None) -> dict[str, 
             "inverter": result.plant.rows.labels[share.inverter] if share.inverter >= 0 else None,
             "element": share.element or None,
         },
+        "passes_in_simulation": result.passes_in_simulation,
         "stress": stress and records(stress.columns())[0],
         **full_modes.full_document(result.modes),
         "levels": levels.document(result),

@@ -65,8 +65,8 @@ class FullResult(Viewable):
     uncovered: tuple[Note, ...] = ()
     passes_in_simulation: bool | None = None
     """Does the `wanted` step, at every bus where it is not proved? None if that was not found."""
-    unsimulated: int = 0
-    """The buses whose step was to be simulated, and was not since they are too many."""
+    unsimulated: tuple[Note, ...] = ()
+    """Of the buses whose step was not simulated, since they are too many."""
 
     model = "full"
     method = METHOD
@@ -111,10 +111,8 @@ class FullResult(Viewable):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        text = f"The step is not simulated at {self.unsimulated:,} more buses. Name any with --at."
-        unsimulated = (Note("left out", text),) * bool(self.unsimulated)
         untested = self.plant.monitors.notes if self.requirements.criteria else self.uncovered
-        return untested + self.modes.notes + unrated_warning(self.plant.table) + unsimulated
+        return untested + self.modes.notes + unrated_warning(self.plant.table) + self.unsimulated
 
     def columns(self) -> dict[str, list[Any]]:
         """One row for each live bus, rounded down."""

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.core.arrays import Bools, Ints
+from droopcert.core.feeder import Note
 from droopcert.devices.genset import Genset
+from droopcert.full.certificate.levels import by_level
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.steps import LOAD_MODEL, NONLINEARITY, kilowatts
 from droopcert.full.simulated_step import StepTrials
@@ -38,12 +40,15 @@ def with_simulated(result: FullResult, only_the_step: bool) -> FullResult:
     elif len(unproved):
         passes = all(trials.passes(place[row], wanted) for row in unproved.tolist())
     said = f". In simulation {kilowatts(wanted):,g} kW passes wherever it is not proved"
+    left = (
+        f"The step is simulated at {len(chosen)} of {sought.sum():,} buses. Name others with --at."
+    )
     return replace(
         result,
         reason=result.reason + said * bool(passes),
         steps=replace(steps, simulated=simulated),
         passes_in_simulation=passes,
-        unsimulated=int(sought.sum()) - len(chosen),
+        unsimulated=(Note("left out", left),) * bool(len(chosen) < sought.sum()),
     )
 
 
@@ -54,16 +59,5 @@ def _chosen(result: FullResult, sought: Bools) -> Ints:
     most = _MOST if result.requirements.criteria else _MOST_WITHOUT_CRITERIA
     if len(order) <= most or result.requirements.at:
         return order
-    return np.union1d(order[:1], order[_on_primary(result)[order]][:1])
-
-
-def _on_primary(result: FullResult) -> Bools:
-    """The steps at the voltage level that has the most buses with all of their phases."""
-    feeder, wiring, buses = result.plant.feeder, result.plant.ports.wiring, result.steps.buses
-    phases = np.bincount(feeder.node_bus, wiring.supplied)[buses]
-    level = np.round(
-        np.log(wiring.level[np.unique(feeder.node_bus, return_index=True)[1]][buses]), 1
-    )
-    whole = phases == phases.max()
-    levels, counts = np.unique(level[whole], return_counts=True)
-    return np.asarray(whole & (level == levels[counts.argmax()]))
+    (_, _, primary), *_ = by_level(result.plant, steps)
+    return np.union1d(order[:1], primary[sought[primary]][:1])
