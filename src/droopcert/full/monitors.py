@@ -1,6 +1,6 @@
 """The voltage at every customer and the current in every rated branch, against the criteria."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.criteria import KEYS, Criteria, Evidence, Finding, is_minimum, worst_of
 from droopcert.core.errors import listed
-from droopcert.core.feeder import Note, noted
+from droopcert.core.feeder import Note, Ratings, noted
 from droopcert.core.names import picked
 from droopcert.core.rounding import round_down, round_up
 from droopcert.full.network.probes import STAR, Probes, Voltmeters, ammeters, carrying, terminals
@@ -64,6 +64,11 @@ class Monitors:
     @property
     def emergency(self) -> Floats:
         """For each of `currents`, its emergency rating over its normal one, or 1."""
+        return self.ratings.emergency / self.ratings.normal
+
+    @property
+    def ratings(self) -> Ratings:
+        """Those of `currents`, row for row."""
         return self._rated[1]
 
     @cached_property
@@ -209,14 +214,15 @@ class Monitors:
         return self._meters.sequences(self._customers.bus)
 
     @cached_property
-    def _rated(self) -> tuple[Probes, Floats, Bools]:
+    def _rated(self) -> tuple[Probes, Ratings, Bools]:
         """With the rated branches whose current cannot be read."""
         feeder, ratings = self._feeder, self._feeder.ratings
         live = carrying(feeder)[ratings.branch] & self._wiring.live[ratings.node]
         branch, normal = ratings.branch[live], ratings.normal[live]
         probes, readable = ammeters(self._wiring, branch, ratings.node[live], 1 / normal, normal)
         unread = marked(len(feeder.branches.names), branch[~readable])
-        return probes.take(readable), (ratings.emergency[live] / normal)[readable], unread
+        read = Ratings(*(column[live][readable] for column in astuple(ratings)))
+        return probes.take(readable), read, unread
 
 
 def steady_findings(plant: "Plant", criteria: Criteria, settled: bool = False) -> list[Finding]:

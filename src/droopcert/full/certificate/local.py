@@ -47,23 +47,28 @@ class LocalResponse:
             return np.zeros(len(size))
         phases, steady = np.flatnonzero(ports.group >= 0), ports.steady
         power, across = steady.power[phases, None], ports.wiring.across[phases]
-        generator, add = steady.generator[phases, None], ports.add[:, phases]
+        add = ports.add[:, phases]
 
         def mean(values: Complexes) -> Complexes:
             return np.asarray((add @ (power * values) / loads.power[:, None])[loads.group])
 
-        def recovered(voltage: Complexes) -> Complexes:
-            """What each load phase draws beside the circuit's current, over its own."""
-            level = np.maximum(np.abs(voltage), LOWEST)
-            asked = loads.law.power(loads.nominal, level * loads.voltage[:, None]) / power
-            return np.asarray(asked.conj() * voltage / level**2 - np.where(generator, 1, voltage))
-
         drawn = across.T @ ports.load_current[phases, None]
         sag = across @ steady.drawing(drawn) / steady.drop[phases, None]
         voltage = 1 + size * (across @ self._change) / steady.drop[phases, None]
-        own = recovered(voltage)
+        own = recovered(ports, voltage)
         for _ in range(3):
-            own = recovered(voltage + (sag - mean(sag)) * own)
-        missed = np.abs(add @ (power.conj() * (own - recovered(mean(voltage))))).sum(axis=0)
+            own = recovered(ports, voltage + (sag - mean(sag)) * own)
+        missed = np.abs(add @ (power.conj() * (own - recovered(ports, mean(voltage))))).sum(axis=0)
         part = missed / np.maximum(np.abs(size * self._factor), 1e-300)
         return np.asarray(np.clip(1.5 * part - _WITHIN_MARGIN, 0, 0.9))
+
+
+def recovered(ports: Ports, voltage: Complexes) -> Complexes:
+    """What each load phase that has a state draws beside the circuit's current, over its own."""
+    loads, steady, phases = ports.circuit.loads, ports.steady, ports.group >= 0
+    level = np.maximum(np.abs(voltage), LOWEST)
+    asked = (
+        loads.law.power(loads.nominal, level * loads.voltage[:, None]) / steady.power[phases, None]
+    )
+    held = np.where(steady.generator[phases, None], 1, voltage)
+    return np.asarray(asked.conj() * voltage / level**2 - held)

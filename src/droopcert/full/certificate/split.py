@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.limits import METER_LAG, METERED, LimitTable
@@ -80,10 +80,10 @@ class SplitModel:
             along, across, none, steady, low, table.high - room, table.settled, none
         )
         self.tests = Tests(table, own_limits, np.r_[metered, metered[is_complex]])
-        self._watched: list[Watched] = []
+        self.watched: list[Watched] = []
         if self.criteria:
-            self._watched.append(customers(plant, self.criteria, self._voltage_ripple))
-            self.tests += self._watched[0].tests
+            self.watched.append(customers(plant, self.criteria, self._voltage_ripple))
+            self.tests += self.watched[0].tests
 
     def at(self, buses: Ints) -> Watched | None:
         """The tests of each of these buses' own voltage, if there are criteria."""
@@ -94,7 +94,7 @@ class SplitModel:
         """A, B, C and D."""
         b, c, d = self._linear
         count = self._rows.shape[0]
-        parts = [(c[:count], d[:count]), *map(self.outputs, self._watched)]
+        parts = [(c[:count], d[:count]), *map(self.outputs, self.watched)]
         return self.model.A, b, np.vstack([c for c, _ in parts]), np.vstack([d for _, d in parts])
 
     def outputs(self, watched: Watched) -> tuple[Floats, Floats]:
@@ -115,10 +115,19 @@ class SplitModel:
         for parts, each, at_nodes in zip(found, columns, local, strict=True):
             real, imag = np.split(each[self._rows.shape[0] :], 2)
             at_nodes += self._by_circuit @ (real + 1j * imag)
-            for watched in [*self._watched, own] if own else self._watched:
+            for watched in [*self.watched, own] if own else self.watched:
                 values = watched.rows @ at_nodes
                 parts += [values.real, values.imag]
         return InputColumns(b, *map(np.vstack, found))
+
+    def settled(self, currents: Matrix) -> tuple[Complexes, Floats]:
+        """To first order, the final change in what `Watched` reads, and in each island's rad/s."""
+        model = self.model
+        b, _, d, _ = model.driven(self.plant.ports.inputs(currents))
+        x = d - model.C @ linalg.lu_solve(self._factors, b)
+        causes = np.vstack(model.causes(x, np.zeros_like(x[: model.assembly.output_count])))
+        nodes = self._by_circuit @ causes + np.vstack(self._outputs.by_inputs(currents)[0])
+        return nodes, x[model.assembly.frame_speed]
 
     def amplification(self, currents: Matrix) -> Floats:
         """As `Ripple.amplification`, for each monitored output. Customers get the devices' most."""
@@ -133,6 +142,11 @@ class SplitModel:
                 found,
             )
         return extra
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, Ints]:
+        factors, pivots = linalg.lu_factor(self.model.A)
+        return factors, pivots
 
     @cached_property
     def _outputs(self) -> Outputs:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from droopcert.core.arrays import Floats, Immutable, Ints
 from droopcert.core.criteria import KEYS, Finding
@@ -18,6 +19,7 @@ from droopcert.core.rounding import round_down
 from droopcert.full.certificate.local import LocalResponse
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
+from droopcert.full.certificate.unseen import Unseen
 from droopcert.full.certificate.watched import Tests
 from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant, step_currents
@@ -178,6 +180,9 @@ class Certificate:
         room = np.minimum(limits.high - limits.steady, limits.steady - limits.low)
         if (used := gain[limits.along] / room * ~limits.settled).any():
             size = size * used.max() / (used * (1 + extra[limits.along])).max()
+        together = sparse.csc_array(currents.sum(axis=1)[:, None])
+        unseen = Unseen(self.system, together, self.system.watched)
+        size = size / (1 + max(unseen.excess(sign * size)[0] for sign in (1, -1)))
         if KEPT * size[0] >= 1:
             return Share(1.0, NOTHING, -1)
         return Share(KEPT * float(size[0]), *(column[0].item() for column in why))
@@ -195,10 +200,12 @@ class Certificate:
         found = [
             self._named(tubes, tests, *tubes.largest(sign * _LARGEST_STEP)) for sign in (1, -1)
         ]
-        most = local.deliverable
+        most, watched = local.deliverable, [*self.system.watched, own] if own else []
+        unseen = Unseen(self.system, currents * factor, watched)
         for sign, side in zip((1, -1), found, strict=True):
-            size = side.size
-            kept = KEPT - local.grouping_margin(sign * np.minimum(size, most))
+            size, tried = side.size, sign * np.minimum(side.size, most)
+            excess = unseen.excess(tried) * np.maximum(size / most, 1)
+            kept = (KEPT - local.grouping_margin(tried)) / (1 + excess)
             close = np.flatnonzero((kept * size < wanted) & (wanted < 1.01 * size))
             passed = tubes.failures(sign * wanted / kept[close], close) == PASSED
             claimed = kept * size
