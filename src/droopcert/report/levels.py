@@ -21,7 +21,11 @@ class Level(NamedTuple):
     def voltage(self) -> str:
         if not self.kv:
             return ""
-        return f"{number(self.kv)} kV" if self.kv >= 1 else f"{number(1000 * self.kv, 3)} V"
+        return (
+            f"{number(self.kv, 4 if self.three_phase else 3)} kV"
+            if self.kv >= 1
+            else f"{number(1000 * self.kv, 3)} V"
+        )
 
     @property
     def name(self) -> str:

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
 STEADY_FIGURES = {"profile": "Voltage profile", "voltage": "Voltage", "loading": "Loading"}
 
+_ROWS = 5
+
 
 def page(
     result: FullResult, full: bool, stress: StepStress | None = None, modes: bool = False
@@ -44,14 +46,17 @@ def page(
     evidence = "an eigenvalue" if result.verdict == "unstable" else result.method
     subject = f"by {evidence}, in the full model: {feeder.subject(result.network)}"
     subject += criteria.scope(tested := result.requirements.criteria)
-    by_level, unrated = levels.levels(result), criteria.unrated(result.plant.feeder)
+    by_level, footnote = levels.levels(result), criteria.unrated(result.plant.feeder)
+    if any(one.evidence == "proved" for one in result.findings):
+        size = "the step asked for" if result.wanted else "each bus's own largest step"
+        footnote = f"A proved value is a bound at {size}. {footnote}"
     # The table of criteria has the damping and the droop margin, and needs their room.
     brief = tested and not (full or modes) and result.verdict != "unstable"
 
     def with_rows(most: int | None) -> Page:
         parts: list[Section | Picture] = [
             *([droop(result.plant.table, result)] if isinstance(result, FullDesign) else []),
-            criteria.section(result.findings, full, footnote=unrated),
+            criteria.section(result.findings, full, footnote=footnote),
             guarantees(result, stress),
             Picture("Map", result, alone={"kind": "overview"}),
             *(Picture(title, result, {"kind": kind}) for kind, title in STEADY_FIGURES.items()),
@@ -61,15 +66,17 @@ def page(
             *([Picture("Modes", result.modes)] if full else []),
             full_modes.inverters(result.plant, most),
             followers.section(followers.steady(result.plant), most),
-            levels.section(result, by_level),
-            buses(result, most and (most + 1) // 2),
+            levels.section(result, [] if result.requirements.at else by_level),
+            buses(result, most and max((most + 1) // 2, len(result.requirements.at))),
             feeder.assumptions(result.network, full=full, more=result.notes),
         ]
         return Page(
             result.verdict, subject, summary(result, by_level), parts, warnings=result.warnings
         )
 
-    return with_rows(None) if full else on_a_screen(with_rows, full_modes.ROWS)
+    if full or tested:  # With its table of criteria, no page fits a screen.
+        return with_rows(None if full else _ROWS)
+    return on_a_screen(with_rows, full_modes.ROWS)
 
 
 def summary(result: FullResult, by_level: list[levels.Level]) -> str:
@@ -78,10 +85,11 @@ def summary(result: FullResult, by_level: list[levels.Level]) -> str:
     if result.step < least and by_level[0].three_phase and not result.requirements.at:
         level = by_level[0].voltage and f" at {by_level[0].voltage}"
         primary = (
-            f"Each three-phase bus{level} takes a balanced step of {down(kilowatts(least))} kW"
+            f"each three-phase bus{level} takes a balanced step of {down(kilowatts(least))} kW"
         )
     if not result.certified:
-        return sentence(result.reason)
+        but = primary and "against the other limits, " * _fails_at_rest(result) + primary
+        return "\n".join(filter(None, map(sentence, (result.reason, but))))
     who = "any one bus"
     if places := result.steps.names(result.plant.feeder) if result.requirements.at else ():
         who = (
@@ -154,13 +162,14 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
 
 
+def _fails_at_rest(result: FullResult) -> bool:
+    return any(one.evidence == "power flow" and not one.passes for one in result.findings)
+
+
 def _kept(result: FullResult) -> Iterator[str]:
     requirements = result.requirements
     if requirements.criteria:
-        broken = (
-            one.name for one in result.findings if one.evidence == "power flow" and not one.passes
-        )
-        but = ", but for those that fail in steady state" * any(broken)
+        but = ", but for those that fail in steady state" * _fails_at_rest(result)
         yield f"the criteria hold{but}"
     if result.plant.controls.rated.any():
         yield "no inverter exceeds its current limit or settles above its rating"
