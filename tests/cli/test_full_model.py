@@ -31,7 +31,8 @@ def test_check_has_the_fields_of_the_full_model():
         "certified",
     )
     assert found["step_kw"] == min(step["kw"] for step in found["steps"])
-    assert set(found["steps"][0]) == {"bus", "kw", "limited_by", "inverter"}
+    released = ["bus", "kw", "limited_by", "inverter"]
+    assert list(found["steps"][0]) == [*released, "up_kw", "down_kw", "element", "simulated_kw"]
     assert {"bus", "frequency_droop_pct", "p_kw", "q_kvar", "loading_pct"} <= {
         *found["inverters"][0]
     }
