@@ -12,6 +12,7 @@ import typer
 from droopcert.cli import certify, explore, study
 from droopcert.cli.job import GroupedCommand
 from droopcert.cli.streams import emit
+from droopcert.cli.waiting import INTERRUPTED
 from droopcert.core.errors import (
     OUT_OF_MEMORY,
     InputError,
@@ -20,7 +21,7 @@ from droopcert.core.errors import (
     is_out_of_memory,
 )
 
-BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 4, 130
+BAD_INPUT, INTERNAL_ERROR = 2, 4
 
 app = typer.Typer(
     help="Prove that droop-controlled inverters are stable on a lossy feeder, how large a load "

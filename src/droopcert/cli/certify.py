@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 import droopcert as dc
 from droopcert.cli import options as o
 from droopcert.cli.job import STATUS, Job, command
+from droopcert.cli.waiting import progress
 from droopcert.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -108,7 +109,8 @@ def verify(job: Job) -> None:
         network = job.read()
     elif extra := [name for name in job.typed if name not in ("file", "as_json")]:
         raise InputError(f"{o.OPTIONS[extra[0]].flags[0]} needs the FEEDER, after the proof file.")
-    found = job.bind(verify_proof, proof, network)()
+    with progress("Verifying"):
+        found = job.bind(verify_proof, proof, network)()
     page, document = verification.page(found, str(job["file"])), verification.document(found)
     job.finish(lambda _: page, lambda: document, not found.holds)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import droopcert as dc
 from droopcert.cli import options as o
 from droopcert.cli.job import STATUS, Job, command
+from droopcert.cli.waiting import progress
 from droopcert.core.errors import InputError
 
 _STARTER = (
@@ -55,7 +56,8 @@ def modes(job: Job) -> None:
     from droopcert.io.linear_models import write_linear_model
     from droopcert.report.modes import document, page
 
-    found = job.bind(dc.modes, network)(model=job.model(network))
+    with progress("Finding the modes"):
+        found = job.bind(dc.modes, network)(model=job.model(network))
     job.write("linear_model", lambda path: write_linear_model(path, found.linear_model(buses)))
     job.write_table("out", found)
     status = STATUS.get(found.stability, 0)

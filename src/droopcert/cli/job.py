@@ -16,6 +16,7 @@ from typer.core import TyperCommand
 import droopcert as dc
 from droopcert.cli.options import HEADINGS, OPTIONS, VOLTAGE, Option
 from droopcert.cli.streams import emit
+from droopcert.cli.waiting import attended, progress
 from droopcert.core.errors import InputError
 from droopcert.io.files import require_writable
 
@@ -58,7 +59,8 @@ def command(
 
     def decorate(run: Callable[[Job], None]) -> Callable[..., None]:
         def callback(context: typer.Context, **given: Any) -> None:
-            run(Job(context, options, given))
+            with attended():
+                run(Job(context, options, given))
 
         context = Parameter("context", Parameter.KEYWORD_ONLY, annotation=typer.Context)
         parameters = [context, *(_parameter(name, option) for name, option in options.items())]
@@ -132,8 +134,6 @@ class Job:
 
     def run(self, label: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
         """Call what `bind` gives, with a progress bar of this `label`."""
-        from droopcert.cli.terminal import progress
-
         with progress(label) as done:
             return self.bind(function, *arguments, **more)(progress=done)
 
@@ -167,7 +167,8 @@ class Job:
         launch(Path(self["feeder"]))
         from droopcert.core.settings import setting, with_columns
 
-        network: Network = self.bind(dc.read, self["feeder"])()
+        with progress("Reading the feeder"):
+            network: Network = self.bind(dc.read, self["feeder"])()
         self._read = network
         self.protect(network.origin.feeder.files if network.origin else ())
         names = [name for name in VOLTAGE.split() if self.options.get(name) is not None]
@@ -177,7 +178,8 @@ class Job:
         """Write this option's output once, if it was asked for, `unless` there is a reason."""
         if path := self._outputs.pop(name, None):
             if not unless:
-                writer(path)
+                with progress("Writing"):
+                    writer(path)
             self._said.append(f"{path} is not written: {unless}." if unless else f"Wrote {path}.")
 
     def write_table(self, name: str, result: Viewable, unless: str = "") -> None:

@@ -4,11 +4,13 @@ import os
 import sys
 from contextlib import suppress
 
+from droopcert.cli.waiting import stop_progress
 from droopcert.core.errors import InputError
 
 
 def emit(text: str, *, error: bool = False) -> None:
     """Print at once. A failure is raised only for standard output, unless its reader has left."""
+    stop_progress()
     stream = sys.stderr if error else sys.stdout
     try:
         print(text, end="\n" * bool(text), file=stream, flush=True)

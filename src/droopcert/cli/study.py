@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import droopcert as dc
 from droopcert.cli import options as o
 from droopcert.cli.job import STATUS, Job, command
+from droopcert.cli.waiting import progress
 from droopcert.core.errors import InputError
 
 _OF_A_STUDY = (
@@ -78,7 +79,6 @@ def _one(job: Job, options: dict[str, Any]) -> NoReturn:
 
 
 def _many(job: Job, feeders: list[str], options: dict[str, Any]) -> NoReturn:
-    from droopcert.cli.terminal import progress
     from droopcert.report.fleet import document, page
 
     job.protect(feeders)

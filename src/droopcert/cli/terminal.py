@@ -1,10 +1,7 @@
-"""Pages and progress bars on the terminal."""
+"""Pages on the terminal."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -42,19 +39,6 @@ def show(page: Page) -> None:
             if isinstance(part, Section) and part.rows:
                 _show_section(console, part)
     emit("\n".join(line.rstrip() for line in captured.get().splitlines()))
-
-
-@contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None] | None]:
-    """A function to call with the fraction done, or None away from a terminal."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=1)
-        yield lambda done: bar.update(task, completed=done)
 
 
 def _show_section(console: Console, section: Section) -> None:
