@@ -13,7 +13,7 @@ pty = pytest.importorskip("pty")
 STUCK = """
 import hashlib, signal, sys, droopcert, droopcert.cli
 signal.signal(signal.SIGINT, signal.default_int_handler)
-droopcert.read = lambda feeder: hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+droopcert.read = lambda *_: hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 droopcert.cli.main(["info", "five-bus"])
 """
 
@@ -25,7 +25,8 @@ def test_the_line_moves_and_ctrl_c_ends_a_call_that_never_returns():
         try:
             shown = b""
             while len({line for line in shown.split(b"\r") if b"Reading the feeder" in line}) < 3:
-                assert (more := os.read(screen, 1000)), shown
+                more = os.read(screen, 1000)
+                assert more, shown
                 shown += more
             run.send_signal(signal.SIGINT)
             assert run.wait(60) == 130
