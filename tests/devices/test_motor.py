@@ -130,7 +130,7 @@ def test_a_soft_starter_holds_the_current(read):
     run = dc.simulate(read(starter="soft", soft_limit_pu=4, inertia_s=0.3), events=START, until=1.7)
     current = reading(run, "terminal current")[:, 0]
     assert current[(run.time > 0.2) & (run.time < 0.8)] == pytest.approx(4, rel=0.04)
-    assert np.nanmax(current) < 4.7
+    assert np.nanmax(current) < 4.4
     assert run.motors[0].state == "running"
 
 
@@ -193,6 +193,23 @@ def test_a_motor_that_loses_its_supply_waits_for_a_start(read):
     assert again.motors[0].state == "running"
 
 
+def test_a_motor_that_loses_one_phase_is_no_pass(read):
+    more = "New Line.a phases=1 bus1=well.1 bus2=far.1 r1=0.001 x1=0.001\n"
+    more += "New Line.b phases=2 bus1=well.2.3 bus2=far.2.3 r1=0.001 x1=0.001"
+    run = dc.simulate(read(more=more, bus="far"), events=[(0.1, "trip", "Line.a")], until=0.2)
+    assert run.within_limits is False
+    assert "only some of its phases" in run.limits.reason
+
+
+def test_a_row_overrides_its_machine_in_other_terms(read):
+    machine = "New IndMach012.pump bus1=well kv=0.48 kva=90 kw=60 conn=delta puxm=4"
+    given = {"max_kw": None, "hp": 90, "locked_rotor_pu": None, "nema_code": "G"}
+    ((_, motor),) = steady_state(read(more=machine, **given)).ports.wiring.followers.devices
+    assert (motor.shaft.item(), motor.locked_current.item()) == pytest.approx((0.067113, 6.3))
+    weak = dc.modes(read(more=machine, locked_rotor_pu=None, locked_rotor_pf=None))
+    assert any("40% of its rated torque" in warning for warning in weak.warnings)
+
+
 def test_the_proof_covers_a_running_motor(read, tmp_path):
     result = dc.check(read(more=ONE_PHASE))
     assert result.certified
@@ -235,6 +252,8 @@ def test_a_pandapower_motor_comes_through_the_starter_table(tmp_path):
         ({"inertia_s": 45}, "kg·m²"),
         ({"slip_pct": 15}, "more rotor resistance"),
         ({"max_kw": 86.5}, "nothing is left to magnetise"),
+        ({"p_kw": 70}, "a motor's is negative"),
+        ({"soft_limit_pu": 3}, "only with the starter soft"),
         ({"starter": "autotransformer"}, "direct or star-delta"),
         ({"bus": "well.1"}, "needs three phases"),
     ],

@@ -32,8 +32,7 @@ from droopcert.numerics.curves import Polyline
 from droopcert.numerics.trace import Value, curve, where
 
 DIRECT, STAR_DELTA, SOFT, DRIVE = "direct", "star-delta", "soft", "vfd"
-_HORSEPOWER = 0.7457e-3
-"""MW."""
+_HORSEPOWER = 0.7457e-3  # MW
 # fmt: off
 _NEMA_CODES = {"A": 3.15, "B": 3.55, "C": 4.0, "D": 4.5, "E": 5.0, "F": 5.6, "G": 6.3, "H": 7.1,
                "J": 8.0, "K": 9.0, "L": 10.0, "M": 11.2, "N": 12.5, "P": 14.0, "R": 16.0,
@@ -65,8 +64,6 @@ _USUAL_OUTPUT, _USUAL_INERTIA = 0.8, 0.5
 """Shaft kW for each kVA, which is efficiency times power factor; and seconds."""
 _ROTOR_LOCKED, _ROTOR_RUNNING = 0.6, 0.3
 """The rotor's resistance at standstill and at rated slip, as parts of the locked rotor's whole."""
-_CHANGEOVER = 0.8
-"""The speed at which star changes to delta."""
 _WINDAGE = 1e-3
 """A trace of torque that rises with speed, so that no linear model has a free integrator."""
 _LONGEST = 60.0
@@ -76,9 +73,9 @@ _DRIVE_LAG, _DRIVE_TORQUE, _DRIVE_GAIN, _DRIVE_LOWEST = 0.02, 1.1, 10.0, 0.7
 in speed at this rate in 1/s, and holds its power down to this voltage."""
 _FRICTION = Polyline((0.99, -1.0), (1.01, 1.0))
 """Of 1 + n. The torque at standstill holds the rotor, and does not turn it backwards."""
-_IN_STAR = Polyline((1 + _CHANGEOVER, 1.0), (1.002 + _CHANGEOVER, 0.0))
+_IN_STAR = Polyline((1.8, 1.0), (1.802, 0.0))
+"""Of 1 + n too. Star changes to delta at a speed of 0.8."""
 _FAR = 1e4
-_ABOVE_ONE = Polyline((1.0, 1.0), (_FAR, _FAR))
 
 
 class Windings(NamedTuple):
@@ -154,6 +151,17 @@ class Motor(Follower):
     breakaway: Floats = setting(_BREAKAWAY)
     starter: Texts = setting(_STARTER)
     soft_limit: Floats = setting(_SOFT_LIMIT)
+    drawn: Floats
+    """The MW that its row says it draws, or NaN."""
+    unread: Bools
+    """Its row fills in something that can have no effect."""
+
+    @classmethod
+    def _common(cls, table: Inverters) -> dict[str, Any]:
+        limited = ~np.isnan(table.own.get(_SOFT_LIMIT.column, np.nan))
+        unread = limited & (or_default(table, _STARTER) != SOFT)
+        unread |= (table.wires == 4) | ~np.isnan(table.reactive_power)
+        return super()._common(table) | {"drawn": -table.active_power, "unread": unread}
 
     @classmethod
     def rating(cls, table: Inverters) -> Floats:
@@ -165,11 +173,11 @@ class Motor(Follower):
         shaft = np.where(np.isnan(_shaft(table)), _USUAL_OUTPUT * motor.base, _shaft(table))
         per_hp = np.array([_NEMA_CODES.get(code, np.nan) for code in motor.code.tolist()])
         coded = per_hp / 1000 * shaft / _HORSEPOWER / motor.base
-        given = table.own.get(_CURRENT.column, np.nan * shaft)
+        given = _typed(table, _CURRENT.column, table.own.get(_CURRENT.column, np.nan * shaft))
         return replace(
             motor,
             shaft=shaft,
-            locked_current=np.where(np.isnan(given) & (coded > 0), coded, motor.locked_current),
+            locked_current=np.where(~given & (coded > 0), coded, motor.locked_current),
             inertia=np.where(np.isnan(table.inertia), _USUAL_INERTIA, table.inertia),
         )
 
@@ -214,6 +222,12 @@ class Motor(Follower):
             (~(self.inertia > 0) | (self.inertia > 30),
              "inertia_s is H of the motor and its load, above 0 and at most 30 s. From J in kg·m² "
              "and the speed ω in rad/s, it is J ω² / (2000 rating_kva)"),
+            ((self.drawn < 0) | (self.drawn > 1.5 * self.base),
+             "p_kw is the power that a row delivers, so a motor's is negative, and at most 1.5 "
+             "times its rating. For its rated shaft power, use max_kw"),
+            (self.unread,
+             "a motor has no q_kvar of its own choice, has 3 wires, and has a soft_limit_pu only "
+             f"with the starter {SOFT}. Clear that cell"),
             (self.breakaway > 1.5, "breakaway_pct must be at most 150"),
             ((self.starter == SOFT) & ((self.soft_limit < 1.5) | (self.soft_limit > 10)),
              "soft_limit_pu must be from 1.5 to 10. For 350%, write 3.5"),
@@ -229,6 +243,14 @@ class Motor(Follower):
         ]
         # fmt: on
 
+    def warnings(self) -> list[tuple[int, str]]:
+        torque = self.windings.locked * self.locked_current**2 * self.base / self.shaft
+        text = (
+            "A motor has less than 40% of its rated torque at standstill, as a cage that is fitted "
+            "to running data has. For a start, give its locked_rotor_pf, usually 0.15 to 0.5."
+        )
+        return [(k, text) for k in np.flatnonzero((torque < 0.4) & (self.starter != DRIVE))]
+
     @cached_property
     def windings(self) -> Windings:
         factor = np.minimum(self.locked_factor, 1)
@@ -242,12 +264,8 @@ class Motor(Follower):
 
     def states(self) -> tuple[State, ...]:
         on_line = self.starter != DRIVE
-        return (
-            State("positive"),
-            State("negative", on_line & (self.conductors == 3)),
-            State("flux", on_line),
-            State("speed", role=Role.SPEED),
-        )
+        currents = State("positive"), State("negative", on_line & (self.conductors == 3))
+        return *currents, State("flux", on_line), State("speed", role=Role.SPEED)
 
     def initialize(self, terminal: Terminal) -> dict[str, Any]:
         """Its load is the one at which it would draw the power asked at 1 pu."""
@@ -276,9 +294,7 @@ class Motor(Follower):
 
     def latched(self, x: SimpleNamespace) -> dict[str, Any]:
         """A starter is bypassed once the motor is up to speed, and a drive never is."""
-        done = (x.speed > 1 - self.windings.up_to_speed) & (
-            np.abs(x.positive) < self.soft_limit / 2
-        )
+        done = (x.speed > 1 - self.windings.up_to_speed) & (abs(x.positive) < self.soft_limit / 2)
         return {"starting": x.starting * ~(done & (self.starter != DRIVE))}
 
     def current(self, x: SimpleNamespace, terminal: Terminal) -> Value:
@@ -288,21 +304,15 @@ class Motor(Follower):
         friction = self.breakaway * curve(_FRICTION, 1 + x.speed)
         load = x.load * (friction + (1 - self.breakaway) * x.speed**2)
         load = load + _WINDAGE * (x.speed - x.set_speed)
-        drive = self.starter == DRIVE
-        if drive.all():
-            found = self._driven(x, terminal, load)
-        else:
-            found = self._on_line(x, terminal)
-            if drive.any():
-                driven = self._driven(x, terminal, load)
-                found |= {name: where(drive, driven[name], found[name]) for name in driven}
+        found = {} if (drive := self.starter == DRIVE).all() else self._on_line(x, terminal)
+        for name, value in self._driven(x, terminal, load).items() if drive.any() else ():
+            found[name] = where(drive, value, found.get(name, 0.0))
         rates = found | {"speed": (found["torque"] - load) / (2 * self.inertia)}
         return Response(rates, readings={"speed": x.speed, "slip": found["slip"]})
 
     def limits(self) -> list[Bound]:
-        return [
-            Bound(STALL, "slip", "pu", high=self.windings.up_to_speed, settled=True, lasts=_LONGEST)
-        ]
+        most, rated = self.windings.up_to_speed, self.windings.rated_slip
+        return [Bound(STALL, "slip", "pu", high=most, settled=True, origin=rated, lasts=_LONGEST)]
 
     def _sequences(self, terminal: Terminal) -> tuple[Value, Value]:
         positive = terminal.mean(terminal.voltage * terminal.phase.conj())
@@ -315,9 +325,10 @@ class Motor(Follower):
         if (star := x.starting * (self.starter == STAR_DELTA)).any():
             tap = 1 - star * (1 - 3**-0.5) * curve(_IN_STAR, 1 + x.speed)
         if (soft := x.starting * (self.starter == SOFT)).any():
-            impedance = windings.impedance(slip)
-            series = soft * self._thyristors(positive, impedance)
-            positive = positive - _drop(series, x.positive, positive, impedance)
+            rotor = windings.resistance(slip)
+            driving = positive - x.flux * (1j * x.speed - rotor / windings.magnetising)
+            series = soft * self._thyristors(driving, windings.stator + rotor)
+            positive = positive - _drop(series, x.positive, driving, windings.stator + rotor)
             negative = negative - _drop(series, x.negative, negative, windings.impedance(1.0))
 
         forward, backward, leakage = x.positive / tap, x.negative / tap, windings.stator.imag
@@ -349,7 +360,7 @@ class Motor(Follower):
         if x.starting.any():
             most = _DRIVE_TORQUE * np.maximum(self.shaft / self.base, x.load)
             torque = most - _positive(most - torque)
-        held = _DRIVE_LOWEST * curve(_ABOVE_ONE, voltage / _DRIVE_LOWEST)
+        held = curve(Polyline((_DRIVE_LOWEST, _DRIVE_LOWEST), (_FAR, _FAR)), voltage)
         asked = (torque * x.speed + x.loss) * voltage * held**-2
         lag = (asked - x.positive) / _DRIVE_LAG
         return {"positive": lag, "torque": torque, "slip": 1 - x.speed}
@@ -358,7 +369,13 @@ class Motor(Follower):
 def _shaft(table: Inverters) -> Floats:
     """The rated shaft power in MW, where the table gives it."""
     from_hp = _HORSEPOWER * or_default(table, _HP)
-    return np.where(np.isnan(table.max_power), from_hp, table.max_power)
+    typed = _typed(table, "max_power", table.max_power)
+    return np.where(~typed & (from_hp > 0), from_hp, table.max_power)
+
+
+def _typed(table: Inverters, name: str, values: Floats) -> Bools:
+    """The rows that give these values themselves, and do not inherit them from a feeder file."""
+    return ~np.isnan(values) & ~np.array([name in own.split() for own in table.inherited])
 
 
 def _positive(value: Value, least: float = 0.0) -> Value:

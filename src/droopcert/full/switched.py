@@ -128,6 +128,7 @@ class SwitchedPlant:
         """Why this circuit is not safe whatever its sources do, with these places `drawing`."""
         feeder, grounding = self.ports.wiring.feeder, self.ports.wiring.grounding
         yield from grounding.objections(feeder)
+        yield from self.ports.wiring.followers.objections()
         if not grounding.floating.any():
             return
         nothing = drawing & (abs(self.drawn).sum(axis=0) == 0)

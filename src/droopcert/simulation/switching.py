@@ -190,6 +190,8 @@ class _Switches:
         starting = self._started[len(before.network.origin.change.started) :]
         for row in dead.intersection(starting):
             raise InputError(f"{rows.table.labels[row]} has no supply, so it cannot start")
+        if starting and not self._present.any():
+            raise InputError("a motor's start is simulated only while some source is connected")
         self._off |= dead
 
     def pick_up(self, before: Switched, multiple: float) -> None:
