@@ -130,7 +130,7 @@ def test_a_soft_starter_holds_the_current(read):
     run = dc.simulate(read(starter="soft", soft_limit_pu=4, inertia_s=0.3), events=START, until=1.7)
     current = reading(run, "terminal current")[:, 0]
     assert current[(run.time > 0.2) & (run.time < 0.8)] == pytest.approx(4, rel=0.04)
-    assert np.nanmax(current) < 4.4
+    assert current[run.time > 0.2].max() < 4.1
     assert run.motors[0].state == "running"
 
 

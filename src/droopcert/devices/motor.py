@@ -249,7 +249,7 @@ class Motor(Follower):
             "A motor has less than 40% of its rated torque at standstill, as a cage that is fitted "
             "to running data has. For a start, give its locked_rotor_pf, usually 0.15 to 0.5."
         )
-        return [(k, text) for k in np.flatnonzero((torque < 0.4) & (self.starter != DRIVE))]
+        return [(int(k), text) for k in np.flatnonzero((torque < 0.4) & (self.starter != DRIVE))]
 
     @cached_property
     def windings(self) -> Windings:
@@ -260,7 +260,7 @@ class Motor(Follower):
 
     def dispatch(self) -> Complexes:
         drawn = self.base / self.windings.impedance(self.windings.rated_slip).conj()
-        return -np.where(self.starter == DRIVE, drawn.real, drawn)
+        return np.where(self.starter == DRIVE, -drawn.real, -drawn)
 
     def states(self) -> tuple[State, ...]:
         on_line = self.starter != DRIVE
@@ -375,7 +375,7 @@ def _shaft(table: Inverters) -> Floats:
 
 def _typed(table: Inverters, name: str, values: Floats) -> Bools:
     """The rows that give these values themselves, and do not inherit them from a feeder file."""
-    return ~np.isnan(values) & ~np.array([name in own.split() for own in table.inherited])
+    return np.where([name in own.split() for own in table.inherited], False, ~np.isnan(values))
 
 
 def _positive(value: Value, least: float = 0.0) -> Value:

@@ -66,7 +66,7 @@ def _motors(feeder: Feeder) -> Bools:
     loads, phases = feeder.loads, Counter(feeder.loads.names)
     motors = [name for name, plate in feeder.nameplates.items() if plate.kind == MOTOR]
     whole = np.isin(loads.names, [name for name in motors if phases[name] == PHASES])
-    return whole | (np.isin(loads.names, motors) & (feeder.node_phase[loads.node] == 0))
+    return np.where(feeder.node_phase[loads.node] == 0, np.isin(loads.names, motors), whole)
 
 
 def starter_table(feeder: Feeder) -> Inverters:
