@@ -96,17 +96,14 @@ def stress_full(
         raise InputError(f"there is no proved step to put to the test, since {result.reason}.")
     plant, requirements, step = result.plant, result.requirements, result.step
     steps, k = result.steps, int(np.argmin(result.steps.size))
-    bus, options = (
-        steps.names(plant.feeder)[k],
-        requirements.bands | {"criteria": requirements.criteria},
-    )
+    bus, criteria = steps.names(plant.feeder)[k], requirements.criteria
     until = max(_TIME_CONSTANTS / -result.eigenvalue.real, 0.1)
 
     def run(size: float) -> Run:
         load = Event(0.0, "power", bus, -size * requirements.current.conjugate())
-        return simulate(plant, events=[load], until=until, **options)
+        return simulate(plant, events=[load], until=until, criteria=criteria, **requirements.bands)
 
-    at_rest = run(0.0).utilisation() if requirements.criteria else {}
+    at_rest = run(0.0).utilisation() if criteria else {}
     left_out = {limit for limit, use in at_rest.items() if use > 1}
 
     def nearest(run: Run) -> tuple[str, float]:
@@ -125,7 +122,7 @@ def stress_full(
 
     bound = math.inf
     for sign, side in (1, steps.up), (-1, steps.down):
-        if excess(low := sign * min(side.size[k], _FURTHEST * step)) > 0:
+        if excess(low := sign * float(np.clip(side.size[k], step, _FURTHEST * step))) > 0:
             raise InternalError(
                 f"a step of {1000 * low:.6g} kW at bus {bus} is certified, and in simulation it "
                 f"fails on {nearest(run(low))[0]}"
