@@ -102,7 +102,7 @@ def test_the_proof_of_a_study_with_criteria_is_confirmed(tmp_path):
         "new load.b bus1=b kv=4.16 kw=500\nnew generator.pv bus1=b kv=4.16 kw=50\n"
         "set voltagebases=[4.16]\ncalcv\nsolve"
     )
-    rows = [BATTERY | {"bus": bus, "rating_kva": 2000} for bus in "ab"]
+    rows = [BATTERY | {"bus": bus, "rating_kva": 2000, "element": "new"} for bus in "ab"]
     network = dc.read(path, inverters=pd.DataFrame(rows))
     asked = {"criteria": {"base": "en50160", "droop_margin": False}, "at": "b.1", "step": 0.005}
     found = dc.study(network, outages=True, passages=False, workers=1, **asked)
