@@ -46,7 +46,8 @@ def full_requirements(
             del usual["damping_ratio"]
     if arguments.get("at") is not None:
         usual["at"] = places_of(arguments["network"], arguments["at"])
-    return Requirements(**usual | numbers), step
+    usual |= numbers
+    return Requirements(**usual), step
 
 
 def given_of(arguments: Mapping[str, Any], names: str) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def section(
     findings: Sequence[Finding], full: bool, when: Sequence[str] = (), footnote: str = ""
 ) -> Section:
     """`when` has the scenario of each finding. Unless in `full`, a key has only its worst row."""
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for k, one in enumerate(findings):
         alike = (each._replace(evidence=one.evidence) for each in findings if each.name == one.name)
         if full or (worst_of(alike) == (one,) and one.name not in [row[0] for row in rows]):

@@ -106,7 +106,8 @@ def on_the_grid_alone(rows: Ints, point: OperatingPoint, criteria: Criteria | No
     """The outage of the only inverter. With no criteria, the preset's are read and fail nothing."""
     feeder, none = point.circuit(), np.empty(0, dtype=np.intp)
     holder = np.where(marked(len(feeder.node_bus), feeder.source_nodes), 0, PASSIVE)
-    wiring = Wiring(feeder, holder, none, 1.0 * none, 0j * none, Grounding.of(feeder, holder, {}))
+    grounding = Grounding.of(feeder, holder, {})
+    wiring = Wiring(feeder, holder, none, np.empty(0), np.empty(0, dtype=complex), grounding)
     read = criteria or preset_for(feeder.frequency)
     found = judged(rows, read, metered(Monitors.of(wiring), read, point.voltage, after_outage=True))
     return found if criteria else Findings(rows, worst=found.worst)

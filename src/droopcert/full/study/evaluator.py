@@ -214,7 +214,7 @@ class FullEvaluator(NamedTuple):
                 for row, value in [(worst[k], values[k, worst[k]])]
             }
             limits.append(Utilisation(limit, most, violations))
-        figures = {
+        figures: dict[str, Any] = {
             name: np.array([getattr(each, name) for each in modes])
             for name in ("damping_ratio", "eigenvalue", "unstable")
         }

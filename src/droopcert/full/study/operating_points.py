@@ -58,7 +58,8 @@ class SteadyStates:
             given = (voltage, power, voltage if dispatched is None else dispatched)
             with np.errstate(invalid="ignore"):
                 blocks.append(_settled(plant, *(part[:, first : first + width] for part in given)))
-        return cls(plant, *map(np.hstack, zip(*blocks, strict=True)))
+        arrays: Any = map(np.hstack, zip(*blocks, strict=True))
+        return cls(plant, *arrays)
 
     def take(self, columns: Ints) -> Self:
         arrays: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
