@@ -9,6 +9,9 @@ from droopcert.core.feeder import Feeder
 from droopcert.full.network.probes import carrying
 from droopcert.report.page import Section, down, number, up
 
+_LEAST = 1e-4
+"""A worst value below this is rounded up to it, since it is mostly rounding."""
+
 
 def scope(criteria: Criteria | None) -> str:
     """What a verdict covers, for the end of its headline."""
@@ -23,7 +26,11 @@ def section(
     for k, one in enumerate(findings):
         alike = (each._replace(evidence=one.evidence) for each in findings if each.name == one.name)
         if full or (worst_of(alike) == (one,) and one.name not in [row[0] for row in rows]):
-            worst = (down if is_minimum(one.name) else up)(one.worst)
+            worst = (
+                down(one.worst)
+                if is_minimum(one.name)
+                else up(one.worst and max(one.worst, _LEAST))
+            )
             where = "; ".join(filter(None, [one.where, *when[k : k + 1]])) or "–"
             result = "passed" if one.passes else "failed"
             rows.append((one.name, number(one.limit), worst, result, one.evidence, where))

@@ -57,6 +57,7 @@ class FullStudy(StudyResult):
         Each scenario's loading, damping ratio and transient. `to_frame` lists them.
     steps : ndarray
         MW that every bus is proved to take, where a load step was `wanted`. `step` is the least.
+        It is infinite where every bus that `at` names is dark.
     damping_ratio : float
         The least in any scenario, or a lower bound on it.
     eigenvalue : complex
@@ -110,7 +111,8 @@ class FullStudy(StudyResult):
         return float(np.fmin.reduce(self.standing.damping_ratio))
 
     def _own_columns(self, rows: Ints) -> dict[str, list[Any]]:
-        return {"step_kw": [kilowatts(size) for size in self.steps[rows].tolist()]}
+        steps = np.where(np.isinf(self.steps), np.nan, self.steps)[rows]
+        return {"step_kw": [kilowatts(size) for size in steps.tolist()]}
 
 
 def run_full_study(
@@ -310,7 +312,7 @@ def _covers(
     outages = any(ranking.is_outage)
     if criteria:
         settled = ", and after an outage with its settled voltages and emergency ratings" * outages
-        said.insert(0, f"the criteria of {criteria.name} in every scenario{settled}")
+        said.insert(0, f"the criteria of {criteria.name} wherever there is supply{settled}")
     if step is not None:
         restored = outages and table.has_frequency_droop.any()
         after = ", once the frequency has been restored after the outage" * bool(restored)
@@ -320,4 +322,6 @@ def _covers(
     if transients and outages:
         some = " only at the time steps of most and least load," * (ranking.steps > 1)
         said.append(f"the transient of each outage,{some} which is simulated and not proved")
+    if criteria and (ranking.solved & np.isnan(ranking.damping_ratio)).any():
+        said.append("where no inverter is left, only the power flow")
     return tuple(said)
