@@ -49,7 +49,9 @@ def device_of(network):
 def test_an_isochronous_set_that_sheds_load_overspeeds_and_returns(site):
     data = {name: DATA[name] for name in DATA if name not in ("gov_max", "gov_min", "leakage_pu")}
     network = site(SET | data | {"max_kw": 500, "inertia_s": H, "voltage_pu": 1})
-    traces = dc.simulate(network, events=[(0.1, "trip", "spur")], until=15).traces
+    run = dc.simulate(network, events=[(0.1, "trip", "spur")], until=15)
+    traces = run.traces
+    assert np.abs(traces.frequency[run.time > run.settling_time + 0.1] - 60).max() < 0.1
     expected = waveforms([400 / 625 / 3] * 3, [250 / 625 / 3] * 3, 0.8, droop=0)[1].max()
     assert expected == pytest.approx(62.3, abs=0.05)
     assert traces.frequency.max() == pytest.approx(expected, abs=0.05)

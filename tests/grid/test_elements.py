@@ -187,11 +187,12 @@ def test_pandapower_storage_counts_the_power_that_it_draws():
     pp.create_line_from_parameters(net, meter, hall, 0.001, 0.1, 0.2, 0, 1)
     pp.create_load(net, hall, 0.07)
     pp.create_sgen(net, hall, 0.1, scaling=0.3, type="PV", name="roof")
-    pp.create_gen(net, hall, 0.01)
+    pp.create_gen(net, hall, 0.01, xdss_pu=0.12)
     limits = {"max_p_mw": 0.04, "min_p_mw": -0.06, "max_q_mvar": 0.01, "min_q_mvar": -0.03}
     pp.create_storage(net, hall, 0.005, 0.2, soc_percent=10, min_e_mwh=0.02, sn_mva=0.2, **limits)
     starter = starter_table(dc.read(net).origin.feeder)
     assert starter.kind == ("grid-following", "grid-forming", "genset")
+    assert starter.impedance[2].imag == 0.12
 
     network = dc.read(net, inverters=pd.DataFrame([ROW]), islanded=True)
     table = network.inverters

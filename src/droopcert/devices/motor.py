@@ -17,7 +17,7 @@ and the locked rotor. The negative sequence i₂ meets the locked rotor's impeda
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -138,6 +138,7 @@ class Motor(Follower):
     """Behind a drive it is a constant power, at unity power factor."""
 
     kind = MOTOR
+    plotted: ClassVar = {"speed": "motor speed (pu)"}
     is_load = True
     wires = 3
 

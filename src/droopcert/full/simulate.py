@@ -219,4 +219,7 @@ class FullSimulator:
 def _signals(plant: Plant, meters: Meters) -> Floats:
     """What must settle, in pu and radians."""
     power = meters.power / plant.ports.wiring.base[:, None]
-    return np.vstack([meters.angle, meters.source, power.real, power.imag])
+    # A lone genset's speed swings long after its power is still. It counts as at a droop of 10%.
+    speed = np.nan_to_num(meters.frequency / plant.network.frequency - 1)
+    speed = 10 * speed[plant.table.has_frequency_droop]
+    return np.vstack([meters.angle, meters.source, power.real, power.imag, speed])

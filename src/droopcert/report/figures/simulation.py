@@ -208,13 +208,13 @@ def _panels(run: Run, buses: Sequence[str] | None, result: Result | None) -> lis
 
     hertz = traces.nominal_frequency * (1 + either * bands)
     frequency = panel("frequency (Hz)", traces.frequency, levels=hertz)
-    angles = partial(_angles, run=run, named=named, result=result)
+    angles: Panel = partial(_angles, run=run, named=named, result=result)
     volts = 1 + limits.voltage_band * either
+    rated: list[Panel] = [partial(draw, run=run, named=named) for draw in (_currents, _loading)]
     found = [
         panel("active power (kW)", 1000 * traces.power.real, TERMINAL_KW),
         panel("reactive power (kvar)", 1000 * traces.power.imag, TERMINAL_KVAR),
-        *[partial(_currents, run=run, named=named)] * bool(limits.rated),
-        *[partial(_loading, run=run, named=named)] * bool(limits.rated),
+        *rated * bool(limits.rated),
         panel("terminal voltage (pu)", traces.voltage, TERMINAL_VOLTAGE, volts),
     ]
     if result is None and traces.inverters.has_frequency_droop.all():
