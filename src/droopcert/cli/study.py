@@ -89,4 +89,5 @@ def _many(job: Job, feeders: list[str], options: dict[str, Any]) -> NoReturn:
     verdicts, method = {row.verdict for row in found.rows}, job["method"]
     doubted = job["strict"] and any(row.model_fails_on for row in found.rows)
     status = next((status for verdict, status in STATUS.items() if verdict in verdicts), doubted)
-    job.finish(partial(page, found, method), partial(document, found, method), status, found)
+    shown = partial(page, found, method, job["criteria"])
+    job.finish(shown, partial(document, found, method), status, found)

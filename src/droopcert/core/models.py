@@ -44,8 +44,9 @@ def model_of(
     table = network.inverters
     given = {name: value for name, value in (arguments or {}).items() if value is not None}
     model = model or ("full" if "criteria" in given else None)
-    full = model == "full" or (model is None and table and table.has_frequency_droop.any())
-    full = full or (model is None and network.origin and network.origin.feeder.followers)
+    followers = network.origin is not None and network.origin.feeder.followers is not None
+    needed = followers or (table is not None and table.has_frequency_droop.any())
+    full = model == "full" or (model is None and needed)
     chosen: ModelName = "full" if full else "angle"
     if not full:
         require_angle_droop(network)

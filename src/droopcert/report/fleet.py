@@ -17,7 +17,7 @@ _VERDICTS = ("error", "bad input", *reversed(Verdict))
 """The worst first."""
 
 
-def page(fleet: Fleet, method: str | None, full: bool) -> Page:
+def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> Page:
     rows = list(fleet.rows)
     if not full and len(rows) > _FEEDERS:
         rows.sort(key=lambda row: (_VERDICTS.index(row.verdict), not row.model_fails_on))
@@ -44,6 +44,7 @@ def page(fleet: Fleet, method: str | None, full: bool) -> Page:
     doubts = [row.feeder for row in fleet.rows if row.model_fails_on]
     caution = f"Do not rely on these, whose model fails a check: {listed(doubts, len(doubts))}."
     subject = f"by {_method(fleet, method)}: a fleet of {counted(len(fleet.rows), 'feeder')}"
+    subject += (f"; criteria {criteria}" if criteria else "; sources only") * ("full" in models)
     warnings = fleet.warnings
     if not full and len(warnings) > 2 * _FEW:
         rest = [row.feeder for row in fleet.rows if row.warnings][3:]
