@@ -24,6 +24,7 @@ _PUBLIC = {
     "stress": "api.simulate",
     "pareto": "api.certify",
     "study": "api.study",
+    "assess": "api.assess",
     "fleet": "api.fleet",
     "corner": "api.simulate",
     "choose_tau": "api.angle",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from droopcert.api.angle import choose_tau as choose_tau
     from droopcert.api.angle import free_margin as free_margin
     from droopcert.api.angle import validity as validity
+    from droopcert.api.assess import assess as assess
     from droopcert.api.certify import check as check
     from droopcert.api.certify import design as design
     from droopcert.api.certify import pareto as pareto

@@ -1,6 +1,7 @@
 """`droopcert.write_proof`."""
 
 from droopcert.angle.study.study import Study
+from droopcert.assessment.result import Assessment
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
 from droopcert.full.certificate.evidence import step_case, step_claim
@@ -14,15 +15,18 @@ from droopcert.proof.v1.write import Scenario
 from droopcert.proof.v3.document import StepProof
 
 
-def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy) -> None:
+def write_proof(
+    path: PathLike, result: Result | FullResult | Study | FullStudy | Assessment
+) -> None:
     """Write a proof file: all that `verify` needs to check a claim again.
 
     Parameters
     ----------
     path : path
         A JSON file. It may not be one of the inputs.
-    result : Result, FullResult, Study or FullStudy
-        Certified, by "max-norm", "eip" or "small-gain".
+    result : Result, FullResult, Study, FullStudy or Assessment
+        Certified, by "max-norm", "eip" or "small-gain". Of an assessment, the file holds the load
+        step that is proved, whether or not the other tests pass.
 
     Raises
     ------
@@ -57,6 +61,19 @@ def write_proof(path: PathLike, result: Result | FullResult | Study | FullStudy)
         outages = result.standing.is_outage
         feeder = feeder_record(result.network, result.files, bool(any(outages)), len(result.labels))
         write_steps(path, StepProof(claim, feeder, list(result.cases)))
+    elif isinstance(result, Assessment):
+        require_writable(path, result.files)
+        if result.no_proof:
+            raise InputError(f"{path}: not written, since {result.no_proof}.")
+        proved, requirements = result.proved, result.site.requirements
+        at = names_of(result.network, requirements.at) or None
+        claim = step_claim(requirements, min(one.step for one in proved.values()), at=at)
+        cases = [
+            step_case(when or "base", one.plant, requirements, one.steps, one.grids)
+            for when, one in proved.items()
+        ]
+        feeder = feeder_record(result.network, result.files, scenarios=len(cases))
+        write_steps(path, StepProof(claim, feeder, cases))
     elif isinstance(result, Study):
         require_writable(path, result.files)
         require_provable(path, Scenario("all", result.result))

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from droopcert.cli import certify, explore, study
+from droopcert.cli import assess, certify, explore, study
 from droopcert.cli.job import GroupedCommand
 from droopcert.cli.streams import emit
 from droopcert.cli.waiting import INTERRUPTED
@@ -37,6 +37,7 @@ app = typer.Typer(
 )
 for command in (
     explore.info,
+    assess.assess,
     certify.check,
     certify.design,
     certify.verify,

@@ -40,6 +40,7 @@ _INPUTS = (
     *("start", "events", "profile", "setpoints", "switches"),
 )
 STATUS = {"error": 4, "bad input": 2, "unstable": 3, "not certified": 1, "undecided": 1}
+STATUS |= {"failed": 1}
 """The exit status of each verdict that is no success. A fleet takes the first that it has."""
 
 

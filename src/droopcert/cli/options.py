@@ -196,6 +196,15 @@ _BY_HEADING = {
             "--bus BUS", "Make this bus's load an input of it. May be repeated.", list[str]
         ),
     },
+    "The island": {
+        "cold_load": Option(
+            "--cold-load TIMES",
+            "A black start picks up each block at this multiple of its load. Default 2.",
+            float,
+            2.0,
+        ),
+        "hours": Option("--hours H", "How long the storage must last."),
+    },
     "Limits": {
         "criteria": Option(
             "--criteria NAME|FILE",

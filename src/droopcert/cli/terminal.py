@@ -50,7 +50,13 @@ def _show_section(console: Console, section: Section) -> None:
     columns = len(section.rows[0])
     for k, name in enumerate(section.header or [""] * columns):
         if section.header:
-            table.add_column(_text(name), justify="right" if k else "left", overflow="fold")
+            words, last = k in section.text, k == columns - 1
+            table.add_column(
+                _text(name),
+                justify="left" if words else "right",
+                overflow="fold",
+                no_wrap=len(section.text) > 1 and not last,
+            )
         else:
             table.add_column(no_wrap=k < columns - 1, min_width=13 * (k == 0), overflow="fold")
     for row in section.rows:

@@ -51,6 +51,8 @@ class Section:
     footnote: str = ""
     order: Sequence[int] = ()
     """The order of the rows in a report, if it is not their own."""
+    text: Sequence[int] = (0,)
+    """The columns that hold words, and so are aligned to the left."""
 
 
 @dataclass(frozen=True)

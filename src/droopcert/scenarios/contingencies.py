@@ -69,7 +69,9 @@ def contingencies(
         for k in np.argsort(owner, kind="stable").tolist():
             name = table.bus[k] if joined[k] else network.inverter_name(owner[k])
             named.append((f"inverter {name} out", replace(outage, out=(k,))))
-        for own, name in _generators(network, of_the_file=generators).items() if islanding else ():
+        for own, name in (
+            generators_of(network, of_the_file=generators).items() if islanding else ()
+        ):
             named.append((f"{name} out", replace(outage, scaled=tuple((it, 0.0) for it in own))))
         if islanding and len(network.stiff) and not intact.islanded:
             named.append((ISLAND, replace(outage, islanded=True)))
@@ -77,7 +79,7 @@ def contingencies(
     return found
 
 
-def _generators(network: Network, *, of_the_file: bool) -> dict[tuple[str, ...], str]:
+def generators_of(network: Network, *, of_the_file: bool) -> dict[tuple[str, ...], str]:
     """The elements of the feeder that go out together, and what to call them.
 
     They are those of each row that forms no grid, and any `of_the_file` for which no row stands.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,20 +64,27 @@ BLACKOUT = Transient(False, "no inverter is left to carry the load", use=1.0, li
 def simulate_outage(simulate: Callable[..., Run], kind: str, at: str) -> Transient:
     """Simulate one event of this `kind`, `at` a branch or a bus."""
     try:
-        for until in HORIZONS:
-            run = simulate(events=[Event(START, kind, at)], until=until, tolerance=TOLERANCE)
-            # A longer run may yet clear a limit that binds only once settled.
-            lost = any(not breach.settled for breach in run.limits.breaches)
-            if (
-                run.outcome is not Outcome.STILL_MOVING
-                or run.failed
-                or lost
-                or run.limits.objection
-            ):
-                break
-        return _summary(run)
+        return _summary(settled_run(partial(simulate, events=[Event(START, kind, at)])))
     except InputError as error:
         return Transient.failed(error)
+
+
+def settled_run(simulate: Callable[..., Run]) -> Run:
+    """The first run that settles or is sure to fail, or else the longest."""
+    for until in HORIZONS:
+        run = simulate(until=until, tolerance=TOLERANCE)
+        # A longer run may yet clear a limit that binds only once settled.
+        lost = any(not breach.settled for breach in run.limits.breaches)
+        if run.outcome is not Outcome.STILL_MOVING or run.failed or lost or run.limits.objection:
+            break
+    return run
+
+
+def unsettled(run: Run) -> str:
+    """Why a run does not count as settled, if it does not."""
+    if run.outcome not in (Outcome.RETURNED, Outcome.SETTLED_ELSEWHERE):
+        return f"it does not settle in {run.time[-1]:.3g} s: {run.reason}"
+    return "" if run.peak < math.pi else f"the inverter at bus {run.peak_bus} slips a pole"
 
 
 def _summary(run: Run) -> Transient:
@@ -89,10 +97,8 @@ def _summary(run: Run) -> Transient:
         limit, reason = UNMODELLED, run.limits.objection
     elif run.limits.breaches:
         limit, reason = str(run.limits.breaches[0].limit), str(run.limits.breaches[0])
-    elif run.outcome not in (Outcome.RETURNED, Outcome.SETTLED_ELSEWHERE):
-        limit, reason = SETTLING, f"it does not settle in {run.time[-1]:.3g} s: {run.reason}"
-    elif not run.peak < math.pi:
-        limit, reason = SETTLING, f"the inverter at bus {run.peak_bus} slips a pole"
+    elif reason := unsettled(run):
+        limit = SETTLING
     traces = run.traces
     return Transient(
         survives=not reason,

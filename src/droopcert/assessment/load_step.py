@@ -1,0 +1,89 @@
+"""The load step at each bus: proved as `check` proves it, or else simulated."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from droopcert.assessment.rows import STEP, Row, Tested, worst_rows
+from droopcert.assessment.site import Site
+from droopcert.core.criteria import Finding
+from droopcert.core.errors import InputError
+from droopcert.full.certificate.checking import check_full
+from droopcert.full.certificate.result import FullResult
+from droopcert.full.certificate.steps import (
+    LOAD_MODEL,
+    NONLINEARITY,
+    binding,
+    kilowatts,
+    place_names,
+)
+from droopcert.full.simulated_step import StepTrials
+
+NAME = "step_kw"
+_MOST = 200
+"""The most buses at which a step is simulated."""
+
+
+def load_step(site: Site, *, stop_early: bool = False) -> Tested:
+    rows, checks, hours = [], [], site.extremes
+    for hour in hours:
+        when = site.label(hour)
+        try:
+            result = check_full(site.plant(hour), site.requirements, site.step, simulated=False)
+            checks.append((when, result))
+            rows.append(_row(result)._replace(when=when))
+        except InputError as error:
+            rows.append(Row.of_condition(STEP, NAME, str(error), when))
+        if stop_early and not rows[-1].passes:
+            break
+    size = f"A step of {kilowatts(site.step):,g} kW" if site.step else "The largest step"
+    where = "each bus that is named" if site.requirements.at else "each bus in turn"
+    how = f"{size}, up and down, at {where}, {site.at(hours)}."
+    worst = max(rows, key=lambda row: (row.utilisation, -row.worst))
+    if worst.passes and any(row.evidence == "simulated" for row in rows):
+        worst = worst._replace(evidence="simulated")
+    return Tested(STEP, how, worst_rows([worst]), checks=tuple(checks))
+
+
+def _row(result: FullResult) -> Row:
+    steps, plant, wanted = result.steps, result.plant, result.wanted or 0.0
+    if not len(steps.size):
+        return Row.of_condition(STEP, NAME, f"no step is proved: {result.reason}")
+    k = int(steps.size.argmin())
+    cause = binding(plant, steps.limited_by[k], steps.inverter[k], steps.element[k])
+    size, note = float(steps.size[k]), f"limited by {cause}"
+    found = Finding(NAME, kilowatts(wanted) or math.nan, 0.0, "", False, "proved")
+    unproved = ~((steps.size > 0) & (steps.size >= wanted))
+    # Where a real limit ends the proof, simulation would find only a little more.
+    if unproved.any() and (wanted or steps.limited_by[k] in (NONLINEARITY, LOAD_MODEL)):
+        note = f"{kilowatts(size):,g} kW is proved, {note}"
+        k, size, complete = _simulated(result, np.flatnonzero(unproved))
+        found = found._replace(evidence="simulated")
+        if not complete:
+            fault = f"it is not proved at {unproved.sum():,} buses, which are too many to simulate"
+            return Row.of_condition(STEP, NAME, fault)
+    where = f"bus {place_names(plant.feeder, steps.buses[[k]], steps.phase[[k]])[0]}"
+    found = found._replace(worst=kilowatts(size), where=where, passes=size > 0 and size >= wanted)
+    return Row.of(STEP, found, wanted / size if size else math.inf, "kW", "", note)
+
+
+def _simulated(result: FullResult, rows: np.ndarray) -> tuple[int, float, bool]:
+    """The weakest of these steps, what it takes of the size asked for, and whether that decides."""
+    steps, wanted = result.steps, result.wanted or math.inf
+    complete, rows = len(rows) <= _MOST, rows[np.argsort(steps.size[rows], kind="stable")][:_MOST]
+    trials = StepTrials(result.plant, result.requirements, steps.buses[rows], steps.phase[rows])
+    weakest, least = int(rows[0]), wanted
+    for place, k in enumerate(rows.tolist()):
+        if steps.size[k] < least and not (least < math.inf and trials.passes(place, least)):
+            largest = trials.largest(place, steps.up.size[k], steps.down.size[k])
+            weakest, least = k, min(largest, math.nextafter(least, 0))
+    return weakest, least, complete or least < (result.wanted or 0)
+
+
+def proved(result: FullResult) -> FullResult | None:
+    """What a result proves by itself, even if that is less than the step that was asked for."""
+    holds = all(each.passes for each in result.findings if each.evidence != "proved")
+    if result.certified:
+        return result
+    return replace(result, wanted=None) if holds and result.step > 0 else None

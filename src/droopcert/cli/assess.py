@@ -1,0 +1,40 @@
+"""The command `assess`, for one feeder or a fleet."""
+
+from functools import partial
+
+import droopcert as dc
+from droopcert.cli import options as o
+from droopcert.cli.job import STATUS, Job, command
+from droopcert.core.errors import InputError
+
+_ASKED = "criteria profile step step_pf at cold_load hours"
+
+
+@command(
+    f"feeders {o.READING} {_ASKED} results workers scheduler proof report as_json",
+    inverters="The table of the island's sources, PV and motors.",
+    criteria="ansi, en50160 or a TOML file. Default: ansi at 60 Hz, and en50160 at 50 Hz.",
+    workers="Processes to use. Default: one per core.",
+    out="Write the rows of every test, or a fleet's summary, as .csv or .xlsx.",
+)
+def assess(job: Job) -> None:
+    """Make the whole islanding study, and say which tests pass.
+
+    It tests the steady state, stability, load steps, unplanned islanding, the loss of PV and of
+    each source, motor starts, a black start and the stored energy. With no --island-at, the whole
+    feeder is the island.
+    """
+    from droopcert.fleets.task import expand
+
+    if job["inverters"] is None:
+        raise InputError("give the island's sources, with --inverters TABLE.")
+    job.options["feeder"] = expand(job["feeders"])[0]
+    network = job.read()
+    from droopcert.report.assessment import document, page
+
+    found = job.run("Assessing", dc.assess, network)
+    job.protect(found.files)
+    job.write_table("out", found)
+    job.write("proof", lambda path: dc.write_proof(path, found), found.no_proof)
+    status = STATUS.get(found.verdict, 0)
+    job.finish(partial(page, found), partial(document, found), status, found)
