@@ -1,5 +1,7 @@
 """The certified load step over the real one, found with a current in every branch."""
 
+import itertools
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +10,14 @@ import numpy as np
 from harness import Row, benchmark
 
 import droopcert as dc
+from droopcert.core.criteria import PRESETS
 from droopcert.core.voltage_law import VoltageLaw
 from droopcert.full.certificate.checking import check_full
 from droopcert.full.certificate.requirements import Requirements
+from droopcert.full.certificate.steps import Certificate
+from droopcert.full.evaluation import evaluate
 from droopcert.full.plant import steady_state
+from droopcert.full.simulated_step import StepTrials
 from droopcert.grid.reduction import reduce
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -61,3 +67,45 @@ def tightness_ieee123():
         table = replace(origin.table, current_limit=np.full(10, options["current_limit"]))
         found = ratio(reduce(feeder, table, islanded=True))
         yield Row(f"IEEE 123, islanded, with {name}", found, "", at_least=least)
+
+
+ANSI = Requirements(1.0, np.nan, np.nan, criteria=PRESETS["ansi"])
+
+
+def at_buses(what, ratios, least=-np.inf):
+    detail = f"of {len(ratios)}; median {np.median(ratios):.3f}, least {min(ratios):.3f}"
+    share = 100 * np.mean(np.greater_equal(ratios, 0.9))
+    return Row(f"Buses at 0.9 or more, {what}", share, "%", at_least=least, detail=detail)
+
+
+def with_ansi(islanded):
+    """The steps and the ratios of each seeded feeder that meets the criteria at rest."""
+    from microgrids import microgrid
+    from step_trials import Evaluation
+
+    for seed in itertools.count():
+        sort = {"unbalanced": seed % 3 == 1, "exponent": 2.0 * (seed % 2), "islanded": islanded}
+        plant = steady_state(microgrid(seed, **sort))
+        # An ideal grid's own bus takes any step.
+        buses = [k for k in plant.steps()[0] if plant.feeder.bus_names[k] != "grid"]
+        if not (found := evaluate(plant, ANSI, buses=np.array(buses))).reason:
+            steps, factors = found.steps, (1, 1.11, 1.5, 2.2, 5)
+            real = Evaluation(plant, ANSI).real_steps(steps.buses, steps.size, factors)
+            yield steps, steps.size / real
+
+
+@benchmark
+def tightness_ansi():
+    for what, islanded in ("50 islands", True), ("50 feeders on the grid", False):
+        found = [ratios for _, ratios in itertools.islice(with_ansi(islanded), 50)]
+        yield at_buses(f"with ansi, on {what}", np.concatenate(found), 95)
+
+
+def simulated(network, requirements, count=None):
+    """The steps and the ratios at every bus, or at this many, against `simulate`."""
+    plant = steady_state(network)
+    buses = np.sort(np.random.default_rng(0).permutation(plant.steps()[0])[:count])
+    steps = Certificate(plant, requirements).largest(buses)
+    trials, sides = StepTrials(plant, requirements, buses, 0 * buses), (steps.up, steps.down)
+    real = [trials.largest(k, *(side.size[k] for side in sides)) for k in range(len(buses))]
+    return steps, steps.size / real

@@ -1,6 +1,7 @@
 """Certified steps and waveforms, tried on the unreduced nonlinear circuit."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 from circuit_meters import TESTED, Meters, settle
@@ -14,6 +15,7 @@ from droopcert.core.voltage_law import CURRENT, POWER, Curve, VoltageLaw
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
 from droopcert.full.evaluation import evaluate
+from droopcert.full.network import load_groups
 from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
 
@@ -67,6 +69,7 @@ def with_criteria(seed):
 
     The seeds give each key in turn little room, and a few others some. Lines are loaded to as much
     as 99.8% wherever they are. Some loads are impedances beyond 0.95 and 1.05 pu, as in OpenDSS.
+    Many loads may have to share few states, as on a large feeder.
     """
     rng, (plant, requirements) = np.random.default_rng([seed, 4]), detailed(seed)
     key, origin = TESTED[seed % len(TESTED)], plant.network.origin
@@ -82,7 +85,8 @@ def with_criteria(seed):
             emergency = normal * rng.choice([1, 1, 1.2])
             columns += [(k, node, normal, emergency) for node in origin.feeder.nodes_of(k)]
     feeder = replace(origin.feeder, ratings=Ratings.of(*zip(*columns, strict=True)))
-    plant = steady_state(reduce(feeder, origin.table, islanded=origin.islanded))
+    with patch.object(load_groups, "MOST_GROUPS", rng.choice([6, 16, 64])):
+        plant = steady_state(reduce(feeder, origin.table, islanded=origin.islanded))
 
     readings, limits = meters.settled(rest), {"loading_pct": 100.0}
     for name in TESTED:

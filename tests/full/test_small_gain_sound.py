@@ -1,7 +1,8 @@
 """No certified step or waveform breaches a limit on the unreduced nonlinear circuit.
 
 DROOPCERT_MICROGRIDS=5000 tries that many, from DROOPCERT_SEED on; -s shows each. `-k many_detailed`
-selects those with capacitors, ripple, three-wire and single-phase sources, and many services.
+selects those with capacitors, ripple, three-wire and single-phase sources, and many services,
+and `-k "many and with_criteria"` those that also have criteria.
 """
 
 import os
@@ -9,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from circuit_meters import TESTED
 from full_reference import Reference
 from microgrids import microgrid
-from step_trials import Evaluation, detailed, trial, varied
+from step_trials import Evaluation, detailed, trial, varied, with_criteria
 
 from droopcert.core.errors import InputError
 from droopcert.full.certificate import steps
@@ -49,12 +51,25 @@ def test_the_seeds_have_every_kind_of_microgrid():
 
 
 DETAILED = [5, 10, 17, 29, 55]
+BINDING = [0, 1, 2, 3, 4, 5, 6, 7, 8]
+"""A seed for each of the criteria that are `TESTED`, in which that one binds."""
 
 
 @pytest.mark.parametrize("seed", DETAILED)
 def test_nor_with_capacitors_ripple_and_long_services(seed):
     use, line = trial(seed)
     assert 0.8 < use < 1, line
+
+
+@pytest.mark.parametrize(("key", "seed"), zip(TESTED, BINDING, strict=True))
+def test_nor_any_criterion(key, seed):
+    use, line = trial(seed, drawn=with_criteria)
+    assert (0.9 < use < 1, key in line) == (True, True), line
+
+
+@pytest.mark.parametrize("seed", BINDING[::2])
+def test_a_little_more_breaks_a_criterion(seed):
+    assert trial(seed, 1.1, with_criteria)[0] > 1
 
 
 def features(plant):
@@ -149,11 +164,12 @@ def test_many_microgrids():
 
 
 @pytest.mark.skipif(not MANY, reason="DROOPCERT_MICROGRIDS is not set")
-def test_many_detailed_microgrids():
+@pytest.mark.parametrize("drawn", [detailed, with_criteria])
+def test_many_detailed_microgrids(drawn):
     first, found = int(os.environ.get("DROOPCERT_SEED", "0")), {}
     for seed in range(first, first + MANY):
         try:
-            found[seed], line = trial(seed)
+            found[seed], line = trial(seed, drawn=drawn)
         except InputError as refusal:
             found[seed], line = np.nan, f"refused: {refusal}"
         except Exception as error:  # It fails the test, but must not end a long run.
