@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from harness import Row, benchmark
 
 import droopcert as dc
@@ -109,3 +110,37 @@ def simulated(network, requirements, count=None):
     trials, sides = StepTrials(plant, requirements, buses, 0 * buses), (steps.up, steps.down)
     real = [trials.largest(k, *(side.size[k] for side in sides)) for k in range(len(buses))]
     return steps, steps.size / real
+
+
+def batteries(buses, kva):
+    settings = {"r_pu": 0.01, "x_pu": 0.1, "frequency_droop_pct": 1, "voltage_droop_pct": 3}
+    return pd.DataFrame({"bus": buses, "rating_kva": kva, "voltage_pu": 1.03, **settings})
+
+
+def section():
+    return dc.read("ieee123", inverters=batteries(["101"], 700), island_at="Sw5")
+
+
+def large(name):
+    """SMART-DS as an island of one battery, or IEEE 8500 as an island of five."""
+    folder = Path(os.environ["DROOPCERT_CORPUS"], "feeders", name)
+    if name == "smartds":
+        master = next(folder.glob("**/p1uhs23_1247/Master.dss"))
+        return dc.read(master, islanded=True, inverters=batteries(["p1udt3561-p1udt6532xx"], 6000))
+    feeder = dc.read(folder / "Master.dss").origin.feeder
+    primary = (np.abs(feeder.voltage) > 5) & (np.abs(feeder.voltage) < 9)
+    buses = np.flatnonzero(np.bincount(feeder.node_bus[primary]) == 3)
+    names = np.array(feeder.bus_names)[np.random.default_rng(0).choice(buses, 5, replace=False)]
+    return dc.read(folder / "Master.dss", islanded=True, inverters=batteries(names, 6000))
+
+
+@benchmark
+def tightness_section():
+    yield at_buses("with ansi, behind Sw5 of IEEE 123", simulated(section(), ANSI)[1], 95)
+    yield at_buses("the same without criteria", simulated(section(), Requirements())[1])
+
+
+@benchmark
+def tightness_large():
+    for name in ("smartds", "ieee8500") if "DROOPCERT_CORPUS" in os.environ else ():
+        yield at_buses(f"with ansi, in a sample of {name}", simulated(large(name), ANSI, 10)[1])
