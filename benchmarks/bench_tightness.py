@@ -117,8 +117,8 @@ def batteries(buses, kva):
     return pd.DataFrame({"bus": buses, "rating_kva": kva, "voltage_pu": 1.03, **settings})
 
 
-def section():
-    return dc.read("ieee123", inverters=batteries(["101"], 700), island_at="Sw5")
+def section(kva):
+    return dc.read("ieee123", inverters=batteries(["101"], kva), island_at="Sw5")
 
 
 def large(name):
@@ -136,8 +136,10 @@ def large(name):
 
 @benchmark
 def tightness_section():
-    yield at_buses("with ansi, behind Sw5 of IEEE 123", simulated(section(), ANSI)[1], 95)
-    yield at_buses("the same without criteria", simulated(section(), Requirements())[1])
+    for kva in 700, 3000:
+        where, network = f"behind Sw5 of IEEE 123 with {kva:,} kVA", section(kva)
+        yield at_buses(f"with ansi, {where}", simulated(network, ANSI)[1], 95)
+        yield at_buses(f"without criteria, {where}", simulated(network, Requirements())[1])
 
 
 @benchmark

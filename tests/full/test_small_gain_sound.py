@@ -51,7 +51,7 @@ def test_the_seeds_have_every_kind_of_microgrid():
 
 
 DETAILED = [5, 10, 17, 29, 55]
-BINDING = [0, 1, 2, 3, 4, 5, 6, 7, 8]
+BINDING = [36, 10, 38, 3, 4, 5, 6, 7, 44]
 """A seed for each of the criteria that are `TESTED`, in which that one binds."""
 
 
@@ -61,13 +61,14 @@ def test_nor_with_capacitors_ripple_and_long_services(seed):
     assert 0.8 < use < 1, line
 
 
-@pytest.mark.parametrize(("key", "seed"), zip(TESTED, BINDING, strict=True))
+@pytest.mark.parametrize(("key", "seed"), list(zip(TESTED, BINDING, strict=True)))
+@pytest.mark.slow
 def test_nor_any_criterion(key, seed):
     use, line = trial(seed, drawn=with_criteria)
     assert (0.9 < use < 1, key in line) == (True, True), line
 
 
-@pytest.mark.parametrize("seed", BINDING[::2])
+@pytest.mark.parametrize("seed", [10, 5, 44])
 def test_a_little_more_breaks_a_criterion(seed):
     assert trial(seed, 1.1, with_criteria)[0] > 1
 

@@ -33,16 +33,21 @@ def test_it_verifies_and_is_confirmed_only_on_its_own_feeder(written, tmp_path):
     found = dc.verify(written / "proof.json")
     assert (found.holds, found.claim.at) == (True, ("farm.1", "yard"))
     assert found.claim.criteria["settled_min_pu"] == 0.917
-    assert run("verify", written / "proof.json", written / "spur.dss").status == 0
+    verify = "verify", "--islanded", "--inverters", written / "spur.csv", written / "proof.json"
+    assert run(*verify, written / "spur.dss").status == 0
     (tmp_path / "spur.dss").write_text(FEEDER.replace("emergamps=99", "emergamps=95"))
-    assert run("verify", written / "proof.json", tmp_path / "spur.dss").status == 1
+    assert run(*verify, tmp_path / "spur.dss").status == 1
 
 
-def without(case, key, keep=lambda row: False):
+def without(case, key, unless="only", keep=True):
+    """Drop the rows of a criterion. It may `keep` those that have -1 in one column."""
     limits = case["limits"]
-    rows = [dict(zip(limits, row, strict=True)) for row in zip(*limits.values(), strict=True)]
-    rows = [row for row in rows if row["limit"] != key or keep(row)]
-    case["limits"] = {name: [row[name] for row in rows] for name in limits}
+    rows = enumerate(zip(limits["limit"], limits[unless], strict=True))
+    kept = [k for k, (name, place) in rows if name != key or (keep and place < 0)]
+    for table in limits, limits["steady"]:
+        table.update(
+            {name: [it[k] for k in kept] for name, it in table.items() if name != "steady"}
+        )
 
 
 def larger(case, side):
@@ -65,9 +70,9 @@ EDITS = {
     "less unbalance": lambda claim, case: claim["criteria"].update(unbalance_pct=1),
     "less frequency": lambda claim, case: claim["criteria"].update(settled_frequency_pct=1),
     "a band": lambda claim, case: claim.update(voltage_band_pct=10),
-    "no voltages": lambda claim, case: without(case, "transient_min_pu"),
-    "no own bus": lambda claim, case: without(case, "settled_min_pu", lambda row: row["only"] < 0),
-    "steady loading": lambda claim, case: without(case, "loading_pct", lambda row: row["along"] < 0),
+    "no voltages": lambda claim, case: without(case, "transient_min_pu", keep=False),
+    "no own bus": lambda claim, case: without(case, "settled_min_pu"),
+    "steady loading": lambda claim, case: without(case, "loading_pct", "along"),
 }
 
 
@@ -77,4 +82,4 @@ def test_an_edit_fails_even_with_a_new_checksum(edit, written, tmp_path):
     EDITS[edit](proof["claim"], proof["cases"][0])
     proof["checksum"] = document.checksum(proof)
     (tmp_path / "proof.json").write_text(json.dumps(proof), encoding="ascii")
-    assert not dc.verify(tmp_path / "proof.json").holds
+    assert run("verify", tmp_path / "proof.json").status == (2 if "waived" in edit else 1)

@@ -124,6 +124,8 @@ def _of_the_feeder(claim: StepClaim, case: StepCase) -> Iterator[tuple[ProvedLim
             if (missing := np.setdiff1d(needed, limits["only"][moving])).size:
                 where = f"bus {buses[missing[0]]}" if missing[0] >= 0 else "the customers"
                 raise Undecided(f"no limit in the file is the claimed {key} of {where}")
+        elif at.size and not ((limits["along"][at] >= 0) & (limits["only"][at] < 0)).any():
+            raise Undecided(f"the file does not test the claimed {key} after every step")
         edges = (value, math.inf) if "_min_" in key else (-math.inf, value)
         if at.size:
             yield ProvedLimit("the feeder", key, unit, *edges, settled), at.tolist()

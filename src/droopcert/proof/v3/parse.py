@@ -51,6 +51,8 @@ def step_proof(document: dict[str, Any]) -> StepProof:
     require_cases([case.name for case in cases], oversized(cases))
     if cases[0].devices is not devices:
         raise Malformed("cases[0].devices must be null, since it has the proof's own devices")
+    if cases[0].after_outage:
+        raise Malformed("cases[0].after_outage must be false, since it is the feeder as read")
     return StepProof(claim, feeder, cases, as_text(stated, "checksum") != checksum(document))
 
 
