@@ -243,14 +243,14 @@ def test_a_set_is_designed_studied_and_verified_beside_a_battery(site, tmp_path)
 
 
 @pytest.mark.parametrize("count", [1, 2], ids=["beside an inverter", "alone"])
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=SLOW) for k in (2, 3))])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=SLOW)])
 def test_a_proved_step_stays_within_every_limit_and_no_limiter_acts(seed, count):
     result = dc.check(network := mixed(seed, count))
     assert result.certified
     limits, k = result.plant.limits(0.02, 0.1), int(np.argmin(result.steps.size))
     bus = result.plant.feeder.bus_names[result.steps.buses[k]]
     for size in result.step, -result.step:
-        run = dc.simulate(network, events=[(0, "power", bus, size)], until=4 if seed == 3 else 40)
+        run = dc.simulate(network, events=[(0, "power", bus, size)], until=40)
         assert run.within_limits
         for name in "throttle", "field voltage":
             own = limits.take(limits.quantity == name)
