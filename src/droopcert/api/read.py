@@ -46,7 +46,7 @@ def read(
         has open is in an island too.
     inverters : path, DataFrame or str, optional
         An inverter table; "der" for the model's own PV, storage and generators; or the bundled
-        table "ieee123-microgrid". By default every bus is an inverter.
+        table "ieee123-microgrid" or "ieee123-site". By default every bus is an inverter.
     buses : path or DataFrame, optional
         A table of set angles and voltages, in place of the power flow.
     base_mva : float, optional

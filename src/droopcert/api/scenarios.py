@@ -15,6 +15,8 @@ from droopcert.core.profile import Profile, Replay, Solutions
 from droopcert.grid.islands import island_profile
 from droopcert.grid.scheduling import holding_dispatch
 from droopcert.io import opendss, pandapower
+from droopcert.io.bundled import YEAR
+from droopcert.io.examples import synthetic_year
 from droopcert.io.tables.profiles import (
     read_profile,
     read_setpoints,
@@ -47,7 +49,7 @@ def scenarios_of(
 
 
 def profile_of(network: Network, source: Any, width: int) -> Profile:
-    """`source` is a table, a pandapower net, or "model" for the file that was read."""
+    """`source` is a table, a pandapower net, the bundled year, or "model" for the feeder's own."""
     if network.origin is None:
         raise InputError("a network made from arrays has no loads to vary; give setpoints instead")
     feeder = network.origin.feeder
@@ -67,6 +69,8 @@ def _profile(feeder: Feeder, source: Any, width: int) -> Profile:
     if isinstance(source, Mapping) or (isinstance(source, str) and source.lower() == "model"):
         require_solved(feeder)
         return _own(feeder, source, width)
+    if isinstance(source, str) and source.lower() == YEAR:
+        return table_profile(feeder, synthetic_year())
     return table_profile(feeder, read_profile(source, feeder.bus_names))
 
 

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from droopcert.cli import assess, certify, explore, study
+from droopcert.cli import assess, certify, example, explore, study
 from droopcert.cli.job import GroupedCommand
 from droopcert.cli.streams import emit
 from droopcert.cli.waiting import INTERRUPTED
@@ -47,6 +47,7 @@ for command in (
     study.study,
 ):
     app.command(cls=GroupedCommand)(command)
+app.command()(example.example)
 
 
 def _show_version(asked: bool) -> None:

@@ -128,7 +128,7 @@ _BY_HEADING = {
         "inverters": Option(
             "--inverters TABLE",
             "An inverter or settings table; 'der' for the model's own generators; or the bundled "
-            "ieee123-microgrid. Without it every bus is an inverter.",
+            "ieee123-microgrid or ieee123-site. Without it every bus is an inverter.",
             str,
         ),
         "buses": Option(
@@ -148,7 +148,9 @@ _BY_HEADING = {
     },
     "Scenarios": {
         "profile": Option(
-            "--profile TABLE|model", "Load and generation over time, or the model's own.", str
+            "--profile TABLE|model",
+            "Load and generation over time; the model's own; or the bundled synthetic-year.",
+            str,
         ),
         "outages": _switch(
             "--outages", "Take out each line and each inverter; in the full model, the grid too."

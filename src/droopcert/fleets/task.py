@@ -12,12 +12,16 @@ from typing import Any, Self
 from droopcert.core.criteria import PRESETS
 from droopcert.core.errors import InputError
 from droopcert.fleets.result import OUTPUTS, RECORD, SUMMARY, FeederResult
-from droopcert.io.bundled import INVERTER_TABLES, NAMES
+from droopcert.io.bundled import INVERTER_TABLES, NAMES, YEAR
 from droopcert.io.files import PathLike, require_file
 
 TABLES = ("inverters", "buses", "profile", "setpoints", "switches", "criteria")
 CHANGED = "its files changed while it was studied. Run it again."
-_WORDS = {"inverters": ("der", *INVERTER_TABLES), "profile": ("model",), "criteria": (*PRESETS,)}
+_WORDS = {
+    "inverters": ("der", *INVERTER_TABLES),
+    "profile": ("model", YEAR),
+    "criteria": (*PRESETS,),
+}
 """The values of a table's option that name no file."""
 _PLACEHOLDER = re.compile(r"({folder}|{stem}|{name})")
 

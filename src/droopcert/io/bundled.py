@@ -16,8 +16,12 @@ from droopcert.core.feeder import GROUND, Branches, Feeder, Loads, Note, Ratings
 
 NAMES = ("five-bus", "ieee123")
 
-_CASES = Path(__file__).with_name("cases")
-INVERTER_TABLES = {"ieee123-microgrid": _CASES / "ieee123" / "microgrid.csv"}
+CASES = Path(__file__).with_name("cases")
+INVERTER_TABLES = {
+    f"ieee123-{name}": CASES / f"ieee123/{name}.csv" for name in ("microgrid", "site")
+}
+YEAR = "synthetic-year"
+"""The name of the bundled profile."""
 _SERIES = np.array([[1, -1], [-1, 1]])
 _SOURCE = "Vsource.source"
 _SOURCE_OHM, _SWITCH_OHM = 1e-4j, 1e-6
@@ -50,7 +54,7 @@ def read_feeder(name: str) -> Feeder:
 
 
 def _table(path: str) -> list[dict[str, str]]:
-    text = (_CASES / f"{path}.csv").read_text("utf-8")
+    text = (CASES / f"{path}.csv").read_text("utf-8")
     return list(csv.DictReader(text.splitlines()))
 
 
@@ -59,7 +63,7 @@ def _five_bus() -> Feeder:
 
     turn = 2 * np.pi / 5 * np.array([0, 1, 4, 3, 2])  # The ring runs 1, 2, 5, 4, 3.
     return replace(
-        read_lines(_CASES / "five-bus/lines.csv"),
+        read_lines(CASES / "five-bus/lines.csv"),
         name="five-bus",
         coordinates=np.column_stack([np.sin(turn), np.cos(turn)]),
         files=(),
