@@ -72,7 +72,7 @@ def start(until, star=False):
         return np.r_[phasors.real, phasors.imag, slow]
 
     def changeover(_, y, tap):
-        return y[8] - 0.8 if tap < 1 else 1
+        return y[8] - DROOP * (before - y[10]) - 0.8 if tap < 1 else 1
 
     changeover.terminal = True
     first = np.array([plant * (BASE + far), plant * far, 0, 0])

@@ -59,10 +59,6 @@ class Follower(Unit):
         """The values from which a `start` event sets out. A kind that cannot start has none."""
         return {}
 
-    def latched(self, x: SimpleNamespace) -> dict[str, Any]:
-        """The constants that change for good once a simulation has reached these states."""
-        return {}
-
     @abstractmethod
     def current(self, x: SimpleNamespace, terminal: Terminal) -> Value:
         """What it draws at each port. It is linear in the states, with weights that depend only on

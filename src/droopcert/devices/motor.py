@@ -73,8 +73,8 @@ _DRIVE_LAG, _DRIVE_TORQUE, _DRIVE_GAIN, _DRIVE_LOWEST = 0.02, 1.1, 10.0, 0.7
 in speed at this rate in 1/s, and holds its power down to this voltage."""
 _FRICTION = Polyline((0.99, -1.0), (1.01, 1.0))
 """Of 1 + n. The torque at standstill holds the rotor, and does not turn it backwards."""
-_IN_STAR = Polyline((1.8, 1.0), (1.802, 0.0))
-"""Of 1 + n too. Star changes to delta at a speed of 0.8."""
+_CHANGEOVER, _CLOSING = 0.2, 1000.0
+"""The slip at which star changes to delta, and the rate in 1/s at which a contactor closes."""
 _FAR = 1e4
 
 
@@ -261,12 +261,13 @@ class Motor(Follower):
 
     def dispatch(self) -> Complexes:
         drawn = self.base / self.windings.impedance(self.windings.rated_slip).conj()
-        return np.where(self.starter == DRIVE, -drawn.real, -drawn)
+        return np.asarray(np.where(self.starter == DRIVE, -drawn.real, -drawn))
 
     def states(self) -> tuple[State, ...]:
         on_line = self.starter != DRIVE
         currents = State("positive"), State("negative", on_line & (self.conductors == 3))
-        return *currents, State("flux", on_line), State("speed", role=Role.SPEED)
+        bypass = State("bypass", np.isin(self.starter, (STAR_DELTA, SOFT)))
+        return *currents, State("flux", on_line), State("speed", role=Role.SPEED), bypass
 
     def initialize(self, terminal: Terminal) -> dict[str, Any]:
         """Its load is the one at which it would draw the power asked at 1 pu."""
@@ -287,16 +288,13 @@ class Motor(Follower):
             "load": torque / (self.breakaway + (1 - self.breakaway) * (1 - slip) ** 2),
             "set_speed": 1 - slip,
             "loss": power - torque * (1 - slip),
+            "bypass": 1.0,
             "starting": 0 * power,
         }
 
     def at_standstill(self) -> dict[str, Any]:
-        return {"positive": 0j, "negative": 0j, "flux": 0j, "speed": 0.0, "starting": 1.0}
-
-    def latched(self, x: SimpleNamespace) -> dict[str, Any]:
-        """A starter is bypassed once the motor is up to speed, and a drive never is."""
-        done = (x.speed > 1 - self.windings.up_to_speed) & (abs(x.positive) < self.soft_limit / 2)
-        return {"starting": x.starting * ~(done & (self.starter != DRIVE))}
+        still = {"positive": 0j, "negative": 0j, "flux": 0j, "speed": 0.0}
+        return still | {"bypass": 0.0, "starting": 1.0}
 
     def current(self, x: SimpleNamespace, terminal: Terminal) -> Value:
         return x.positive * terminal.phase + x.negative * terminal.phase.conj()
@@ -322,13 +320,18 @@ class Motor(Follower):
     def _on_line(self, x: SimpleNamespace, terminal: Terminal) -> dict[str, Value]:
         windings, frequency = self.windings, 1 + terminal.frame_speed / self.omega
         slip, (positive, negative) = frequency - x.speed, self._sequences(terminal)
-        tap: Value = 1.0
-        if (star := x.starting * (self.starter == STAR_DELTA)).any():
-            tap = 1 - star * (1 - 3**-0.5) * curve(_IN_STAR, 1 + x.speed)
+        tap, rising, closing = 1.0, 0.0, _CLOSING * (1 - x.bypass)
+        if x.starting.any():
+            # The contactor that ends a start holds itself in, once the slip has let it close.
+            due = np.where(self.starter == SOFT, 1.5 * windings.rated_slip, _CHANGEOVER)
+            pull = _between(-1, 50 * (due - slip), 1) + 4 * x.bypass
+            closing = _CLOSING * (_between(0, pull, 1) - x.bypass)
+        if (star := (1 - 3**-0.5) * x.starting * (self.starter == STAR_DELTA)).any():
+            tap, rising = 1 - star * (1 - x.bypass), star * closing
         if (soft := x.starting * (self.starter == SOFT)).any():
             rotor = windings.resistance(slip)
             driving = positive - x.flux * (1j * x.speed - rotor / windings.magnetising)
-            series = soft * self._thyristors(driving, windings.stator + rotor)
+            series = soft * (1 - x.bypass) * self._thyristors(driving, windings.stator + rotor)
             positive = positive - _drop(series, x.positive, driving, windings.stator + rotor)
             negative = negative - _drop(series, x.negative, negative, windings.impedance(1.0))
 
@@ -340,19 +343,21 @@ class Motor(Follower):
         turning = 1j * frequency * (leakage * forward + x.flux)
         behind = windings.stator.real * forward + turning + change
         locked = windings.impedance(1.0) + 1j * leakage * (frequency - 1)
+        gain = self.omega / leakage * tap
         braking = windings.locked * (backward * backward.conj()).real
         return {
-            "positive": self.omega / leakage * tap * (tap * positive - behind),
-            "negative": self.omega / leakage * tap * (tap * negative - locked * backward),
+            "positive": gain * (tap * positive - behind) + rising * forward,
+            "negative": gain * (tap * negative - locked * backward) + rising * backward,
             "flux": self.omega * change,
             "torque": (x.flux.conj() * forward).imag - braking,
             "slip": slip,
+            "bypass": closing,
         }
 
     def _thyristors(self, voltage: Value, impedance: Value) -> Value:
         """The reactance in series that holds the current to a soft starter's limit."""
         square = (voltage * voltage.conj()).real / self.soft_limit**2 - impedance.real**2
-        return _positive(_positive(square, 1e-6) ** 0.5 - impedance.imag)
+        return _between(0, _between(1e-6, square) ** 0.5 - impedance.imag)
 
     def _driven(self, x: SimpleNamespace, terminal: Terminal, load: Value) -> dict[str, Value]:
         """A drive gives the torque that brings the motor to its set speed, up to a limit."""
@@ -360,7 +365,7 @@ class Motor(Follower):
         torque = load + 2 * self.inertia * _DRIVE_GAIN * (x.set_speed - x.speed)
         if x.starting.any():
             most = _DRIVE_TORQUE * np.maximum(self.shaft / self.base, x.load)
-            torque = most - _positive(most - torque)
+            torque = most - _between(0, most - torque)
         held = curve(Polyline((_DRIVE_LOWEST, _DRIVE_LOWEST), (_FAR, _FAR)), voltage)
         asked = (torque * x.speed + x.loss) * voltage * held**-2
         lag = (asked - x.positive) / _DRIVE_LAG
@@ -379,9 +384,9 @@ def _typed(table: Inverters, name: str, values: Floats) -> Bools:
     return np.where([name in own.split() for own in table.inherited], False, ~np.isnan(values))
 
 
-def _positive(value: Value, least: float = 0.0) -> Value:
-    """The greater of `value` and `least`. A curve takes only positive arguments."""
-    return curve(Polyline((_FAR + least, least), (2 * _FAR, _FAR)), _FAR + value)
+def _between(least: float, value: Value, most: float = _FAR) -> Value:
+    """The `value`, held within these ends. A curve takes only positive arguments."""
+    return curve(Polyline((_FAR + least, least), (_FAR + most, most)), _FAR + value)
 
 
 def _drop(reactance: Value, current: Value, voltage: Value, impedance: Value) -> Value:

@@ -92,8 +92,7 @@ def carried(
                 held[name] = held[name] + np.zeros((1, len(whole.owner), 1))
                 units = np.searchsorted(whole.owner, bank.owner - first)
                 held[name][:, units] = state + angle * (role is Role.LEAD)
-    pairs = zip(own, found, strict=True)
-    return tuple(held | _follower(bank).latched(SimpleNamespace(**held)) for bank, held in pairs)
+    return tuple(found)
 
 
 def at_standstill(bank: Bank, values: dict[str, Any], among: Bools) -> dict[str, Any]:
