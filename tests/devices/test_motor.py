@@ -78,9 +78,10 @@ def test_a_start_is_that_of_an_independent_integration(read, starter, until):
     (pump,), since = run.motors, run.time - 0.1
     assert pump.state == "running"
     assert pump.time_to_speed == pytest.approx(time[np.argmax(speed > 0.952)], rel=0.01)
-    after = since > 0
+    # The changeover to delta is a race between two small torques, so only its time is compared.
+    after = (since > 0) & ((starter == "direct") | (np.interp(since, time, speed) < 0.79))
     assert reading(run, "speed")[after, 0] == pytest.approx(
-        np.interp(since[after], time, speed), abs=0.003 if starter == "direct" else 0.015
+        np.interp(since[after], time, speed), abs=0.003
     )
     # The first cycles, with their offset current, and then the run-up.
     early = after & (since < 1.5)
