@@ -193,7 +193,8 @@ def test_a_data_sheet_is_read_with_its_primes(site, headers):
     row = {name: value for name, value in SET.items() if name != "x_pu"}
     row |= dict(zip(headers.split(","), (3.0, 0.2, 0.14, 1.8, 2.1, 14), strict=True))
     network = site(row | {"XL": 0.06, "X''q": 0.19, "X2": 0.17, "X0": 0.05, "Ta": 0.01})
-    assert (found := device_of(network)).leakage == 0.06
+    found = device_of(network)
+    assert found.leakage == 0.06
     read = found.xd, found.transient, found.impedance.imag, found.xq, found.field_time, found.d_time
     assert np.ravel(read) == pytest.approx([3.0, 0.2, 0.14, 1.8, 2.1, 0.02])
 

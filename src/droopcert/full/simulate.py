@@ -13,6 +13,7 @@ from droopcert.core.case import Change
 from droopcert.core.criteria import Criteria
 from droopcert.core.feeder import Note, noted
 from droopcert.core.limits import TERMINAL_VOLTAGE
+from droopcert.core.nameplate import GRID_FORMING
 from droopcert.core.result import SETTLED
 from droopcert.core.rounding import round_up
 from droopcert.full.feeder_meters import FeederMeters, metered
@@ -221,5 +222,5 @@ def _signals(plant: Plant, meters: Meters) -> Floats:
     power = meters.power / plant.ports.wiring.base[:, None]
     # A lone genset's speed swings long after its power is still. It counts as at a droop of 10%.
     speed = np.nan_to_num(meters.frequency / plant.network.frequency - 1)
-    speed = 10 * speed[plant.table.has_frequency_droop]
+    speed = 10 * speed[~np.isin(plant.table.kind, ["", GRID_FORMING])]
     return np.vstack([meters.angle, meters.source, power.real, power.imag, speed])
