@@ -45,9 +45,9 @@ def test_on_a_stiff_grid_the_pll_has_the_roots_of_its_polynomial():
     assert has_each(dc.modes(network).spectrum.values, [*np.roots([1, 40, 1300]), -200], 1e-5)
 
 
-@pytest.mark.parametrize(("z", "stability"), [(0.1 + 0.5j, "stable"), (0.1 + 1.23j, "unstable")])
-def test_on_a_weak_grid_its_eigenvalues_are_those_of_a_model_in_the_frame_of_the_pll(z, stability):
-    kp, ki, lag, p, own = 120, 9000, 0.005, 0.8, 0.5 * z
+@pytest.mark.parametrize(("kp", "stability"), [(120, "stable"), (8, "unstable")])
+def test_on_a_weak_grid_its_eigenvalues_are_those_of_a_model_in_the_frame_of_the_pll(kp, stability):
+    ki, lag, p, z, own = 9000, 0.005, 0.8, 0.1 + 1j, 0.05 + 0.5j
 
     def rates(x):
         current, angle, slip = x[0] + 1j * x[1], x[2], x[3]
@@ -82,7 +82,7 @@ def test_an_island_follows_a_plain_integration_through_a_step_and_a_trip(phases)
     legs = [(0, k, None, load / phases, 2) for k in range(phases)]
     row = PV | CURVES | {"bus": "b0", "response_s": 0.3}
     network = site(feeder_of(1, [], legs, phases=phases, grid=1e-7j), BATTERY, row)
-    events = [(0, "power", "b0", -step), (0.4, "trip", "dispatch of b0 #2")]
+    events = [(0, "power", "b0", -step), (0.4, "trip", "pv")]
     found = dc.simulate(network, events=events, until=0.5).traces
 
     v0 = found.voltage[0, 0]

@@ -215,10 +215,10 @@ class GridFollowing(Follower):
             active=asked.real,
             ceiling=self._volt_watt(size),
             reactive=np.where(self._regulates, self._volt_var(size), asked.imag),
+            least=np.minimum(asked.real, np.nan_to_num(self.least / self.base)),
         )
         # Beyond its dead band, the droop goes from the dispatch to each end of the range.
         most = np.fmax(asked.real, self.most / self.base)
-        least = np.minimum(asked.real, np.nan_to_num(self.least / self.base))
         return vars(x) | {
             "current": (self._power(x) / positive).conj(),
             "pll_angle": np.angle(positive),
@@ -228,7 +228,6 @@ class GridFollowing(Follower):
             "dispatch": asked.real,
             "loading": np.where(self._regulates, 0, np.abs(most + 1j * asked.imag)),
             "most": most,
-            "least": least,
         }
 
     def current(self, x: SimpleNamespace, terminal: Terminal) -> Value:
@@ -287,15 +286,15 @@ class GridFollowing(Follower):
 
     def _power(self, x: SimpleNamespace) -> Value:
         """P + jQ. Reactive power comes first where the rating does not allow both."""
-        active = x.active
-        if (curtails := self.volt_watt == 1).any():
-            active = where(curtails, active - curve(_EXCESS, 4 + active - x.ceiling), active)
+        active, ceiling, curtails = x.active, x.ceiling, self.volt_watt == 1
         if self._regulates.any():
-            # It may be charging, and is then held on the other side.
             reactive = where(self._regulates, x.reactive, 0.0)
             room = curve(Power(0.5), 1 + 1e-6 - reactive * reactive)
-            excess = curve(_EXCESS, 4 + active - room) - curve(_EXCESS, 4 - active - room)
-            active = where(self._regulates, active - excess, active)
+            ceiling = where(self._regulates, where(curtails, _least(room, ceiling), room), ceiling)
+            if (charges := self._regulates & (x.least < 0)).any():
+                active = where(charges, -_least(-active, room), active)
+        if (held := curtails | self._regulates).any():
+            active = where(held, _least(active, ceiling), active)
         return active + 1j * x.reactive
 
     @property
@@ -331,6 +330,10 @@ class GridFollowing(Follower):
 
 def _positive(terminal: Terminal) -> Value:
     return terminal.mean(terminal.voltage * terminal.phase.conj())
+
+
+def _least(one: Value, other: Value) -> Value:
+    return one - curve(_EXCESS, 4 + one - other)
 
 
 def _towards(wanted: Value, state: Value, response: Floats) -> Value:
