@@ -37,7 +37,7 @@ def forming_rows(table: Inverters) -> tuple[Inverters, Inverters | None]:
 
 def completed(feeder: Feeder, table: Inverters) -> Inverters:
     """With the rating, the wires and the number of ports of each row that forms no grid."""
-    output = np.abs(own_parts(feeder, table)[0] @ feeder.loads.power)
+    output = np.abs(np.asarray(own_parts(feeder, table)[0] @ feeder.loads.power))
     output = np.fmax(output, np.hypot(table.active_power, np.nan_to_num(table.reactive_power)))
     filled: dict[str, Any] = {"rating": table.rating.copy(), "wires": table.wires.copy()}
     for name, kind in following_kinds().items():

@@ -123,7 +123,7 @@ class Centred:
         return self._line(x)
 
     def slope(self, x: Floats) -> Floats:
-        return self._middle + 0 * x
+        return np.asarray(self._middle + 0 * x)
 
     def terms(self, x: Floats) -> PowerTerms:
         exact, ones = self._line.terms(x), np.ones(x.size)

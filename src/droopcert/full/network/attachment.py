@@ -72,7 +72,7 @@ class Attachment:
     def asked(self, nominal: Complexes) -> Complexes:
         """The power that each row is to draw, from columns of the load phases' `nominal` ones."""
         drawn = np.asarray(self._parts @ nominal[self.replaced], dtype=complex)
-        return drawn / self.rows.table.rating[:, None]
+        return np.asarray(drawn / self.rows.table.rating[:, None])
 
     def objections(self) -> Iterator[Note]:
         if names := picked(self.rows.table.labels, self._stranded):

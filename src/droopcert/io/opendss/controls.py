@@ -6,6 +6,7 @@ from itertools import pairwise
 from droopcert.io.opendss import engine
 from droopcert.io.opendss.engine import FLOATS, ElementBatch, Handle, lib
 from droopcert.io.opendss.messages import Remarks
+from droopcert.io.opendss.syntax import to_ascii
 
 Points = list[tuple[float, float]]
 
@@ -52,7 +53,7 @@ def _columns(control: Handle, unit: Handle) -> dict[str, float]:
         raise _Unread("it does not act on its own terminal's voltage as it is")
     if _number(control, "hysteresis_offset") or _text(control, "monvoltagecalc") != "avg":
         raise _Unread("it has hysteresis, or does not act on the mean of the phases")
-    found = {}
+    found: dict[str, float] = {}
     if mode != "voltwatt":
         found |= _volt_var(control, unit)
     if mode != "voltvar":
@@ -113,7 +114,7 @@ def _curve(control: Handle, name: str, unit: Handle) -> Points:
 
 def _voltage_ratio(unit: Handle) -> float:
     """The unit's rated voltage over that of its bus, between the same conductors."""
-    lib.Circuit_SetActiveBus(engine.to_ascii(_text(unit, "bus1").partition(".")[0]))
+    lib.Circuit_SetActiveBus(to_ascii(_text(unit, "bus1").partition(".")[0]))
     base, rated = lib.Bus_Get_kVBase(), _number(unit, "kv")
     ratios = [rated / (base * factor) for factor in (1, math.sqrt(3), 2)] if base else [1.0]
     return float(min(ratios, key=lambda ratio: abs(math.log(ratio))))
