@@ -21,6 +21,10 @@ TERMINAL_CURRENT, TERMINAL_VOLTAGE = "terminal current", "terminal voltage"
 TERMINAL_KW, TERMINAL_KVAR = "terminal kW", "terminal kvar"
 METERED = ("voltage", TERMINAL_VOLTAGE)
 
+RANGES = "continuous voltage range", "continuous frequency range"
+"""Where a device may run for as long as it likes. To leave one is no overload."""
+VOLTAGE_RANGE, FREQUENCY_RANGE = RANGES
+
 EMPTY, FULL, AVAILABLE = "empty battery", "full battery", "available power"
 STALL = "stall"
 """The limit on a motor's slip."""

@@ -13,7 +13,15 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Texts
 from droopcert.core.inverters import PARAMETERS, Inverters
-from droopcert.core.limits import CURRENT_LIMITER, TERMINAL_VOLTAGE, Bound, Limit, Trip
+from droopcert.core.limits import (
+    CURRENT_LIMITER,
+    FREQUENCY_RANGE,
+    TERMINAL_VOLTAGE,
+    VOLTAGE_RANGE,
+    Bound,
+    Limit,
+    Trip,
+)
 from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.blocks import crossed
@@ -255,8 +263,10 @@ class GridFollowing(Follower):
             rates["active"] = _towards(droop, x.active, self.droop_time)
         if self.volt_watt.any() or self._regulates.any():
             rates["measured"] = (terminal.mean(abs(terminal.voltage)) - x.measured) * self._hertz
-            rates["ceiling"] = _towards(curve(self._volt_watt, x.measured), x.ceiling, self.watt_time)
-            rates["reactive"] = _towards(crossed(terminal, self._volt_var, x.measured), x.reactive, self.var_time)
+            ceiling = curve(self._volt_watt, x.measured)
+            rates["ceiling"] = _towards(ceiling, x.ceiling, self.watt_time)
+            reactive = crossed(terminal, self._volt_var, x.measured)
+            rates["reactive"] = _towards(reactive, x.reactive, self.var_time)
         return Response(rates, readings={FREQUENCY: hertz, _ASKED: asked, "dispatch": x.loading})
 
     def limits(self) -> list[Bound]:
@@ -264,8 +274,8 @@ class GridFollowing(Follower):
         return [
             Bound(CURRENT_LIMITER, _ASKED, "pu", high=self.current_limit),
             Bound(Limit.RATING, "dispatch", "pu", high=_FULL_OUTPUT, settled=True),
-            Bound("continuous voltage range", TERMINAL_VOLTAGE, "pu", *_VOLTAGES),
-            Bound("continuous frequency range", FREQUENCY, "Hz", low, high),
+            Bound(VOLTAGE_RANGE, TERMINAL_VOLTAGE, "pu", *_VOLTAGES),
+            Bound(FREQUENCY_RANGE, FREQUENCY, "Hz", low, high),
         ]
 
     def trips(self) -> list[Trip]:

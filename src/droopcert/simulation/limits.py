@@ -16,6 +16,7 @@ from droopcert.core.limits import (
     FREQUENCY_BAND,
     FULL,
     LIMITERS,
+    RANGES,
     SATURATING,
     STALL,
     VOLTAGE_BAND,
@@ -94,6 +95,7 @@ class Breach:
         if self.limit is Limit.CURRENT:
             return f"exceeds its current limit of {self.allowed:g} pu {when}, {reached}"
         does = "leaves the" if self.limit in (Limit.FREQUENCY, Limit.VOLTAGE) else "exceeds its"
+        does = "leaves its" if self.limit in RANGES else does
         if self.limit in (EMPTY, FULL):
             does = f"{'draws on' if self.limit == EMPTY else 'charges'} its"
         return f"{does} {self.limit} {when}, {reached} against {self.allowed:.6g}"
@@ -186,7 +188,7 @@ class Limits:
         failed = {each.limit for each in self.breaches}
         failed |= {each.name for each in self.findings if self.before and not each.passes}
         bands = {Limit.FREQUENCY, Limit.VOLTAGE, *KEYS} - {"loading_pct", "phase_current_pu"}
-        return bool(failed - bands - set(self.open))
+        return bool(failed - bands - {*self.open, *RANGES})
 
     @property
     def valid_until(self) -> float:
