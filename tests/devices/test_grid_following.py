@@ -45,7 +45,7 @@ def test_on_a_stiff_grid_the_pll_has_the_roots_of_its_polynomial():
     assert has_each(dc.modes(network).spectrum.values, [*np.roots([1, 40, 1300]), -200], 1e-5)
 
 
-@pytest.mark.parametrize(("kp", "stability"), [(120, "stable"), (8, "unstable")])
+@pytest.mark.parametrize(("kp", "stability"), [(120, "stable"), (8, "stable"), (2, "unstable")])
 def test_on_a_weak_grid_its_eigenvalues_are_those_of_a_model_in_the_frame_of_the_pll(kp, stability):
     ki, lag, p, z, own = 9000, 0.005, 0.8, 0.1 + 1j, 0.05 + 0.5j
 
@@ -72,6 +72,7 @@ def test_on_a_weak_grid_its_eigenvalues_are_those_of_a_model_in_the_frame_of_the
         site(feeder, BATTERY, PV | FIXED | {"pll_kp": kp, "pll_ki": ki}, islanded=False)
     )
     assert has_each(found.spectrum.values, np.linalg.eigvals(slopes), 1e-4)
+    assert (np.linalg.eigvals(slopes).real.max() > 0) == (stability == "unstable")
     assert found.stability == stability
 
 
@@ -249,7 +250,7 @@ def ratio(seed, controls):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DROOPCERT_SITES", "2"))))
 def test_the_proved_step_is_below_the_simulated_one_and_near_it_at_fixed_power(seed):
     assert 0.9 <= ratio(seed, FIXED) <= 1
-    assert 0.1 <= ratio(seed, CURVES) <= 1
+    assert 0.3 <= ratio(seed, CURVES) <= 1
 
 
 @pytest.mark.slow

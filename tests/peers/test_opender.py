@@ -65,7 +65,7 @@ def test_each_trip_setting(opender, category):
 
 @pytest.mark.parametrize(
     ("step", "volt_var", "moves"),
-    [(-0.4j, "B", 25j), (-0.4j, "A", 8j), (0.68j, "B", -30j - 10), (0.6, "B", -8)],
+    [(-0.4j, "B", 25j), (-0.4j, "A", 8j), (0.58j, "B", -30j - 10), (0.6, "B", -8)],
 )
 def test_the_curves_in_time(opender, step, volt_var, moves):
     """The load changes slowly. OpenDER takes its output anew each time the frequency leaves the
