@@ -162,8 +162,15 @@ def _pick_ups(
         own = (np.array(followers.table.kind) == MOTOR) @ followers.parts > 0
         motors = np.isin(loads.names, picked(followers.names, own))
 
-    def scaled(which: Bools, factor: float) -> tuple[tuple[str, float], ...]:
-        return tuple((name, factor) for name in dict.fromkeys(picked(loads.names, which)))
+    def scaled(which: Bools, factor: Floats | float) -> tuple[tuple[str, float], ...]:
+        each = np.broadcast_to(factor, which.shape)[which].tolist()
+        return tuple(dict(zip(picked(loads.names, which), each, strict=True)).items())
+
+    # A load that switching leaves dead keeps its last power, which then counts as that at 1 pu.
+    at_base = loads.law.rescaled(
+        np.ones(len(motors), complex), feeder.across(), feeder.across_at_base()
+    )
+    at_base = np.where(at_base.real > 0, at_base.real, 1.0)
 
     for k in chosen:
         name, buses, switches, *_ = blocks[k]
@@ -178,5 +185,8 @@ def _pick_ups(
             islanded=True,
             scaled=scaled(off, 0.0) + scaled(cold & (first != 1), first),
         )
-        after = Change(closed=switches, scaled=scaled(cold, site.cold_load / first))
+        after = Change(
+            closed=switches,
+            scaled=scaled(cold, site.cold_load * (at_base if switches else 1 / first)),
+        )
         yield Disturbance(name, hour, after, before)

@@ -295,6 +295,14 @@ class Feeder(Immutable):
         drop[back != GROUND] -= voltage[back[back != GROUND]]
         return np.abs(drop)
 
+    def across_at_base(self) -> Floats:
+        """The same with every node at 1 pu, live or not. NaN where there is no base."""
+        loads, base = self.loads, self.nominal[self.loads.node]
+        between = (loads.return_node != GROUND) & (self.node_phase[loads.return_node] <= 3)
+        # Between two phases it is √3 times the base, or twice that on a split-phase service.
+        split = (loads.law.base != 1) & (loads.law.base > 1.87 * base)
+        return base * np.where(between, np.where(split, 2, np.sqrt(3)), 1)
+
     def nodes_of(self, branch: int) -> Ints:
         """The nodes that a branch touches, ascending. An open end comes after the file's buses."""
         return np.unique(self.branches.row[self.branches.owner == branch])

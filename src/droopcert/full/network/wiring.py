@@ -137,11 +137,14 @@ class Wiring:
     def nominal(self, voltage: Complexes, power: Complexes) -> Complexes:
         """Each load phase's power as its law takes it, from what it draws at these node voltages.
 
-        One with no supply has the power that it would draw at 1 pu.
+        One that is dead has the power that it would draw at 1 pu, where its law's base may not be.
         """
         feeder, own = self.feeder, self.followers.replaced
         fed = (self.load_phases | (own & loads_within(feeder, self.live)))[:, None]
-        return np.where(fed, feeder.loads.law.nominal(power, feeder.across(voltage)), power)
+        across, rated = feeder.across(voltage), feeder.across_at_base()[:, None]
+        dead = ~fed & ~self.live[feeder.loads.node, None] & (rated > 0)
+        found = feeder.loads.law.nominal(power, np.where(dead, rated, across))
+        return np.where(fed | dead, found, power)
 
     def centred(self, voltage: Complexes) -> Complexes:
         """These node voltages, with those of each three-wire source against its star point."""
