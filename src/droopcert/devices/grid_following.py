@@ -19,7 +19,6 @@ from droopcert.core.limits import (
     TERMINAL_VOLTAGE,
     VOLTAGE_RANGE,
     Bound,
-    Limit,
     Trip,
 )
 from droopcert.core.nameplate import GRID_FOLLOWING
@@ -273,7 +272,7 @@ class GridFollowing(Follower):
         low, high = (edge * self._hertz / 60 for edge in _HERTZ)
         return [
             Bound(CURRENT_LIMITER, _ASKED, "pu", high=self.current_limit),
-            Bound(Limit.RATING, "dispatch", "pu", high=_FULL_OUTPUT, settled=True),
+            Bound("rated output", "dispatch", "pu", high=_FULL_OUTPUT, settled=True),
             Bound(VOLTAGE_RANGE, TERMINAL_VOLTAGE, "pu", *_VOLTAGES),
             Bound(FREQUENCY_RANGE, FREQUENCY, "Hz", low, high),
         ]
