@@ -36,7 +36,7 @@ class LoadGroups(Immutable):
     nominal: Complexes
     """Each load phase's power, as its `law` takes it, with a column for each operating point."""
     voltage: Floats
-    """The magnitude across each load phase in the steady state."""
+    """The magnitude across each load phase where its group's is 1. It may have those columns too."""
     power: Complexes
     """MW + j Mvar that each group draws in the steady state."""
     generator: Bools
@@ -47,7 +47,7 @@ class LoadGroups(Immutable):
         return self._relative(self.law.power(self.nominal, self._across(x))) / x**2
 
     def slope(self, x: Floats) -> Complexes:
-        rising = self.law.slope(self.nominal, self._across(x)) * self.voltage[:, None]
+        rising = self.law.slope(self.nominal, self._across(x)) * self._level
         return np.where(x > LOWEST, self._relative(rising) / x**2 - 2 * self(x) / x, 0)
 
     def terms(self, x: Floats) -> PowerTerms:
@@ -69,7 +69,11 @@ class LoadGroups(Immutable):
         return piecewise_terms(self.group, edges / voltage[:, None], powers, weights, reach)
 
     def _across(self, x: Floats) -> Floats:
-        return np.asarray(x[0, self.group] * self.voltage[:, None])
+        return np.asarray(x[0, self.group] * self._level)
+
+    @property
+    def _level(self) -> Floats:
+        return self.voltage if self.voltage.ndim > 1 else self.voltage[:, None]
 
     def _relative(self, power: Complexes) -> Complexes:
         return np.asarray((self._add @ power).conj())

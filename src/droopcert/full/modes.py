@@ -1,13 +1,14 @@
 """The full model's eigenvalues, and how far the droop may grow before one of them does."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.errors import InputError
@@ -27,6 +28,7 @@ from droopcert.full.network.reduction import PHYSICAL
 from droopcert.full.plant import Plant
 from droopcert.full.ripple import floquet_exponents
 from droopcert.full.system import Model
+from droopcert.numerics.dense import LARGE, diagonalise
 
 WIDEST = 1000.0
 """The droop margin is sought up to this factor either way."""
@@ -84,39 +86,65 @@ def droop_margin(model: Model, spectrum: Spectrum | None = None) -> float:
     infinite if no factor up to `WIDEST` is found unstable, and NaN if stability is undecided.
     """
     spectrum = spectrum or spectrum_of(model)
+    plainly = _without_ripple(model)
     if not model.circuit.has_phase.any():
-        return _margin(model, spectrum, ripple=False)
+        return _margin(spectrum, plainly)
+
+    def rippling(factor: float) -> Spectrum:
+        return spectrum_of(model.scaled(factor))
+
     # The ripple seldom moves the margin, so the quicker search without it comes first.
     plain = spectrum_of(model, ripple=False)
     if (
         plain.stability is spectrum.stability
-        and 0 < (margin := _margin(model, plain, ripple=False)) < math.inf
+        and 0 < (margin := _margin(plain, plainly)) < math.inf
+        and rippling(0.995 * margin).stability is Stability.STABLE
+        and rippling(1.005 * margin).stability is Stability.UNSTABLE
     ):
-        below, above = (spectrum_of(model.scaled(k * margin)).stability for k in (0.995, 1.005))
-        if below is Stability.STABLE and above is Stability.UNSTABLE:
-            return margin
-    return _margin(model, spectrum, ripple=True)
+        return margin
+    return _margin(spectrum, rippling)
 
 
-def _margin(model: Model, spectrum: Spectrum, *, ripple: bool) -> float:
+def _without_ripple(model: Model) -> Callable[[float], Spectrum]:
+    """The spectrum at each factor on the droops.
+
+    Most devices' Jacobians are a straight line in that factor. It is then the gain of a feedback
+    around the model as it is, and no other model need be built.
+    """
+    slope, far = (model.scaled(k).jacobian - model.jacobian for k in (2.0, 1 + WIDEST))
+    size = abs(model.jacobian) + abs(slope)
+    slope = sparse.csr_array(slope * (abs(slope) > 1e-12 * size))  # The rest is rounding.
+    slope.eliminate_zeros()
+    if not slope.nnz or (abs(far / WIDEST - slope) > 1e-11 * size).nnz:
+        return lambda factor: spectrum_of(model.scaled(factor), ripple=False)
+    rows = np.flatnonzero(np.diff(slope.indptr))
+    into, passed = model.opened(rows)
+    read, echo = slope[rows] @ model.C, slope[rows] @ passed
+
+    def at(factor: float) -> Spectrum:
+        gain = np.linalg.solve(np.eye(len(rows)) - (factor - 1) * echo, (factor - 1) * read)
+        return _spectrum(model, np.linalg.eigvals(_finite(model.A + into @ gain)))[0]
+
+    return at
+
+
+def _margin(spectrum: Spectrum, at: Callable[[float], Spectrum]) -> float:
     from scipy.optimize import brentq  # It takes 0.1 s to load, and the angle model needs none.
 
     if spectrum.stability is Stability.UNDECIDED:
         return math.nan
-    stable = spectrum.stability is Stability.STABLE
+    stable, fine = spectrum.stability is Stability.STABLE, len(spectrum.values) <= _FINE
 
     @cache
     def ratio(exponent: float) -> float:
-        found = (
-            spectrum_of(model.scaled(math.exp(exponent)), ripple=ripple) if exponent else spectrum
-        )
+        found = at(math.exp(exponent)) if exponent else spectrum
         # Only a mode that grows beyond doubt ends the margin.
         return found.damping_ratio if found.stability is not Stability.UNDECIDED else 1e-12
 
-    stride = math.log(1.25 if model.size <= _FINE else 2.0) * (1 if stable else -1)
+    stride = math.log(1.25 if fine else 2.0) * (1 if stable else -1)
     for k in range(math.ceil(math.log(WIDEST) / abs(stride))):
         if (ratio((k + 1) * stride) > 0) != stable:
-            tolerance = 1e-5 if model.size <= _FINE else 2e-3
+            tolerance = 1e-5 if fine else 2e-3
             return math.exp(brentq(ratio, k * stride, (k + 1) * stride, xtol=tolerance))
     return math.inf if stable else 0.0
 
@@ -214,13 +242,10 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     # With an angle for every inverter, none is hidden from the participation.
     model = Model.of(plant.ports.circuit, plant.devices, absolute=True)
     model.require_steady()
-    solved: Any = linalg.eig(_finite(model.A), left=True)
-    values, left, right = solved
+    values, shares = _participation(_finite(model.A))
     kept = np.argsort(np.abs(values))[model.adrift.sum() :]
     spectrum, order = _spectrum(model, floquet_exponents(plant.model, values[kept]))
-    shares = np.abs(right * left)
-    shares = np.where(shares.any(axis=0), shares, np.abs(right))[:, kept[order]]
-    shares /= shares.sum(axis=0)
+    shares = shares[:, kept[order]]
     in_loads = shares[model.recovery.ravel()].sum(axis=0)
     # The loads' many modes near -1/LAG would crowd out the inverters'.
     crowd = (in_loads > 0.5) & (spectrum.values.real < spectrum.values.real.max(initial=-math.inf))
@@ -251,6 +276,22 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
         load_share=in_loads[shown],
         follower_shares=((model.assembly.owner[model.kept] == following) @ shares).T,
     )
+
+
+def _participation(matrix: Floats) -> tuple[Complexes, Floats]:
+    """The eigenvalues, and in a column for each the part that each state takes in its mode."""
+    if len(matrix) > LARGE:
+        with suppress(np.linalg.LinAlgError):
+            values, right, left = diagonalise(matrix)
+            shares, paired = np.abs(right * left.T), values.imag > 0
+            values, shares = np.r_[values, values[paired].conj()], np.c_[shares, shares[:, paired]]
+            if np.abs(left).max() < 1e12:
+                return values, shares / shares.sum(axis=0)
+    solved: Any = linalg.eig(matrix, left=True)
+    values, left, right = solved
+    shares = np.abs(right * left)
+    shares = np.where(shares.any(axis=0), shares, np.abs(right))
+    return values, shares / shares.sum(axis=0)
 
 
 def _finite(matrix: Floats) -> Floats:

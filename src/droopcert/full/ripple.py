@@ -7,11 +7,12 @@ makes the linear model periodic, and it adds a ripple to each source's frequency
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.full.network.circuit import STEP_LAG, Inputs
 from droopcert.full.system import Model
+from droopcert.numerics.dense import expm
 
 _FREQUENCY = ("frequency",)
 _INSTANTS = 16
@@ -70,8 +71,8 @@ class Ripple:
         model, step = self._model, np.pi / self._model.circuit.omega / _INSTANTS
         b, b_rate, d, d_rate = model.driven(inputs)
         rows = np.flatnonzero(sum(abs(each) for each in self._instants) @ np.ones(len(d)) > 0)
-        added = model.respond(len(rows), added=np.eye(model.assembly.output_count)[:, rows])[0]
-        carry = linalg.expm(model.A * step)
+        added = model.opened(rows)[0]
+        carry = expm(model.A * step)
         held = np.linalg.solve(model.A, carry - np.eye(model.size))
         b, b_rate, added = held @ b, held @ b_rate, held @ added
         seen = sparse.vstack([*(each[rows] for each in self._instants), read])
@@ -107,24 +108,11 @@ def floquet_exponents(model: Model, values: Complexes) -> Complexes:
         return values
     if values.real.max() > 30 * model.circuit.omega:
         return values  # A mode grows so fast that no ripple can matter.
-    # An algebraic loop makes A a rational function of the carrier, of which this is the slope.
-    cos, sin = ((model.with_carrier(1e-4 * k).A - model.A) * 1e4 for k in (1, 1j))
-    rows = np.flatnonzero((np.abs(cos) + np.abs(sin)).max(axis=1) > 1e-6)
-    if not len(rows):
+    if (monodromy := _monodromy(model)) is None or not np.isfinite(monodromy).all():
         return values
     from scipy.optimize import linear_sum_assignment  # It takes 0.1 s to load.
 
-    # Over one period, the phasor model's own motion takes turns with the ripple's impulses.
     period = np.pi / model.circuit.omega
-    carry, monodromy = linalg.expm(model.A * period / _INSTANTS), np.eye(len(values))
-    for phase in 2 * np.pi * np.arange(_INSTANTS) / _INSTANTS:
-        kick = (np.cos(phase) * cos[rows] + np.sin(phase) * sin[rows]) * period / _INSTANTS
-        change = kick @ monodromy
-        monodromy[rows] += change + kick[:, rows] @ change / 2
-        monodromy = carry @ monodromy
-    if not np.isfinite(monodromy).all():
-        return values
-
     multipliers, plain = np.linalg.eigvals(monodromy).astype(complex), np.exp(values * period)
     multipliers = multipliers[linear_sum_assignment(np.abs(plain[:, None] - multipliers))[1]]
     turn = np.angle(multipliers * np.exp(-1j * values.imag * period)) / period
@@ -135,3 +123,27 @@ def floquet_exponents(model: Model, values: Complexes) -> Complexes:
     return np.where(
         lasts & (np.abs(moved - values) > _NEGLIGIBLE * np.abs(values.real)), moved, values
     )
+
+
+def _monodromy(model: Model) -> Floats | None:
+    """The map of the states over one period of the ripple, or None if they feel none."""
+    row, column, slope = model.assembly.slopes(np.tile(model.base, 3), carrier=np.array([0, 1, 1j]))
+    slope = slope[:, 1:] - slope[:, :1]
+    if not (ripples := np.abs(slope).max(axis=1) > 1e-9).any():
+        return None
+    rows, row = np.unique(row[ripples], return_inverse=True)
+    shape = len(rows), model.assembly.size
+    # An algebraic loop makes A a rational function of the carrier, of which this is the slope.
+    cos, sin = (
+        sparse.csr_array((part, (row, column[ripples])), shape) @ model.C
+        for part in slope[ripples].T
+    )
+    into, step = model.opened(rows)[0], np.pi / model.circuit.omega / _INSTANTS
+    kicked = np.flatnonzero(into.any(axis=1))
+    # The phasor model's own motion takes turns with the ripple's impulses.
+    carry, monodromy, into = expm(model.A * step), np.eye(model.size), into[kicked] * step
+    for phase in 2 * np.pi * np.arange(_INSTANTS) / _INSTANTS:
+        read = np.cos(phase) * cos + np.sin(phase) * sin
+        monodromy[kicked] += (into + into @ (read[:, kicked] @ into) / 2) @ (read @ monodromy)
+        monodromy = carry @ monodromy
+    return monodromy

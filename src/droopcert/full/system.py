@@ -10,7 +10,6 @@ the eigenvalues, the simulation and the certificate. It knows no kind of device.
 """
 
 from collections.abc import Iterator, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -19,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from droopcert.core.arrays import Complexes, Floats
+from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.core.errors import InternalError
 from droopcert.devices.capacitor import Capacitor
 from droopcert.devices.device import Device, Response, Source, State, Terminal, Unit
@@ -122,14 +121,6 @@ class Model:
         banks = [replace(b, terminal=b.terminal._replace(proving=True)) for b in self.followers]
         return type(self)(self.circuit, self.sources, followers=banks) if banks else self
 
-    def with_carrier(self, carrier: complex) -> Self:
-        """The linear model at one instant of the ripple, as `Terminal.carrier` gives it."""
-        other = copy(self)
-        for name in "A", "C", "eigenvalues", "_loops":
-            vars(other).pop(name, None)
-        other.jacobian = self.assembly.jacobian(self.base, carrier=carrier)
-        return other
-
     def require_steady(self) -> None:
         """Test that each device's initial values are a steady state of its own equations."""
         assembly = self.assembly
@@ -139,13 +130,23 @@ class Model:
         if unsteady.any():
             raise InternalError("a device's initial values are no steady state of its equations")
 
-    @cached_property
+    @property
     def A(self) -> Floats:
-        return np.hstack([rates for rates, _ in self.by_columns("states", self.size)])
+        return self._by_states[0]
+
+    @property
+    def C(self) -> Floats:
+        return self._by_states[1]
 
     @cached_property
-    def C(self) -> Floats:
-        return np.hstack([x for _, x in self.by_columns("states", self.size)])
+    def _by_states(self) -> tuple[Floats, ...]:
+        return tuple(map(np.hstack, zip(*self.by_columns("states", self.size), strict=True)))
+
+    def opened(self, rows: Ints) -> tuple[Floats, Floats]:
+        """These columns of B_p and D_p. A change Δ in those rows of J is the feedback p = Δ x."""
+        added = sparse.eye_array(self.assembly.output_count, format="csc")[:, rows]
+        b, d = map(np.hstack, zip(*self.by_columns("added", added), strict=True))
+        return b, d
 
     @cached_property
     def eigenvalues(self) -> Complexes:

@@ -1,8 +1,13 @@
 """Dense linear algebra that the exponential integrator and the modal bounds share."""
 
 import numpy as np
+from scipy import linalg
+from scipy.sparse import linalg as python_linalg
 
 from droopcert.core.arrays import Complexes, Floats
+
+LARGE = 700
+"""Rows. SciPy's `eig` and `expm` let no other thread run, so beyond this Ctrl-C would wait."""
 
 
 def diagonalise(matrix: Floats) -> tuple[Complexes, Complexes, Complexes]:
@@ -19,6 +24,10 @@ def diagonalise(matrix: Floats) -> tuple[Complexes, Complexes, Complexes]:
     left = inverse[: len(rate)].astype(complex)
     left[paired] += 1j * inverse[len(rate) :]
     return rate, right, left
+
+
+def expm(matrix: Floats) -> Floats:
+    return np.asarray((python_linalg if len(matrix) > LARGE else linalg).expm(matrix))  # type: ignore[arg-type]
 
 
 def phi(z: Complexes, order: int) -> Complexes:

@@ -3,6 +3,7 @@
 import heapq
 
 import numpy as np
+from scipy.linalg import lapack
 
 from droopcert.core.arrays import Complexes, Floats, Ints
 from droopcert.full.network.steady import Steady, quotient
@@ -12,17 +13,19 @@ MOST_GROUPS = 64
 _PROBES = 12
 
 
-def groups(steady: Steady, nominal: Complexes) -> Ints:
-    """The group of each load phase, or -1 for one that needs no state.
+def groups(
+    steady: Steady, nominal: Complexes, most: int = MOST_GROUPS, *, impedances: bool = False
+) -> Ints:
+    """The group of each load phase, or -1. Constant `impedances` need none, unless asked for.
 
     Load phases share a group if they are of one kind, and their voltages follow alike both the
     inverters' and the loads' own currents. So a large load on a long service stays apart.
     """
     wiring, loads = steady.wiring, steady.wiring.feeder.loads
-    needs = (steady.generator | ~loads.law.is_impedance) & (steady.drop != 0)
+    needs = (steady.generator | ~loads.law.is_impedance | impedances) & (steady.drop != 0)
     load_phases = np.flatnonzero(needs & (steady.power != 0))
     group = np.full(len(needs), -1)
-    if len(load_phases) <= MOST_GROUPS:
+    if len(load_phases) <= most:
         group[load_phases] = np.arange(len(load_phases))
         return group
 
@@ -48,25 +51,43 @@ def groups(steady: Steady, nominal: Complexes) -> Ints:
     kind = (
         wiring.node_island[loads.node[load_phases]] * 2 + steady.generator[load_phases]
     ) * 4 + quarter
-    group[load_phases] = _bisected(np.c_[features.real, features.imag], np.abs(power), kind)
+    group[load_phases] = _bisected(np.c_[features.real, features.imag], np.abs(power), kind, most)
     return group
 
 
-def _bisected(points: Floats, weight: Floats, kind: Ints) -> Ints:
-    """Clusters within each `kind`, made by halving the one that is most spread out."""
+def _bisected(points: Floats, weight: Floats, kind: Ints, most: int) -> Ints:
+    """Clusters within each `kind`, made by halving the one that is most spread out along an axis.
+
+    The spread along all axes together bounds that, so most clusters need no axis of their own.
+    """
 
     def entry(members: Ints) -> tuple[float, int, Ints, Floats]:
-        offset = points[members] - np.average(points[members], axis=0, weights=weight[members])
-        spread, axes = np.linalg.eigh((offset.T * weight[members]) @ offset)
-        return -spread[-1], int(members[0]), members, offset @ axes[:, -1]
+        own, part = points[members], weight[members]
+        offset = own - part @ own / part.sum()
+        return -np.einsum("ij,ij,i", offset, offset, part), int(members[0]), members, offset
 
     heap = [entry(np.flatnonzero(kind == each)) for each in np.unique(kind)]
     heapq.heapify(heap)
-    while len(heap) < MOST_GROUPS and np.ptp(heap[0][3]) > 1e-9:
-        *_, members, place = heapq.heappop(heap)
-        for side in (place > 0, place <= 0):
-            heapq.heappush(heap, entry(members[side]))
+    while len(heap) < most:
+        _, first, members, offset = heap[0]
+        if offset.ndim == 2:
+            spread, axis = _main_axis(offset * np.sqrt(weight[members, None]))
+            heapq.heapreplace(heap, (-spread, first, members, offset @ axis))
+        elif np.ptp(offset) > 1e-9:
+            heapq.heapreplace(heap, entry(members[offset > 0]))
+            heapq.heappush(heap, entry(members[offset <= 0]))
+        else:
+            break
     cluster = np.empty(len(points), dtype=np.intp)
     for number, (*_, members, _) in enumerate(sorted(heap, key=lambda each: each[1])):
         cluster[members] = number
     return cluster
+
+
+def _main_axis(rows: Floats) -> tuple[float, Floats]:
+    """The largest sum of squares of these rows along a unit vector, and that vector."""
+    few = len(rows) < rows.shape[1]
+    gram = rows @ rows.T if few else rows.T @ rows
+    spread, axes, *_ = lapack.dsyevx(gram, range="I", il=len(gram), iu=len(gram))
+    axis = axes[:, 0] @ rows if few else axes[:, 0]
+    return float(spread[0]), axis / (np.linalg.norm(axis) or 1.0)

@@ -29,14 +29,13 @@ from droopcert.full.modes import Spectrum
 from droopcert.full.network.reduction import FASTEST, PHYSICAL
 from droopcert.full.study.operating_points import SteadyStates
 from droopcert.full.system import Model, load_bank
+from droopcert.grid.circuit import summing
 from droopcert.numerics.trace import direction
 
 SLACK = 0.2
 """The bound on the damping ratio is below the centre's by this part of it."""
 KEPT = 0.9
 """The most that G |Δ| may gain. The rest is a margin for the network reduction."""
-MOST_LOAD_PHASES = 600
-"""The centre's model has a state for each load phase."""
 _CLUSTER = 0.15
 """The modes within this part of the loads' own rate are too alike to have eigenvectors."""
 _ITERATIONS = 12
@@ -57,9 +56,11 @@ class Neighbourhood:
         self.bound = max(ratio - SLACK * abs(ratio), demanded if ratio >= demanded else -1.0)
         self._centre, self._gain = rests.take(np.array([column])), None
         self._load_phases = np.flatnonzero(self._centre.power[:, 0])
-        if spectrum.stability is Stability.UNDECIDED or len(self._load_phases) > MOST_LOAD_PHASES:
+        if spectrum.stability is Stability.UNDECIDED:
             return
         self._model = model = rests.model(column, apart=True)
+        if len(model.circuit.loads.group) != len(self._load_phases):
+            return
         self._entry, self._axis = _entries(model.assembly)
         self._gain = _gain(model, spectrum, {0.0, demanded, self.bound} - {-1.0})
 
@@ -109,12 +110,12 @@ class Neighbourhood:
         (into, read), varies = np.divmod(pairs, len(entry)), np.any(size, axis=1)
         drawn = entry[assembly.output_count] + np.arange(len(admittance))
         loads = entry[assembly.voltage[0, model.circuit.conductors :][: len(admittance)]]
-        sizes = np.vstack([np.asarray(size)[varies], np.abs(admittance)])
+        sizes = np.vstack([np.asarray(size)[varies], admittance])
         return np.r_[into[varies], drawn], np.r_[read[varies], loads], sizes
 
-    def _moved(self, rests: SteadyStates) -> tuple[Assembly, Floats, Complexes]:
-        """In the centre's terms: the devices in these steady states, their x, and the change of
-        each load's admittance."""
+    def _moved(self, rests: SteadyStates) -> tuple[Assembly, Floats, Floats]:
+        """In the centre's terms: the devices in these steady states, their x, and the size of the
+        change in each group's admittance, in which its loads' own changes never cancel."""
         centre, model, phases = self._centre, self._model, self._load_phases
         wiring, circuit = rests.plant.ports.wiring, model.circuit
         # An island may be turned as a whole. The grid is the last, and is not.
@@ -132,9 +133,17 @@ class Neighbourhood:
         banks += placed(following, len(circuit.island), circuit.conductors + len(phases))
 
         home = wiring.node_island[wiring.feeder.loads.node[phases]]
-        voltage = rests.drop[phases] * turn[home] / centre.drop[phases]
-        current = (rests.power[phases] / centre.power[phases] / voltage).conj()
-        loads = replace(circuit, loads=replace(circuit.loads, nominal=rests.nominal[phases]))
+        groups, steady = circuit.loads, centre.power[phases]
+        add = summing(groups.group, len(groups.power))
+        across, power = rests.drop[phases] * (turn[home] / centre.drop[phases]), rests.power[phases]
+        voltage = add @ (steady * across) / groups.power[:, None]
+        current = (add @ power / groups.power[:, None] / voltage).conj()
+        across = np.abs(across)
+        admittance = add @ np.abs(power / across**2 - steady) / np.abs(groups.power[:, None])
+        across *= groups.voltage[:, None] / np.abs(voltage)[groups.group]
+        loads = replace(
+            circuit, loads=replace(groups, nominal=rests.nominal[phases], voltage=across)
+        )
         banks += [
             *model.assembly.banks[len(banks) : -1],
             load_bank(loads, model.load_lag, voltage, current),
@@ -152,7 +161,7 @@ class Neighbourhood:
         flux = -np.linalg.solve(circuit.a, circuit.b[:, : len(changes)] @ changes)
         x = np.zeros((assembly.size, turn.shape[1]))
         x[model.flux], x[model.charge] = (flux.real, flux.imag), (charge.real, charge.imag)
-        return assembly, x, ~generator * (current / voltage - 1)
+        return assembly, x, ~generator * admittance
 
 
 def _entries(assembly: Assembly) -> tuple[Ints, Complexes]:
@@ -194,7 +203,7 @@ def _gain(model: Model, spectrum: Spectrum, ratios: set[float]) -> Floats | None
     values, coupled = form.diagonal(), np.abs(form - np.diag(form.diagonal()))
     if np.abs(values[values.real > 0]).max(initial=0) > FASTEST / 2:
         return None
-    # This model has no groups of loads, and must not differ from the one that has.
+    # This model has finer groups of loads, or none, and must not differ from the usual one.
     own = spectrum._replace(values=values, doubt=np.zeros(len(values))).damping_ratio
     if not abs(own - spectrum.damping_ratio) <= 0.1 * min(abs(own - each) for each in ratios):
         return None

@@ -12,6 +12,7 @@ from droopcert.full.bank import Bank, Conductors
 from droopcert.full.equilibrium import initialize, needs_solving
 from droopcert.full.followers import placed, steady_banks, steady_currents
 from droopcert.full.network.attachment import FollowerPorts
+from droopcert.full.network.load_groups import groups
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID
@@ -19,6 +20,8 @@ from droopcert.full.plant import Plant
 from droopcert.full.system import Model
 from droopcert.grid.detail import Detail
 
+MOST_APART = 600
+_FINER = 96
 _TOLERANCE = 1e-8
 _BLOCK = 40_000
 """Rest points are found in blocks of about this many node voltages."""
@@ -85,14 +88,19 @@ class SteadyStates:
             return assembly.worst_readings(limits, self.source.shape[1])
 
     def model(self, column: int, *, apart: bool = False) -> Model:
-        """At one of them. With `apart`, every load phase with any power is its own group."""
+        """At one of them. With `apart`, every load phase with any power is its own group, or else
+        in one of more groups than a model usually has."""
         power, wiring = self.power[:, column], self.plant.ports.wiring
         drawn = steady_currents(
             wiring.followers, self.voltage[:, [column]], self.nominal[:, [column]]
         )
         steady = Steady(wiring, self.voltage[:, column], power, drawn[:, 0])
-        group = np.where(power != 0, np.cumsum(power != 0) - 1, -1) if apart else None
-        ports = Ports(steady, self.nominal[:, column], group=group)
+        nominal, group = self.nominal[:, column], None
+        if apart and np.count_nonzero(power) <= MOST_APART:
+            group = np.where(power != 0, np.cumsum(power != 0) - 1, -1)
+        elif apart:
+            group = groups(steady, nominal, _FINER, impedances=True)
+        ports = Ports(steady, nominal, group=group)
         model = Model.of(ports.circuit, self.plant.devices)
         return model if self.factor == 1 else model.scaled(self.factor)
 
