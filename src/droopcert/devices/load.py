@@ -36,7 +36,7 @@ class LoadGroups(Immutable):
     nominal: Complexes
     """Each load phase's power, as its `law` takes it, with a column for each operating point."""
     voltage: Floats
-    """The magnitude across each load phase where its group's is 1. It may have those columns too."""
+    """The magnitude across each load phase where its group's is 1, perhaps in such columns."""
     power: Complexes
     """MW + j Mvar that each group draws in the steady state."""
     generator: Bools

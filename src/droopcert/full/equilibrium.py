@@ -19,6 +19,7 @@ from droopcert.full.bank import Bank, Conductors
 from droopcert.full.followers import steady_currents
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
+from droopcert.numerics.prediction import Predictor
 from droopcert.numerics.trace import direction
 
 _TOLERANCE = 1e-10
@@ -55,6 +56,7 @@ def initialize(
     dispatched: Complexes,
     voltage: Complexes,
     tolerance: float = _TOLERANCE,
+    predictor: Predictor | None = None,
 ) -> Complexes:
     """The node voltages, a column for each loading near that of `steady`; or else NaN.
 
@@ -67,6 +69,11 @@ def initialize(
     sources = _Sources(steady, devices, table, nominal, dispatched, voltage)
     source = sources.voltages()
     voltage = voltage + steady.response @ (source - sources.part_of(voltage))
+    start, guess = np.vstack([voltage, sources.unknowns]), predictor and predictor.guess(nominal)
+    if guess is not None:
+        voltage, moved = np.split(start + guess, [len(voltage)])
+        sources.unknowns = moved.real
+        source = sources.voltages()
     found: Complexes = np.full_like(voltage, np.nan)
     going = np.ones(voltage.shape[1], dtype=bool)
     last, pace = np.full(len(going), np.inf), np.ones(len(going))
@@ -96,6 +103,8 @@ def initialize(
         swing, earlier = wiring.followers.across @ change, swing
         overshoots = ((swing * earlier.conj()).real.sum(axis=0) < 0) & (size > last / 2)
         last, pace = size, np.where((size > last) | overshoots, np.maximum(pace / 2, 1 / 8), pace)
+    if predictor:
+        predictor.learn(nominal, np.vstack([found, sources.unknowns]) - start, guess)
     return found
 
 
@@ -146,6 +155,14 @@ class _Sources:
         self._x[assembly.angles] = np.angle(ratio) * moves[:, None]
         self._place(self._x, assembly.source, at.source * (ratio[wiring.inverter] - 1))
 
+    @property
+    def unknowns(self) -> Floats:
+        return np.vstack([self._x[self._unknown], self._speed])
+
+    @unknowns.setter
+    def unknowns(self, values: Floats) -> None:
+        self._x[self._unknown], self._speed = np.split(values, [len(self._unknown)])
+
     def part_of(self, voltage: Complexes) -> Complexes:
         """The conductors' part of these node voltages, in the units of `Steady`."""
         node = self._wiring.node
@@ -169,9 +186,7 @@ class _Sources:
         if column is not None:
             self._factors = linalg.lu_factor(self._slopes(column), check_finite=False)
         residual = self._residual(x, self._speed, outputs)
-        step = pace * linalg.lu_solve(self._factors, residual, check_finite=False)
-        x[self._unknown] -= step[: len(self._unknown)]
-        self._speed -= step[len(self._unknown) :]
+        self.unknowns -= pace * linalg.lu_solve(self._factors, residual, check_finite=False)
 
     def _residual(self, x: Floats, speed: Floats, outputs: Floats) -> Floats:
         assembly = self._assembly

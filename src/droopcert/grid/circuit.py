@@ -1,6 +1,7 @@
 """What follows from a feeder's wiring alone: paths, currents and the load phases of its loads."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ Named = Iterable[str | int]
 
 PHASES = 3
 """Conductors numbered above this are neutrals, or spare."""
+_BATCH = 8
 
 
 def components(size: int, one: Ints, other: Ints) -> Ints:
@@ -188,12 +190,14 @@ class Currents:
 
     Beside a switch of 1e8, forming YV would leave errors of 1e-8 that look like loads. Written as
     Σ_n Y_mn (V_n − V_m) + (Σ_n Y_mn) V_m, with each branch's row summed apart, the switch's row
-    sum is exactly zero and its rounding is equal and opposite at its two ends.
+    sum is exactly zero and its rounding is equal and opposite at its two ends. That is five times
+    the work, so in a batch it is spared the lines whose rounding is below 1e-12 of the load.
     """
 
     def __init__(self, feeder: Feeder, which: Bools | None = None) -> None:
         branches, size = feeder.branches, len(feeder.node_bus)
         which = branches.closed if which is None else which
+        self._feeder, self._which = feeder, which
         some = where(which[branches.owner])
         owner, row, column = branches.owner[some], branches.row[some], branches.column[some]
         admittance = branches.admittance[some]
@@ -206,6 +210,27 @@ class Currents:
 
     def __call__(self, voltage: Complexes) -> Complexes:
         """`voltage` has one column per step."""
+        if voltage.shape[1] < _BATCH:
+            return self._by_differences(voltage)
+        plain, stiff = self._parted
+        current: Complexes = plain @ voltage
+        current += stiff._by_differences(voltage)
+        return current
+
+    @cached_property
+    def _parted(self) -> tuple[Matrix, "Currents"]:
+        feeder, branches = self._feeder, self._feeder.branches
+        level = np.fmax(np.abs(feeder.voltage), feeder.nominal)[branches.row]
+        mva = largest(branches.owner, np.abs(branches.admittance) * level**2, len(self._which))
+        soft = (
+            (mva > 0) & (mva < 1e4 * np.abs(feeder.loads.power).sum()) & (branches.kind == "line")
+        )
+        some = (self._which & soft)[branches.owner]
+        entries = branches.admittance[some], (branches.row[some], branches.column[some])
+        plain = sparse.csr_array(entries, (len(feeder.node_bus),) * 2)
+        return plain, Currents(feeder, self._which & ~soft)
+
+    def _by_differences(self, voltage: Complexes) -> Complexes:
         drop = voltage[self._far]
         drop -= voltage[self._near]
         current: Complexes = self._weights @ drop

@@ -26,6 +26,7 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder
 from droopcert.core.voltage_law import VoltageLaw
 from droopcert.grid.circuit import Currents, Matrix, bus_level, incidence, marked, summing
+from droopcert.numerics.prediction import Predictor
 
 TOLERANCE = 1e-10
 """The last step, relative to the bus voltage."""
@@ -35,6 +36,8 @@ _NEWTON_STEPS = 30
 _CHORD_STEPS = 40
 _LONGEST_STEP = 0.5
 _DENSE_UP_TO = 400
+_BLOCK = 60_000
+"""Time steps are solved in blocks of about this many node voltages, which the cache holds."""
 
 Solver = Callable[[Floats], Floats]
 
@@ -69,7 +72,7 @@ class NodeEquations:
         self._turning = np.flatnonzero(rotors.of_node >= 0)
         self._per_rotor = summing(rotors.of_node[self._turning], len(rotors.share))
         self._turns = rotors.reference != np.arange(len(rotors.share))
-        self._currents = Currents(feeder)
+        self._currents, self._predictor = Currents(feeder), Predictor()
         leak = sparse.diags_array(_leak(feeder, loose))
         self._admittance = sparse.csr_array(feeder.admittance + leak)
 
@@ -153,10 +156,28 @@ class NodeEquations:
 
         A step that this cannot finish gets Newton's method to itself.
         """
-        voltage, done = start.copy(), np.zeros(start.shape[1], dtype=bool)
-        gauge = self._gauges(start[:, 0], self._across)[1]
-        left, now, asked, aim = np.arange(len(done)), start.copy(), demand, target
-        before = np.full(len(done), np.inf)
+        voltage, done = np.empty_like(start), np.zeros(start.shape[1], dtype=bool)
+        gauge, predictor = self._gauges(start[:, 0], self._across)[1], self._predictor
+        for block in predictor.blocks(len(done), _BLOCK // len(start)):
+            now, asked = start[:, block].copy(), np.ascontiguousarray(demand[:, block])
+            if (guess := predictor.guess(asked)) is not None:
+                now[self.free] += guess[: len(self.free)]
+                now[self._turning] *= np.exp(1j * guess[len(self.free) :].real)
+            found, done[block] = self._iterated(solver, gauge, now, asked, target[:, block])
+            voltage[:, block], before = found, start[:, block]
+            turned = np.angle(found[self._turning] * before[self._turning].conj())
+            predictor.learn(asked, np.vstack([(found - before)[self.free], turned]), guess)
+        for k in np.flatnonzero(~done):
+            solved = self.newton(start[:, [k]], demand[:, [k]], target[:, [k]])
+            done[k] = solved is not None
+            voltage[:, [k]] = np.nan if solved is None else solved
+        return voltage, done
+
+    def _iterated(
+        self, solver: Solver, gauge: Matrix, now: Complexes, asked: Complexes, aim: Floats
+    ) -> tuple[Complexes, Bools]:
+        voltage, done = np.full_like(now, np.nan), np.zeros(now.shape[1], dtype=bool)
+        left, before = np.arange(len(done)), np.full(len(done), np.inf)
         with np.errstate(all="ignore"):
             for _ in range(_CHORD_STEPS):
                 step = solver(self._residual(now, asked, aim))
@@ -172,10 +193,6 @@ class NodeEquations:
                 left, before = left[going], before[going]
                 now, asked = now.compress(going, axis=1), asked.compress(going, axis=1)
                 aim = aim.compress(going, axis=1)
-        for k in np.flatnonzero(~done):
-            solved = self.newton(start[:, [k]], demand[:, [k]], target[:, [k]])
-            done[k] = solved is not None
-            voltage[:, [k]] = np.nan if solved is None else solved
         return voltage, done
 
     def factor(self, voltage: Complexes, demand: Complexes, *, many: bool = False) -> Solver | None:

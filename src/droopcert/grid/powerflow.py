@@ -16,10 +16,7 @@ from droopcert.grid.circuit import (
     marked,
     reached,
 )
-from droopcert.grid.newton import NodeEquations, Rotors
-
-# Steps are solved in blocks of about this many node voltages, which stay in the processor's cache.
-_BLOCK = 16_000
+from droopcert.grid.newton import NodeEquations, Rotors, Solver
 
 
 class PowerFlowError(InputError):
@@ -91,6 +88,14 @@ class PowerFlow:
         """The solution at the feeder's own loads, if one is found."""
         return self.search(self.feeder.loads.power)
 
+    @cached_property
+    def _solver(self) -> Solver | None:
+        """Without the loads the Jacobian favours no step, but a neutral may have nothing else."""
+        assert self.operating_point is not None
+        loads, equations = self.feeder.loads, self.equations
+        returning = equations.demand(np.where(loads.return_node >= 0, loads.power, 0)[:, None])
+        return equations.factor(self.operating_point[:, None], returning, many=True)
+
     def feeder_at(self, voltage: Complexes) -> Feeder:
         """The feeder at these voltages, with what its load phases draw there."""
         loads = self.feeder.loads
@@ -102,7 +107,7 @@ class PowerFlow:
 
         Sources and cuts keep the voltages that they have in `before`, or else the feeder's.
         """
-        loads, equations, count = self.feeder.loads, self.equations, power.shape[1]
+        equations, count = self.equations, power.shape[1]
         held = np.r_[self.feeder.source_nodes, self.feeder.cut_nodes]
         usual = self._start[held, None]
         given = np.broadcast_to(usual if before is None else before[held], (len(held), count))
@@ -110,21 +115,10 @@ class PowerFlow:
         given = np.where(known, given, usual)
         voltage = np.full((len(self.live), count), np.nan, dtype=complex)
         converged = np.zeros(count, dtype=bool)
-        solver = None
-        if self.operating_point is not None:
-            base = self.operating_point[:, None]
-            # Without the loads the Jacobian favours no step, but a neutral may have nothing else.
-            returning = np.where(loads.return_node >= 0, loads.power, 0)[:, None]
-            solver = equations.factor(base, equations.demand(returning), many=True)
-        if solver is not None:
-            width = max(_BLOCK // len(base), 8)
-            for first in range(0, count, width):
-                block = slice(first, first + width)
-                demand = equations.demand(power[:, block])
-                start = np.repeat(base, demand.shape[1], axis=1)
-                start[held] = given[:, block]
-                target = np.zeros((len(self._rotors.share), demand.shape[1]))
-                voltage[:, block], converged[block] = equations.chord(solver, start, demand, target)
+        if (base := self.operating_point) is not None and (solver := self._solver):
+            start = np.repeat(base[:, None], count, axis=1)
+            start[held], target = given, np.zeros((len(self._rotors.share), count))
+            voltage, converged = equations.chord(solver, start, equations.demand(power), target)
         for step in np.flatnonzero(~converged):
             flat = self._start.copy()
             flat[held] = given[:, step]

@@ -10,7 +10,7 @@ from droopcert.core.feeder import Feeder
 from droopcert.core.profile import Profile, Solutions
 from droopcert.grid.powerflow import PowerFlow
 
-KEPT_BYTES = 1e9
+KEPT_BYTES = 1.5e8
 """So much of the intact feeder's voltages is kept. Steps beyond it are solved when needed."""
 
 

@@ -13,16 +13,16 @@ MOST_GROUPS = 64
 _PROBES = 12
 
 
-def groups(
-    steady: Steady, nominal: Complexes, most: int = MOST_GROUPS, *, impedances: bool = False
-) -> Ints:
-    """The group of each load phase, or -1. Constant `impedances` need none, unless asked for.
+def groups(steady: Steady, nominal: Complexes, *, finer: bool = False) -> Ints:
+    """The group of each load phase, or -1 for one that needs no state. `finer` groups are more in
+    number, and hold the constant impedances too.
 
     Load phases share a group if they are of one kind, and their voltages follow alike both the
     inverters' and the loads' own currents. So a large load on a long service stays apart.
     """
     wiring, loads = steady.wiring, steady.wiring.feeder.loads
-    needs = (steady.generator | ~loads.law.is_impedance | impedances) & (steady.drop != 0)
+    needs = (steady.generator | ~loads.law.is_impedance | finer) & (steady.drop != 0)
+    most = MOST_GROUPS * 3 // 2 if finer else MOST_GROUPS
     load_phases = np.flatnonzero(needs & (steady.power != 0))
     group = np.full(len(needs), -1)
     if len(load_phases) <= most:

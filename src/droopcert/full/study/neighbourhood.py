@@ -39,7 +39,8 @@ KEPT = 0.9
 _CLUSTER = 0.15
 """The modes within this part of the loads' own rate are too alike to have eigenvectors."""
 _ITERATIONS = 12
-_BLOCK = 200
+_BLOCK = 100_000
+"""Steady states are tested in blocks of about this many load phases, and at most 400 of them."""
 
 
 class Neighbourhood:
@@ -69,12 +70,17 @@ class Neighbourhood:
         if self._gain is None:
             return among[:0]
         # The circuit has the centre's loads as admittances, and its generators as currents.
-        power, own = rests.power[:, among], self._centre.power
-        same = ((own == 0) & (power == 0)) | ((own != 0) & ((own.real < 0) == (power.real < 0)))
-        among = among[(same | ((own != 0) & rests.plant.feeder.loads.generator[:, None])).all(0)]
-        distance = np.abs(rests.power[:, among] - self._centre.power).sum(axis=0)
-        among, found = among[np.argsort(distance, kind="stable")], [among[:0]]
-        for block in np.split(among, range(_BLOCK, len(among), _BLOCK)):
+        own, generator = self._centre.power, rests.plant.feeder.loads.generator[:, None]
+        width, found = int(np.clip(_BLOCK // max(len(own), 1), 16, 400)), [among[:0]]
+        # Some hundred load phases are enough to tell which are near.
+        some = slice(None, None, len(own) // 200 + 1)
+        distance = np.abs(rests.power[some][:, among] - own[some]).sum(axis=0)
+        among = among[np.argsort(distance, kind="stable")]
+        for block in np.split(among, range(width, len(among), width)):
+            power = rests.power[:, block]
+            same = np.where(own == 0, power == 0, generator | ((own.real < 0) == (power.real < 0)))
+            if not (block := block[same.all(axis=0)]).size:
+                continue
             found.append(block[self._contracts(rests.take(block))])
             if not len(found[-1]):
                 break

@@ -19,11 +19,11 @@ from droopcert.full.network.wiring import ON_GRID
 from droopcert.full.plant import Plant
 from droopcert.full.system import Model
 from droopcert.grid.detail import Detail
+from droopcert.numerics.prediction import Predictor
 
 MOST_APART = 600
-_FINER = 96
 _TOLERANCE = 1e-8
-_BLOCK = 40_000
+_BLOCK = 100_000
 """Rest points are found in blocks of about this many node voltages."""
 
 
@@ -54,15 +54,19 @@ class SteadyStates:
         origin = plant.network.origin
         assert origin is not None
         detail = Detail(origin.circuit, origin.holder)
-        voltage = detail.voltages(voltage, power)
-        dispatched = None if dispatched is None else detail.voltages(dispatched, power)
-        blocks, width = [], max(_BLOCK // len(voltage), 1)
-        for first in range(0, voltage.shape[1], width):
-            given = (voltage, power, voltage if dispatched is None else dispatched)
+        count, predictor, found = voltage.shape[1], Predictor(), list[Complexes]()
+        for block in predictor.blocks(count, _BLOCK // len(voltage)):
+            given = power[:, block]
+            start = before = detail.voltages(voltage[:, block], given)
+            if dispatched is not None and dispatched is not voltage:
+                before = detail.voltages(dispatched[:, block], given)
             with np.errstate(invalid="ignore"):
-                blocks.append(_settled(plant, *(part[:, first : first + width] for part in given)))
-        arrays: Any = map(np.hstack, zip(*blocks, strict=True))
-        return cls(plant, *arrays)
+                parts = _settled(plant, start, given, before, predictor)
+            found = found or [np.empty((len(part), count), dtype=complex) for part in parts]
+            for whole, part in zip(found, parts, strict=True):
+                whole[:, block] = part
+        voltage, nominal, drop, power, source, current = found
+        return cls(plant, voltage, nominal, drop, power, source, current)
 
     def take(self, columns: Ints) -> Self:
         arrays: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -99,20 +103,20 @@ class SteadyStates:
         if apart and np.count_nonzero(power) <= MOST_APART:
             group = np.where(power != 0, np.cumsum(power != 0) - 1, -1)
         elif apart:
-            group = groups(steady, nominal, _FINER, impedances=True)
+            group = groups(steady, nominal, finer=True)
         ports = Ports(steady, nominal, group=group)
         model = Model.of(ports.circuit, self.plant.devices)
         return model if self.factor == 1 else model.scaled(self.factor)
 
 
 def _settled(
-    plant: Plant, voltage: Complexes, power: Complexes, dispatched: Complexes
+    plant: Plant, voltage: Complexes, power: Complexes, dispatched: Complexes, predictor: Predictor
 ) -> tuple[Complexes, ...]:
     steady, wiring = plant.ports.steady, plant.ports.wiring
     law, nominal = wiring.feeder.loads.law, wiring.nominal(voltage, power)
     if needs_solving(wiring, plant.devices):
         voltage = initialize(
-            steady, plant.devices, plant.table, nominal, dispatched, voltage, _TOLERANCE
+            steady, plant.devices, plant.table, nominal, dispatched, voltage, _TOLERANCE, predictor
         )
     drop = wiring.across @ voltage
     power = law.power(nominal, np.abs(drop)) * (drop != 0)
