@@ -106,9 +106,10 @@ def _blocks(
     """Steps, their load phases' power at the feeder's own voltages, and any engine's solutions."""
     feeder, wanted = profile.feeder, np.asarray(steps)
     if profile.power is not None:
-        for some in np.split(wanted, np.flatnonzero(np.diff(wanted // width)) + 1):
-            power = profile.power(int(some[0]), int(some[-1]) + 1)
-            yield some, (power if len(power) == len(some) else power[some - some[0]]).T, None
+        for some in np.split(wanted, range(width, len(wanted), width)):
+            runs = np.split(some, np.flatnonzero(np.diff(some) != 1) + 1)
+            power = [profile.power(int(run[0]), int(run[-1]) + 1) for run in runs]
+            yield some, np.vstack(power).T, None
     for block, rows, some in _engine_blocks(profile, steps):
         voltage, power = block.voltage[rows].T, block.power[rows].T
         given = rescaled(feeder, power, voltage, feeder.voltage)

@@ -15,7 +15,7 @@ from droopcert.core.network import Network
 from droopcert.core.profile import Profile, Setpoints
 from droopcert.core.settings import tabled
 from droopcert.grid.apply import apply, operating_point
-from droopcert.grid.circuit import conductors, reached
+from droopcert.grid.circuit import conductors, marked, reached
 from droopcert.grid.equivalent import case_of
 from droopcert.grid.operating_point import Infeasible, OperatingPoint, Topology
 from droopcert.grid.placement import shares
@@ -142,9 +142,20 @@ class Scenarios:
         text = f"Voltages leave {low} to {high} pu in {counted(rows.size, 'scenario')}"
         return (Note("warning", f'{text}, first in "{self.labels[int(rows[0])]}".'),)
 
-    def solved(self, number: int) -> Iterator[ScenarioBatch]:
+    def bands(self, width: int) -> Sequence[Ints | None]:
+        """The time steps in sets of like load, each of up to `width`. None stands for all."""
+        profile, count = self.case.profile, self.steps
+        if not (profile and profile.power and width < count == len(profile.labels)):
+            return [None]
+        starts = range(0, count, some := batch_width(self.network))
+        load = np.concatenate([profile.power(k, min(k + some, count)).real.sum(1) for k in starts])
+        return [*map(np.sort, np.array_split(np.argsort(load, kind="stable"), -(-count // width)))]
+
+    def solved(self, number: int, band: Ints | None = None) -> Iterator[ScenarioBatch]:
         """The scenarios of one of the `changes`, apart from those with nothing to certify."""
         change, seen, first = self.changes[number], np.zeros(self.steps, bool), number * self.steps
+        if band is not None:
+            change, seen = replace(change, steps=band.tolist()), ~marked(self.steps, band)
         topology, parts = None, (0.0, 1.0)
         for batch in apply(self.case, change, width=batch_width(self.network)):
             if isinstance(batch, Infeasible):

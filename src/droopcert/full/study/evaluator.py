@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -46,7 +46,7 @@ from droopcert.simulation.run import Run
 
 STEP, STABILITY, MARGIN = "load step", "stability", "droop_margin"
 
-_GATHERED = 3_000_000
+_GATHERED = 1_500_000
 """The time steps that are screened together have about this many node voltages."""
 _FAR = 2.5
 """A load step that is not proved has a utilisation of at most this."""
@@ -302,13 +302,15 @@ def analyse(
 
 
 def _groups(scenarios: Scenarios) -> Iterator[list[ScenarioBatch]]:
-    """Solve the scenarios, and gather the batches that share a topology."""
-    for number in range(len(scenarios.changes)):
-        for _, batches in groupby(scenarios.solved(number), lambda batch: id(batch.aggregation)):
+    """Solve the scenarios, and gather the batches that share a topology and are of like load."""
+    bands = scenarios.bands(width := max(_GATHERED // len(scenarios.case.feeder.voltage), 1))
+    for number, band in product(range(len(scenarios.changes)), bands):
+        solved = scenarios.solved(number, band)
+        for _, batches in groupby(solved, lambda batch: id(batch.aggregation)):
             group: list[ScenarioBatch] = []
             for batch in batches:
                 group.append(batch._replace(point=portable(batch.point)))
-                if sum(each.point.voltage.size for each in group) > _GATHERED:
+                if sum(len(each.rows) for each in group) >= width:
                     yield group
                     group = []
             if group:

@@ -55,7 +55,10 @@ class SteadyStates:
         assert origin is not None
         detail = Detail(origin.circuit, origin.holder)
         count, predictor, found = voltage.shape[1], Predictor(), list[Complexes]()
-        for block in predictor.blocks(count, _BLOCK // len(voltage)):
+        # In a shuffled order the first few span the rest, and so predict them.
+        order = np.random.default_rng(0).permutation(count)
+        for some in predictor.blocks(count, _BLOCK // len(voltage)):
+            block = np.sort(order[some])
             given = power[:, block]
             start = before = detail.voltages(voltage[:, block], given)
             if dispatched is not None and dispatched is not voltage:
