@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,21 +13,24 @@ import numpy as np
 from droopcert.angle.certificates.method import DESIGNS, load
 from droopcert.angle.study.study import Study
 from droopcert.angle.validity.assumption import Status
+from droopcert.api.assess import assess
 from droopcert.api.read import branch_names, read
 from droopcert.api.study import SCENARIOS, usual_study
 from droopcert.api.write_proof import write_proof
 from droopcert.api.write_settings import write_settings
 from droopcert.core.errors import InputError
+from droopcert.core.network import Network
 from droopcert.core.result import DIGITS, Design
 from droopcert.core.rounding import degrees_down, round_down, round_up
 from droopcert.fleets.pool import worker_count
-from droopcert.fleets.result import PROOF, SETTINGS, FeederResult, Fleet, Row
+from droopcert.fleets.result import PROOF, SETTINGS, TESTS, FeederResult, Fleet, Row
 from droopcert.fleets.runner import run_fleet
 from droopcert.fleets.task import CHANGED, TABLES, Task, expand, tasks_of
 from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.study.study import FullStudy
 from droopcert.io.criteria import read_criteria
 from droopcert.io.files import PathLike
+from droopcert.io.tables.write import write_table
 
 _READING = ("islanded", "island_at", "inverters", "buses", "base_mva", "frequency")
 _FULL = ("model", "step", "step_pf", "damping_ratio", "frequency_band", "voltage_band", "criteria")
@@ -38,6 +42,7 @@ def fleet(
     feeders: PathLike | Iterable[PathLike],
     folder: PathLike,
     *,
+    command: str = "study",
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[float], None] | None = None,
@@ -51,6 +56,8 @@ def fleet(
         Paths, wildcards or bundled names.
     folder : path
         Where the results go. A feeder whose result is there, for the same inputs, is not redone.
+    command : {"study", "assess"}, optional
+        What to do with each feeder. An assessment keeps its rows, in place of settings.
     workers : int, optional
         How many feeders run at once. By default one for each core.
     scheduler : str, optional
@@ -58,8 +65,8 @@ def fleet(
     progress : callable, optional
         Called with the fraction done.
     **options
-        Those of `read` and `study`, with tables as paths. In a path, {folder}, {stem} and {name}
-        stand for each feeder's own.
+        Those of `read` and that command, with tables as paths. In a path, {folder}, {stem} and
+        {name} stand for each feeder's own.
 
     Returns
     -------
@@ -73,17 +80,19 @@ def fleet(
     <fleet: 1 certified>
     """
     worker_count(workers)
+    if command not in _COMMANDS:
+        raise InputError(f"command is {command!r}; a fleet takes {' or '.join(_COMMANDS)}.")
     folder = Path(folder)
-    tasks = tasks_of(expand(feeders), folder.resolve(), _plain_options(options))
-    return run_fleet(perform, tasks, folder, workers, scheduler, progress)
+    tasks = tasks_of(expand(feeders), folder.resolve(), _plain_options(options, command))
+    return run_fleet(_COMMANDS[command][0], tasks, folder, workers, scheduler, progress)
 
 
-def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
+def _plain_options(given: dict[str, Any], command: str) -> dict[str, Any]:
     """Options that can be sent to a worker, and compared with those of an earlier run."""
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {} if command == "study" else {"command": command}
     for key, value in given.items():
-        if key not in (*_READING, *SCENARIOS, *_EITHER, *_ANGLE, *_FULL, "at"):
-            raise InputError(f"a fleet has no option {key!r}; it takes those of read and study")
+        if key not in (*_READING, *_COMMANDS[command][1], "at"):
+            raise InputError(f"a fleet has no option {key!r}; it takes those of read and {command}")
         if key == "island_at":
             options |= {key: names} if (names := branch_names(value)) else {}
         elif key == "at" and value is not None:
@@ -101,16 +110,54 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def perform(task: Task) -> FeederResult:
-    """Study one feeder. This runs in a worker process."""
-    options = dict(task.options)
-    network = read(task.feeder, **{key: options.pop(key) for key in _READING if key in options})
-    found = usual_study(network, workers=1, **options)
+def _read(task: Task) -> tuple[Network, dict[str, Any]]:
+    """The task's network, and the options that are left for its command."""
+    options = {key: value for key, value in task.options.items() if key != "command"}
+    reading = {key: options.pop(key) for key in _READING if key in options}
+    return read(task.feeder, **reading), options
+
+
+def _require_unchanged(task: Task, files: Iterable[str]) -> None:
     model, touched, known = (
-        {Path(name).resolve() for name in names} for names in (task.model, found.files, task.files)
+        {Path(name).resolve() for name in names} for names in (task.model, files, task.files)
     )
     if not model <= touched <= known:
         raise InputError(CHANGED)
+
+
+def perform_assessment(task: Task) -> FeederResult:
+    """Assess one feeder. This runs in a worker process."""
+    network, options = _read(task)
+    found = assess(network, workers=1, **options)
+    _require_unchanged(task, found.files)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_table(Path(scratch, TESTS), found.columns())
+        if not found.no_proof:
+            with suppress(InputError):  # It is too large to verify.
+                write_proof(Path(scratch, PROOF), found)
+        outputs = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+    worst = {row.name: row.worst for row in reversed(found.rows) if not np.isnan(row.worst)}
+    failed = [f"{each.test} ({each.nearest.name})" for each in found.tests if not each.passes]
+    row = Row(
+        task.feeder,
+        found.verdict,
+        inverters=network.n_inverters,
+        scenarios=len(profile.labels) if (profile := found.site.profile) else 1,
+        warnings=" ".join(found.warnings),
+        reason=f"it fails {', '.join(failed)}" * bool(failed),
+        name=task.name,
+        model="full",
+        step_kw=worst.get("step_kw"),
+        damping_ratio=(ratio := worst.get("damping_ratio")) and round_down(ratio, DIGITS),
+    )
+    return FeederResult(row, outputs)
+
+
+def perform(task: Task) -> FeederResult:
+    """Study one feeder. This runs in a worker process."""
+    network, options = _read(task)
+    found = usual_study(network, workers=1, **options)
+    _require_unchanged(task, found.files)
     outputs, warnings = {}, list(found.warnings)
     if found.certified:
         with tempfile.TemporaryDirectory() as scratch:
@@ -163,3 +210,13 @@ def _of_full_model(found: FullStudy) -> dict[str, Any]:
         "factor": found.factor,
         "worst_scenario": found.critical[0] if len(found.labels) > 1 else "",
     }
+
+
+_COMMANDS = {
+    "study": (perform, (*SCENARIOS, *_EITHER, *_ANGLE, *_FULL)),
+    "assess": (
+        perform_assessment,
+        ("criteria", "profile", "step", "step_pf", "cold_load", "hours"),
+    ),
+}
+"""What performs each, and its options beyond those of `read`."""

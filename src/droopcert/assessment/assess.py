@@ -90,10 +90,11 @@ def _simulations(
     plans: dict[str, Plan] = {}
     for test in tests:
         try:
-            plan, cause = _PLANS[test](site), "the island is unstable" * unstable
+            plan = _PLANS[test](site)
+            cause = "the island is unstable" * (unstable and bool(plan.disturbances))
         except InputError as error:
             plan, cause = Plan("It could not be made."), str(error)
-        if cause and (plan.disturbances or not unstable):
+        if cause:
             row = Row.of_condition(test, SETTLES, f"it is not simulated, since {cause}")
             yield Tested(test, plan.how, (row,))
         else:

@@ -1,6 +1,8 @@
 """The blocks between an island's switches, and their pick-up one after another."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,10 @@ from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.core.case import Change
 from droopcert.core.errors import counted
 from droopcert.core.feeder import Feeder
+from droopcert.core.inverters import Inverters
 from droopcert.core.nameplate import MOTOR
 from droopcert.core.names import picked
-from droopcert.grid.circuit import PHASES, components, links, marked, summing
+from droopcert.grid.circuit import PHASES, components, links, marked, per_unit, summing
 from droopcert.grid.terminals import buses_of
 
 _MOST = 12
@@ -55,16 +58,13 @@ class Block(NamedTuple):
 def blocks_of(site: Site) -> tuple[Block, ...]:
     """In the order of a black start. It begins where most of the sources' rating is, and takes next
     the neighbour that brings the most rating, or else the one with the most load."""
-    feeder, table = site.feeder, site.origin.case.inverters
-    assert table is not None
+    feeder, table = site.feeder, site.table
     block, switches, ends = _partition(feeder)
     count, home = block.max() + 1, block[buses_of(feeder, table)]
     rating = np.bincount(home, np.nan_to_num(table.rating), count)
-    loads, hour = feeder.loads, _hour(site)
-    drawn = site.profile.power if site.profile and hour is not None else None
-    power = drawn(hour, hour + 1)[0] if drawn and hour is not None else loads.power
-    at = block[feeder.node_bus[loads.node]]
-    load = np.bincount(at, np.maximum(power.real, 0) * ~loads.generator, count)
+    power = next(islice(chain.from_iterable(site.powers()), site.peak or 0, None))
+    at = block[feeder.node_bus[feeder.loads.node]]
+    load = np.bincount(at, np.maximum(power, 0) * ~feeder.loads.generator, count)
     transformers = summing(block, count) @ _transformers(feeder)
     live, found, running = np.zeros(count, dtype=bool), [], 0.0
     while True:
@@ -83,10 +83,6 @@ def blocks_of(site: Site) -> tuple[Block, ...]:
             Block(name, buses, closing, *map(float, (load[new], transformers[new], running)))
         )
         live[new], running = True, running + rating[new] * bool(closing)
-
-
-def _hour(site: Site) -> Hour:
-    return next(iter(site.hours_of({"most load": site.demand.load})))
 
 
 def _partition(feeder: Feeder) -> tuple[Ints, Ints, Ints]:
@@ -123,7 +119,7 @@ def _transformers(feeder: Feeder) -> Floats:
 
 
 def black_start(site: Site) -> Plan:
-    blocks, hour = blocks_of(site), _hour(site)
+    blocks, hour = blocks_of(site), site.peak
     loaded = [k for k, block in enumerate(blocks) if block.load > 0]
     if not loaded:
         return Plan("The island has no load to pick up.")
@@ -149,11 +145,20 @@ def _hardest(blocks: tuple[Block, ...], loaded: list[int], multiple: float) -> l
     return sorted(list(alternately)[:_MOST])
 
 
+def _with_set_voltages(site: Site) -> Inverters:
+    """A source keeps one set point throughout: its row's, or else its bus's voltage on the grid."""
+    feeder, table = site.feeder, site.table
+    level, homes = per_unit(feeder), buses_of(feeder, table)
+    own = (feeder.node_bus == homes[:, None]) & (feeder.node_phase <= PHASES) & (level > 0)
+    usual = own @ np.nan_to_num(level) / np.where(own.any(axis=1), own.sum(axis=1), np.nan)
+    missing = np.isnan(table.set_voltage) & table.has_frequency_droop
+    return replace(table, set_voltage=np.where(missing, usual, table.set_voltage))
+
+
 def _pick_ups(
     site: Site, blocks: tuple[Block, ...], chosen: list[int], hour: Hour
 ) -> Iterator[Disturbance]:
-    feeder, table, count = site.feeder, site.origin.case.inverters, len(site.feeder.bus_names)
-    assert table is not None
+    feeder, table, count = site.feeder, _with_set_voltages(site), len(site.feeder.bus_names)
     loads, homes = feeder.loads, buses_of(feeder, table)
     remains = np.isin(loads.names, site.origin.circuit.loads.names)
     generators = remains & (loads.generator | (loads.power.real < 0))
@@ -189,4 +194,4 @@ def _pick_ups(
             closed=switches,
             scaled=scaled(cold, site.cold_load * (at_base if switches else 1 / first)),
         )
-        yield Disturbance(name, hour, after, before)
+        yield Disturbance(name, hour, after, before, table)

@@ -23,11 +23,11 @@ def islanding(site: Site) -> Plan:
     feeder = site.origin.feeder
     if (island := feeder.island) is not None and island.whole is not None:
         if not island.whole.branches.closed[find_branches(island.whole, island.at)].any():
-            return Plan("The file has this island cut off already.")
+            return Plan("The file has it cut off already.")
     elif not feeder.source_nodes.size or (
         feeder.sources and all(source.generator for source in feeder.sources)
     ):
-        return Plan("The feeder has no grid to lose.")
+        return Plan("There is no grid to lose.")
     imported = site.demand.imported
     least = "most export" if np.nanmin(imported) < 0 else "least import"
     hours = site.hours_of({"most import": imported, least: -imported})
@@ -43,12 +43,12 @@ def pv_loss(site: Site) -> Plan:
     """Every generator that forms no grid counts as PV."""
     plants, names = generators_of(site.network, of_the_file=True), site.feeder.loads.names
     if not plants:
-        return Plan("The island has no PV, nor any other generator that forms no grid.")
+        return Plan("The island has no PV.")
     output = -site.drawn(np.array([np.isin(names, own) for own in plants]))
     largest = np.nan_to_num(np.abs(output)).max(axis=1)
     order = [k for k in np.argsort(-largest, kind="stable").tolist() if largest[k] > _NOTHING]
     if not order:
-        return Plan("The island's PV delivers nothing. Give it p_kw, or give a profile.")
+        return Plan("Its PV delivers nothing. Give it p_kw, or give a profile.")
     each = [(label.removeprefix("generator "), own) for own, label in plants.items()]
     losses = [(*each[k], output[k]) for k in order[:_MOST_PLANTS]]
     how = f"{each[order[0]][0]} trips"
@@ -67,13 +67,11 @@ def pv_loss(site: Site) -> Plan:
 
 
 def source_loss(site: Site) -> Plan:
-    table, origin = site.origin.case.inverters, site.origin
-    assert table is not None
-    places = np.searchsorted(site.network.inverter_buses, origin.bus_of_row)
-    island = site.plant().ports.wiring.island[places]
+    places = np.searchsorted(site.network.inverter_buses, site.origin.bus_of_row)
+    island = site.plant(site.peak).ports.wiring.island[places]
     if not (rows := np.flatnonzero((island[:, None] == island).sum(axis=1) > 1).tolist()):
-        return Plan("The island has only one source, whose loss is a blackout.")
-    hours, labels = site.extremes, table.labels
+        return Plan("There is only one source. Its loss is a blackout.")
+    hours, labels = site.extremes, site.table.labels
     found = [Disturbance(labels[k], hour, Change(out=(k,))) for hour in hours for k in rows]
     return Plan(f"Each of {counted(len(rows), 'source')} trips in turn, {site.at(hours)}.", found)
 
@@ -89,5 +87,5 @@ def motor_start(site: Site) -> Plan:
             if table.kind[k] == MOTOR:
                 found += [Disturbance(table.labels[k], hour, start) for hour in hours]
     if not found:
-        return Plan("The inverter table has no motor in the island.")
+        return Plan("The island has no motor. Give each a row in the inverter table.")
     return Plan(f"Each motor starts while all else runs, {site.at(hours)}.", found)

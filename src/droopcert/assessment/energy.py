@@ -51,7 +51,12 @@ class Storage(NamedTuple):
             return (scale * self.stored / self.drawn[0] if self.drawn[0] > 0 else math.inf), 0
         left, elapsed = np.full(count, scale * self.stored), np.zeros(count)
         drawn, duration, shift = np.tile(self.drawn, 2), np.tile(self.duration, 2), 0
+        cycle = np.full(count, math.inf)
         while elapsed.min() < min(least, self.horizon):
+            if not shift:
+                if (left >= cycle).all():  # No less is left than one round of the profile ago.
+                    break
+                cycle = left
             power, hours = drawn[shift : shift + count], duration[shift : shift + count]
             if (empty := np.flatnonzero(power * hours > left)).size:
                 ends = elapsed[empty] + left[empty] / power[empty]
@@ -64,7 +69,7 @@ class Storage(NamedTuple):
 
 def storage_of(site: Site) -> list[Storage]:
     """One for each island. Raises `InputError` if some hour has no operating point."""
-    plant = site.plant()
+    plant = site.plant(site.peak)
     table, island = plant.table, plant.ports.wiring.island
     output = _outputs(site, site.profile) if site.profile else plant.power.real[:, None]
     duration = _durations(site.profile) if site.profile else np.ones(1)
@@ -85,7 +90,7 @@ def storage_of(site: Site) -> list[Storage]:
 
 def _outputs(site: Site, profile: Profile) -> Floats:
     """MW, with a row for each source and a column for each time step."""
-    case, count = Case(site.origin.feeder, site.origin.case.inverters, profile), len(profile.labels)
+    case, count = Case(site.origin.feeder, site.table, profile), len(profile.labels)
     output, topology = np.full((site.network.n_inverters, count), np.nan), None
     change = Change(islanded=True, steps=range(count))
     for point in apply(case, change, width=batch_width(site.network)):
@@ -113,7 +118,7 @@ def energy(site: Site) -> Tested:
     assert table is not None
     genset, known = np.array(table.kind) == GENSET, table.energy > 0
     if genset.all():
-        return Tested(ENERGY, "The island has no storage, and a genset's fuel is not assessed.")
+        return Tested(ENERGY, "There is no storage. A genset's fuel is not assessed.")
     if not known.any():
         if site.hours is None:
             return Tested(ENERGY, "No source has an energy_kwh.")

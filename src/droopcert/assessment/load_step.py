@@ -1,12 +1,12 @@
 """The load step at each bus: proved as `check` proves it, or else simulated."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from droopcert.assessment.rows import STEP, Row, Tested, worst_rows
+from droopcert.assessment.rows import STEP, Row, Tested
 from droopcert.assessment.site import Site
+from droopcert.core.arrays import Ints
 from droopcert.core.criteria import Finding
 from droopcert.core.errors import InputError
 from droopcert.full.certificate.checking import check_full
@@ -18,11 +18,14 @@ from droopcert.full.certificate.steps import (
     kilowatts,
     place_names,
 )
+from droopcert.full.certificate.unproved import with_simulated
 from droopcert.full.simulated_step import StepTrials
 
 NAME = "step_kw"
 _MOST = 200
 """The most buses at which a step is simulated."""
+_JUST_UNDER = 0.99
+"""The part of a size that has failed at which the search for the largest would end."""
 
 
 def load_step(site: Site, *, stop_early: bool = False) -> Tested:
@@ -31,6 +34,8 @@ def load_step(site: Site, *, stop_early: bool = False) -> Tested:
         when = site.label(hour)
         try:
             result = check_full(site.plant(hour), site.requirements, site.step, simulated=False)
+            if not (site.step or stop_early):
+                result = with_simulated(result, only_the_step=False)
             checks.append((when, result))
             rows.append(_row(result)._replace(when=when))
         except InputError as error:
@@ -43,7 +48,7 @@ def load_step(site: Site, *, stop_early: bool = False) -> Tested:
     worst = max(rows, key=lambda row: (row.utilisation, -row.worst))
     if worst.passes and any(row.evidence == "simulated" for row in rows):
         worst = worst._replace(evidence="simulated")
-    return Tested(STEP, how, worst_rows([worst]), checks=tuple(checks))
+    return Tested(STEP, how, (worst,), checks=tuple(checks))
 
 
 def _row(result: FullResult) -> Row:
@@ -55,7 +60,10 @@ def _row(result: FullResult) -> Row:
     size, note = float(steps.size[k]), f"limited by {cause}"
     found = Finding(NAME, kilowatts(wanted) or math.nan, 0.0, "", False, "proved")
     unproved = ~((steps.size > 0) & (steps.size >= wanted))
-    # Where a real limit ends the proof, simulation would find only a little more.
+    if not unproved.any() and any(f.evidence == "proved" and not f.passes for f in result.findings):
+        return Row.of_condition(STEP, NAME, f"no step is proved: {result.reason}")
+    if steps.simulated[k] > size:
+        note += f". In simulation that bus takes {kilowatts(steps.simulated[k]):,g} kW"
     if unproved.any() and (wanted or steps.limited_by[k] in (NONLINEARITY, LOAD_MODEL)):
         note = f"{kilowatts(size):,g} kW is proved, {note}"
         k, size, complete = _simulated(result, np.flatnonzero(unproved))
@@ -68,7 +76,7 @@ def _row(result: FullResult) -> Row:
     return Row.of(STEP, found, wanted / size if size else math.inf, "kW", "", note)
 
 
-def _simulated(result: FullResult, rows: np.ndarray) -> tuple[int, float, bool]:
+def _simulated(result: FullResult, rows: Ints) -> tuple[int, float, bool]:
     """The weakest of these steps, what it takes of the size asked for, and whether that decides."""
     steps, wanted = result.steps, result.wanted or math.inf
     complete, rows = len(rows) <= _MOST, rows[np.argsort(steps.size[rows], kind="stable")][:_MOST]
@@ -77,13 +85,12 @@ def _simulated(result: FullResult, rows: np.ndarray) -> tuple[int, float, bool]:
     for place, k in enumerate(rows.tolist()):
         if steps.size[k] < least and not (least < math.inf and trials.passes(place, least)):
             largest = trials.largest(place, steps.up.size[k], steps.down.size[k])
-            weakest, least = k, min(largest, math.nextafter(least, 0))
+            weakest, least = k, min(largest, _JUST_UNDER * least)
     return weakest, least, complete or least < (result.wanted or 0)
 
 
 def proved(result: FullResult) -> FullResult | None:
-    """What a result proves by itself, even if that is less than the step that was asked for."""
-    holds = all(each.passes for each in result.findings if each.evidence != "proved")
-    if result.certified:
-        return result
-    return replace(result, wanted=None) if holds and result.step > 0 else None
+    """A certified result: of a smaller step, if the one that was asked for is not proved."""
+    if result.wanted and result.step and not result.certified:
+        result = check_full(result.plant, result.requirements, simulated=False)
+    return result if result.certified else None

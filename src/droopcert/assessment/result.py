@@ -76,7 +76,7 @@ class Assessment(Viewable):
     @cached_property
     def plant(self) -> Plant:
         """At the hour of most load. Raises `InputError` if the island has no steady state then."""
-        return self.site.plant(*self.site.hours_of({"": self.site.demand.load}))
+        return self.site.plant(self.site.peak)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -88,7 +88,7 @@ class Assessment(Viewable):
         """The result of `check` at each hour of the load step, which has the step of every bus."""
         return {when: result for each in self.tests for when, result in each.checks}
 
-    @property
+    @cached_property
     def proved(self) -> dict[str, FullResult]:
         """Those of the `checks` that a proof file can hold."""
         return {
@@ -111,7 +111,7 @@ class Assessment(Viewable):
         """What was assumed or left out, beyond the network's own notes."""
         notes = [*(self.site.profile.notes if self.site.profile else ()), *assumed(self.site)]
         try:
-            plant = self.site.plant()
+            plant = self.plant
         except InputError:
             return tuple(notes)
         return (*plant.monitors.notes, *plant.notes, *unrated_warning(plant.table), *notes)

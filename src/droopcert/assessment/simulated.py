@@ -12,6 +12,7 @@ from droopcert.assessment.site import ISLANDED, Hour, Site, State
 from droopcert.core.case import Change
 from droopcert.core.criteria import KEYS
 from droopcert.core.errors import InputError
+from droopcert.core.inverters import Inverters
 from droopcert.devices.kinds import limit_table
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.monitors import described
@@ -31,6 +32,8 @@ class Disturbance(NamedTuple):
     hour: Hour
     what: Change | Event
     before: Change = ISLANDED
+    table: Inverters | None = None
+    """The sources' settings, if they are not the site's."""
 
 
 class Plan(NamedTuple):
@@ -48,8 +51,8 @@ class Outcome(NamedTuple):
 
 def job(site: Site, test: str, disturbance: Disturbance) -> Callable[[], Outcome]:
     """It can be done in another process."""
-    name, hour, what, before = disturbance
-    state, when = site.state(hour, before), site.label(hour, name)
+    name, hour, what, before, table = disturbance
+    state, when = site.state(hour, before, table), site.label(hour, name)
     return partial(_simulated, test, when, state, site.requirements, what)
 
 

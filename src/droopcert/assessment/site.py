@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from droopcert.core.arrays import Bools, Floats
-from droopcert.core.case import Change
+from droopcert.core.case import Case, Change
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder
+from droopcert.core.inverters import Inverters
 from droopcert.core.network import Network
 from droopcert.core.origin import Origin
 from droopcert.core.profile import Profile
@@ -20,7 +22,6 @@ from droopcert.full.plant import Plant, steady_state
 from droopcert.grid.apply import operating_point
 from droopcert.grid.circuit import loads_within
 from droopcert.grid.reduction import Reducer
-from droopcert.grid.time_series import drawn_in_steps
 from droopcert.scenarios.scenarios import portable
 
 COLD_LOAD = 2.0
@@ -96,6 +97,12 @@ class Site:
         return self.network.origin
 
     @property
+    def table(self) -> Inverters:
+        """The sources, by the rows that a `Change` counts in."""
+        assert self.origin.case.inverters is not None
+        return self.origin.case.inverters
+
+    @property
     def feeder(self) -> Feeder:
         """With the supply that the island loses, and every load phase that the profile needs."""
         return self.profile.feeder if self.profile else self.origin.feeder
@@ -105,20 +112,24 @@ class Site:
         time = "" if hour is None or self.profile is None else self.profile.labels[hour]
         return ", ".join(filter(None, [case, time]))
 
-    def network_at(self, hour: Hour = None, change: Change = ISLANDED) -> Network:
-        """Raises `InputError` if there is no operating point."""
+    def network_at(
+        self, hour: Hour = None, change: Change = ISLANDED, table: Inverters | None = None
+    ) -> Network:
+        """With the settings of any `table`. Raises `InputError` if there is no operating point."""
         if hour is None and change is ISLANDED:
             return self.network
-        case = replace(self.origin.case, profile=self.profile)
+        case = Case(self.origin.feeder, table or self.table, self.profile)
         point = operating_point(case, replace(change, steps=None if hour is None else [hour]))
         return Reducer(point).network(portable(point))
 
-    def state(self, hour: Hour = None, change: Change = ISLANDED) -> State:
+    def state(
+        self, hour: Hour = None, change: Change = ISLANDED, table: Inverters | None = None
+    ) -> State:
         """Those of the intact island are kept."""
         if change is ISLANDED and hour in self.kept:
             return self.kept[hour]  # type: ignore[no-any-return]
         try:
-            state = State(self.network_at(hour, change))
+            state = State(self.network_at(hour, change, table))
         except InputError as error:
             state = State(str(error))
         if change is ISLANDED:
@@ -129,16 +140,23 @@ class Site:
         """Raises `InputError` if there is none."""
         return self.state(hour).plant
 
+    def powers(self) -> Iterator[Floats]:
+        """MW that each live load phase of the feeder draws, in blocks with a row for each step."""
+        feeder, profile = self.feeder, self.profile
+        live = loads_within(feeder, feeder.voltage != 0)
+        if profile is None:
+            yield feeder.loads.power.real[None] * live
+        elif profile.power is not None:
+            count, width = len(profile.labels), max(_BLOCK // max(len(live), 1), 1)
+            for first in range(0, count, width):
+                yield profile.power(first, min(first + width, count)).real * live
+        for block in (profile and profile.solutions) or ():
+            yield np.where(block.converged[:, None], block.power.real * live, np.nan)
+
     def drawn(self, groups: Bools) -> Floats:
         """MW, with a row for each group of the feeder's load phases and a column for each step."""
-        feeder = self.feeder
-        groups = groups & loads_within(feeder, feeder.voltage != 0)
-        if self.profile is None:
-            return np.asarray(groups @ feeder.loads.power.real[:, None])
-        used, count = groups.any(axis=0), len(self.profile.labels)
-        power, width = drawn_in_steps(self.profile, used), max(_BLOCK // len(used), 1)
-        blocks = (power(k, min(k + width, count)).real for k in range(0, count, width))
-        return np.hstack([groups[:, used] @ block.T for block in blocks])
+        members = sparse.csr_array(groups * 1.0)
+        return np.hstack([members @ block.T for block in self.powers()])
 
     @cached_property
     def demand(self) -> Demand:
@@ -154,6 +172,11 @@ class Site:
         for name, values in figures.items():
             found.setdefault(int(np.nan_to_num(values, nan=-math.inf).argmax()), name)
         return found
+
+    @property
+    def peak(self) -> Hour:
+        """The hour of most load."""
+        return next(iter(self.hours_of({"": self.demand.load})))
 
     @property
     def extremes(self) -> dict[Hour, str]:

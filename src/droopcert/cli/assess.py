@@ -1,9 +1,11 @@
 """The command `assess`, for one feeder or a fleet."""
 
 from functools import partial
+from typing import NoReturn
 
 import droopcert as dc
 from droopcert.cli import options as o
+from droopcert.cli.fleet import fleet_of, run_fleet, status_of
 from droopcert.cli.job import STATUS, Job, command
 from droopcert.core.errors import InputError
 
@@ -24,17 +26,30 @@ def assess(job: Job) -> None:
     each source, motor starts, a black start and the stored energy. With no --island-at, the whole
     feeder is the island.
     """
-    from droopcert.fleets.task import expand
-
     if job["inverters"] is None:
         raise InputError("give the island's sources, with --inverters TABLE.")
-    job.options["feeder"] = expand(job["feeders"])[0]
+    if feeders := fleet_of(job, "results scheduler", "proof"):
+        _many(job, feeders)
     network = job.read()
     from droopcert.report.assessment import document, page
 
     found = job.run("Assessing", dc.assess, network)
     job.protect(found.files)
     job.write_table("out", found)
-    job.write("proof", lambda path: dc.write_proof(path, found), found.no_proof)
+    if job["proof"]:
+        job.write("proof", lambda path: dc.write_proof(path, found), found.no_proof)
     status = STATUS.get(found.verdict, 0)
     job.finish(partial(page, found), partial(document, found), status, found)
+
+
+def _many(job: Job, feeders: list[str]) -> NoReturn:
+    from droopcert.report.fleet import ASSESS, document, page
+
+    options = {name: job[name] for name in f"{o.READING} {_ASKED}".split()}
+    found = run_fleet(job, feeders, command=ASSESS, **options)
+    job.finish(
+        partial(page, found, ASSESS, job["criteria"] or "by each one's frequency"),
+        lambda: {"passes": bool(found)} | document(found, ASSESS),
+        status_of(found),
+        found,
+    )

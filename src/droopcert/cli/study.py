@@ -1,13 +1,11 @@
 """The command `study`, for one feeder or a fleet."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any, NoReturn
 
-import droopcert as dc
 from droopcert.cli import options as o
+from droopcert.cli.fleet import fleet_of, run_fleet, status_of
 from droopcert.cli.job import STATUS, Job, command
-from droopcert.cli.waiting import progress
 from droopcert.core.errors import InputError
 
 _OF_A_STUDY = (
@@ -32,7 +30,7 @@ def study(job: Job) -> None:
 
     In a fleet, {folder} and {stem} in a table's name stand for each feeder's own.
     """
-    feeders, design, damping = job["feeders"], job["design"], job["damping"]
+    design, damping = job["design"], job["damping"]
     # Without a table, no inverter has frequency droop.
     if known := job["model"] or ("angle" if job["inverters"] is None else None):
         job.require_options_of(known)
@@ -44,18 +42,12 @@ def study(job: Job) -> None:
         )
     if design and damping is not None:
         raise InputError("--design chooses the damping. Leave out either it or --damping.")
-    from droopcert.fleets.task import expand
-
-    found, options = expand(feeders), {name: job[name] for name in _OF_A_STUDY.split()}
+    options = {name: job[name] for name in _OF_A_STUDY.split()}
     if job["no_transients"]:
         options["passages"] = False
-    if found == feeders and len(found) == 1 and all(job[k] is None for k in _OF_A_FLEET.split()):
-        job.options["feeder"] = feeders[0]
-        _one(job, options)
-    for name in ("scenarios", "proof", "plot"):
-        if job[name]:
-            raise InputError(f"--{name} is for one feeder. A fleet's proofs are in its results.")
-    _many(job, found, options | {k: job[k] for k in (*o.READING.split(), "workers", "scheduler")})
+    if feeders := fleet_of(job, _OF_A_FLEET, "scenarios proof plot"):
+        _many(job, feeders, options | {name: job[name] for name in o.READING.split()})
+    _one(job, options)
 
 
 def _one(job: Job, options: dict[str, Any]) -> NoReturn:
@@ -81,13 +73,8 @@ def _one(job: Job, options: dict[str, Any]) -> NoReturn:
 def _many(job: Job, feeders: list[str], options: dict[str, Any]) -> NoReturn:
     from droopcert.report.fleet import document, page
 
-    job.protect(feeders)
-    with progress("Studying the fleet") as done:
-        found = dc.fleet(feeders, job["results"] or Path(o.RESULTS), progress=done, **options)
-    job.protect(found.files)
-    job.write_table("out", found)
-    verdicts, method = {row.verdict for row in found.rows}, job["method"]
+    found, method = run_fleet(job, feeders, **options), job["method"]
     doubted = job["strict"] and any(row.model_fails_on for row in found.rows)
-    status = next((status for verdict, status in STATUS.items() if verdict in verdicts), doubted)
+    status = status_of(found) or doubted
     shown = partial(page, found, method, job["criteria"])
     job.finish(shown, partial(document, found, method), status, found)

@@ -8,7 +8,7 @@ from typing import Any
 from droopcert.core.view import Viewable
 
 SUMMARY, RECORD = "summary.csv", "record.json"
-OUTPUTS = SETTINGS, PROOF = "settings.csv", "proof.json"
+OUTPUTS = SETTINGS, PROOF, TESTS = "settings.csv", "proof.json", "tests.csv"
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Row:
 
     feeder: str
     verdict: str
-    """As a study's, or else "bad input" or "error"."""
+    """As a study's or an assessment's, or else "bad input" or "error"."""
     settings: str = ""
     """"designed" or "checked"."""
     inverters: int | None = None
@@ -76,7 +76,7 @@ class Fleet(Viewable):
         return f"<fleet: {census(self)}>"
 
     def __bool__(self) -> bool:
-        return self.certified
+        return self.certified or all(row.verdict == "passed" for row in self.rows)
 
     @property
     def certified(self) -> bool:

@@ -1,19 +1,32 @@
 """An assessment in words and as JSON."""
 
 import math
-from collections.abc import Iterator
+import re
 from typing import Any
 
 from droopcert.assessment.result import NOT_APPLICABLE, Assessment
-from droopcert.assessment.rows import Row, Tested
+from droopcert.assessment.rows import ENERGY, MOTOR_START, STABILITY, STEADY, STEP, Row, Tested
 from droopcert.core.criteria import is_minimum
 from droopcert.core.errors import counted
+from droopcert.core.inverters import SCHEDULED
 from droopcert.core.rounding import round_down, round_up
 from droopcert.report import feeder
 from droopcert.report.page import Page, Section, number, records, sentence
 
 _FAILURES = 2
 """The most failing rows of one test on the terminal."""
+_CLOSE = 0.9
+_TRANSIENT = "transient_min_pu", "transient_max_pu", "transient_frequency_pct", "current limit"
+_USUAL: dict[str, list[tuple[str, ...]]] = {
+    STEADY: [("steady_min_pu",), ("steady_max_pu",)],
+    STABILITY: [("damping_ratio",)],
+    STEP: [],
+    MOTOR_START: [("start_min_pu",)],
+    ENERGY: [],
+}
+"""The rows that a test which passes shows: the nearest to its limit in each group."""
+_CLASS = re.compile(r"\b(Load|Line|Transformer)\.")
+_BUS = re.compile(r" \([^()]*\)(?=,|$)")
 _WORDS = {
     "steady_min_pu": "lowest voltage",
     "steady_max_pu": "highest voltage",
@@ -38,9 +51,7 @@ _WORDS = {
 def page(found: Assessment, full: bool) -> Page:
     criteria = found.site.requirements.criteria
     assert criteria is not None
-    rows = [cells for each in found.tests for cells in _lines(each, full)]
-    header = "test", "result", "criterion", "worst", "limit", "evidence", "where; when"
-    parts = [Section("", rows, header, text=(0, 1, 2, 5, 6)), remedies(found, full)]
+    parts = [table(found, full), remedies(found, full)]
     if full:
         parts += [Section("How each test was made", [(t.test, t.how) for t in found.tests])]
         parts += [inrush(found), feeder.assumptions(found.network, full=True, more=found.notes)]
@@ -57,27 +68,50 @@ def summary(found: Assessment) -> str:
         said = f"{len(failed)} of {counted(len(made), 'test')} {'fail' if failed[1:] else 'fails'}"
     if profile := found.site.profile:
         steps = counted(len(profile.labels), "time step")
-        return f"{said}, over {steps}. Steps and transients are at the worst of them for each."
+        return f"{said}, over {steps}. Each step and transient is at its worst hours."
     return f"{said}, at the file's own load. --profile would test every hour."
 
 
+def table(found: Assessment, full: bool) -> Section:
+    """The terminal has a few rows of each test, with short names, and the evidence below them."""
+    rows = []
+    for each in found.tests:
+        if not each.applies:
+            why = each.how if full else each.how.partition(". ")[0].rstrip(".")
+            rows.append((each.test, "n/a", "", "", "", *[""] * full, why))
+        for k, row in enumerate(shown_rows(each, full)):
+            result, where = "passed" if row.passes else "failed", place(row, full)
+            said = words(row), *figures(row), *[row.evidence] * full, where
+            rows.append((each.test * (not k), result, *said))
+    header = "test", "result", "criterion", "worst", "limit", *["evidence"] * full, "where; when"
+    step = next((row.evidence for row in found.rows if row.test == STEP and row.passes), "")
+    footnote = f"The load step is {step}, and transients are" if step else "Transients are"
+    footnote += " simulated. --out and --report have every row."
+    return Section("", rows, header, footnote * (not full), text=(0, 1, 2, 5, 6))
+
+
 def shown_rows(tested: Tested, full: bool = False) -> list[Row]:
-    """All of them, or else the worst that fail or the one that is nearest to its limit."""
-    if full:
-        return list(tested.rows)
-    # A cause comes before its symptoms.
-    rows = sorted(tested.rows, key=lambda row: (-row.utilisation, not math.isnan(row.worst)))
-    measured = [row for row in rows if not math.isnan(row.worst)]
-    return [row for row in rows if not row.passes][:_FAILURES] or (measured or rows)[:1]
+    """All of them; or else the worst that fail; or else the test's usual figures, and any other
+    criterion that is close to its limit."""
+    rows = sorted(tested.rows, key=lambda row: -row.utilisation)
+    if full or not tested.passes:
+        return list(tested.rows) if full else [row for row in rows if not row.passes][:_FAILURES]
+    usual = [
+        next((row for row in rows if row.name in names), None)
+        for names in _USUAL.get(tested.test, [_TRANSIENT])
+    ]
+    close = [row for row in rows if row.name in _WORDS and row.utilisation > _CLOSE]
+    return list(dict.fromkeys(filter(None, usual + close[:1]))) or rows[:1]
 
 
-def _lines(tested: Tested, full: bool) -> Iterator[tuple[str, ...]]:
-    if not tested.applies:
-        yield tested.test, "n/a", "", "", "", "", tested.how.partition(". ")[0].rstrip(".")
-    for k, row in enumerate(shown_rows(tested, full)):
-        where = "; ".join(filter(None, [row.where.removeprefix("the source "), row.when]))
-        result = "passed" if row.passes else "failed"
-        yield tested.test * (not k), result, words(row), *figures(row), row.evidence, where
+def place(row: Row, full: bool) -> str:
+    """Where and when. In short, "Load.farm, phase 2" is "farm.2"."""
+    where, when = row.where.removeprefix("the source ").replace(SCHEDULED, "bus "), row.when
+    if not full:
+        where = _CLASS.sub("", where.replace("at bus ", "at ")).replace(", phase ", ".")
+        where, when = (_BUS.sub("", it) for it in (where, _CLASS.sub("", when)))
+        when = when.removeprefix("the block ").replace("of ", "block of ", when.startswith("the"))
+    return "; ".join(filter(None, [where, when]))
 
 
 def words(row: Row) -> str:
@@ -87,7 +121,8 @@ def words(row: Row) -> str:
 def figures(row: Row) -> tuple[str, str]:
     """The worst value, rounded to the safe side, and the limit with the side that it allows."""
     if math.isnan(row.worst) and math.isnan(row.limit):
-        return "yes" if row.passes and row.name != "trips" else "", ""
+        asks = row.name in ("ground reference", "modelled", "operating point", "stable", "settles")
+        return ("yes" if row.passes else "no") if asks else "–", ""
     least = is_minimum(row.name) or row.name in ("step_kw", "hours")
     if row.name not in _WORDS and row.worst != row.limit:
         least = (row.worst > row.limit) == row.passes
