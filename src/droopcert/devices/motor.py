@@ -29,7 +29,7 @@ from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.device import Response, Role, State, Terminal, setting
 from droopcert.devices.follower import Follower
 from droopcert.numerics.curves import Polyline
-from droopcert.numerics.trace import Value, curve, where
+from droopcert.numerics.trace import Value, curve, direction, where
 
 DIRECT, STAR_DELTA, SOFT, DRIVE = "direct", "star-delta", "soft", "vfd"
 _HORSEPOWER = 0.7457e-3  # MW
@@ -279,11 +279,12 @@ class Motor(Follower):
         positive, negative = self._sequences(terminal)
         actual = np.where(drive, slip, windings.slip(torque, np.abs(positive)))
         current = positive / windings.impedance(actual)
-        rotor = windings.resistance(actual)
+        flux = (positive - windings.stator * current) / 1j
         return {
             "positive": np.where(drive, power / positive.conj(), current),
             "negative": ~drive * negative / windings.impedance(1.0),
-            "flux": rotor * current / (rotor / windings.magnetising + 1j * actual),
+            "flux": flux,
+            "axis": direction(flux),
             "speed": 1 - actual,
             "load": torque / (self.breakaway + (1 - self.breakaway) * (1 - slip) ** 2),
             "set_speed": 1 - slip,
@@ -336,10 +337,11 @@ class Motor(Follower):
             negative = negative - _drop(series, x.negative, negative, windings.impedance(1.0))
 
         forward, backward, leakage = x.positive / tap, x.negative / tap, windings.stator.imag
-        # One product with the slip serves both windings, so that its two effects cancel in a proof.
-        cage = forward - x.flux / windings.magnetising
-        rise = windings.locked - windings.running
-        change = windings.running * cage + slip * (rise * cage - 1j * x.flux)
+        # For a tight proof, the rotor is on the axes of its steady flux, one product with the slip
+        # serves both windings, and the torque has a flux that the stiff terminal voltage holds.
+        flux, cage = x.flux / x.axis, (forward - x.flux / windings.magnetising) / x.axis
+        rise, held = windings.locked - windings.running, flux + leakage * cage
+        change = x.axis * (windings.running * cage + slip * (rise * cage - 1j * flux))
         turning = 1j * frequency * (leakage * forward + x.flux)
         behind = windings.stator.real * forward + turning + change
         locked = windings.impedance(1.0) + 1j * leakage * (frequency - 1)
@@ -349,7 +351,7 @@ class Motor(Follower):
             "positive": gain * (tap * positive - behind) + rising * forward,
             "negative": gain * (tap * negative - locked * backward) + rising * backward,
             "flux": self.omega * change,
-            "torque": (x.flux.conj() * forward).imag - braking,
+            "torque": held.real * cage.imag - held.imag * cage.real - braking,
             "slip": slip,
             "bypass": closing,
         }
