@@ -172,7 +172,7 @@ class Integrator:
         if self._system is None:
             return False
         model = self._system.model
-        if np.bincount(model.circuit.inverter).min() > 2:
+        if not model.circuit.has_phase.any() or np.bincount(model.circuit.inverter).min() > 2:
             return False
         moved = floquet_exponents(model, model.eigenvalues)
         return bool((moved[moved != model.eigenvalues].real > 1e-3).any())
