@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.core.feeder import Feeder, Note
@@ -104,5 +104,5 @@ class Profile:
     """Or else, what an engine has solved."""
     notes: tuple[Note, ...] = ()
     files: tuple[str, ...] = ()
-    intact: dict[bytes, Complexes] = field(default_factory=dict, init=False, repr=False)
-    """The voltages of `feeder` in each block of steps, kept so that they are solved once."""
+    intact: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False)
+    """The power flow of `feeder` and its voltages in each block of steps, each made only once."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -25,13 +24,15 @@ from droopcert.core.names import picked
 from droopcert.devices.device import Role
 from droopcert.full.linear_model import LinearModel, linear_model
 from droopcert.full.network.reduction import PHYSICAL
+from droopcert.full.network.steady import quotient
 from droopcert.full.plant import Plant
 from droopcert.full.ripple import floquet_exponents
 from droopcert.full.system import Model
-from droopcert.numerics.dense import LARGE, diagonalise
 
 WIDEST = 1000.0
 """The droop margin is sought up to this factor either way."""
+_UNMOVED = 1e-3
+"""Of its rate of decay."""
 _FINE = 300
 """Up to this many states, it is sought in short strides."""
 
@@ -99,7 +100,8 @@ def droop_margin(model: Model, spectrum: Spectrum | None = None) -> float:
         plain.stability is spectrum.stability
         and 0 < (margin := _margin(plain, plainly)) < math.inf
         and rippling(0.995 * margin).stability is Stability.STABLE
-        and rippling(1.005 * margin).stability is Stability.UNSTABLE
+        # In a large model it is enough that the margin is not too high.
+        and (model.modal or rippling(1.005 * margin).stability is Stability.UNSTABLE)
     ):
         return margin
     return _margin(spectrum, rippling)
@@ -121,9 +123,18 @@ def _without_ripple(model: Model) -> Callable[[float], Spectrum]:
     into, passed = model.opened(rows)
     read, echo = slope[rows] @ model.C, slope[rows] @ passed
 
+    form, apart, reach = model.A, np.zeros(model.size, dtype=complex), np.ones(model.size)
+    if model.circuit.has_phase.any() and (modal := model.modal):
+        # The margin will be confirmed, so its search may pass over modes that droop hardly moves.
+        form, into, read = modal.real(modal.values).toarray(), modal.left @ into, read @ modal.right
+        apart, (one, other) = modal.values, (modal.sizes(each) for each in (into.T, read))
+        reach = np.linalg.norm(one, axis=0) * np.linalg.norm(other, axis=0)
+
     def at(factor: float) -> Spectrum:
         gain = np.linalg.solve(np.eye(len(rows)) - (factor - 1) * echo, (factor - 1) * read)
-        return _spectrum(model, np.linalg.eigvals(_finite(model.A + into @ gain)))[0]
+        still = reach * abs(factor - 1) < _UNMOVED * np.abs(apart.real)
+        closed = _finite(form[np.ix_(~still, ~still)] + into[~still] @ gain[:, ~still])
+        return _spectrum(model, np.r_[np.linalg.eigvals(closed), apart[still]])[0]
 
     return at
 
@@ -239,13 +250,10 @@ class FullModes(Modes):
 def full_modes(plant: Plant, count: int = 6) -> FullModes:
     """The `count` slowest modes of a plant, and its `count` least damped oscillations."""
     require_count(count)
-    # With an angle for every inverter, none is hidden from the participation.
-    model = Model.of(plant.ports.circuit, plant.devices, absolute=True)
-    model.require_steady()
-    values, shares = _participation(_finite(model.A))
-    kept = np.argsort(np.abs(values))[model.adrift.sum() :]
-    spectrum, order = _spectrum(model, floquet_exponents(plant.model, values[kept]))
-    shares = shares[:, kept[order]]
+    (model := plant.model).require_steady()
+    values, shares = _participation(model)
+    spectrum, order = _spectrum(model, floquet_exponents(model, values))
+    shares = shares[:, order]
     in_loads = shares[model.recovery.ravel()].sum(axis=0)
     # The loads' many modes near -1/LAG would crowd out the inverters'.
     crowd = (in_loads > 0.5) & (spectrum.values.real < spectrum.values.real.max(initial=-math.inf))
@@ -256,7 +264,9 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
     participation = (_owners(plant, model) @ shares).T
     following = np.arange(len(plant.table.bus), len(plant.rows.bus))[:, None]
     voltages = [place.at.ravel() for place in model.assembly.states if place.role is Role.VOLTAGE]
-    in_voltages = shares[np.isin(model.kept, np.concatenate([[], *voltages]))].sum(axis=0)
+    in_voltages = shares[np.isin(np.arange(len(shares)), np.concatenate([[], *voltages]))].sum(
+        axis=0
+    )
     reasons = {
         Stability.STABLE: "Every mode decays.",
         Stability.UNSTABLE: f"A mode grows, with the eigenvalue {per_second(spectrum.eigenvalue)}.",
@@ -274,23 +284,33 @@ def full_modes(plant: Plant, count: int = 6) -> FullModes:
         plant=plant,
         spectrum=spectrum,
         load_share=in_loads[shown],
-        follower_shares=((model.assembly.owner[model.kept] == following) @ shares).T,
+        follower_shares=((model.assembly.owner[: len(shares)] == following) @ shares).T,
     )
 
 
-def _participation(matrix: Floats) -> tuple[Complexes, Floats]:
-    """The eigenvalues, and in a column for each the part that each state takes in its mode."""
-    if len(matrix) > LARGE:
-        with suppress(np.linalg.LinAlgError):
-            values, right, left = diagonalise(matrix)
-            shares, paired = np.abs(right * left.T), values.imag > 0
-            values, shares = np.r_[values, values[paired].conj()], np.c_[shares, shares[:, paired]]
-            if np.abs(left).max() < 1e12:
-                return values, shares / shares.sum(axis=0)
-    solved: Any = linalg.eig(matrix, left=True)
-    values, left, right = solved
-    shares = np.abs(right * left)
-    shares = np.where(shares.any(axis=0), shares, np.abs(right))
+def _participation(model: Model) -> tuple[Complexes, Floats]:
+    """The eigenvalues, and in a column for each the part that each state takes in its mode.
+
+    An island's first angle is put back among the states, so that no inverter's is hidden.
+    """
+    assembly, angles = model.assembly, model.assembly.angles
+    _finite(model.A)
+    if modal := model.modal:
+        values, vectors, sizes = modal.values, (modal.left.T, modal.right), modal.sizes
+        integral = modal.real(quotient(np.ones(model.size), values))
+    else:
+        solved: Any = linalg.eig(model.A, left=True)
+        (values, *vectors), sizes = solved, np.abs
+        integral = sparse.diags_array(quotient(np.ones(model.size), values))
+    left, right = np.zeros((2, assembly.state_count, model.size), float if modal else complex)
+    left[model.kept], right[model.kept] = vectors
+    for island in np.flatnonzero(model.adrift):
+        own = angles[model.member[:, island]]
+        left[own[0]] = -left[own].sum(axis=0)
+        mean = model.C[assembly.frame_speed[island]] @ vectors[1] @ integral
+        right[own] = model.C[own] @ vectors[1] + mean
+    shares = sizes(right) * sizes(left)
+    shares = np.where(shares.any(axis=0), shares, sizes(right))
     return values, shares / shares.sum(axis=0)
 
 
@@ -314,9 +334,10 @@ def _spectrum(model: Model, values: Complexes) -> tuple[Spectrum, np.ndarray]:
 def _owners(plant: Plant, model: Model) -> Floats:
     """Each inverter's part in each state. That in a load's or a follower's is next to none."""
     each = np.arange(len(plant.table.bus))[:, None]
-    parts = np.maximum(model.assembly.owner[model.kept] == each, 0.0)
+    owner = model.assembly.owner[: model.assembly.state_count]
+    parts = np.maximum(owner == each, 0.0)
     conductors = plant.ports.circuit.inverter
     flux = (conductors == each) @ np.abs(plant.ports.basis[: len(conductors)]) ** 2
     parts[:, model.flux], parts[:, model.recovery] = flux[:, None] + 1e-12, 1e-12
-    parts[:, model.charge] = parts[:, model.assembly.owner[model.kept] >= len(each)] = 1e-12
+    parts[:, model.charge] = parts[:, owner >= len(each)] = 1e-12
     return np.asarray(parts)

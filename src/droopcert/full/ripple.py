@@ -5,6 +5,7 @@ makes the linear model periodic, and it adds a ripple to each source's frequency
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from scipy import sparse
 from droopcert.core.arrays import Complexes, Floats
 from droopcert.full.network.circuit import STEP_LAG, Inputs
 from droopcert.full.system import Model
+from droopcert.grid.circuit import where
 from droopcert.numerics.dense import expm
 
 _FREQUENCY = ("frequency",)
@@ -126,7 +128,7 @@ def floquet_exponents(model: Model, values: Complexes) -> Complexes:
 
 
 def _monodromy(model: Model) -> Floats | None:
-    """The map of the states over one period of the ripple, or None if they feel none."""
+    """The map of the states, or of the modes, over a period of the ripple. None if there is none."""
     row, column, slope = model.assembly.slopes(np.tile(model.base, 3), carrier=np.array([0, 1, 1j]))
     slope = slope[:, 1:] - slope[:, :1]
     if not (ripples := np.abs(slope).max(axis=1) > 1e-9).any():
@@ -139,11 +141,18 @@ def _monodromy(model: Model) -> Floats | None:
         for part in slope[ripples].T
     )
     into, step = model.opened(rows)[0], np.pi / model.circuit.omega / _INSTANTS
-    kicked = np.flatnonzero(into.any(axis=1))
+    carry: Any
+    if modal := model.modal:
+        carry = modal.real(np.exp(modal.values * step))
+        into, cos, sin = modal.left @ into, cos @ modal.right, sin @ modal.right
+    else:
+        carry = expm(model.A * step)
     # The phasor model's own motion takes turns with the ripple's impulses.
-    carry, monodromy, into = expm(model.A * step), np.eye(model.size), into[kicked] * step
+    kicked = where(into.any(axis=1))
+    monodromy, into = np.eye(model.size), into[kicked] * step
     for phase in 2 * np.pi * np.arange(_INSTANTS) / _INSTANTS:
         read = np.cos(phase) * cos + np.sin(phase) * sin
-        monodromy[kicked] += (into + into @ (read[:, kicked] @ into) / 2) @ (read @ monodromy)
+        seen = read @ monodromy
+        monodromy[kicked] += into @ (seen + (read[:, kicked] @ into / 2) @ seen)
         monodromy = carry @ monodromy
     return monodromy

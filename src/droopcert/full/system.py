@@ -28,6 +28,8 @@ from droopcert.full.assembly import NONE, Assembly, joined
 from droopcert.full.bank import Bank, Conductors
 from droopcert.full.followers import drawing, placed, steady_banks
 from droopcert.full.network.circuit import Circuit, Inputs
+from droopcert.numerics import dense
+from droopcert.numerics.dense import ModalForm
 
 _COLUMNS = 512
 """Matrices are built this many columns at a time, to bound the memory."""
@@ -151,7 +153,14 @@ class Model:
     @cached_property
     def eigenvalues(self) -> Complexes:
         """Those of A, which has no ripple."""
-        return np.linalg.eigvals(self.A).astype(complex)
+        # The ripple would need the modal form next.
+        known = self.modal if self.circuit.has_phase.any() or "modal" in vars(self) else None
+        return known.values if known else np.linalg.eigvals(self.A).astype(complex)
+
+    @cached_property
+    def modal(self) -> ModalForm | None:
+        """That of A, if the model is large enough to gain by it."""
+        return ModalForm.of(self.A) if self.size > dense.LARGE else None
 
     def by_columns(self, name: str, matrix: Any) -> Iterator[tuple[Floats, Floats]]:
         """`respond` to the columns of a sparse matrix, or of the identity of this size."""

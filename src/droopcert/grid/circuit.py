@@ -166,7 +166,8 @@ def incidence(node: Ints, return_node: Ints, size: int) -> Matrix:
     """The matrix from node voltages to the voltage across each load phase."""
     ends = np.stack([node, return_node], axis=1)
     kept = (ends >= 0) & (node != return_node)[:, None]
-    signs, starts = np.broadcast_to([1.0, -1.0], ends.shape), np.append(0, kept.sum(axis=1).cumsum())
+    signs = np.broadcast_to([1.0, -1.0], ends.shape)
+    starts = np.append(0, kept.sum(axis=1).cumsum())
     return sparse.csr_array((signs[kept], ends[kept], starts), shape=(len(ends), size))
 
 

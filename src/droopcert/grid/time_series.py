@@ -33,7 +33,8 @@ def solved_steps(
     engine's solutions give only the loads and the sources' voltages, since their taps are not the
     feeders'.
     """
-    intact, flows = _Flow(profile, profile.feeder), []
+    intact, flows = profile.intact.get(b"flow") or _Flow(profile, profile.feeder), []
+    profile.intact[b"flow"] = intact
     if changed := len(feeders) > 1 or tripped.any() or profile.solutions is not None:
         # Only a part that is cut off remembers the voltages in between.
         between = feeders[1:-1] if feeders[-1].cut_nodes.size else []

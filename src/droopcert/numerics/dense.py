@@ -1,13 +1,16 @@
 """Dense linear algebra that the exponential integrator and the modal bounds share."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse import linalg as python_linalg
 
 from droopcert.core.arrays import Complexes, Floats
 
 LARGE = 700
 """Rows. SciPy's `eig` and `expm` let no other thread run, so beyond this Ctrl-C would wait."""
+_SKEW = 1e6
 
 
 def diagonalise(matrix: Floats) -> tuple[Complexes, Complexes, Complexes]:
@@ -24,6 +27,39 @@ def diagonalise(matrix: Floats) -> tuple[Complexes, Complexes, Complexes]:
     left = inverse[: len(rate)].astype(complex)
     left[paired] += 1j * inverse[len(rate) :]
     return rate, right, left
+
+
+class ModalForm(NamedTuple):
+    """A real matrix as `right` @ `real(values)` @ `left`, with all three real.
+
+    A value above the real axis comes just before its conjugate.
+    """
+
+    values: Complexes
+    right: Floats
+    left: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> Self | None:
+        """None if some eigenvectors are nearly parallel."""
+        values, vectors = np.linalg.eig(matrix)
+        right = np.where(values.imag < 0, vectors.imag, vectors.real)
+        try:
+            left = np.linalg.inv(right)
+        except np.linalg.LinAlgError:
+            return None
+        sound = np.abs(right * left.T).sum(axis=0).max(initial=0) < _SKEW
+        return cls(values.astype(complex), right, left) if sound else None
+
+    def real(self, diagonal: Complexes) -> sparse.csr_array:
+        """The matrix of 1 × 1 and 2 × 2 blocks that has this function of the `values`."""
+        beside = (diagonal.imag * (self.values.imag > 0))[:-1]
+        return sparse.diags_array([beside, diagonal.real, -beside], offsets=[-1, 0, 1]).tocsr()
+
+    def sizes(self, columns: Floats) -> Floats:
+        """The magnitudes in the complex eigenvectors, from the real columns that stand for them."""
+        partner = np.arange(len(self.values)) + np.sign(self.values.imag).astype(np.intp)
+        return np.asarray(np.hypot(columns, columns[:, partner]))
 
 
 def expm(matrix: Floats) -> Floats:

@@ -90,14 +90,14 @@ class Ports:
         self._load_response = steady.drawing(self._loads.toarray())
         paths = self.wiring.flux
         self._by_source, self._by_load = paths @ steady.response, paths @ self._load_response
-        self._sources = self._read(steady.response)
+        self._sources = self._read(steady.response, flux=self._by_source)
         offset = Steady(self.wiring, steady.voltage, steady.power, offset=True, capacitors=held)
         self._offset_shares = offset.shares
         matrices = steady.coupling, offset.coupling, self._sources.flux
         self._slow: ModelReduction = reduced(
             matrices, self.omega, self._share, island, like._slow if like else None
         )
-        own = self._read(self._load_response, self._loads.toarray())
+        own = self._read(self._load_response, self._loads, self._by_load)
         self._groups = self._shifting(own, self._loads)
 
     @cached_property
@@ -238,13 +238,17 @@ class Ports:
         turned = (steady.power * power.conj()).real < 0.99 * np.abs(steady.power * power)
         return not (turned | ((power == 0) != (steady.power == 0))).any()
 
-    def _read(self, voltage: Complexes, drawn: Complexes | float = 0.0) -> _Reading:
-        steady, flux = self._held, (self.wiring.flux @ voltage).conj().T / self.omega
+    def _read(
+        self, voltage: Complexes, drawn: Matrix | None = None, flux: Complexes | None = None
+    ) -> _Reading:
+        """`flux` is that of the branches at this `voltage`, if it is known."""
+        steady, flux = self._held, (self.wiring.flux @ voltage if flux is None else flux).conj().T
+        current = steady.feeding @ voltage
         return _Reading(
-            steady.gather @ (steady.matrix @ voltage + drawn),
-            (flux @ self._by_source).conj().T,
+            current if drawn is None else np.asarray(current + steady.gather @ drawn),
+            (flux @ self._by_source).conj().T / self.omega,
             self._loads.conj().T @ voltage,
-            (flux @ self._by_load).conj().T,
+            (flux @ self._by_load).conj().T / self.omega,
         )
 
     @cached_property

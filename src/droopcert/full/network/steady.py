@@ -55,9 +55,11 @@ class Steady:
             self._free = np.setdiff1d(wiring.free, capacitors.children)
         self.gather: Matrix = sparse.csr_array(self.spread.conj().T)
         """The matrix from the currents that nodes are fed to those of the conductors."""
+        self.feeding: Matrix = self.gather @ self.matrix
+        """The matrix from the node voltages to the currents of the conductors."""
         self.response = self.spread.toarray() + self.drawing((self.matrix @ self.spread).toarray())
         """The node voltages for each conductor at 1 pu, with all others at zero."""
-        self.coupling: Complexes = (self.gather @ self.matrix) @ self.response
+        self.coupling: Complexes = self.feeding @ self.response
         """The conductors' currents for the same."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,7 +75,7 @@ class Steady:
         leak = _LEAK * np.abs(inner.diagonal())
         inner = sparse.csc_array(inner + sparse.diags_array(np.where(leak > 0, leak, 1.0)))
         try:
-            return splu(inner, permc_spec="MMD_AT_PLUS_A")
+            return splu(inner, permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=1)
         except RuntimeError:
             raise InputError(
                 f"{self.wiring.feeder.name} resonates at its nominal frequency, so its voltages "
@@ -83,7 +85,7 @@ class Steady:
     @cached_property
     def shares(self) -> Complexes:
         """The conductors' currents for a unit current drawn at each node."""
-        return np.asarray(self.sensitivity((self.gather @ self.matrix).toarray()) + self.gather)
+        return np.asarray(self.sensitivity(self.feeding.toarray()) + self.gather)
 
     def drawing(self, current: Complexes) -> Complexes:
         """The change of the node voltages when the nodes draw this `current`, a column a case."""

@@ -1,6 +1,7 @@
 """The full model's steady states of one switched circuit, at many loadings at once."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -55,10 +56,10 @@ class SteadyStates:
         assert origin is not None
         detail = Detail(origin.circuit, origin.holder)
         count, predictor, found = voltage.shape[1], Predictor(), list[Complexes]()
-        # In a shuffled order the first few span the rest, and so predict them.
-        order = np.random.default_rng(0).permutation(count)
-        for some in predictor.blocks(count, _BLOCK // len(voltage)):
-            block = np.sort(order[some])
+        # A few that span the rest come first, to predict them.
+        ends = np.argsort(power.real.sum(axis=0))[np.linspace(0, count - 1, 24).astype(np.intp)]
+        blocks = chain([ends] * (count > 100), predictor.blocks(count, _BLOCK // len(voltage)))
+        for block in blocks:
             given = power[:, block]
             start = before = detail.voltages(voltage[:, block], given)
             if dispatched is not None and dispatched is not voltage:
