@@ -301,7 +301,7 @@ def _participation(model: Model) -> tuple[Complexes, Floats]:
     else:
         solved: Any = linalg.eig(model.A, left=True)
         (values, *vectors), sizes = solved, np.abs
-        integral = sparse.diags_array(quotient(np.ones(model.size), values))
+        integral = sparse.diags_array(quotient(np.ones(model.size), values), format="csr")
     left, right = np.zeros((2, assembly.state_count, model.size), float if modal else complex)
     left[model.kept], right[model.kept] = vectors
     for island in np.flatnonzero(model.adrift):
