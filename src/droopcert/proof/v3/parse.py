@@ -74,7 +74,8 @@ def step_claim(value: Any, *, with_criteria: bool = True) -> StepClaim:
     if at == []:
         raise Malformed("claim.at must name a bus, or be null for all")
     at = None if at is None else tuple(as_list(at, "claim.at", {str}, "names"))
-    return StepClaim(method, **dict(zip(keys[1:], [*numbers, criteria, at], strict=True)))
+    values: Any = [*numbers, criteria, at]
+    return StepClaim(method, *values)
 
 
 def _ranged(value: Any, key: str, low: float, high: float) -> float:
