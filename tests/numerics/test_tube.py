@@ -8,9 +8,12 @@ from scipy import linalg, sparse
 from scipy.integrate import solve_ivp
 
 from droopcert.numerics.expansion import EARLY, InputColumns, OpenLoop, Products
+from droopcert.numerics.guard import NO_TUBE
+from droopcert.numerics.largest import Largest
 from droopcert.numerics.modal import Eigenbasis, IllConditioned
 from droopcert.numerics.readings import Limits
-from droopcert.numerics.tube import NO_TUBE, Tubes
+from droopcert.numerics.responses import StepResponse, WaveformResponse
+from droopcert.numerics.shapes import times as sampled
 
 LAG_RATE, METER_RATE = 500.0, 120.0
 RATES = LAG_RATE, METER_RATE
@@ -51,7 +54,7 @@ def system(rates):
         InputColumns(inputs.to_states, *into_signals),
         (np.ones(6, bool), np.arange(6) > 2),
     )
-    return (a, b, c, d), inputs, OpenLoop((a, b, c, d), remainder, RATES, inputs.to_states, read)
+    return (a, b, c, d), inputs, OpenLoop((a, b, c, d), remainder, RATES, inputs, read)
 
 
 def with_meters(a, b, c, d):
@@ -83,7 +86,8 @@ def test_gains_bound_the_l1_norms_closely(name):
     lagged = np.block([[a, bw], [np.zeros((1, len(a))), -LAG_RATE]])
     kick = np.r_[np.zeros(len(a)), LAG_RATE][:, None]
     *linear, jump = with_meters(lagged, kick, np.c_[c, dw - LAG_RATE * dv], LAG_RATE * dv)
-    found = loop.waveforms(InputColumns(bw, dw, dv))[0].outputs.errors[0]
+    response = WaveformResponse(loop, InputColumns(bw, dw, dv))
+    found = response.curves(response.rows).errors[0, 3:]
     ratio = found / (area(*linear) + np.abs(jump))[3:]
     assert 0.9995 < ratio.min() < ratio[:3].max() < (1.7 if name == "lightly damped" else 1.05)
     assert ratio.max() < (2.5 if name == "lightly damped" else 1.1)
@@ -105,7 +109,8 @@ def test_the_brief_gain_bounds_the_area_in_any_span_of_the_first_stage(name):
 def test_the_curves_hold_between_and_beyond_their_samples(name):
     (a, b, c, d), inputs, loop = system(SPECTRA[name])
     bw, dw, dv = (part[:, 0] for part in inputs)
-    found, _ = loop.steps(inputs)
+    response = StepResponse(loop, inputs).refined(np.arange(1))
+    signals, curves = response.signals(), response.curves(response.rows.take(slice(3, None)))
     grid = np.r_[0, np.cumsum(loop.step_grid.cells)]
     times = np.unique(np.r_[grid[:-1] + np.diff(grid) / 2, grid[grid < 1] * 1.013, 2 * grid[-1]])
 
@@ -122,16 +127,19 @@ def test_the_curves_hold_between_and_beyond_their_samples(name):
         big, start, np.c_[c, dw, LAG_RATE * dv - dw], np.zeros((9, 1))
     )
     exact = read[3:] @ (linalg.expm(big * times[:, None, None]) @ start)[..., 0].T
-    (first, second), errors = found.outputs.samples[..., 0].swapaxes(1, 2), found.outputs.errors
+    (plain, shown), errors = curves.shapes, curves.errors
+    first, second = (
+        np.r_[sampled(x[:3, 0], plain), sampled(x[3:, 0], shown)] for x in curves.terms
+    )
     assert (np.abs(exact - line(first, times)) <= errors[0]).all()
-    assert (errors[0, :3] < 0.03 * found.signals.first.max(axis=1)).all()
+    assert (errors[0, :3] < 0.03 * signals.first.max(axis=1)).all()
 
     quadratic, early = loop.remainder.quadratic, times < grid[loop.step_grid.reaching(EARLY)]
-    drive = quadratic(first[:3])
+    drive = sampled(response._second.forcing[:, 0], plain)
     missed = np.abs(quadratic(line(first[:3], times)) - line(drive, times))
     for stage, when in enumerate((early, ~early)):
-        assert (missed[:, when] <= found.signals.input_error[:, stage]).all()
-        assert (np.abs(line(first[:3], times[when])) <= found.signals.first[:, stage]).all()
+        assert (missed[:, when] <= signals.input_error[:, stage]).all()
+        assert (np.abs(line(first[:3], times[when])) <= signals.first[:, stage] + 1e-12).all()
 
     a, b, c, d = with_meters(a, b, c, d)
     both, size = np.unique(np.r_[grid, times]), len(a)
@@ -145,35 +153,41 @@ def test_the_curves_hold_between_and_beyond_their_samples(name):
     assert (np.abs(np.transpose(exact)[3:] - line(second, both[1:])) <= errors[1]).all()
 
 
-def scalar_tubes(limit, spike=0.0):
+def scalar_steps(limit, spike=0.0):
     """x' = −x + y² + w and y = x + `spike` w', which has no steady state beyond w = 1/4."""
     one, signals = np.ones((1, 1)), np.array([[1.0], [1.0]])
     square = Quadratic(Products(np.array([0]), np.array([0]), sparse.csr_array(one)), 1)
-    loop = OpenLoop((-one, one, signals, 0 * signals), square, RATES, one, (one[0] > 0, one[0] < 0))
-    curves = loop.steps(InputColumns(one, 0 * signals, np.array([[spike], [0]])))
+    inputs, read = (
+        InputColumns(one, 0 * signals, np.array([[spike], [0]])),
+        (one[0] > 0, one[0] < 0),
+    )
+    loop = OpenLoop((-one, one, signals, 0 * signals), square, RATES, inputs, read)
     row = 0, -1, -1, 0.0, -limit, limit, False, -1
-    return Tubes(loop, curves, Limits(*(np.array([each]) for each in row)))
+    found = Largest(
+        StepResponse(loop, inputs), Limits._make(np.array([each]) for each in row), one[0]
+    )
+    return found.size[:, 0], found.cause[:, 0]
 
 
 def test_a_spike_in_the_first_moments_costs_little():
-    size, _ = scalar_tubes(10.0, spike=0.01).largest(1.0)
+    size, _ = scalar_steps(10.0, spike=0.01)
     assert 0.2 < size[0] < 0.25
 
 
 def test_the_two_directions_are_told_apart():
-    up, down = (scalar_tubes(0.2).largest(most)[0][0] for most in (1.0, -1.0))
+    up, down = scalar_steps(0.2)[0]
     assert up < 0.2 - 0.2**2 < 0.19 < down < 0.2 + 0.2**2
 
 
 def test_the_tube_ends_just_short_of_a_fold():
-    size, cause = scalar_tubes(10.0).largest(1.0)
+    size, cause = scalar_steps(10.0)
     assert 0.24 < size[0] < 0.25
     assert cause[0] == NO_TUBE
 
 
 def test_the_largest_step_just_keeps_its_limit():
-    size, cause = scalar_tubes(0.2).largest(1.0)
-    run = solve_ivp(lambda t, x: -x + x**2 + size, (0, 60), [0.0], rtol=1e-9, atol=1e-12)
+    size, cause = scalar_steps(0.2)
+    run = solve_ivp(lambda t, x: -x + x**2 + size[0], (0, 60), [0.0], rtol=1e-9, atol=1e-12)
     assert 0.198 < run.y.max() < 0.2
     assert cause[0] == 0
 

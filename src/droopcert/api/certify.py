@@ -52,6 +52,8 @@ def check(  # type: ignore[misc]
     voltage_band: float | None = None,
     criteria: CriteriaLike | None = None,
     at: At | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Result | FullResult:
     """Prove that given settings are stable, and for how large a disturbance.
@@ -103,6 +105,10 @@ def check(  # type: ignore[misc]
         They choose the full model, and a band then applies only if it is given.
     at : str or sequence of str, optional
         Full model: the only buses at which to prove the step. "farm.1" is one phase.
+    workers : int, optional
+        Full model: the processes that share a large feeder's buses. By default one for each core.
+    scheduler : str, optional
+        Full model: the address of a Dask scheduler, whose workers then share the buses.
     progress : callable, optional
         Full model: called with the fraction done.
 
@@ -128,12 +134,14 @@ def check(  # type: ignore[misc]
         asked = given_of(arguments, "method margin radius alpha rate swing drift")
         return checking.check(network, damping, tau, **asked)
 
+    from droopcert.fleets.sharing import sharing
     from droopcert.full.certificate.checking import check_full
     from droopcert.full.plant import steady_state
 
     requirements, step = full_requirements(arguments)
     plant = steady_state(network, full_table(network, damping, tau))
-    return check_full(plant, requirements, step, progress)
+    with sharing(workers, scheduler) as mapper:
+        return check_full(plant, requirements, step, progress, mapper=mapper)
 
 
 @overload

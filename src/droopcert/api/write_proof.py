@@ -4,7 +4,7 @@ from droopcert.angle.study.study import Study
 from droopcert.assessment.result import Assessment
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
-from droopcert.full.certificate.evidence import step_case, step_claim
+from droopcert.full.certificate.evidence import holds_waveforms, step_case, step_claim
 from droopcert.full.certificate.places import names_of
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.study.study import FullStudy
@@ -46,10 +46,10 @@ def write_proof(
         if not result.certified:
             raise InputError(f'{path}: not written, since the verdict is "{result.verdict}".')
         at = names_of(result.network, result.requirements.at) or None
-        claim = step_claim(result.requirements, result.step, result.load_share, at)
-        case = step_case(
-            "base", result.plant, result.requirements, result.steps, result.grids, result.load_share
-        )
+        plant, requirements = result.plant, result.requirements
+        share = result.load_share if holds_waveforms(plant, requirements) else None
+        claim = step_claim(requirements, result.step, share or 0, at)
+        case = step_case("base", plant, requirements, result.steps, result.grids, share)
         feeder = feeder_record(result.network, result.plant.feeder.files)
         write_steps(path, StepProof(claim, feeder, [case]))
     elif isinstance(result, FullStudy):

@@ -50,7 +50,9 @@ def design(job: Job) -> None:
 
 
 @command(
-    f"{_SHARED} damping tau modes stress escape seed",
+    f"{_SHARED} damping tau modes stress escape seed workers scheduler",
+    workers="Processes that share a large feeder's buses. Default: one per core.",
+    scheduler="Share the buses among the workers of a Dask cluster.",
     rate="The least decay rate, per second. 0 gives the very largest region.",
     method="small-gain; in the angle model, max-norm (default), eip, diagonal, lure.",
     out="Write each bus's step or, in the angle model, each inverter's settings and swing.",

@@ -4,8 +4,10 @@ import math
 import tempfile
 import threading
 import time
-from concurrent.futures import wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, wait
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ PATIENCE = 5.0
 """Seconds to wait for the scheduler, and then for its first worker."""
 GRACE = 15.0
 """Seconds for which a cluster may have no worker, as while one restarts."""
+_STARVED = "each worker that took it died, most likely for want of memory. Give them more."
 
 
 class ClusterLost(Exception):
@@ -75,9 +78,7 @@ class Cluster:
         except InputError:
             return None
         except self._killed:
-            raise WorkerKilled(
-                "each worker that took it died, most likely for want of memory. Give them more."
-            ) from None
+            raise WorkerKilled(_STARVED) from None
         except Exception as error:
             if is_disk_full(error):
                 raise InputError("the disk of a Dask worker is full. Free some space.") from None
@@ -85,6 +86,19 @@ class Cluster:
             cause = str(error).partition("\n")[0]
             raise InternalError(f"the cluster failed ({type(error).__name__}): {cause}") from None
         return outcome
+
+    def map(self, call: Callable[..., Any], shared: bytes, items: Sequence[Any]) -> Iterator[Any]:
+        """`call(shared, item)` for each item, in order. Every worker gets `shared` once."""
+        try:
+            (held,) = self._client.scatter([shared], broadcast=True, hash=False)
+            checked = partial(_checked, version("droopcert"), call)
+            futures = [self._client.submit(checked, held, item, pure=False) for item in items]
+            yield from map(self._result, futures)
+        except self._killed:
+            raise WorkerKilled(_STARVED) from None
+        except (OSError, CancelledError) as error:
+            self._watch(now=True)
+            raise InputError(f"the cluster lost the work ({error!r}). Run this again.") from None
 
     def _result(self, future: Any) -> Any:
         """Dask itself would wait for a new worker without end."""
@@ -116,6 +130,16 @@ class Cluster:
         return f"the last Dask worker has left. Start some with `dask worker {self._address}`"
 
 
+def _require_version(wanted: str) -> None:
+    if (own := version("droopcert")) != wanted:
+        raise InternalError(f"a worker has droopcert {own}. Install {wanted} there.")
+
+
+def _checked(wanted: str, call: Callable[..., Any], *arguments: object) -> Any:
+    _require_version(wanted)
+    return call(*arguments)
+
+
 class _Parcel:
     """A task and its files. Dask would search the fields of a dataclass for its own keys."""
 
@@ -126,8 +150,7 @@ class _Parcel:
 
     def perform(self) -> FeederResult:
         """On a worker: lay the files out as they were, so that redirects lead where they did."""
-        if (own := version("droopcert")) != self._version:
-            raise InternalError(f"a worker has droopcert {own}. Install {self._version} there.")
+        _require_version(self._version)
         with tempfile.TemporaryDirectory(prefix="droopcert-") as root, Pool(1) as pool:
             moved = {name: Path(root, *parts) for name, parts in self._places.items()}
             for name, path in moved.items():

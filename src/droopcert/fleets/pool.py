@@ -89,7 +89,7 @@ class Pool:
 
     def call(self, function: Callable[..., _T], *arguments: object) -> _T:
         """As `submit`, and wait for the answer."""
-        return _result(self.submit(function, *arguments))
+        return answer_of(self.submit(function, *arguments))
 
     def _exchange(self, function: Callable[..., _T], arguments: tuple[object, ...]) -> _T:
         process = self._take()
@@ -164,14 +164,15 @@ def spreading(size: int) -> Iterator[Callable[[Iterable[Callable[[], Any]]], Ite
                 continue
             pending.append(pool.submit(job))
             while pending and (pending[0].done() or len(pending) > 4 * size):
-                yield _result(pending.popleft())
-        yield from map(_result, pending)
+                yield answer_of(pending.popleft())
+        yield from map(answer_of, pending)
 
     with Pool(size) as pool:
         yield spread
 
 
-def _result(future: Future[_T]) -> _T:
+def answer_of(future: Future[_T]) -> _T:
+    """Wait for it, in a way that Ctrl-C can end."""
     while not wait([future], POLL).done:
         pass
     return future.result()

@@ -9,6 +9,7 @@ from droopcert.core.arrays import Floats, Ints
 from droopcert.core.criteria import Criteria, Evidence, Finding, worst_of
 from droopcert.core.errors import counted
 from droopcert.core.modes import Stability, per_second
+from droopcert.core.progress import Mapper, within
 from droopcert.core.result import Verdict
 from droopcert.core.rounding import round_down
 from droopcert.core.verdict import certify
@@ -32,6 +33,8 @@ from droopcert.full.plant import Plant
 NO_BUSES: Ints = np.empty(0, dtype=np.intp)
 STEADY_STATE, MODES, STEP, TRANSIENT, PASSED = range(5)
 """How far settings get. The first entry of a `Merit` is the first of these tests that they fail."""
+_SET_UP = 300
+"""A certificate's set-up takes about as long as so many buses, and so does any waveform."""
 
 Merit = tuple[int, float]
 """Of two settings, the one with the greater is the nearer to meeting the demands."""
@@ -90,6 +93,7 @@ def evaluate(
     margin: Callable[[], float] | None = None,
     waveforms: bool = False,
     progress: Callable[[float], object] | None = None,
+    mapper: Mapper = map,
 ) -> Evaluation:
     """Test the steady-state limits, the modes, and the step at these `buses` or at every live one.
 
@@ -112,16 +116,21 @@ def evaluate(
         if lost := sorted(set(at) - set(supplied(plant, at))):
             name = place_names(plant.feeder, *np.transpose(lost))[0]
             return replace(found, step=f"bus {name} has no supply or no return for a step")
+    count = len(plant.feeder.bus_names if buses is None else buses)
+    ready, proved, whole = np.cumsum([_SET_UP, count, _SET_UP * waveforms]).tolist()
     try:
-        certificate = Certificate(plant, requirements)
-        steps = certificate.largest(buses, phases, wanted=wanted, progress=progress)
+        certificate = Certificate(plant, requirements, within(progress, 0, ready / whole))
+        searching = within(progress, ready / whole, proved / whole)
+        steps = certificate.largest(buses, phases, wanted=wanted, progress=searching, mapper=mapper)
     except NoCertificate as cause:
         return replace(found, step=str(cause))
     return replace(
         _with(found, certificate.findings),
         step=_shortfall(plant, steps, wanted) or _unproved(certificate.findings),
         steps=steps,
-        share=certificate.load_share() if waveforms else found.share,
+        share=certificate.load_share(within(progress, proved / whole, 1))
+        if waveforms
+        else found.share,
         grids=(certificate.loop.norm_grid.cells, certificate.loop.step_grid.cells),
     )
 

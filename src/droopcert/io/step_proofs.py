@@ -44,7 +44,10 @@ def feeder_record(
 
 def write_steps(path: PathLike, proof: StepProof) -> None:
     if cause := document.oversized(proof.cases):
-        raise InputError(f"{path}: not written, since it would be too large to verify: {cause}.")
+        raise InputError(
+            f"{path}: not written, since it would be too large to verify: {cause}. "
+            "Prove fewer buses, with --at."
+        )
     devices, files = proof.cases[0].devices, proof.feeder.files
     hashes = {"name": [name for name, _ in files], "sha256": [digest for _, digest in files]}
     head = {

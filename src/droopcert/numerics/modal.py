@@ -6,7 +6,6 @@ at the samples, where clustered modes cancel as they should. Only the gap betwee
 straight lines is added up mode by mode, and that is of second order in the length of a cell.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -25,8 +24,6 @@ _ROUNDING = 1e-11
 """Allowed for in a mode's samples, as a part of the most that the mode can be."""
 _FINEST = 2e-5
 """A grid need not hold any mode's gap below this part of a signal."""
-_HEAD = 0.3
-"""The part of a span over which an impulse response counts by its area, and not by its peak."""
 CHUNK = 1_000_000
 """Numbers in a working array."""
 
@@ -119,48 +116,6 @@ class TimeGrid:
         gaps[:-1] += abs(fading) * self.fading_gaps[:-1] * np.minimum(h, -1 / rate.real)
         return Samples(values, gaps)
 
-    def impulses(
-        self, outputs: Complexes, inputs: Complexes, lagged: Floats | None = None
-    ) -> Iterator[tuple[slice, Floats]]:
-        """Samples of Re Σ outputs[i, k] inputs[k, j] ξ_k(t), where ξ follows an impulse, for some
-        inputs j at a time, in the shape (outputs, inputs, times).
-
-        With `lagged`, the impulse is s = μ e^(−μt), and `lagged`[i, j] s is in the sum too.
-        """
-        values = self._impulse(lagged).values
-        width = max(1, CHUNK // (len(values) * max(outputs.shape)))
-        for first in range(0, inputs.shape[1], width):
-            part = slice(first, first + width)
-            signals = summed(outputs, inputs.T[part, None] * values)
-            if lagged is not None:
-                signals += lagged[:, part, None] * (self.lag_rate * self.fading.T)
-            yield part, signals
-
-    def missed(self, outputs: Complexes, inputs: Complexes, lagged: Floats | None = None) -> Floats:
-        """The area between those responses and their straight lines, which end at the last one."""
-        values, gaps = self._impulse(lagged)
-        areas = self.cells @ gaps[:-1] + np.abs(values[-1]) / -self.rate.real
-        found = (np.abs(outputs) * areas) @ np.abs(inputs)
-        if lagged is not None:
-            found += np.abs(lagged) * self.lag_rate * (self.cells @ self.fading_gaps[:-1])
-        return np.asarray(found)
-
-    def l1_norms(self, outputs: Complexes, inputs: Complexes, span: float) -> tuple[Floats, Floats]:
-        """Of the impulse responses: over all time, and over any `span` of it.
-
-        The trapezoid rule overstates the area under a straight line's absolute value.
-        """
-        gaps, sizes = self._impulse(None).gaps, np.abs(inputs)
-        head = min(self.reaching(span * _HEAD), len(self.cells))
-        weights = np.c_[self.weights(len(self.cells)), self.weights(head)]
-        near = self.cells[:head] @ gaps[:head] + span * gaps[head:].max(axis=0)
-        whole, brief = self.missed(outputs, inputs), (np.abs(outputs) * near) @ sizes
-        for part, signals in self.impulses(outputs, inputs):
-            areas = np.abs(signals, out=signals) @ weights
-            whole[:, part] += areas[..., 0]
-            brief[:, part] += areas[..., 1] + span * signals[..., head:].max(axis=-1)
-        return whole, np.minimum(whole, brief)
-
     def reaching(self, time: float) -> int:
         """The first sample at or after this time."""
         return int(np.searchsorted(np.cumsum(self.cells), time)) + 1
@@ -186,11 +141,8 @@ class TimeGrid:
         bow = np.minimum(np.r_[h, np.full_like(h[:1], np.inf)] ** 2 / 8, 2 / rate**2)
         return Samples(values, np.abs(bend, out=bend) * (rate * bow))
 
-    def _impulse(self, lagged: Floats | None) -> Samples:
-        return self.response(1, 0, 0) if lagged is None else self.response(0, 0, self.lag_rate)
-
-    def forced(self, drive: Complexes) -> tuple[Complexes, Floats]:
-        """The modes from zero, driven by the straight lines through `drive`; their largest gaps.
+    def forced(self, drive: Complexes) -> Samples:
+        """The modes from zero, driven by the straight lines through `drive`.
 
         `drive` has the shape (times, inputs, modes).
         """
@@ -198,7 +150,7 @@ class TimeGrid:
         values = self._follow(0, self.held[:, None] * drive[:-1] + self.ramp[:, None] * rise)
         bend = self.rate * (self.rate * values + drive)
         bend[:-1] += rise / self.cells[:, None, None]
-        return values, (np.abs(bend) * self.bow[:, None]).max(axis=0)
+        return Samples(values, np.abs(bend) * self.bow[:, None])
 
     def _follow(self, start: float, gained: Complexes) -> Complexes:
         values = np.empty((len(gained) + 1, *gained.shape[1:]), dtype=complex)

@@ -72,7 +72,7 @@ class Operations:
     def beyond(self, bound: Floats) -> Floats:
         """A majorant of R less its quadratic part, where |y| is within each column of `bound`."""
         a, b = _arguments(self.polars, bound)
-        series = (1 + a) * b**3 * _over(1 - b**2)
+        series = (1 + a) * b * b**2 * _over(1 - b**2)
         parts = a * b**2 / 2 + b * series / 24, series / 6, *self._curves_beyond(bound)
         return np.asarray(self._gather @ np.concatenate(parts))
 
@@ -84,19 +84,19 @@ class Operations:
 
     def _curves_beyond(self, bound: Floats) -> Floats:
         (a, b), terms = _arguments(self.curves, bound), self.terms
-        slope, bend, third, kinks, steepest = self._sizes
+        slope, bend, third, steepest = self._sizes
         rest = _magnitude_beyond(a, b)
         change = a + b**2 / 2 + rest
         growth = _over(1 - change)
-        past = change[terms.curve[terms.kink]] - np.abs(terms.edge[terms.kink] - 1)[:, None]
-        # Only a kink that is not straight grows steeper.
-        bent = (terms.exponent != 1)[terms.kink, None]
-        past = np.maximum(past, 0) * np.where(bent, growth[terms.curve[terms.kink]], 1) ** (
-            steepest + 1
-        )
-        kinked = (kinks @ past).reshape(2, *a.shape)
         higher = slope * rest + bend * (change - a) * (change + a)
-        higher += third * change**3 * growth**steepest + kinked
+        steeper = growth**steepest
+        higher += third * (change * change * change * steeper)
+        # Only a kink that is not straight grows steeper.
+        for hinges, factor in zip(self._hinges, (1, steeper * growth), strict=True):
+            if len(hinges.curves):
+                higher[:, hinges.curves] += (
+                    hinges(change) * np.broadcast_to(factor, a.shape)[hinges.curves]
+                )
         whole = (higher + slope * b**2 / 2 + bend * a**2) * self.scaled[:, None]
         found = higher + a * whole + b * whole[::-1]
         return np.where(change < terms.reach[:, None], found, np.inf)
@@ -109,15 +109,21 @@ class Operations:
         return slope, bend
 
     @cached_property
-    def _sizes(self) -> tuple[Floats, Floats, Floats, sparse.csr_array, float]:
-        """The sizes of each curve's coefficients and of its kinks' slopes, real then imaginary."""
+    def _sizes(self) -> tuple[Floats, Floats, Floats, float]:
+        """The sizes of each curve's coefficients, real then imaginary."""
         terms, k = self.terms, self.terms.exponent
         third = _apart(terms.weight) * ~terms.kink * np.abs(k * (k - 1) * (k - 2)) / 6
-        slopes = _steepening(terms.taken(terms.kink))
-        kinks = sparse.vstack([self._each[:, terms.kink] * part for part in slopes], format="csr")
         slope, bend = (_apart(part)[..., None] for part in self._series)
         steepest = float(np.ceil(np.abs(k).max(initial=2)))
-        return slope, bend, (self._each @ third.T).T[..., None], kinks, steepest
+        return slope, bend, (self._each @ third.T).T[..., None], steepest
+
+    @cached_property
+    def _hinges(self) -> list["_Hinges"]:
+        """Of the straight kinks, and of the others."""
+        kinks = self.terms.taken(self.terms.kink)
+        slopes, distance = _steepening(kinks), np.abs(kinks.edge - 1)
+        kinds = kinks.exponent == 1, kinks.exponent != 1
+        return [_Hinges(kinks.curve[k], distance[k], slopes[:, k]) for k in kinds]
 
     @cached_property
     def _each(self) -> sparse.csr_array:
@@ -133,6 +139,31 @@ class Operations:
         sizes = np.abs(np.r_[self.polars.weights.T.ravel(), self.curves.weights.T.ravel()])
         used = np.flatnonzero(sizes)
         return sparse.csr_array((sizes[used], (into[used], used)), (self.remainders, len(into)))
+
+
+class _Hinges:
+    """Σ slope max(0, M − distance) over each curve's kinks, by a search among their distances."""
+
+    def __init__(self, curve: Ints, distance: Floats, slopes: Floats) -> None:
+        self.curves, own = np.unique(curve, return_inverse=True)
+        # Each curve starts with a kink of no slope. Distances and M are below 1.
+        own = np.r_[np.arange(len(self.curves)), own]
+        distance, slopes = (
+            np.c_[np.zeros((len(x), len(self.curves))), x] for x in (distance[None], slopes)
+        )
+        order = np.lexsort((distance[0], own))
+        self._keys, sums = (
+            (2 * own + distance[0])[order],
+            np.vstack([slopes, slopes * distance])[:, order],
+        )
+        starts = np.flatnonzero(np.diff(own[order])) + 1
+        self._sums = np.hstack([part.cumsum(axis=1) for part in np.split(sums, starts, axis=1)])
+
+    def __call__(self, change: Floats) -> Floats:
+        change = np.fmin(change[self.curves], 1)
+        keys = 2 * np.arange(len(change))[:, None] + change
+        sums = self._sums.take(np.searchsorted(self._keys, keys, side="right") - 1, axis=1)
+        return np.asarray(np.maximum(sums[:2] * change - sums[2:], 0))
 
 
 def _steepening(kinks: PowerTerms) -> Floats:

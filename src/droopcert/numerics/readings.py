@@ -5,14 +5,16 @@ bound here is convex in that point, so the corners decide it. See "The limits" i
 docs/small-gain.md.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Ints
-from droopcert.numerics.expansion import Curves
-from droopcert.numerics.modal import CHUNK
+from droopcert.numerics.responses import Curves
+from droopcert.numerics.shapes import CACHED, times
+
+FULL = 1 - 1e-9
+"""A limit is kept if less than this part of its room is taken, so that rounding cannot undo it."""
 
 
 class Limits(NamedTuple):
@@ -36,6 +38,30 @@ class Limits(NamedTuple):
     def take(self, rows: Ints | Bools) -> "Limits":
         return Limits._make(column[rows] for column in self)
 
+    def renumbered(self) -> tuple["Limits", Ints]:
+        """With places among the outputs that they read, and those outputs."""
+        places = np.stack(self[:3])
+        rows = np.unique(places[places >= 0])
+        return Limits._make(
+            [*np.where(places < 0, -1, np.searchsorted(rows, places)), *self[3:]]
+        ), rows
+
+    def slopes(self, outputs: int) -> Floats:
+        """About the most room that a unit fall of each output takes, and a unit rise."""
+        found, disc = np.zeros((2, outputs + 1)), self.across >= 0
+        below = np.where(disc & np.isinf(self.low), -self.high, self.low)
+        np.maximum.at(found[0], self.along, 1 / (self.steady - below))
+        np.maximum.at(found[1], self.along, 1 / (self.high - self.steady))
+        aside = np.abs(self.high[disc] ** 2 - self.steady[disc] ** 2) ** -0.5
+        for each in found:
+            np.maximum.at(each, self.across[disc], aside)
+        return found[:, :-1]
+
+    def edges(self) -> tuple[Floats, Floats]:
+        """The least and the most of a reading that keeps its limit, as columns."""
+        low, high = (self.steady + FULL * (edge - self.steady) for edge in (self.low, self.high))
+        return low[:, None], high[:, None]
+
     def use(self, least: Floats, most: Floats) -> Floats:
         """The part of each limit's room that is taken, with a column for each input."""
         steady, low, high = self.steady[:, None], self.low[:, None], self.high[:, None]
@@ -44,110 +70,119 @@ class Limits(NamedTuple):
         )
 
 
-class Readings:
-    """Some `curves`, of which those that are `metered` are the parts of a magnitude that is taken
-    before the meter's lag."""
+class Box(NamedTuple):
+    """Bounds on some outputs, with a column for each case."""
 
-    def __init__(self, curves: Curves, metered: Bools) -> None:
-        self._curves, self._metered = curves, metered
-        self._place = np.zeros(len(metered) + 1, dtype=np.intp)
-        self._place[curves.rows] = np.arange(len(curves.rows))
-        self._least = curves.samples.min(axis=1, initial=0)
-        self._most = curves.samples.max(axis=1, initial=0)
+    low: Floats
+    """The least of s h₁ + s² h₂."""
+    high: Floats
+    width: Floats
+    """How far the output may be from that."""
+    reach: Floats
+    """The most that it is before any meter."""
 
-    def linear_limit(self, limits: Limits, sign: float) -> Floats:
-        """For each limit and input, about the size at which h₁ alone reaches it."""
-        (down, up), (left, right) = (
-            np.sort(sign * np.stack([self._least[0, k], self._most[0, k]]), axis=0)
-            + np.array([-1, 1])[:, None, None] * self._curves.errors[0, k]
-            for k in (self._place[limits.along], self._place[limits.across])
+    def readings(self, limits: Limits, metered: Bools) -> tuple[Floats, Floats, Floats]:
+        """Below and above each limit's reading, and how much a meter's magnitude may bulge."""
+        along, across, base = limits[:3]
+        low, high, reach = (
+            np.vstack([part, np.zeros(part.shape[1])])
+            for part in (self.low - self.width, self.high + self.width, self.reach)
         )
-        steady, low, high = limits.steady[:, None], limits.low[:, None], limits.high[:, None]
-        disc = limits.across[:, None] >= 0
-        below, aside = np.where(disc & np.isinf(low), -high, low), np.maximum(-left, right) * disc
-        with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.sqrt(np.abs(high**2 - steady**2))
-            slopes = up / (high - steady), down / (below - steady), np.where(disc, aside / room, 0)
-            return np.asarray(1 / np.maximum(np.max(slopes, axis=0), 0))
+        steady, bulge = limits.steady[:, None], np.zeros((len(along), low.shape[1]))
+        least, most = steady + low[along], steady + high[along]
+        # A meter reads the mean of past magnitudes, each within this of its part along the axis.
+        k = np.flatnonzero((across >= 0) & metered[along])
+        bulge[k] = reach[across[k]] ** 2 / 2 * _over(steady[k] - reach[along[k]])
+        most[k] += bulge[k]
+        k = np.flatnonzero((across >= 0) & ~metered[along])
+        aside = np.maximum(high[across[k]], -low[across[k]])
+        most[k] = np.sqrt(np.maximum(most[k], -least[k]) ** 2 + aside**2)
+        most[base >= 0] *= _over(1 + low[base[base >= 0]])
+        return least, most, bulge
+
+
+class Readings:
+    """Some `limits` on some `curves`, of which those that are `metered` are the parts of a
+    magnitude that is taken before the meter's lag. `inputs` numbers the curves' inputs."""
+
+    def __init__(self, limits: Limits, curves: Curves, metered: Bools, inputs: Ints) -> None:
+        self.limits, self.curves, self._metered = limits, curves, metered
+        self._applies = (limits.only[:, None] < 0) | (limits.only[:, None] == inputs)
+
+    def linear_use(self, sign: Floats, which: Ints) -> Floats:
+        """About the most room that h₁ alone takes, for a unit size with this sign."""
+        curves, shared = self.curves, self.limits.only < 0
+        ends = np.sort(
+            sign * np.stack([curves.least[0][:, which], curves.most[0][:, which]]), axis=0
+        )
+        slopes = self.limits.take(shared).slopes(len(self._metered))[..., None]
+        return np.asarray(
+            (slopes * (np.abs(ends) + curves.errors[0][:, which])).max(axis=(0, 1), initial=0)
+        )
+
+    def box(self, size: Floats, which: Ints, margin: Floats) -> Box:
+        """For a `size` of each of some inputs, within a tube that is `margin` wide."""
+        least, most, errors, reach = (part[..., which] for part in self.curves[2:])
+        square, up = size**2, size > 0
+        low = size * np.where(up, least[0], most[0]) + square * least[1]
+        high = size * np.where(up, most[0], least[0]) + square * most[1]
+        width, far = (
+            np.abs(size) * part[0] + square * part[1] + margin for part in (errors, reach)
+        )
+        return Box(low, high, width, far)
 
     def bounds(
-        self,
-        limits: Limits,
-        size: Floats,
-        which: Ints,
-        tube: Callable[[Ints], Floats],
-        open_: Bools,
-        near: float | None,
+        self, size: Floats, which: Ints, margin: Floats, near: float, *, worst: bool = False
     ) -> tuple[Floats, Floats]:
-        """Below and above each limit's reading, for a `size` of each of some inputs.
+        """Below and above each limit's reading. One that is for another input keeps its value.
 
-        `tube` gives the widths of some outputs. The bounds come from the curves' peaks, and then
-        from each sample where an `open_` limit's use is `near` or more. With None, that is done
-        only as far as is needed to tell whether an input keeps them all.
+        The bounds come from the curves' peaks, and then from each sample where a limit's use is
+        `near` or more. If only the `worst` matters, that is done only for those that may be.
         """
-        places = np.stack([limits.along, limits.across, limits.base])
-        has, rows = places[..., None] >= 0, np.unique(places[places >= 0])
-        if not (len(rows) and len(which)):
-            return np.empty((len(limits.along), len(which))), np.empty(
-                (len(limits.along), len(which))
+        limits, box = self.limits, self.box(size, which, margin)
+        least, most, bulge = box.readings(limits, self._metered)
+        if not (applies := self._applies[:, which]).all():
+            least, most = (
+                np.where(applies, each, limits.steady[:, None]) for each in (least, most)
             )
-        own, powers = (
-            np.ix_(np.arange(2), self._place[rows], which),
-            np.stack([size, size**2])[:, None],
-        )
-        ends, margin = (self._least[own] * powers, self._most[own] * powers), tube(rows)
-        width, reach = (
-            (part[own] * np.abs(powers)).sum(axis=0) + margin
-            for part in (self._curves.errors, self._curves.reach)
-        )
-        low, high, width, reach = (
-            np.where(has, part[np.searchsorted(rows, places)], 0)
-            for part in (np.minimum(*ends).sum(axis=0), np.maximum(*ends).sum(axis=0), width, reach)
-        )
-        steady, disc = limits.steady[:, None], has[1]
-        least, most = steady + low[0] - width[0], steady + high[0] + width[0]
-        # A meter reads the mean of past magnitudes, each within this of its part along the axis.
-        metered, bulge = (
-            self._metered[limits.along, None],
-            reach[1] ** 2 / 2 * _over(steady - reach[0]),
-        )
-        far = np.hypot(np.maximum(most, -least), np.maximum(high[1], -low[1]) + width[1])
-        most = np.where(disc, np.where(metered, most + bulge, far), most)
-        most = most * _over(1 + low[2] - width[2])
 
-        def refine(pairs: Bools) -> None:
-            k, j = np.nonzero(pairs)
-            step = max(1, CHUNK // self._curves.samples.shape[1])
+        def refine(k: Ints, j: Ints) -> Floats:
+            step, some = max(1, CACHED // self.curves.shapes[0].shape[1]), limits.take(k)
             for first in range(0, len(k), step):
-                pair = k[first : first + step], j[first : first + step]
-                some, wide = limits.take(pair[0]), width[:, pair[0], pair[1]]
-                least[pair], most[pair] = self._sampled(
-                    some, size[pair[1]], which[pair[1]], wide, bulge[pair]
+                row, case = k[first : first + step], j[first : first + step]
+                places = np.stack([part[row] for part in limits[:3]])
+                width = np.where(places < 0, 0, box.width[places, case])
+                least[row, case], most[row, case] = self._sampled(
+                    limits.take(row), size[case], which[case], width, bulge[row, case]
                 )
+            return some.use(least[k, j, None], most[k, j, None])[:, 0]
 
-        use = np.where(open_, limits.use(least, most), 0)
-        if near is not None:
-            refine(use >= near)
-            return least, most
-        # One limit that is truly broken settles it, and the worst is the likeliest.
-        worst = (use >= 1) & (np.arange(len(use))[:, None] == use.argmax(axis=0))
-        refine(worst)
-        refine((use >= 1) & ~worst & ~(worst & ~(limits.use(least, most) < 1)).any(axis=0))
+        use, floor = limits.use(least, most), np.full(len(size), near)
+        if worst and len(use):
+            j = np.flatnonzero(use.max(axis=0) >= near)
+            k = use[:, j].argmax(axis=0)
+            floor[j], use[k, j] = np.maximum(refine(k, j), near), 0
+        refine(*np.nonzero(use >= floor))
         return least, most
 
     def _sampled(
         self, limits: Limits, size: Floats, which: Ints, width: Floats, bulge: Floats
     ) -> tuple[Floats, Floats]:
         """The same for pairs of a limit and an input, from the corners at every sample."""
+        disc, metered = limits.across >= 0, self._metered[limits.along]
 
         def corners(places: Ints) -> Floats:
-            first, second = self._curves.samples[:, :, self._place[places], which] * (places >= 0)
-            return np.vstack([0 * first[:1], size * first / 2, size * first + size**2 * second])
+            first, second = np.zeros((2, len(places), self.curves.shapes[0].shape[1]))
+            for shapes, mine in zip(self.curves.shapes, (~metered, metered), strict=True):
+                k = np.flatnonzero(mine & (places >= 0))
+                first[k], second[k] = (
+                    times(each[places[k], which[k]], shapes) for each in self.curves.terms
+                )
+            return np.vstack([0 * size, size * first.T / 2, size * first.T + size**2 * second.T])
 
         along, across = limits.steady + corners(limits.along), corners(limits.across)
         least, most = along.min(axis=0) - width[0], along.max(axis=0) + width[0]
-        disc, metered = limits.across >= 0, self._metered[limits.along]
-        far = np.hypot(np.abs(along) + width[0], np.abs(across) + width[1])
+        far = np.sqrt((np.abs(along) + width[0]) ** 2 + (np.abs(across) + width[1]) ** 2)
         if (limits.base >= 0).any():
             far = far * _over(1 + corners(limits.base) - width[2])
         # A magnitude is at least its part along any direction, such as the one that it ends in.

@@ -1,4 +1,4 @@
-"""The tube that holds a nearly linear system's response, and the largest input within limits.
+"""The tube that holds a nearly linear system's response.
 
 With Y = W (|h₁| + its error) + W² (|h₂| + its error) + ρ, any ρ for which
 
@@ -9,196 +9,132 @@ that it settles. Each of these has one value for the first moments, and another 
 time. The proof is in docs/small-gain.md.
 """
 
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Ints
-from droopcert.numerics.expansion import Expansion, OpenLoop, Signals
-from droopcert.numerics.readings import Limits, Readings
+from droopcert.numerics.expansion import OpenLoop, Outputs
+from droopcert.numerics.responses import Signals
 
-PASSED, NO_TUBE = -1, -2
-"""In place of the number of a limit that fails."""
-_PRECISION = 1e-3
-"""Of the search, relatively."""
-_LEAD, _FLOOR = 1.01, 1e-9
-"""Each trial ρ is this far ahead of the last bound, so that the iteration ends with room."""
+_PRECISION = 2.5e-3
+"""Of the search for the largest size that has a tube, relatively."""
+_LEADS = 1.008, 1.06
+"""Each trial ρ is as far ahead of the last bound as that was of its own, within these factors."""
+_SLACK, _FLOOR = 2e-4, 1e-9
+"""And further by this part of Y and this much, so that the iteration ends with room."""
+_STEEPNESS = 2.0
+"""Near the tube's end, f(ρ)/ρ grows as about this power of the size."""
 _ROUNDS = 100
 
 
-class _Residuals(NamedTuple):
-    """The most that r differs from the input of s² h₂, for each input that has a tube."""
-
+class _Search(NamedTuple):
     margin: Floats
-    """ρ, or infinity where none is found."""
-    moving: Floats
-    settled: Floats
+    """ρ, or else the trial that came nearest."""
+    rest: Floats
+    """The most that r differs from the input of s² h₂, or infinity where no ρ is found."""
+    ratio: Floats
+    """The largest entry of f(ρ)/ρ, which is below 1 for a tube."""
 
 
-class Tubes:
-    """Each input's tube, against some `limits`. A size has the sign of the input."""
+class Tube:
+    """For each input of these `signals`: at all times, or else once `settled`."""
 
-    def __init__(
-        self, loop: OpenLoop, expansions: tuple[Expansion, Expansion], limits: Limits
-    ) -> None:
-        self.loop, self.limits, self._fed = loop, limits, loop.remainder.signals
-        self.moving, self.settled = expansions
-        self.square = abs(loop.remainder.quadratic)
-        metered, outputs = loop.outputs.metered[self._fed :], loop.outputs
-        self._final_gain = np.abs(outputs.final) + outputs.leaked
-        self._readings = (
-            Readings(self.moving.outputs, metered),
-            Readings(self.settled.outputs, np.zeros_like(metered)),
-        )
-        self.count = self.moving.signals.first.shape[-1]
+    def __init__(self, loop: OpenLoop, signals: Signals, *, settled: bool = False) -> None:
+        self.settled, self._remainder = settled, loop.remainder
+        self._fed = loop.outputs.take(slice(loop.remainder.signals))
+        self._square = abs(loop.remainder.quadratic)
+        self._first, self._second = signals.first + signals.first_error, signals.second
+        self._counted = self._square(signals.first) - signals.input_error
+        self.known = np.zeros(signals.first.shape[-1])
+        """The sizes that `extend` has found a tube for."""
+        self._margin, self._known_rest = np.zeros(self._first.shape), np.zeros(self._counted.shape)
 
-    def failures(self, size: Floats, which: Ints, open_: Bools | None = None) -> Ints:
-        """For a `size` of each of some inputs, a limit that the tube breaks, `PASSED` or `NO_TUBE`.
+    def taken(self, inputs: Bools) -> Self:
+        other = copy(self)
+        for name in "_first", "_second", "_counted", "known", "_margin", "_known_rest":
+            setattr(other, name, getattr(self, name)[..., inputs])
+        return other
 
-        Only the limits that are `open_` are tested. Where an input fails, those that it is seen to
-        keep are closed, since no smaller size can break them.
-        """
-        open_ = self._applying() if open_ is None else open_
-        rows = np.flatnonzero(open_[:, which].any(axis=1))
-        found, *extremes = self._extremes(size, which, rows, open_[np.ix_(rows, which)], None)
-        use = self.limits.take(rows).use(*extremes)
-        broken = ~(use < 1) & open_[np.ix_(rows, which[found])]
-        cause, fails = np.full(len(which), NO_TUBE), broken.any(axis=0)
-        cause[found] = PASSED
-        if fails.any():
-            worst = np.where(broken, np.nan_to_num(use, nan=np.inf), 0)[:, fails].argmax(axis=0)
-            cause[found[fails]] = rows[worst]
-            open_[np.ix_(rows, which[found[fails]])] = broken[:, fails]
-        return cause
-
-    def largest(self, most: float) -> tuple[Floats, Ints]:
-        """The largest size of each input that passes, from zero up to `most` or down to it, and
-        what fails beyond it."""
-        open_, sign = self._applying(), np.sign(most)
-        high = np.minimum(1.2 * self._linear_limit(sign, open_), abs(most))
-        low, cause = np.zeros(self.count), np.full(self.count, PASSED)
-        trial, left = high.copy(), np.arange(self.count)
-        for _ in range(80):
-            found = self.failures(sign * trial, left, open_)
-            passed = found == PASSED
-            low[left[passed]] = trial[passed]
-            high[left[~passed]], cause[left[~passed]] = trial[~passed], found[~passed]
-            # The linear estimate is no bound, since the second order may work against it.
-            high = np.where(cause == PASSED, np.minimum(2 * low, abs(most)), high)
-            if not len(left := np.flatnonzero(high - low > _PRECISION * high)):
+    def extend(self, most: Floats, *, search: bool = True) -> None:
+        """Find a tube for these sizes, or else `search` for the largest that have one."""
+        left, high, trial = np.arange(len(most)), most.copy(), most
+        start = np.zeros(self._first.shape)
+        for _ in range(_ROUNDS if search else 1):
+            found = self._witness(trial, left, start)
+            holds = found.ratio < 1
+            self.known[left[holds]], high[left[~holds]] = trial[holds], trial[~holds]
+            self._margin[..., left[holds]] = found.margin[..., holds]
+            self._known_rest[..., left[holds]] = found.rest[..., holds]
+            low, top = self.known[left], high[left]
+            aim = trial * np.maximum(found.ratio, 1) ** (-1 / _STEEPNESS) * (1 - 0.9 * _PRECISION)
+            aim = np.where(
+                low > 0,
+                np.where(holds | (aim < low), (low + top) / 2, aim),
+                np.maximum(aim, trial / 2),
+            )
+            if not len(going := np.flatnonzero(top - low > _PRECISION * top)):
                 break
-            trial = np.where(low > 0, (low + high) / 2, 0.7 * high)
-            trial = np.where(cause == PASSED, high, trial)[left]
-        return low, cause
+            start = found.margin * np.where(holds, 1, 0.8 * (aim / trial) ** 3)
+            left, trial, start = left[going], aim[going], start[..., going]
 
-    def extremes(self, size: Floats, near: float) -> tuple[Floats, Floats]:
-        """The least and the most of each limit's reading, over all inputs at these sizes.
+    def rest(self, size: Floats, which: Ints) -> Floats:
+        """The most that r differs from the input of s² h₂, or infinity where no tube is found."""
+        known, rest = self.known[which], self._known_rest[..., which]
+        if len(k := np.flatnonzero(size != known)):
+            # Below the tube's end, ρ falls as a square root.
+            short = np.where(size[k] < known[k], 1 - size[k] / known[k], known[k] == 0)
+            start = self._margin[..., which[k]] * np.maximum(1 - 3 * np.sqrt(short), 0)
+            found = self._witness(size[k], which[k], start).rest
+            rest[..., k] = np.where(size[k] < known[k], np.minimum(rest[..., k], found), found)
+        return rest
 
-        Those that use less than `near` of their room are wider. With no tube they are NaN.
-        """
-        every, applying = np.arange(self.count), self._applying()
-        found, least, most = self._extremes(size, every, np.arange(len(applying)), applying, near)
-        steady = self.limits.steady[:, None]
-        least, most = (np.where(applying[:, found], each, steady) for each in (least, most))
-        unknown = np.where(len(found) < self.count, np.nan, 0)
-        return unknown + least.min(axis=1, initial=np.inf), unknown + most.max(
-            axis=1, initial=-np.inf
-        )
+    def width(self, outputs: Outputs, rest: Floats) -> Floats:
+        """The most that these outputs' δ is at any time."""
+        return np.asarray(self._through(outputs, rest).max(axis=1))
 
-    def reach(self, size: Floats, which: Ints) -> Floats:
-        """Y, at sizes that have a tube."""
-        moving = _columns(self.moving.signals, which)
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            reach = _reach(moving, size) + self._residuals(size, which).margin
+    def reach(self) -> Floats:
+        """Y, at the `known` sizes."""
+        reach = self.known * self._first + self.known**2 * self._second + self._margin
         return np.asarray(reach.max(axis=1))
 
-    def _applying(self) -> Bools:
-        """Which limit is tested for which input."""
-        only = self.limits.only[:, None]
-        return np.asarray((only < 0) | (only == np.arange(self.count)))
-
-    def _extremes(
-        self, size: Floats, which: Ints, rows: Ints, open_: Bools, near: float | None
-    ) -> tuple[Ints, Floats, Floats]:
-        """The places of the inputs that have a tube, and for those the bounds of `Readings`."""
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            residuals = self._residuals(np.abs(size), which)
-            found = np.flatnonzero(np.isfinite(residuals.margin).all(axis=(0, 1)))
-            moving, settled = residuals.moving[..., found], residuals.settled[:, 0, found]
-            widths = (
-                lambda places: self._through(self._fed + places, moving).max(axis=1),
-                lambda places: self._final_gain[self._fed + places] @ settled,
-            )
-            bounds = np.empty((2, len(rows), len(found)))
-            for at_last, (readings, width) in enumerate(zip(self._readings, widths, strict=True)):
-                mine = self.limits.settled[rows] == at_last
-                limits, among = self.limits.take(rows[mine]), open_[mine][:, found]
-                bounds[:, mine] = readings.bounds(
-                    limits, size[found], which[found], width, among, near
-                )
-        return found, bounds[0], bounds[1]
-
-    def _residuals(self, size: Floats, which: Ints) -> _Residuals:
-        moving, settled = (_columns(each.signals, which) for each in (self.moving, self.settled))
-        margin = self._witness(moving, size)
-        final = margin[:, -1:]
-        for _ in range(3):
-            rest = self._rest(settled, size, final)
-            final = np.minimum(final, (self._final_gain[: self._fed] @ rest[:, 0])[:, None])
-        return _Residuals(
-            margin, self._rest(moving, size, margin), self._rest(settled, size, final)
-        )
-
-    def _witness(self, moving: Signals, size: Floats) -> Floats:
+    def _witness(self, size: Floats, which: Ints, start: Floats) -> _Search:
         """The monitored outputs take no part in the search."""
-        margin, sizes = np.zeros_like(moving.first), size
-        found, open_ = np.full_like(margin, np.inf), np.arange(len(size))
-        risen, quickened = np.full(len(size), np.inf), np.zeros(len(size), dtype=np.intp)
+        reach = size * self._first[..., which] + size**2 * self._second[..., which]
+        counted, slack = size**2 * self._counted[..., which], _SLACK * reach + _FLOOR
+        margin, open_ = np.maximum(start, slack), np.arange(len(size))
+        found = _Search(margin.copy(), np.full(counted.shape, np.inf), np.full(len(size), np.inf))
+        risen, quickened = found.ratio.copy(), np.zeros(len(size), dtype=np.intp)
         for _ in range(_ROUNDS):
-            rest = self._rest(moving, sizes, margin)
-            bound = self._through(slice(self._fed), rest)
-            holds = (bound < margin).all(axis=(0, 1)) & np.isfinite(rest).all(axis=(0, 1))
-            found[..., open_[holds]] = margin[..., holds]
+            whole = reach + margin
+            flat = whole.reshape(len(whole), counted.shape[1] * len(open_))
+            rest = np.maximum(self._square(whole) - counted, 0)
+            rest += self._remainder.beyond(flat).reshape(counted.shape)
+            bound = self._through(self._fed, rest)
+            ratio = (bound / margin).max(axis=(0, 1), initial=0)
+            ratio[~np.isfinite(ratio + rest.sum(axis=(0, 1)))] = np.inf
+            k = np.flatnonzero(ratio < found.ratio[open_])
+            found.margin[..., open_[k]], found.ratio[open_[k]] = margin[..., k], ratio[k]
+            found.rest[..., open_[ratio < 1]] = rest[..., ratio < 1]
             # f is convex, so once its iterates rise ever faster they find no fixed point.
-            rise = (np.maximum(bound - margin, 0) / (margin + _FLOOR)).max(axis=(0, 1), initial=0)
-            quickened = (quickened + 1) * (rise >= risen)
-            going = np.flatnonzero(~holds & np.isfinite(rise) & (quickened < 3))
+            quickened = (quickened + 1) * (ratio >= risen)
+            going = np.flatnonzero((ratio >= 1) & (ratio < np.inf) & (quickened < 2))
             if not len(going):
                 break
-            open_, sizes, moving = open_[going], sizes[going], _columns(moving, going)
-            margin = _LEAD * bound[..., going] + _FLOOR
-            risen, quickened = rise[going], quickened[going]
+            margin, risen = np.clip(ratio, *_LEADS) * bound + slack, ratio
+            if len(going) < len(open_):
+                open_, risen, quickened = open_[going], risen[going], quickened[going]
+                margin, reach, counted, slack = (
+                    each.take(going, axis=2) for each in (margin, reach, counted, slack)
+                )
         return found
 
-    def _through(self, rows: Ints | slice, rest: Floats) -> Floats:
+    def _through(self, outputs: Outputs, rest: Floats) -> Floats:
         """The most that these rows of y are in each stage, for remainders of at most `rest`."""
-        outputs, early, late = self.loop.outputs, rest[:, 0], rest[:, -1]
-        found = outputs.gain[rows] @ late
+        early, late = rest[:, 0], np.ascontiguousarray(rest[:, -1])
+        found = (outputs.final_gain if self.settled else outputs.gain) @ late
         if rest.shape[1] == 1:
             return np.asarray(found[:, None])
-        found += outputs.brief_gain[rows] @ np.maximum(early - late, 0)
-        return np.stack([outputs.early_gain[rows] @ early, found], axis=1)
-
-    def _rest(self, curves: Signals, size: Floats, margin: Floats) -> Floats:
-        """The most that r differs from the input of s² h₂, within a tube."""
-        reach = _reach(curves, size) + margin
-        counted = size**2 * (self.square(curves.first) - curves.input_error)
-        beyond = self.loop.remainder.beyond(reach.reshape(len(reach), -1)).reshape(counted.shape)
-        return np.asarray(np.maximum(self.square(reach) - counted, 0) + beyond)
-
-    def _linear_limit(self, sign: float, applying: Bools) -> Floats:
-        """About the size at which the linear response alone reaches some limit."""
-        limit = np.full(self.count, np.inf)
-        for at_last, readings in enumerate(self._readings):
-            mine = self.limits.settled == at_last
-            sizes = readings.linear_limit(self.limits.take(mine), sign)
-            limit = np.minimum(limit, sizes.min(axis=0, initial=np.inf, where=applying[mine]))
-        return limit
-
-
-def _columns(signals: Signals, which: Ints) -> Signals:
-    return Signals(*(part[..., which] for part in signals))
-
-
-def _reach(curves: Signals, size: Floats) -> Floats:
-    return np.asarray(size * (curves.first + curves.first_error) + size**2 * curves.second)
+        found += outputs.brief_gain @ np.maximum(early - late, 0)
+        return np.stack([outputs.early_gain @ np.ascontiguousarray(early), found], axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from droopcert.core.progress import Mapper, within
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.uncovered import uncovered
@@ -18,6 +19,7 @@ def check_full(
     progress: Callable[[float], object] | None = None,
     *,
     simulated: bool = True,
+    mapper: Mapper = map,
 ) -> FullResult:
     """The largest step at every live bus, or at the places that the requirements name.
 
@@ -32,7 +34,8 @@ def check_full(
         spectrum=modes.spectrum,
         margin=lambda: modes.droop_margin,
         waveforms=True,
-        progress=progress,
+        progress=within(progress, 0.02, 0.97),
+        mapper=mapper,
     )
     certified = 0.0 if found.reason else wanted or found.least_step
     result = FullResult(
@@ -50,4 +53,7 @@ def check_full(
         else uncovered(plant, requirements, found.steps, certified),
     )
     only_the_step = not (found.steady_state or found.modes)
-    return with_simulated(result, only_the_step) if simulated else result
+    result = with_simulated(result, only_the_step) if simulated else result
+    if progress:
+        progress(1.0)
+    return result

@@ -29,6 +29,8 @@ from droopcert.proof.v3.document import (
     StepClaim,
 )
 
+_FEW_LOADS = 200
+
 
 def step_claim(
     requirements: Requirements, step: float, share: float = 0.0, at: Sequence[str] | None = None
@@ -56,6 +58,11 @@ def requirements_of(claim: StepClaim) -> Requirements:
         Criteria("the proof's", **claim.criteria) if claim.criteria or None in bands else None
     )
     return Requirements(claim.step_pf, frequency, voltage, criteria=criteria)
+
+
+def holds_waveforms(plant: Plant, requirements: Requirements) -> bool:
+    """A proof for named buses leaves out the loads' waveforms, if there are many loads."""
+    return not requirements.at or len(plant.load_currents()[0]) <= _FEW_LOADS
 
 
 def step_case(

@@ -99,22 +99,24 @@ class SplitModel:
 
     def outputs(self, watched: Watched) -> tuple[Floats, Floats]:
         """Further rows of C and D."""
-        read = watched.rows @ self._by_circuit
+        read = watched.rows @ self.by_circuit
         return self._seen(read, self._linear[1]), self._seen(read, self._linear[2])
+
+    def with_causes(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """A, B, C and D with the causes that `driven` has, in place of the customers."""
+        return self.model.A, *self._linear
 
     def inputs(self, currents: Matrix, own: Watched | None = None) -> InputColumns:
         """For these currents drawn at the nodes. The states are shifted along w, so that w' no
         longer drives them."""
-        model, read = self.model, self._all_rows[:, : self.model.assembly.size]
-        b, b_rate, d, d_rate = model.driven(self.plant.ports.inputs(currents))
-        b, columns = b + model.A @ b_rate, [read @ (d + model.C @ b_rate), read @ d_rate]
+        b, *columns = self.driven(currents)
         if not self.criteria:
             return InputColumns(b, *columns)
         found = [[each[: self._rows.shape[0]]] for each in columns]
-        local = [np.vstack(each) for each in self._outputs.by_inputs(currents)]
+        local = [np.vstack(each) for each in self.nodes.by_inputs(currents)]
         for parts, each, at_nodes in zip(found, columns, local, strict=True):
             real, imag = np.split(each[self._rows.shape[0] :], 2)
-            at_nodes += self._by_circuit @ (real + 1j * imag)
+            at_nodes += self.by_circuit @ (real + 1j * imag)
             for watched in [*self.watched, own] if own else self.watched:
                 values = watched.rows @ at_nodes
                 parts += [values.real, values.imag]
@@ -126,7 +128,7 @@ class SplitModel:
         b, _, d, _ = model.driven(self.plant.ports.inputs(currents))
         x = d - model.C @ linalg.lu_solve(self._factors, b)
         causes = np.vstack(model.causes(x, np.zeros_like(x[: model.assembly.output_count])))
-        nodes = self._by_circuit @ causes + np.vstack(self._outputs.by_inputs(currents)[0])
+        nodes = self.by_circuit @ causes + np.vstack(self.nodes.by_inputs(currents)[0])
         return nodes, x[model.assembly.frame_speed]
 
     def amplification(self, currents: Matrix) -> Floats:
@@ -143,18 +145,24 @@ class SplitModel:
             )
         return extra
 
+    def driven(self, currents: Matrix) -> InputColumns:
+        """With criteria, the last rows are the parts of the *causes*: the circuit's f and U."""
+        model, read = self.model, self._all_rows[:, : self.model.assembly.size]
+        b, b_rate, d, d_rate = model.driven(self.plant.ports.inputs(currents))
+        return InputColumns(b + model.A @ b_rate, read @ (d + model.C @ b_rate), read @ d_rate)
+
     @cached_property
     def _factors(self) -> tuple[Floats, Ints]:
         factors, pivots = linalg.lu_factor(self.model.A)
         return factors, pivots
 
     @cached_property
-    def _outputs(self) -> Outputs:
+    def nodes(self) -> Outputs:
         return Outputs(self.plant.ports)
 
     @cached_property
-    def _by_circuit(self) -> Complexes:
-        return np.vstack(self._outputs.by_circuit)
+    def by_circuit(self) -> Complexes:
+        return np.vstack(self.nodes.by_circuit)
 
     @cached_property
     def _all_rows(self) -> Matrix:

@@ -1,8 +1,8 @@
 """The load steps that a feeder is proved to take, in the full model."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ from droopcert.core.criteria import KEYS, Finding
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder
 from droopcert.core.limits import METER_LAG
+from droopcert.core.progress import Mapper, Progress, unseen
 from droopcert.core.result import DIGITS
 from droopcert.core.rounding import round_down
+from droopcert.full.certificate.hubs import Hubs
 from droopcert.full.certificate.local import LocalResponse
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
@@ -25,8 +27,10 @@ from droopcert.full.network.circuit import STEP_LAG
 from droopcert.full.plant import Plant, step_currents
 from droopcert.numerics.curves import WIDEST_REACH
 from droopcert.numerics.expansion import OpenLoop
+from droopcert.numerics.guard import NO_TUBE
+from droopcert.numerics.largest import Largest
 from droopcert.numerics.modal import IllConditioned
-from droopcert.numerics.tube import NO_TUBE, PASSED, Tubes
+from droopcert.numerics.responses import StepResponse, WaveformResponse
 
 METHOD = "small-gain"
 KEPT = 0.99
@@ -38,12 +42,8 @@ _LARGEST_STEP = 1e6
 """MW. The search ends here, at a bus that an ideal grid holds."""
 _LARGEST_SHARE = 2.0
 """The search goes past the whole load, since allowances come off what it finds."""
-_SAMPLES = 20_000_000
-"""Of the monitored outputs, for the buses that are searched together."""
-_OWN_BUSES = 32
-"""With criteria no more are searched together, since each adds outputs for all of them."""
-_NEAR = 0.9
-"""A finding is exact for a reading that takes this part of its room, and else a little wide."""
+_BATCH = 64
+"""Buses that are searched together."""
 _TYPICAL = 32
 """The buses whose steps shape the time grids."""
 
@@ -118,20 +118,22 @@ class Certificate:
     It does not test the damping ratio. Every size is in MW, with `KEPT` already applied.
     """
 
-    def __init__(self, plant: Plant, requirements: Requirements) -> None:
+    def __init__(
+        self, plant: Plant, requirements: Requirements, progress: Progress = unseen
+    ) -> None:
         self.plant, self.requirements = plant, requirements
-        self.findings: list[Finding] = []
-        """Of the criteria, for all the steps that have been proved."""
-        self._violated: set[str] = set()
         self.system = system = SplitModel(plant, requirements)
-        self.tests = self._testable(system.tests)
+        self.tests, self.findings = self._testable(system.tests)
+        """The `findings` are of the criteria, for all the steps that have been proved."""
         self.buses, self._currents = plant.steps()
         some = np.unique(np.linspace(0, len(self.buses) - 1, _TYPICAL).astype(np.intp))
-        typical = system.inputs(self._currents[:, some] * requirements.current).to_states
-        rates = 1 / STEP_LAG, plant.network.frequency / METER_LAG
-        monitored = self.tests.sampled, self.tests.metered
+        typical = self._currents[:, some] * requirements.current
+        self._hubs = hubs = Hubs(system, typical)
+        rates, inputs = (1 / STEP_LAG, plant.network.frequency / METER_LAG), hubs.inputs(typical)
         try:
-            self.loop = OpenLoop(system.matrices(), system.operations, rates, typical, monitored)
+            self.loop = OpenLoop(
+                hubs.matrices, system.operations, rates, inputs, hubs.monitored, progress
+            )
         except IllConditioned as cause:
             raise NoCertificate(f"the model is marginal or ill-conditioned: {cause}") from None
 
@@ -141,7 +143,8 @@ class Certificate:
         phases: Ints | None = None,
         *,
         wanted: float = 0.0,
-        progress: Callable[[float], object] | None = None,
+        progress: Progress | None = None,
+        mapper: Mapper = map,
     ) -> Steps:
         """The largest steps at these buses, or at every live one, to 0.1%.
 
@@ -151,101 +154,106 @@ class Certificate:
         phases = np.zeros_like(buses) if phases is None else phases
         if not np.isin(buses, self.buses).all():
             raise InputError("a step can be proved only at a live bus")
-        sampled = max(int(self.tests.sampled.sum()), 1) * len(self.loop.step_grid.cells)
-        most = _OWN_BUSES if self.requirements.criteria else max(32, len(buses) // 20)
-        width, found = min(max(1, _SAMPLES // sampled), most), []
-        for first in range(0, len(buses), width):
-            part = slice(first, first + width)
-            found.append(self._sides(buses[part], phases[part], wanted))
+        batches = np.array_split(np.stack([buses, phases]), -(-len(buses) // _BATCH), axis=1)
+        found, findings = [], list(self.findings)
+        for sides, more in mapper(partial(self._sides, wanted), batches):
+            found.append(sides)
+            findings += more
             if progress:
-                progress(min(1.0, (first + width) / len(buses)))
+                progress(len(found) / len(batches))
+        violated = {each.name for each in findings if each.evidence == "power flow"}
+        self.findings = [x for x in findings if x.evidence != "proved" or x.name not in violated]
         up, down = (
             Side(*map(np.concatenate, zip(*side, strict=True))) for side in zip(*found, strict=True)
         )
         return Steps.of(buses, phases, up, down)
 
-    def load_share(self) -> Share:
+    def load_share(self, progress: Progress = unseen) -> Share:
         """For all loads at once, in any waveform, up to the whole. With no load it is NaN."""
         load_phases, currents = self.plant.load_currents()
         if not len(load_phases):
             return Share(np.nan, NOTHING, -1)
-        limits = self.tests.limits
-        tubes = Tubes(self.loop, self.loop.waveforms(self.system.inputs(currents)), limits)
-        size, *why = self._named(tubes, self.tests, *tubes.largest(_LARGEST_SHARE))
+        limits, system = self.tests.limits, self.system
+        inputs, distant = self._hubs.with_distant(currents)
+        response = WaveformResponse(self.loop, inputs, progress)
+        found = Largest(response, limits, np.array([_LARGEST_SHARE]), distant)
+        ((size, *why),) = self._named(found, self.tests)
         # The ripple's effect is measured on the largest loads, and comes off the share.
         largest = np.argsort(-abs(currents).sum(axis=0))[:_TYPICAL]
-        extra, curves = self.system.amplification(currents[:, largest]), tubes.moving.outputs
-        gain = np.zeros(len(extra))
-        gain[curves.rows] = curves.errors[0, :, 0]
-        room = np.minimum(limits.high - limits.steady, limits.steady - limits.low)
-        if (used := gain[limits.along] / room * ~limits.settled).any():
-            size = size * used.max() / (used * (1 + extra[limits.along])).max()
+        if (extra := system.amplification(currents[:, largest])[limits.along]).any():
+            least, most = found.extremes(found.size)
+            if (used := limits.use(least[:, None], most[:, None])[:, 0] * ~limits.settled).any():
+                size = size * used.max() / (used * (1 + extra)).max()
         together = sparse.csc_array(currents.sum(axis=1)[:, None])
-        unseen = Unseen(self.system, together, self.system.watched)
-        size = size / (1 + max(unseen.excess(sign * size)[0] for sign in (1, -1)))
+        hidden = Unseen(self.system, together, self.system.watched)
+        size = size / (1 + max(hidden.excess(sign * size)[0] for sign in (1, -1)))
         if KEPT * size[0] >= 1:
             return Share(1.0, NOTHING, -1)
         return Share(KEPT * float(size[0]), *(column[0].item() for column in why))
 
-    def _sides(self, buses: Ints, phases: Ints, wanted: float) -> list[Side]:
-        plant, factor, loop, tests = self.plant, self.requirements.current, self.loop, self.tests
-        currents = step_currents(plant.ports, buses, phases)
-        if own := self.system.at(buses):
-            loop, tests = (
-                loop.with_meters(*self.system.outputs(own)),
-                tests + self._testable(own.tests),
+    def _sides(self, wanted: float, places: Ints) -> tuple[list[Side], list[Finding]]:
+        """For some buses and their phases. It may run in another process."""
+        buses, phases = places
+        plant, system, factor = self.plant, self.system, self.requirements.current
+        currents, own = step_currents(plant.ports, buses, phases), system.at(buses)
+        tests, findings = self._testable(own.tests) if own else (None, [])
+        tests = self.tests + tests if tests else self.tests
+        local, drawn = LocalResponse(plant.ports, currents, factor), currents * factor
+        inputs, distant = self._hubs.with_distant(drawn, own)
+        most, response = local.deliverable, StepResponse(self.loop, inputs)
+        # Allowances come off what the search finds, so it goes past what can be delivered.
+        ceiling = np.minimum(2 * most, _LARGEST_STEP)
+        found = Largest(response, tests.limits, ceiling, distant, wanted / KEPT)
+        size, tried = found.size, np.minimum(found.size, most)
+        hidden, signed = (
+            Unseen(system, drawn, [*system.watched, own] if own else []),
+            tried * [[1], [-1]],
+        )
+        excess = np.stack([*map(hidden.excess, signed)]) * np.maximum(size / most, 1)
+        kept = (KEPT - np.stack([*map(local.grouping_margin, signed)])) / (1 + excess)
+        close = (kept * size < wanted) & (wanted < 1.01 * size)
+        close &= found.passes(close * wanted / kept)
+        if criteria := self.requirements.criteria:
+            least, highest = found.extremes(wanted / kept if wanted else tried, close)
+            findings += tests.findings(criteria, least, highest, "proved")
+        claimed, sides = np.where(close, wanted, kept * size), self._named(found, tests)
+        far = (KEPT * most < claimed) | (size == 2 * most)
+        return [
+            Side(
+                each,
+                *(
+                    np.where(beyond, *pair)
+                    for pair in zip((OWN_BUS, -1, ""), side[1:], strict=True)
+                ),
             )
-        tubes = Tubes(loop, loop.steps(self.system.inputs(currents * factor, own)), tests.limits)
-        local, sides = LocalResponse(plant.ports, currents, factor), []
-        found = [
-            self._named(tubes, tests, *tubes.largest(sign * _LARGEST_STEP)) for sign in (1, -1)
-        ]
-        most, watched = local.deliverable, [*self.system.watched, own] if own else []
-        unseen = Unseen(self.system, currents * factor, watched)
-        for sign, side in zip((1, -1), found, strict=True):
-            size, tried = side.size, sign * np.minimum(side.size, most)
-            excess = unseen.excess(tried) * np.maximum(size / most, 1)
-            kept = (KEPT - local.grouping_margin(tried)) / (1 + excess)
-            close = np.flatnonzero((kept * size < wanted) & (wanted < 1.01 * size))
-            passed = tubes.failures(sign * wanted / kept[close], close) == PASSED
-            claimed = kept * size
-            claimed[close[passed]] = wanted
-            far = KEPT * most < claimed
-            collapse = Side(KEPT * most, np.array(OWN_BUS), np.array(-1), np.array(""))
-            pairs = zip(collapse, side._replace(size=claimed), strict=True)
-            sides.append(Side(*(np.where(far, *pair) for pair in pairs)))
-            if criteria := self.requirements.criteria:
-                tried = wanted / kept if wanted else np.minimum(size, most)
-                least, highest = tubes.extremes(sign * tried, _NEAR)
-                proved = tests.findings(criteria, least, highest, "proved")
-                self.findings += [each for each in proved if each.name not in self._violated]
-        return sides
+            for each, beyond, side in zip(np.minimum(claimed, KEPT * most), far, sides, strict=True)
+        ], findings
 
-    def _testable(self, tests: Tests) -> Tests:
+    def _testable(self, tests: Tests) -> tuple[Tests, list[Finding]]:
+        """Those that the steady state keeps, and the findings of the others."""
+        findings: list[Finding] = []
         if (criteria := self.requirements.criteria) and (violated := tests.violated).any():
             bare = tests.take(violated)
             bare = replace(
                 bare, limits=bare.limits._replace(low=bare.table.low, high=bare.table.high)
             )
             steady = bare.limits.steady
-            self.findings += bare.findings(criteria, steady, steady, "power flow")
-            self._violated.update(bare.table.limit.tolist())
+            findings += bare.findings(criteria, steady, steady, "power flow")
             tests = tests.take(~violated)
         limits = tests.limits
         if not ((limits.low < limits.steady) & (limits.steady < limits.high)).all():
             raise NoCertificate("with its ripple, the steady state is outside a limit")
-        return tests
+        return tests, findings
 
-    def _named(self, tubes: Tubes, tests: Tests, size: Floats, cause: Ints) -> Side:
-        table, operations = tests.table, self.system.operations
-        limit = np.append(table.limit, ["", NOTHING])[cause].astype(object)
-        lost = np.flatnonzero(cause == NO_TUBE)
+    def _named(self, found: Largest, tests: Tests) -> list[Side]:
+        table, operations, cause = tests.table, self.system.operations, found.cause
         # Only a curve that jumps, as a load's law may, has less than the widest reach.
-        used = operations.reach_used(tubes.reach(size[lost], lost))
+        used = operations.reach_used(found.reach())
         smooth = (used[operations.terms.reach < WIDEST_REACH] < 0.99).all(axis=0)
-        limit[lost] = np.where(smooth, NONLINEARITY, LOAD_MODEL)
+        limit = np.append(table.limit, ["", NOTHING])[cause]
+        limit = np.where(cause == NO_TUBE, np.where(smooth, NONLINEARITY, LOAD_MODEL), limit)
         inverter, element = np.append(table.inverter, [-1, -1]), np.append(table.element, ["", ""])
-        return Side(size, limit.astype(str), inverter[cause], element[cause])
+        return list(map(Side, found.size, limit, inverter[cause], element[cause]))
 
 
 def place_names(feeder: Feeder, buses: Ints, phases: Ints) -> list[str]:

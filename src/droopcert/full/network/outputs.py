@@ -53,10 +53,10 @@ class Outputs:
 
     def by_inputs(self, drawn: Matrix) -> tuple[NodeVoltages, NodeVoltages]:
         """For currents w `drawn` at the nodes, and for their rates w', with f and U held."""
-        currents = drawn.toarray()
-        response = self._steady.drawing(currents)
-        shift = self._ports._shifting(self._ports._read(response, currents), drawn).flux
-        return self._drawn(response, shift), self._rising(response, shift)
+        ports, response = self._ports, self._steady.drawing(drawn.toarray())
+        shift = ports.reading(drawn).flux
+        lags = (each[:, : len(shift)] @ shift for each in self.by_circuit)
+        return NodeVoltages(*(response - each for each in lags)), self._rising(response, shift)
 
     def _drawn(self, response: Complexes, shift: Complexes) -> NodeVoltages:
         return NodeVoltages(*(response + part for part in self._through(shift)))

@@ -175,9 +175,13 @@ class Ports:
 
     def inputs(self, drawn: Matrix) -> Inputs:
         """For these currents drawn at the nodes, a sparse column for each input."""
-        reading = self._shifting(_Reading(*(rows @ drawn for rows in self._sensitivity)), drawn)
+        reading = self.reading(drawn)
         b, d = self._respond(drawn.shape[1], drawn=reading)
         return Inputs(b, d, self._respond(drawn.shape[1], rising=reading)[1])
+
+    def reading(self, drawn: Matrix) -> _Reading:
+        """Of the same currents, with their shift."""
+        return self._shifting(_Reading(*(rows @ drawn for rows in self._sensitivity)), drawn)
 
     def voltages(
         self, state: Complexes, source: Complexes, loads: Complexes, drawn: Complexes

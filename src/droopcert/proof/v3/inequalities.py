@@ -157,9 +157,11 @@ class _CaseTest:
         widths = self._through(slice(None), residual)
         width, final = widths.max(axis=1).T, widths[:, -1]
         reach = settled.reach([slice(None)], signals)
-        for _ in range(4):
+        for _ in range(30):
             residual = self._residual(*reach, 0 * missed[:, :1], final[:signals, None])
-            final = np.minimum(final, self.final_gain @ residual[:, 0] + TINY)
+            final, last = np.minimum(final, self.final_gain @ residual[:, 0] + TINY), final
+            if (final >= 0.99 * last).all():
+                break
 
         plain = Tube(moving.samples, moving.errors.sum(axis=0) + width)
         through = Tube(shown.samples, shown.errors.sum(axis=0) + width[:, self.metered])
