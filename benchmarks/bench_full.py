@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from bench_steps import ieee8500
 from harness import Row, benchmark, peak_mb, seconds
 
 import droopcert as dc
@@ -55,33 +56,13 @@ def full_simulation():
         yield Row(work, took / ours, "× faster", at_least=10, detail=detail)
 
 
-def ieee8500():
-    """Islanded, with 100 units of 300 kVA on three-phase buses of its primary."""
-    master = Path(os.environ["DROOPCERT_CORPUS"], "feeders/ieee8500/Master.dss")
-    feeder = dc.read(master).origin.feeder
-    primary = (np.abs(feeder.voltage) > 5) & (np.abs(feeder.voltage) < 9)
-    buses = np.flatnonzero(np.bincount(feeder.node_bus[primary]) == 3)
-    names = np.array(feeder.bus_names)[np.random.default_rng(0).choice(buses, 100, replace=False)]
-    table = pd.read_csv(INVERTER_TABLES[TABLE]).iloc[[0] * 100].drop(columns="name")
-    return dc.read(master, islanded=True, inverters=table.assign(bus=names, rating_kva=300))
-
-
 @benchmark
 def full_modes_8500():
     if os.environ.get("DROOPCERT_CORPUS"):
-        network = ieee8500()
+        network = ieee8500(100)
         found, took = timed(lambda: dc.modes(network))
         detail = f"{took:.0f} s, {found.stability}"
         yield Row("Modes of IEEE 8500, 100 inverters", peak_mb(), "MB", at_most=2000, detail=detail)
-
-
-@benchmark
-def full_steps_8500():
-    if os.environ.get("DROOPCERT_CORPUS"):
-        network = ieee8500()
-        found, took = timed(lambda: dc.check(network, voltage_band=0.15))
-        detail = f"{took:.0f} s for {len(found.steps.buses):,} buses; {found!r}".splitlines()[0]
-        yield Row("Steps of IEEE 8500, 100 inverters", peak_mb(), "MB", at_most=4000, detail=detail)
 
 
 @benchmark
