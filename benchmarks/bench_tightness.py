@@ -40,7 +40,7 @@ def ratio(network):
 
 
 def seeded(what, least, **options):
-    """Over the first 50 seeds that are stable and within their limits at rest."""
+    """Over the first 50 seeds that are stable and within their limits in steady state."""
     from microgrids import microgrid
 
     found, seed = [], 0
@@ -80,7 +80,7 @@ def at_buses(what, ratios, least=-np.inf):
 
 
 def with_ansi(islanded):
-    """The steps and the ratios of each seeded feeder that meets the criteria at rest."""
+    """The steps and the ratios of each seeded feeder that meets the criteria in steady state."""
     from microgrids import microgrid
     from step_trials import Evaluation
 

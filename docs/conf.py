@@ -1,5 +1,8 @@
 """The site: `sphinx-build -W docs docs/_build`."""
 
+import runpy
+from pathlib import Path
+
 import droopcert
 
 project = "droopcert"
@@ -18,6 +21,8 @@ autodoc_typehints = "none"  # The docstrings give each type with its unit.
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True}
 
+_filled = runpy.run_path(str(Path(__file__).with_name("tables.py")))["filled"]
+
 
 def without_fields(app, what, name, obj, options, signature, returns):
     """Of the classes, users make only a `Network`."""
@@ -26,5 +31,10 @@ def without_fields(app, what, name, obj, options, signature, returns):
     return None
 
 
+def with_tables(app, name, source):
+    source[0] = _filled(source[0])
+
+
 def setup(app):
+    app.connect("source-read", with_tables)
     app.connect("autodoc-process-signature", without_fields)

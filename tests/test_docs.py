@@ -1,15 +1,20 @@
 """The examples in the README and the manual run, and their links lead somewhere."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+import typer
 from commands import run
 from matplotlib import pyplot
 
 import droopcert as dc
+from droopcert.cli import app
+from droopcert.devices.kinds import kinds
+from droopcert.io import inventory
 from droopcert.report import figures
 
 ROOT = Path(__file__).parents[1]
@@ -52,6 +57,52 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", text_of(target), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def unknown_names(text):
+    """The commands and options in this Markdown's code that the command line does not have."""
+    root = typer.main.get_command(app)
+    flags = {
+        name: {"--help", *(flag for it in command.params for flag in it.opts + it.secondary_opts)}
+        for name, command in {"": root, **root.commands}.items()
+    }
+    blocks = re.findall(r"^```([^\n]*)\n(.*?)^```", text, re.M | re.S)
+    lines = [line for kind, block in blocks if kind in ("", "sh") for line in block.splitlines()]
+    spans = re.findall(r"`([^`]+)`", re.sub(r"^```.*?^```", "", text, flags=re.M | re.S))
+    unknown = []
+    for code in (part for each in lines + spans for part in each.split("&&")):
+        called = re.match(r"\s*(?:\S*/)?droopcert ([a-z]+)", code)
+        name = called[1] if called else code.strip().partition(" ")[0]
+        if name in flags:
+            known = flags[name]
+        elif called:
+            unknown.append(name)
+            continue
+        elif name.startswith("--") or name == "droopcert":
+            known = set().union(*flags.values())
+        else:
+            continue  # It is another program's.
+        unknown += [flag for flag in re.findall(r"--[a-z][\w-]*", code) if flag not in known]
+    return unknown
+
+
+@each_page
+def test_every_command_and_option_exists(page):
+    assert unknown_names(text_of(page)) == []
+
+
+def test_a_wrong_command_or_option_is_noticed():
+    text = "`droopcert prove`, `--step-mw`, `verify --until 1`, `check --step-kw`, `pip --quiet`"
+    assert unknown_names(text) == ["prove", "--step-mw", "--until"]
+
+
+def test_the_generated_tables_have_every_column_and_class():
+    filled = runpy.run_path(str(ROOT / "docs" / "tables.py"))["filled"]
+    table = filled(text_of(ROOT / "docs" / "inverter-table.md"))
+    ours = [kind for kind in kinds().values() if kind.__module__.startswith("droopcert.")]
+    assert all(f"| `{it.column}` |" in table for kind in ours for it in kind.parameters())
+    listed = filled(text_of(ROOT / "docs" / "inventory.md"))
+    assert all(entry.reason in listed for each in inventory.FORMATS.values() for entry in each)
 
 
 def test_every_public_name_loads_and_says_what_it_is():

@@ -1,4 +1,4 @@
-"""The declared list of classes and properties. Run this file to write the manual's page again."""
+"""The declared list of classes and properties."""
 
 import importlib
 import inspect
@@ -19,25 +19,7 @@ from droopcert.io.matpower.script import INDEX_FUNCTIONS
 from droopcert.io.opendss import engine, usage
 from droopcert.io.opendss.messages import Remarks
 
-PAGE = Path(__file__).parents[2] / "docs" / "inventory.md"
 BATTERY = {"bus": "yard", "rating_kva": 500, "r_pu": 0.02, "x_pu": 0.15, "frequency_droop_pct": 1}
-
-
-def page():
-    lines = [PAGE.read_text(encoding="utf-8").partition("\n## ")[0].rstrip()]
-    for form, entries in inventory.FORMATS.items():
-        lines += ["", f"## {form}", "", "| Classes | Properties | Treatment | Reason |"]
-        lines.append("| --- | --- | --- | --- |")
-        for entry in entries:
-            words = (entry.classes.split(), entry.properties.split())
-            cells = [f"`{' '.join(each)}`" if each else "" for each in words]
-            treatment = entry.treatment.value + f": {entry.effect}" * bool(entry.effect)
-            lines.append(f"| {' | '.join([*cells, treatment, entry.reason])} |")
-    return "\n".join(lines) + "\n"
-
-
-def test_the_manual_has_the_list():
-    assert PAGE.read_text(encoding="utf-8") == page()
 
 
 def opendss_reports():
@@ -260,7 +242,3 @@ def test_a_compensator_at_a_bus_that_is_out_of_service_takes_no_part(net):
     net.bus.loc[spare, "in_service"] = True
     with pytest.raises(dc.InputError, match="svc 0 cannot be modelled"):
         read(net)
-
-
-if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")

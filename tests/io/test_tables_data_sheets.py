@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,8 @@ from commands import run
 
 import droopcert as dc
 from droopcert.core.inverter_columns import columns
-from droopcert.core.inverters import COLUMNS, Inverters
+from droopcert.core.inverters import Inverters
 from droopcert.devices.grid_forming import GridForming
-from droopcert.devices.kinds import kinds
 from droopcert.full.droop import with_factor
 from droopcert.io.tables.inverters import read_inverters
 from droopcert.io.tables.settings import write_inverters
@@ -240,30 +238,6 @@ def test_info_writes_a_starter_table_that_stands_for_the_generators(farm, tmp_pa
     assert table.has_frequency_droop.all()
     assert set(loads.take(loads.generator).names) == {"PVSystem.roof", "Generator.wheel"}
     assert run(f"info ieee123 --out {tmp_path / 'none.csv'}").status == 2
-
-
-def documented(declared):
-    """The row of a column in the manual's table."""
-    unit = next(iter(declared.units), "")
-    absent = declared.if_absent
-    if not absent and not math.isnan(declared.default):
-        absent = f"{declared.default * declared.per_unit:g}"
-    stated = (
-        f" ({unit})" if declared.column.endswith(("pct", "hz", "ms", "_s", "kw", "kvar")) else ""
-    )
-    stated = f" ({unit})" if declared.column.endswith(("kva", "kwh", "pu")) else stated
-    names = [f"{alias}{stated}".strip() for alias in declared.aliases[:1] if alias]
-    spellings = ", ".join(f"`{name}`" for name in (*names, *declared.symbols))
-    cells = f"`{declared.column}`", unit, declared.meaning, absent, spellings, declared.combined
-    return re.sub(" +", " ", f"| {' | '.join(cells)} |")
-
-
-def test_the_manual_lists_each_column_as_it_is_declared():
-    package = [kind for kind in kinds().values() if kind.__module__.startswith("droopcert.")]
-    package.sort(key=lambda kind: (kind.kind != "grid-forming", kind.kind))
-    declared = chain(*COLUMNS.values(), *(kind.parameters() for kind in package))
-    rows = "\n".join(map(documented, dict.fromkeys(declared)))
-    assert rows in (ROOT / "docs" / "formats.md").read_text("utf-8"), f"formats.md needs:\n{rows}"
 
 
 def test_a_table_made_with_the_released_fields_has_blanks_in_the_others():

@@ -45,7 +45,7 @@ def random_case(rng):
 
 
 def remainders(case, y):
-    """R of each column, as docs/proofs.md defines it."""
+    """R of each column, as `droopcert.proof.v3` defines it."""
     found = np.zeros((REMAINDERS, y.shape[1]))
     for into, left, right, weight in zip(*case.products.values(), strict=True):
         found[into] += weight * y[left] * y[right]

@@ -2,6 +2,13 @@
 
 Each corner of the box is tried just below the best escape so far, and bisected only if it escapes
 there. No trial trusts the certificate, so the search is also a test of it.
+
+The search sets single buses, the two sides of a line and random groups against all other buses,
+lossiest lines first, and bisects those that escape to three digits. The number of trials is
+bounded: about 120 on small feeders and 50 on large ones. Only an escape that `simulate` repeats is
+reported. A start that is slow, or circles for ever, does not count. A smaller escape may exist, and
+finding none (`escape.found` is false) proves nothing. The search also tries starts just inside the
+certified region, and an escape from there raises `InternalError`.
 """
 
 import math

@@ -1,4 +1,17 @@
-"""Small-signal analysis at the set point, with or without voltage droop."""
+"""Small-signal analysis at the set point, with or without voltage droop.
+
+The verdict on stability rests on this evidence:
+
+- unstable: An eigenvalue whose real part is over 100 times its estimated error.
+- stable: Every eigenvalue is as clearly negative, or the Jacobian is diagonally dominant, or its
+  time-constant-weighted symmetric part is negative definite.
+- undecided: A mode lies within rounding error of the imaginary axis, or there is only a partial
+  search, which could have missed a fast mode.
+
+Up to 400 states, every eigenvalue is found and `complete` is true. The same is done up to 1,500
+states if a search leaves the stability open. Otherwise the modes come from a sparse search, and a
+fast mode may be missing from the list, even the one that grows fastest.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -119,31 +119,31 @@ _BY_HEADING = {
         "feeders": Option("FEEDER...", f"{_FEEDER} Several are a fleet.", list[str]),
     },
     "The feeder": {
-        "islanded": _switch("--islanded", "Remove the grid."),
-        "island_at": Option(
-            "--island-at BRANCH",
-            "Open this branch, and study only the island behind it. May be repeated.",
-            list[str],
-        ),
         "inverters": Option(
             "--inverters TABLE",
             "An inverter or settings table; 'der' for the model's own generators; or the bundled "
             "ieee123-microgrid or ieee123-site. Without it every bus is an inverter.",
             str,
         ),
-        "buses": Option(
-            "--buses TABLE", "Set angles and voltages, in place of the power flow.", str
+        "island_at": Option(
+            "--island-at BRANCH",
+            "Open this branch, and study only the island behind it. May be repeated.",
+            list[str],
         ),
-        "base_mva": Option(
-            "--base-mva MVA", "The base of a per-unit line table. Default 1.", float, 1.0
-        ),
-        "frequency": Option(
-            "--frequency HZ", "The frequency of a line table or a MATPOWER case. Default 60."
-        ),
-        "model": Option(
-            "--model NAME",
-            "angle or full. Default: full if any inverter has frequency droop, else angle.",
+        "islanded": _switch("--islanded", "Remove the grid."),
+    },
+    "Limits": {
+        "criteria": Option(
+            "--criteria NAME|FILE",
+            "Limits for every customer, line and source: ansi, en50160 or a TOML file. "
+            "With them, a band applies only if it is given.",
             str,
+        ),
+        "frequency_band": Option(
+            "--frequency-band PCT", "How far any inverter's frequency may deviate. Default 2%."
+        ),
+        "voltage_band": Option(
+            "--voltage-band PCT", "How far any terminal voltage may deviate from 1 pu. Default 10%."
         ),
     },
     "Scenarios": {
@@ -156,7 +156,6 @@ _BY_HEADING = {
             "--outages", "Take out each line and each inverter; in the full model, the grid too."
         ),
         "switches": Option("--switches TABLE", "Switch configurations.", str),
-        "setpoints": Option("--setpoints TABLE", "Set angles over time.", str),
         "no_transients": _switch(
             "--no-transients --no-passages", "Do not simulate the contingency transients."
         ),
@@ -164,17 +163,17 @@ _BY_HEADING = {
     },
     "The disturbance": {
         "events": Option("--events TABLE", "Timed events.", str),
-        "kick": Option(
-            "--kick BUS=DEG", "Start with this bus moved. May be repeated.", list[str], parse=_kicks
-        ),
-        "start": Option("--start TABLE", "Start from a table: bus, angle_deg.", str),
         "watch": Option(
             "--watch BUS|BRANCH", "Trace this voltage or current. May be repeated.", list[str]
         ),
         "until": Option("--until S", "How long to simulate. Default 10.", float, 10.0),
+        "kick": Option(
+            "--kick BUS=DEG", "Start with this bus moved. May be repeated.", list[str], parse=_kicks
+        ),
+        "start": Option("--start TABLE", "Start from a table: bus, angle_deg.", str),
         "corner": Option("--radius DEG", "Start from a random corner of the box of this radius."),
     },
-    "Full model": {
+    "Load steps and droop": {
         "step": Option("--step-kw KW", "The load step that any one bus must take."),
         "at": Option(
             "--at BUS",
@@ -207,18 +206,53 @@ _BY_HEADING = {
         ),
         "hours": Option("--hours H", "How long the storage must last."),
     },
-    "Limits": {
-        "criteria": Option(
-            "--criteria NAME|FILE",
-            "Limits for every customer, line and source: ansi, en50160 or a TOML file. "
-            "With them, a band applies only if it is given.",
+    "Tests": {
+        "modes": _switch("--modes", "List the slowest and least damped modes."),
+        "count": Option(
+            "--count N",
+            "How many of the slowest to list, and of the least damped. Default 4.",
+            int,
+            4,
+        ),
+        "stress": _switch(
+            "--stress", "Find the real limit by simulation, to compare with the proof."
+        ),
+        "strict": _switch("--strict", "Exit 1 if a check of the model's assumptions fails."),
+    },
+    "Output": {
+        "out": Option("--out TABLE", "Write the settings, as .csv or .xlsx.", Path),
+        "scenarios": Option("--scenarios TABLE", "Write a row for each scenario.", Path),
+        "proof": Option("--proof FILE.json", "Write a proof that `verify` re-checks.", Path),
+        "plot": Option("--plot FILE", "Write a figure, as .png, .svg or .pdf.", Path),
+        "report": Option("--report FILE.html", "Write a self-contained report.", Path),
+        "as_json": _switch("--json", "Print one JSON document, and nothing else."),
+    },
+    "A fleet": {
+        "results": Option(
+            "--results FOLDER", f"Where to keep its results. Default {RESULTS}.", Path
+        ),
+        "workers": Option("--workers N", "Feeders to study at once. Default: one per core.", int),
+        "scheduler": Option("--scheduler ADDRESS", "Run a fleet on Dask.", str),
+    },
+    "Less often needed": {
+        "frequency": Option(
+            "--frequency HZ", "The frequency of a line table or a MATPOWER case. Default 60."
+        ),
+        "base_mva": Option(
+            "--base-mva MVA", "The base of a per-unit line table. Default 1.", float, 1.0
+        ),
+        "buses": Option(
+            "--buses TABLE", "Set angles and voltages, in place of the power flow.", str
+        ),
+        "model": Option(
+            "--model NAME",
+            "angle or full. Default: full if any inverter has frequency droop, else angle.",
             str,
         ),
-        "frequency_band": Option(
-            "--frequency-band PCT", "How far any inverter's frequency may deviate. Default 2%."
-        ),
-        "voltage_band": Option(
-            "--voltage-band PCT", "How far any terminal voltage may deviate from 1 pu. Default 10%."
+        "method": Option(
+            "--method NAME",
+            "The certificate: small-gain; in the angle model, max-norm (default) or eip.",
+            str,
         ),
     },
     "Angle droop, in place of the table's": {
@@ -260,40 +294,8 @@ _BY_HEADING = {
             "--escape TABLE", "As --stress, and write that start for `simulate`.", Path
         ),
         "seed": Option("--seed N", "The seed of random starts. Default 0.", int, 0),
-    },
-    "Tests": {
-        "method": Option(
-            "--method NAME",
-            "The certificate: small-gain; in the angle model, max-norm (default) or eip.",
-            str,
-        ),
         "methods": Option("--method NAME", "Angle model: max-norm or eip. Default: both.", str),
-        "modes": _switch("--modes", "List the slowest and least damped modes."),
-        "count": Option(
-            "--count N",
-            "How many of the slowest to list, and of the least damped. Default 4.",
-            int,
-            4,
-        ),
-        "stress": _switch(
-            "--stress", "Find the real limit by simulation, to compare with the proof."
-        ),
-        "strict": _switch("--strict", "Exit 1 if a check of the model's assumptions fails."),
-    },
-    "A fleet": {
-        "results": Option(
-            "--results FOLDER", f"Where to keep its results. Default {RESULTS}.", Path
-        ),
-        "workers": Option("--workers N", "Feeders to study at once. Default: one per core.", int),
-        "scheduler": Option("--scheduler ADDRESS", "Run a fleet on Dask.", str),
-    },
-    "Output": {
-        "out": Option("--out TABLE", "Write the settings, as .csv or .xlsx.", Path),
-        "scenarios": Option("--scenarios TABLE", "Write a row for each scenario.", Path),
-        "proof": Option("--proof FILE.json", "Write a proof that `verify` re-checks.", Path),
-        "plot": Option("--plot FILE", "Write a figure, as .png, .svg or .pdf.", Path),
-        "report": Option("--report FILE.html", "Write a self-contained report.", Path),
-        "as_json": _switch("--json", "Print one JSON document, and nothing else."),
+        "setpoints": Option("--setpoints TABLE", "Set angles over time.", str),
     },
 }
 OPTIONS = {
@@ -302,6 +304,7 @@ OPTIONS = {
     for name, option in options.items()
 }
 HEADINGS = tuple(_BY_HEADING)
+"""In the order of the help: what most users need comes first, and the angle model last."""
 
 READING = "islanded island_at inverters buses base_mva frequency"
 BANDS = "frequency_band voltage_band"

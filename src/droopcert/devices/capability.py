@@ -13,7 +13,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.limits import AVAILABLE, EMPTY, FULL, Bound
 
 _AT_THE_LIMIT = 1e-4
-"""A dispatch may pass a limit by this part of the rating, for the power flow's tolerance."""
+"""A dispatch may exceed a limit by this part of the rating, for the power flow's tolerance."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,4 +1,11 @@
-"""A fleet's tasks on Dask. Each carries its files, so workers need no shared disk."""
+"""A fleet's tasks on Dask. Each carries its files, so workers need no shared disk.
+
+Each thread of a worker studies one feeder at a time, in a process of its own, which Dask's memory
+limit does not count. If a worker dies, the others take over its feeders, and a feeder that kills
+several in turn is "bad input". So is a scheduler that does not answer within 5 s, or has no worker
+5 s later. If the scheduler goes, or has no worker for 15 s, the run stops, and the summary has the
+unfinished feeders as "error".
+"""
 
 import math
 import tempfile

@@ -2,6 +2,18 @@
 
 A `Contingency` is solved and dispatched again, as for a scenario. A `held_circuit` is the circuit
 just after an event, while every inverter's set voltage is as it was.
+
+In a study, each outage is solved and reduced again. A part that it cuts from the grid is an island.
+Its import is what it needs at the bus where most of its supply entered at the feeder's own load, at
+the voltage that this bus had before the outage, in that time step of any profile. With voltages
+from a bus table the inverters keep their angles after every outage, and the other nodes are solved
+again. The table gives an inverter's terminal. Its source lies behind that by the drop of the
+generation that it stands for in that scenario.
+
+In a simulation, an event changes the circuit and leaves every set voltage as it was. Loads on nodes
+that nothing holds stay the impedances that they were. The buses cannot change, so opening a switch
+inside a held bus is refused, as is closing one between two held buses. The exception is the open
+end of a pandapower line: its inverter leaves when the line is closed on to another.
 """
 
 from dataclasses import replace

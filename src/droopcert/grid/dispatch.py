@@ -4,6 +4,12 @@ An inverter takes over the model's own generators at its nodes, and any lost sup
 there. That moves no voltage. Supply that entered elsewhere is shared among the inverters of its
 island, whose set angles are then solved again at unchanged magnitudes. Set angles that were given
 stay, and `apply` solves the other nodes to fit them.
+
+Phases that no three-phase inverter or delta winding connects are islands of their own. While they
+share, inverters without impedance keep the magnitudes that they had on the grid, which can
+circulate much reactive power. One behind an impedance gets the inner magnitude that delivers its
+share at the old terminal voltage. An inverter more than 1% above its rating is a warning. If the
+shares have no solution, the feeder is refused.
 """
 
 from dataclasses import replace

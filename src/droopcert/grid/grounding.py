@@ -4,6 +4,20 @@ Loads, capacitors, line charging and magnetising current give such voltages a va
 flow, although nothing holds them there. So they are sought in a skeleton of the circuit, which has
 only its wires, windings and reactors, each as a conductance of about its own strength. The part of
 a trial voltage that drives no current in the skeleton is *loose*.
+
+What follows from them:
+
+- Load to ground, and no reference: Not certified. The reason names the three-wire source or the
+  winding, and a grounding transformer is the remedy. Those loads are shown as impedances.
+- Only a high-resistance ground, which the loads' currents would shift by over 5 pu if they were in
+  phase: The same.
+- No reference, and only loads between phases: No fault. A load step is drawn between the phases.
+  One that is simulated on a single phase is not certified.
+- A three-phase wye generator or capacitor bank there: It is given a star point of its own, since
+  wye is often just the file's default. So is a three-phase wye load, while it is on the grid.
+- Load on a phase with no source, in an island whose sources give only one or two phases; or
+  anywhere, if a delta winding keeps that phase alive: Not certified, and a study counts that load
+  as lost. A phase that is only switched off, as by a fuse, is dark like any other part.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,15 @@
-"""Which nodes and buses are one, because next to no impedance lies between them."""
+"""Which nodes and buses are one, because next to no impedance lies between them.
+
+The ends of a branch become one bus if it is
+
+- a closed switch,
+- stronger than 10⁶ MW/rad, or
+- a jumper: stronger than 10⁴ MW/rad, with |x| < r/1000.
+
+The bus takes the name of its first member with the most phases, and answers to all their names.
+Open branches, and buses with no path to a source, are left out. A conductor numbered above 3 is a
+neutral if it is near ground. Otherwise it passes the bus by, as a tie parked on `bus.4.5.6` does.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,29 @@
-"""Which network bus each node of a feeder turns with."""
+"""Which network bus each node of a feeder turns with.
+
+What a row of the inverter table holds:
+
+- `88`: All phases of bus 88.
+- `88.1`, `88.1.2`: Those phases, unless a bus has that very name. A neutral or 0 in the list
+  changes nothing.
+- No impedance: The inverter holds those nodes, and all that are joined to them.
+- An impedance: It holds inner nodes behind that impedance. Its phases share the rating equally.
+- Rows without impedance on the same or joined nodes: One inverter. Damping, τ, rating, swing and
+  bounds add, and costs are averaged. It is `fixed` if all rows are; otherwise a fixed row's damping
+  enters both bounds.
+- The same, on buses joined by only some phases: One inverter on all the rows' nodes, named `b + c`.
+  An open-delta regulator's jumper is such a join.
+- Rows with impedance at one place: Separate inverters, named `88`, `88 #2` and so on.
+
+A row on an unknown or dead bus is refused. So is one on a stiff bus, unless it has an impedance.
+
+Each phase of an inverter is a voltage source to the bus's neutral wire, or to ground where there is
+none. An inverter without impedance also holds that wire, which grounds it there. Only the full
+model has three-wire sources.
+
+Loads on the nodes that an inverter holds are constant powers. They count in its output, and so
+against its rating, but move no coupling. Buses keep the order of the feeder, whatever that of the
+table.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace

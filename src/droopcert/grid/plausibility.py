@@ -1,4 +1,12 @@
-"""Whether a solution could be that of a real feeder. Arrays have one column per time step."""
+"""Whether a solution could be that of a real feeder. Arrays have one column per time step.
+
+Every solved operating point is also tested for power that circulates between held voltages, as it
+does between two unlike set points a jumper apart. The test applies where sources and regulating
+generators exchange over 20 times the power of all loads and generators. From 5,000 MVA there is no
+operating point: the feeder is refused, or the scenario fails. From 1 MVA the feeder as read gets a
+warning, unless shunts and lines take over a twentieth of it themselves. Angles and voltages that
+you give are not tested.
+"""
 
 from dataclasses import replace
 from functools import cached_property

@@ -2,6 +2,15 @@
 
 A row with `p_kw`, `q_kvar` or `voltage_pu` becomes a constant-power generator, and the feeder is
 solved again. Its inverter then takes that generator over, as it would one of the model's own.
+
+With `voltage_pu` the reactive power leaves `q_kvar` along the Q-V droop until the voltage fits.
+That voltage is the terminal's where `voltage_ki` regulates it, and otherwise the source's. Profiles
+and outages change no dispatch. In the full model a row with frequency droop keeps its `voltage_pu`
+in every scenario, and a study refuses one on a row with angle droop. In an island, give it in every
+row or in none: the others' set points follow from a power flow with its kvar frozen, which can move
+a loading by about 1%. The angle model, whose voltages are frozen in each scenario, keeps the kvar
+found at the file's own loads. With a dispatch, an OpenDSS model's load shapes are solved at the
+snapshot's taps.
 """
 
 from dataclasses import replace

@@ -1,4 +1,22 @@
-"""The topologies of a study: each switch configuration, and within it each single outage."""
+"""The topologies of a study: each switch configuration, and within it each single outage.
+
+Each scenario is the feeder as you would edit it by hand, solved and reduced again. Five rules cover
+it.
+
+- Loads keep their own dependence on voltage, and every bus without an inverter is solved for. Taps
+  and capacitors stay as read, except in the intact feeder under its own OpenDSS load shapes. A
+  source's own shape holds in every scenario.
+- A part that is cut from the grid runs as an island, as with `islanded`, from the voltage that it
+  had at the cut. What entered there is the `lost_supply`. With no inverter the part is dark, and
+  its load is the `lost_load`.
+- An inverter that is out takes its generation with it, as lost supply: its own generator under
+  `der`, and otherwise its share by rating of those on its nodes.
+- An inverter is a row of the table. Switching makes no new one. Rows that a switch joins add their
+  damping and τ, and go out one at a time. Where a switch parts them, each stays at the bus that it
+  names.
+- Angles that were given stay, whether by a bus table, by setpoints or as arrays. They are the
+  inverters' set angles.
+"""
 
 from collections import Counter
 from dataclasses import replace

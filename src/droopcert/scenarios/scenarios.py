@@ -1,4 +1,24 @@
-"""The scenarios of a study: the product of its topologies, time steps and setpoints."""
+"""The scenarios of a study: the product of its topologies, time steps and setpoints.
+
+Edge cases
+----------
+
+- Rows that were joined are parted: They divide their bus's settings as the table does, or else
+  equally; written settings have only the sums. A design is not certified if that division breaks a
+  row's `fixed` value or bound.
+- A line's open end is closed: It is no bus any more, so an inverter there gives way to the one that
+  it meets.
+- The feeder is `islanded`: If the inverters shared every import, those of each island share its
+  load, also where one stands at the cut. `lost_supply` is then what crossed the cut, either way, or
+  what the inverter now out delivered. It is reckoned from the inverters' shares of the whole
+  import, so it is approximate with several sources.
+- Given angles, with a profile: Multipliers are refused. Powers by bus are solved if there is a
+  stiff bus.
+- A `Network` made from arrays: It takes outages and setpoints, with stiff buses at 0 unless named,
+  but no profile or switches. What its `power` has beyond the lines' flows is a load. With no
+  `power`, an inverter cannot go out where a line's two ends differ.
+- Closing a branch whose effect the file does not tell: The scenario fails, with the cause.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -2,6 +2,12 @@
 
 A run that has merely slowed down looks like one that has settled. Its end is therefore compared
 with the steady state that the model finds beyond it, and never with its own recent past alone.
+
+- In the angle model the nearby equilibrium is solved for. The largest distance counts up to 180°,
+  and angles and voltages must each have settled. The run is then continued without being recorded,
+  and must come a thousand times closer still.
+- In the full model the run is continued without being recorded, and its angles, source voltages and
+  powers must stop changing.
 """
 
 import math

@@ -1,4 +1,14 @@
-"""The network after each trip, closure, islanding, leaving and joining."""
+"""The network after each trip, closure, islanding, leaving and joining.
+
+- In the angle model the switched circuit has its loads as impedances. Power reaches the inverters
+  by the circuit's distribution factors at the set point, which are exact to first order. Reactive
+  power at an inverter's source acts only with voltage droop.
+- A switch that joins two inverters into one bus cannot be opened, and none can be closed between
+  two inverters that have no impedance between them.
+- On a `Network` made from arrays, `line` is one of its `line_names`, or two buses. A line whose two
+  couplings differ in size cannot trip, since its own flow is unknown. Without `power`, an inverter
+  at such a line cannot leave either.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,15 +1,37 @@
 """The paper's Lemma 1 in full: V = ½ Σ c_k τ_k x_k², with a search for the diagonal C.
 
-With φ = |θ| + drift + margin / 2 and u = θ + Δ/2, a line's two outputs are, up to a factor 1/ε,
+The symbols are those of docs/theory.md.
 
-    η = Δ sinc(Δ/2) sin(φ ± u),    so that η (Δ − η) ≥ 0 within the margin.
+Statement. Give each line the least α for its margin β and the drift, and let M and ε̂ be the
+paper's matrices. Suppose that a diagonal C ≻ 0 has
 
-The extra power at each end is linear in these two, whether or not the ends' couplings are equal.
-With G the matrix that sums it at the buses, B the lines' incidence and Λ = diag(c_line / ε),
+    C (M − ε̂ + σT) + (M − ε̂ + σT)ᵀ C ≺ 0,
 
-    −dV/dt ≥ xᵀCDx + xᵀCGη − ηᵀΛ (Bᵀx − η),
+with T padded by zeros for the lines. Let P = diag(c_k τ_k). Then √(xᵀPx) decays at the rate σ
+throughout the ellipsoid xᵀPx ≤ c = min_l β_l² / (1/P_ii + 1/P_jj), where 1/P = 0 at a stiff bus.
+The radius is r = √(c / trace P), and bus k may take a swing of σ r τ_k.
 
-which is the form of −C (M − ε̂) in the lemma. It must exceed rate × xᵀCTx.
+Proof. Let φ = |θ| + drift + β/2 and u = θ + Δ/2, for any set angle θ within the drift. A line's two
+outputs change by η₁/ε and −η₂/ε, where
+
+    η₁, η₂ = Δ sinc(Δ/2) sin(φ ± u),    with the signs exchanged if g < 0.
+
+While |Δ| ≤ β, both φ ± u lie between 0 and π, so η (Δ − η) ≥ 0. On a lossless line α → 0, and both
+are Δ sinc(Δ/2) cos u. The extra power at each end is linear in the two, so T ẋ = −D x − G η. G is
+built from each end's own coupling, so a small difference between the ends is kept exactly. For
+V = ½ Σ c_k τ_k x_k²,
+
+    −dV/dt ≥ xᵀCDx + xᵀCGη − Σ (c_l / ε_l) η (Δ − η),
+
+and the inequality above says that the right side exceeds 2σV. The largest Δ² in the ellipsoid is c
+(1/P_ii + 1/P_jj) ≤ β², so a trajectory that starts in it never leaves the margins. An imbalance w
+adds at most ‖T⁻¹w‖_P to the growth of ‖x‖_P. With every |w_k| ≤ σ r τ_k that is at most σ√c, which
+the decay cancels on the boundary. ∎
+
+The answer of `eip` is always a candidate. So at a given rate the margin and radius are at least
+those of `eip`. At a given margin or radius the rate is, and the radius is kept to one part in a
+million. The `witness` is the diagonal of C: the inverters, then two entries for each line. Where it
+is all ones, the proof is that of `eip`.
 """
 
 import math

@@ -3,6 +3,13 @@
 Each supplies an `Attempt`: for given line margins and a rate, the V = ½ xᵀPx whose level set
 within those margins holds the largest box. The solver only proposes P and the multipliers. Every
 number in a `Proof` is then worked out from those, so a wrong proposal proves less, or nothing.
+
+What is searched for, to about 0.1%, depends on what is demanded:
+
+- A margin: the best rate, and the largest box at that rate.
+- A radius: the best rate, with the margins scaled until the region just holds the box.
+- Neither: the one margin, on all lines, that gives the largest radius. A wider margin may still
+  have a proof, with a smaller radius.
 """
 
 import math

@@ -1,16 +1,27 @@
 """A Lur'e-type baseline: a full quadratic V = ½ xᵀPx, sector bounds and the S-procedure.
 
-A line whose set angle has drifted by ρ draws the extra power Δ Im(K z) at its from end and
-Δ Im(K̄ z) at its to end, each with that end's coupling K, where
+The symbols are those of docs/theory.md. A line whose set angle has drifted by ρ draws the extra
+power Δ Im(K_ij z) at one end and Δ Im(K̄_ji z) at the other, where
 
     z = e^(jρ) (sin Δ + j (1 − cos Δ)) / Δ
 
-holds the secant slopes of its sine and cosine terms. Within the margin z lies on a short arc.
-A polygon around that arc is a sector bound on each term and on their combinations. Write z as
-the polygon's centre plus its half-widths times v, and ζ = Δ v, so that ẋ = −A x − G ζ. Any
-concave quadratic (1, v)ᵀ Π (1, v) that is not negative at the corners is a multiplier, and
+holds the secant slopes of both terms. Within the margin and the drift, z lies in a polygon of 24
+sides drawn around its arc. Write z as the polygon's centre plus its half-widths times v ∈ ℝ², and
+let ζ = Δ v. Then ẋ = −A x − G ζ.
 
-    −dV/dt ≥ xᵀP (A x + G ζ) − Σ (Δ, ζ)ᵀ Π (Δ, ζ),    which must exceed rate × xᵀPx.
+Statement. Suppose that P ≻ 0, that each line has a symmetric 3 × 3 matrix Π with (1, v)ᵀ Π
+(1, v) ≥ 0 at its polygon's corners, and that the quadratic form
+
+    xᵀP (A x + G ζ) − σ xᵀPx − Σ_l (Δ_l, ζ_l)ᵀ Π_l (Δ_l, ζ_l)
+
+is positive definite in (x, ζ). Then √(xᵀPx) decays at the rate σ throughout the ellipsoid
+xᵀPx ≤ c = min_l β_l² / (a_lᵀ P⁻¹ a_l), where Δ_l = a_lᵀx. The radius r is that of the largest box
+whose corners all lie in it, and bus k may take a swing of σ r τ_k. The `witness` is P.
+
+Proof. At x = 0 the form shows that each Π's block for ζ is negative definite. So (1, v)ᵀ Π (1, v)
+is concave in v, and is not negative anywhere in the polygon. Along a trajectory within the margins,
+each term of the sum is Δ² times that. Hence V = ½ xᵀPx has −dV/dt ≥ 2σV. The ellipsoid lies within
+the margins by the choice of c, and the swing follows as for `diagonal`. ∎
 """
 
 import math

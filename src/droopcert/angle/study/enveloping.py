@@ -3,6 +3,12 @@
 The time steps of a topology fold into an envelope, whose worst network stands for them all. An
 envelope that is refused is halved until its parts pass or one scenario fails alone. So only a
 scenario itself can ever be the cause of a refusal.
+
+More damping never harms either certificate. So a design raises the damping by the least that each
+scenario needs, and a second pass checks the result in all of them. For `max-norm` this gives each
+bus its largest need. For `eip` it need not give the least norm, and `gap` bounds the excess. Where
+time steps are folded, the largest margin found is that of the envelopes, and the margins by `eip`
+are lower bounds.
 """
 
 import math

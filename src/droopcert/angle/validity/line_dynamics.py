@@ -1,4 +1,64 @@
-"""Is the set point still stable once the lines' currents take time, and with what τ would it be?"""
+"""Is the set point still stable once the lines' currents take time, and with what τ would it be?
+
+The local rule
+--------------
+
+Take flat set angles and frozen voltages. In the frame that turns at ω₀, a line with
+R + jX = 1/(g − jb), R > 0, X > 0 and L = X/ω₀ carries a current with L di/dt = −(R + jX) i + jΔ,
+and the power p = Re i. So p = H(s) Δ, where
+
+    H(s) = X / ((R + sL)² + X²).
+
+Its poles −R/L ± jω₀ are stable. Let
+
+    c = 1 / (2Rω₀) if R < X,    c = 2RX² / (ω₀ (R² + X²)²) otherwise,
+
+and let κ be 2, or 1 for a line whose far end is stiff.
+
+Rule. If τ_k > Σ κ_l c_l over the lines at k, for every inverter k, then the linear model is stable
+for every d > 0.
+
+Proof. Write H(s) = H(0) − s G(s). Then G has the poles of H and vanishes at infinity. With u = ωL,
+
+    Re G(jω) = −Im H(jω) / ω = 2RLX / ((R² + X² − u²)² + 4R²u²).
+
+The denominator is least at u² = X² − R² if R < X, where it is 4R²X², and otherwise at u = 0. So Re
+G ≤ c on the imaginary axis and, by the maximum principle, wherever Re s ≥ 0.
+
+Suppose that s is an eigenvalue with Re s ≥ 0. It is no pole of a line, so its vector has angles x ≠
+0. Multiply each inverter's equation by x̄_k and add:
+
+    s (Σ τ_k |x_k|² − Σ G_l(s) |Δ_l|²) + (Σ d_k |x_k|² + Σ H_l(0) |Δ_l|²) = 0.
+
+The second bracket is real and positive, so s ≠ 0. Divide by s and take real parts. The second term
+is then not negative, as Re(1/s) ≥ 0. Since |Δ_l|² ≤ κ_l (|x_i|² + |x_j|²), with x = 0 at a stiff
+bus, the first is at least Σ_k (τ_k − Σ κ_l c_l) |x_k|² > 0. The sum cannot be zero. ∎
+
+The edge cases:
+
+- X = 0 gives H = 0 and c = 0.
+- R = 0 gives c = ∞, and that is no weakness of the proof. One inverter on a lossless line to a
+  stiff bus has the characteristic polynomial (τs + d)(L²s² + X²) + X, which fails the Routh test
+  for every τ and d.
+- X < 0 or R < 0 is not an R-L line, and the rule says nothing. Nor does it apply to the couplings
+  that a Kron reduction leaves.
+
+Cases that are not decided
+--------------------------
+
+- A network that fails the rule and is too large for eigenvalues has failed, with `decided_by` set
+  to "local rule". That shows a risk and does not prove an instability.
+- One that meets the rule, has a set angle over 5° and is too large for eigenvalues is "not
+  checked".
+- No τ meets the rule beside a line without resistance, such as the source of IEEE 123 or the
+  substation reactor of IEEE 8500 when every bus is an inverter. The reason names the line.
+- A branch with negative resistance or reactance, such as a series capacitor, stays instantaneous.
+  The check can then fail, but in place of passing it is "not checked".
+- In a reduced network, loads and shunts are instantaneous impedances and the feeder's own
+  generation is a constant current, with a correction that keeps the steady-state couplings those of
+  the certificate.
+- Parallel branches with unlike R/X each have their own current, in the rule and in the eigenvalues.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable

@@ -1,4 +1,29 @@
-"""Whether the inverters stay within their ratings in the region that a certificate proves."""
+"""Whether the inverters stay within their ratings in the region that a certificate proves.
+
+With frozen voltages, inverter k delivers s_k = s*_k − Σ_j K_kj (e^(jΔ) − 1), where s*_k is its
+steady-state output and Δ = x_k − x_j. In the box of radius r, |Δ| ≤ κr and |e^(jΔ) − 1| = 2
+|sin(Δ/2)| ≤ min(2, κr). So
+
+    |s_k| ≤ |s*_k| + Σ_j |K_kj| min(2, κr).
+
+Let A be the sum of |K_kj| over lines to other inverters, B the sum over lines to stiff buses, and h
+the rating less |s*_k|. The last term is the least of (2A + B) r, 2A + Br and 2(A + B). The rating
+therefore holds at every r if h ≥ 2(A + B), and otherwise up to
+
+    r = max(h / (2A + B), (h − 2A) / B),
+
+where the second term is dropped if B = 0. A drift ρ first takes (A + B) ρ off h.
+
+The bound assumes the worst direction for every line at once, and compares the total over an
+inverter's phases with its rating. For `max-norm` it covers whole trajectories, since they stay in
+the box. Under the other methods a trajectory may leave the box, but not the least ellipsoid of the
+proof around it. The check passes only if the ratings cover that too, and is otherwise "not
+checked".
+
+A drift uses up headroom as a disturbance does. A demanded swing fails the check if it exceeds what
+an inverter has to spare at the operating point, and is not added to a disturbance. The status and
+the swing count ratings alone, and not phase currents.
+"""
 
 from dataclasses import dataclass
 

@@ -25,7 +25,7 @@ from droopcert.numerics.prediction import Predictor
 MOST_APART = 600
 _TOLERANCE = 1e-8
 _BLOCK = 100_000
-"""Rest points are found in blocks of about this many node voltages."""
+"""Operating points are found in blocks of about this many node voltages."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,18 @@
 
 A statement that is not understood is passed over only if it can do no more than set a variable
 that the power flow does not read. That variable is then unknown, and so is whatever uses it.
+
+This much of MATLAB is evaluated:
+
+- assignments to variables, fields and existing rows and columns, with `:`, `end` and whole-number
+  ranges;
+- matrices, with expressions in their cells, `+ - * / ^` with a scalar, `.* ./ .^` and `'`;
+- `abs`, `sqrt`, `exp`, `log`, `log10`, `sin`, `cos`, `tan`, `asin`, `acos`, `atan`, `pi`, `Inf`,
+  `NaN`;
+- `idx_bus`, `idx_brch`, `idx_gen` and `define_constants`;
+- `if` on a number, `clear` of other variables by name, comments and `...`.
+
+Brackets nest 50 deep, and a file may compute 10 million values plus 10 for each of its characters.
 """
 
 import re

@@ -2,6 +2,20 @@
 
 This is the library that OpenDSSDirect.py installs and calls. Its Python layer is bypassed, as
 importing that (with NumPy and pandas) takes longer than solving most feeders.
+
+DSS C-API 0.14.5 has these faults, and the reader follows what the script means:
+
+- `action=` on a `Fuse` corrupts its memory, so `state=` is set. `Next` crashes it, so the clock is
+  moved.
+- A `Generator` that was closed, or has a relay, becomes an impedance with stray currents. It keeps
+  its model here.
+- An open load, generator or source still reports its current, so it is disabled.
+- A delta load on an isolated bus gives NaN, and a feeder with no path to ground gives rounding
+  error as its common voltage. Both are solved with 1 GΩ to ground there.
+- A source with `X0=1e99` loses `X1` in rounding. That is followed, with a warning to use about
+  `1e6`.
+
+Variables also outlast `Clear`, which in the engine they do not.
 """
 
 import json

@@ -1,4 +1,23 @@
-"""OpenDSS's loads, generators, PV and storage: each phase's power, and its voltage law."""
+"""OpenDSS's loads, generators, PV and storage: each phase's power, and its voltage law.
+
+What is followed:
+
+- `Load`: models 1 to 8, with `CVRwatts`, `CVRvars`, `ZIPV` and its drop-out; `Vminpu`, `Vmaxpu` and
+  `Vlowpu`.
+- `Generator`: models 1, 2, 4, 5 and 7; `Vminpu` and `Vmaxpu`.
+- `PVSystem`, `Storage`: models 1 and 2; `Vminpu`, `Vmaxpu` and `LimitCurrent`.
+- `Set LoadModel=Admittance`: all of them are impedances.
+
+So with the default `Vminpu` of 0.95, a "constant-power" load draws less below that voltage. Models
+3, 4 and 6 jump at their limits. A load that sits on a jump may have two solutions or none, in the
+engine as here.
+
+These differ from the engine. A voltage-holding generator (`model=3`) keeps its solved reactive
+power, and an `IndMach012` its solved power. `Balanced=yes` is not kept: each load phase follows its
+own voltage. The current of an `Isource` turns with its voltage. A ZIPV load that has wholly dropped
+out in the file's solution stays out. A load on a phase that is cut, and alive only through its
+neighbours, is an impedance unless its own law has a `Vlowpu`.
+"""
 
 import math
 

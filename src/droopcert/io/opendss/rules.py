@@ -1,6 +1,21 @@
 """What a script may ask of the engine. A command that is not named here is refused.
 
 Only what cannot change the circuit is skipped.
+
+- Skipped, and listed by `info`: reports, plots and file output: `Show`, `Export`, `Dump`, `Plot`,
+  traces, logs, demand intervals, `action=save`, `Set Editor`; options for parallel runs.
+- Written to the temporary folder: `Save Circuit`, and `Distribute` unless it is random. A later
+  `Redirect` or `Compile` finds them there.
+- Refused: `DOScmd`; `UserModel`, `ShaftModel` and `DynaDLL`; `NewActor` and `Clone`; any unknown
+  command, option or property.
+
+The reader also has these limits:
+
+- One file: 1,000 MB.
+- Nested redirects: 64.
+- Engine time, for the circuit or for a batch of 256 time steps: 600 s.
+- Iterations: 500 of the power flow and 200 of the controls, or the script's if higher.
+- Time steps: 1,100,000.
 """
 
 from droopcert.io.opendss.engine import Property

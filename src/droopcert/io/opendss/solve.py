@@ -1,4 +1,15 @@
-"""Solving in the engine, which reports neither a failure to converge nor a trip unless asked."""
+"""Solving in the engine, which reports neither a failure to converge nor a trip unless asked.
+
+As in OpenDSS, `Set mode=`, `Solve mode=` and `Reset` return switches and protection to their normal
+state. A branch that opens so gets a warning. The script's own solutions run in every mode, since
+they move taps, blow fuses and drain storage. If it ends in another mode, the snapshot is taken with
+switches and storage as they stand.
+
+A time series with no control, storage or fault runs only its last time step, as the others leave
+nothing behind. So does one of over 50 million time steps × nodes, with a warning. A Monte Carlo
+solution is skipped with a warning, since each run would leave another circuit. A fault study is
+skipped, but its faults are disabled, as the engine leaves them.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,13 @@
-"""A model's own load shapes, streamed from its engine."""
+"""A model's own load shapes, streamed from its engine.
+
+A study over the model's own shapes runs the engine in yearly mode, or in daily mode if there are
+only daily shapes. It covers the longest shape in use at the finest shape's interval (temperature
+shapes do not count), and controls settle at every time step. As in OpenDSS, a generator with only a
+daily shape is constant in yearly mode, while PV and storage follow theirs. Entering that mode
+resets switches and protection, and a warning names each branch that opens at some time step. A time
+step at which an island's storage has run out has no solution. Load shapes are refused beside a bus
+table that adds stiff buses, which the engine cannot hold.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,4 +1,13 @@
-"""A bus table: set angles and voltages in place of a power flow, stiff buses and coordinates."""
+"""A bus table: set angles and voltages in place of a power flow, stiff buses and coordinates.
+
+With angles or voltages every live bus needs a row, though one row serves for buses that are joined,
+and sets them all where they differ by a rounding. The phases of a bus are turned and scaled
+together, so that its lowest-numbered conductor has the values given. The angle is referred to
+conductor 1: a bus that has only conductor 2, at −121°, has `angle_deg` −1. The open end of a
+pandapower line needs no row. Given both angles and voltages, a MATPOWER or pandapower feeder is
+read even if its own power flow does not converge, with a warning. An OpenDSS feeder's must
+converge, since its taps and unbalance come from it.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,9 @@
-"""Rows of an inverter table that were probably meant otherwise."""
+"""Rows of an inverter table that were probably meant otherwise.
+
+Frequency droop is refused beside any column of angle droop, and so is inertia with angle droop.
+`voltage_droop_pct` and `voltage_ki` are refused beside `voltage_damping` or `voltage_tau`. A value
+that only looks as if it were in another unit is read as typed, with a warning.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple

@@ -1,4 +1,14 @@
-"""A line table as a feeder: one node a bus, per unit on 1 MVA, and no loads."""
+"""A line table as a feeder: one node a bus, per unit on 1 MVA, and no loads.
+
+A column that would change what a row means is refused: an angle (give a bus table), a base, a
+length, units, a tap, a shift or a count of parallel lines. So is `kv` beside a bare `r`, `x`, `g`
+or `b`, which might not be per unit; write `r_pu`.
+
+Reactances are those at `--frequency` (default 60 Hz). Results are in MW on any base. Negative
+values are allowed, and a line of zero impedance is a closed switch. There are no loads. Without a
+bus table the network is flat and islanded. Buses are in the order of the bus table if it lists them
+all, else in numerical order if all names are whole numbers, else in the order they appear.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,10 @@
 
 A time is a label, and is parsed only to find gaps. So no spelling of a date can move a step, and
 the hour that repeats when the clocks change stays two steps.
+
+A column of remarks is left out, with a note. It is one that names no bus, and either holds mostly
+words or has a header such as `Remarks`, `Notes` or `Comment`. Numbers under any other name are
+refused, since that may be a misspelt bus.
 """
 
 import re

@@ -1,4 +1,9 @@
-"""A result's settings, as an inverter table that reads back as the same network and demands."""
+"""A result's settings, as an inverter table that reads back as the same network and demands.
+
+Each row is written in its own terms, with whatever else the given table said of it. An inverter
+that spans several buses, such as `b + c`, is written as an equal part at each. `swing_kw` is the
+demand, whereas that of `Result.to_frame()` is the guarantee and is not read back as a demand.
+"""
 
 from dataclasses import replace
 from itertools import chain

@@ -2,6 +2,20 @@
 
 A label is cut into its date and its clock time, since a year has only a few hundred of each.
 Where a spelling has several readings, as 03/04 has, the one with the steadiest step is taken.
+
+Gaps are looked for where the labels are dates, clock times or numbers, and at least half of them
+are one regular time step apart. A span of one and a half time steps or more is a gap. Time steps
+that are missing before the first row or after the last cannot be seen.
+
+- ISO 8601, `05.01.2026 14:00`, `1/5/26 2:00 PM`, `5-Jan-26`, `24:00`, `202601051400`: Dates and
+  times. Day and month are taken in the order that makes the time step most regular.
+- `14:00`, `2 pm`, `1400`, or a clock time beside a date that is not understood: Clock times, with a
+  new day where they go back.
+- `14:00 - 14:15`: Its start.
+- With an offset, as `+01:00` or `Z`: Instants, so a clock change leaves no trace.
+- With a date and no offset: Local time. A repeated hour is no gap, and nor is a skipped one where
+  some time zone changes its clocks at that date and hour, which a note says. With no year, a
+  skipped hour is a gap.
 """
 
 import re

@@ -1,7 +1,7 @@
 """A case of version 2, translated in balls into the system, operations and limits of version 3.
 
-Its equations are listed in docs/proofs.md. Every unknown x has one, T x' = (a linear form), and
-where T is 0 it is solved for.
+Its equations are listed in the package's docstring. Every unknown x has one,
+T x' = (a linear form), and where T is 0 it is solved for.
 """
 
 import math

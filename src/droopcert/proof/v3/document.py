@@ -1,4 +1,4 @@
-"""What a proof file of version 3 holds. docs/proofs.md defines each field."""
+"""What a proof file of version 3 holds. The package's docstring defines each field."""
 
 import hashlib
 import json
