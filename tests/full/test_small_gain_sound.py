@@ -73,6 +73,11 @@ def test_a_little_more_breaks_a_criterion(seed):
     assert trial(seed, 1.1, with_criteria)[0] > 1
 
 
+@pytest.mark.slow
+def test_a_ripple_that_shrinks_is_not_taken_to_shrink_further():
+    assert trial(1046, drawn=with_criteria)[0] < 1
+
+
 def features(plant):
     table, feeder, reference = (
         plant.table,

@@ -39,7 +39,8 @@ class SplitModel:
     `tests` read them, first the devices' and then the customers'. Each test is of one reading, so
     that a current limit has a row for each phase. A complex reading is resolved along its
     steady-state value. A frequency with a ripple has four rows, at the corners of a square that
-    holds the ripple's phasor.
+    holds the ripple's phasor. Two more keep it as it was, since one that shrinks is overstated
+    only by leaving it alone.
     """
 
     def __init__(self, plant: Plant, requirements: Requirements) -> None:
@@ -51,7 +52,7 @@ class SplitModel:
         rows, places, is_complex, quantities = assembly.limited(limits)
         self._ripple, rippling = Ripple.of(model), limits.quantity[rows] == "frequency"
         rippling &= ~limits.settled[rows] & bool(self._ripple)
-        copies = np.repeat(np.arange(len(rows)), np.where(rippling, 4, 1))
+        copies = np.repeat(np.arange(len(rows)), np.where(rippling, 6, 1))
         rows, places, is_complex = rows[copies], places[:, copies], is_complex[copies]
         outputs, signals, self.operations = assembly.split(quantities)
         real, imag = assembly.outputs(model.base, quantities)[places, 0]
@@ -199,10 +200,11 @@ class SplitModel:
     def _add_ripple(self, ripple: Ripple, source: Ints, rows: Ints) -> Floats:
         """Move these rows to their corners, and return how far that is in the steady state."""
         steady = ripple.amplitude(self.model.base)[:, 0]
-        corner = np.resize([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], len(rows))
+        corner = np.resize([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j, 1, -1], len(rows))
+        changing = np.resize([*[_TRANSIENT] * 4, 0, 0], len(rows))
         corner, shape = corner / direction(steady)[source], (self._rows.shape[0], len(steady))
         corners = sparse.csr_array(
-            (_TRANSIENT * corner, (self.operations.signals + rows, source)), shape
+            (changing * corner, (self.operations.signals + rows, source)), shape
         )
         wider = sparse.eye_array(ripple.slopes.shape[1], self._rows.shape[1])
         self._rows = sparse.csr_array(self._rows + (corners @ ripple.slopes).real @ wider)
