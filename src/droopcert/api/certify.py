@@ -260,13 +260,16 @@ def design(  # type: ignore[misc]
             tau = choose_tau(network, lambda candidate: designed(tau=candidate).damping)
         return designed(tau=tau)
 
+    from droopcert.assessment.design import islanding_of
+    from droopcert.assessment.site import Site
     from droopcert.full.design import design_full
     from droopcert.full.droop import DAMPING_RATIO, to_scale
     from droopcert.full.plant import steady_state
 
     requirements, step = full_requirements(arguments, DAMPING_RATIO)
     plant = steady_state(network, to_scale(full_table(network, tau=tau)))
-    return design_full(plant, requirements, step, progress)
+    islanding = network.origin and islanding_of(Site(network, requirements), plant.table)
+    return design_full(plant, requirements, step, progress, islanding)
 
 
 @overload

@@ -148,6 +148,8 @@ def study(  # type: ignore[misc]
     crew = partial(spreading, worker_count(workers))
     auto = isinstance(tau, str) and tau == "auto"
     if model_of(network, model, arguments) == "full":
+        from droopcert.assessment.design import islanding_of
+        from droopcert.assessment.site import Site
         from droopcert.full.droop import DAMPING_RATIO, to_scale
         from droopcert.full.study.study import run_full_study
 
@@ -160,16 +162,21 @@ def study(  # type: ignore[misc]
         table = full_table(network, damping, tau)
         if setpoints is not None and table.has_frequency_droop.any():
             raise InputError("setpoints means nothing in the full model. Give a profile.")
+        scenarios = scenarios_of(
+            network, profile, setpoints, outages, switches, True, criteria is not None
+        )
+        table, islanding = to_scale(table) if designs else table, None
+        if designs and passages and network.origin:
+            islanding = islanding_of(Site(network, asked_of_each[0], scenarios.case.profile), table)
         return run_full_study(
-            scenarios_of(
-                network, profile, setpoints, outages, switches, True, criteria is not None
-            ),
-            to_scale(table) if designs else table,
+            scenarios,
+            table,
             *asked_of_each,
             progress,
             design=designs,
             transients=passages,
             workers=crew,
+            islanding=islanding,
         )
 
     sized = margin is not None or radius is not None

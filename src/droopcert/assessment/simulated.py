@@ -53,10 +53,10 @@ def job(site: Site, test: str, disturbance: Disturbance) -> Callable[[], Outcome
     """It can be done in another process."""
     name, hour, what, before, table = disturbance
     state, when = site.state(hour, before, table), site.label(hour, name)
-    return partial(_simulated, test, when, state, site.requirements, what)
+    return partial(simulated, test, when, state, site.requirements, what)
 
 
-def _simulated(
+def simulated(
     test: str, when: str, state: State, requirements: Requirements, what: Change | Event
 ) -> Outcome:
     given = {"events": [what]} if isinstance(what, Event) else {"changes": {START: what}}

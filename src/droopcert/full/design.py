@@ -12,7 +12,7 @@ from droopcert.full.certificate.checking import check_full
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import FullDesign, FullResult
 from droopcert.full.certificate.steps import Steps
-from droopcert.full.droop import searched, with_factor
+from droopcert.full.droop import Islanding, searched, with_factor
 from droopcert.full.evaluation import NO_BUSES, STEADY_STATE, Merit, evaluate
 from droopcert.full.plant import Plant, retuned
 from droopcert.grid.powerflow import PowerFlowError
@@ -26,6 +26,7 @@ def design_full(
     requirements: Requirements,
     step: float | None = None,
     progress: Callable[[float], object] | None = None,
+    islanding: Islanding | None = None,
 ) -> FullDesign:
     """Scale the droops of the plant's table."""
     watched, done = NO_BUSES, 0
@@ -55,13 +56,20 @@ def design_full(
             watched = np.union1d(watched, weakest_buses(result.plant, result.steps))
         return len(watched) > len(before)
 
-    ranges, factor, is_bound = searched(plant.table, lambda factor: evaluated(factor)[0], learns)
-    result = checked(factor)
-    if result.certified:
-        above = "" if is_bound else evaluated(1.02 * factor)[1] or checked(1.02 * factor).reason
-        return FullDesign(**vars(result), factor=factor, ranges=ranges, above=above)
-    unmet = replace(result, verdict=Verdict.NOT_CERTIFIED, reason=impossible(factor, result.reason))
-    return FullDesign(**vars(unmet), factor=factor, ranges=(), above="")
+    def transient(factor: float) -> str:
+        return islanding.test(factor)[1] if islanding else ""
+
+    ranges, factor, is_bound = searched(
+        plant.table, lambda factor: evaluated(factor)[0], learns, islanding
+    )
+    result, above, more = checked(factor), "", 1.02 * factor
+    if reason := result.reason or transient(factor):
+        ranges, reason = (), impossible(factor, reason)
+        result = replace(result, verdict=Verdict.NOT_CERTIFIED, reason=reason)
+    elif not is_bound:
+        above = evaluated(more)[1] or transient(more) or checked(more).reason
+    covers = islanding.covers if islanding else ""
+    return FullDesign(**vars(result), factor=factor, ranges=ranges, above=above, islanding=covers)
 
 
 def weakest_buses(plant: Plant, steps: Steps) -> Ints:

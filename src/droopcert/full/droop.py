@@ -8,7 +8,7 @@ import numpy as np
 
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters, or_default
-from droopcert.full.evaluation import PASSED, Merit
+from droopcert.full.evaluation import PASSED, TRANSIENT, Merit
 from droopcert.numerics.search import passing_ranges
 
 DAMPING_RATIO = 0.03
@@ -27,6 +27,15 @@ class DroopRange(NamedTuple):
     """The largest that passes, or else the one that comes nearest."""
     is_bound: bool
     """The search goes no higher."""
+
+
+class Islanding(NamedTuple):
+    """A simulation that a design must also pass."""
+
+    covers: str
+    """What is simulated, in words."""
+    test: Callable[[float], tuple[float, str]]
+    """From a factor to the largest utilisation, and a clause on what fails, if anything does."""
 
 
 def to_scale(table: Inverters) -> Inverters:
@@ -68,16 +77,26 @@ def bounds(table: Inverters) -> tuple[float, float]:
 
 
 def searched(
-    table: Inverters, merit: Callable[[float], Merit], learns: Callable[[float], bool]
+    table: Inverters,
+    merit: Callable[[float], Merit],
+    learns: Callable[[float], bool],
+    islanding: Islanding | None = None,
 ) -> DroopRange:
     """Search by a `merit` that tests only the cases that it watches, and confirm on all of them.
 
     `learns` tests every case at one factor. It says whether it has found more that fail, which
     `merit` then watches too.
     """
+
+    def with_islanding(factor: float) -> Merit:
+        if (found := merit(factor))[0] < PASSED or islanding is None:
+            return found
+        use, fault = islanding.test(factor)
+        return (TRANSIENT, -round(use, 3)) if fault else found
+
     low, high = bounds(table)
     for _ in range(_ROUNDS):
-        ranges, best = passing_ranges(merit, (PASSED, 0.0), low, high)
+        ranges, best = passing_ranges(with_islanding, (PASSED, 0.0), low, high)
         ends = dict.fromkeys([best, *(end for each in ranges for end in each)])
         if not any(map(learns, ends)):
             return DroopRange(tuple(ranges), best, best == high)

@@ -122,6 +122,9 @@ def droop(table: Inverters, found: FullDesign | FullStudy) -> Section:
     rows = [("Range", said)]
     if isinstance(found, FullDesign):
         rows.append(("With more", found.above or "the search goes no higher"))
+        if found.islanding:
+            more = "`study --design --profile` would cover other hours"
+            rows.append(("Simulated", f"{found.islanding}; {more}"))
     return Section("Droop", rows)
 
 

@@ -144,6 +144,8 @@ class FullDesign(FullResult):
         than one, and none if the demands cannot be met.
     above : str
         What fails just above `factor`. Empty if the search ends there.
+    islanding : str
+        The islanding transient that was also simulated, if any was.
 
     Examples
     --------
@@ -156,6 +158,7 @@ class FullDesign(FullResult):
     factor: float
     ranges: tuple[tuple[float, float], ...]
     above: str
+    islanding: str = ""
 
     def __repr__(self) -> str:
         facts = f"{self.factor:g} times the table's droop, for a step of {_step(self)}"

@@ -24,7 +24,7 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.result import unrated_warning
 from droopcert.full.certificate.steps import METHOD, kilowatts
 from droopcert.full.design import impossible
-from droopcert.full.droop import searched
+from droopcert.full.droop import Islanding, searched
 from droopcert.full.evaluation import NO_BUSES, PASSED, STEADY_STATE, TRANSIENT, Merit
 from droopcert.full.monitors import described
 from droopcert.full.plant import steady_state
@@ -125,6 +125,7 @@ def run_full_study(
     design: bool,
     transients: bool,
     workers: Workers,
+    islanding: Islanding | None = None,
 ) -> FullStudy:
     """Check the settings of `table` in every scenario, or else scale its droops to suit them."""
     regulated = ~np.isnan(table.set_voltage) & ~table.has_frequency_droop
@@ -148,9 +149,9 @@ def run_full_study(
         factor, ranges = None, tuple[tuple[float, float], ...]()
         if design:
             search = _Search(scenarios, analysed, spread)
-            ranges, factor, _ = searched(table, search.merit, search.learns)
+            ranges, factor, _ = searched(table, search.merit, search.learns, islanding)
         analysis = analysed(factor or 1.0)
-    return _finished(scenarios, analysis, transients, notes, factor, ranges)
+    return _finished(scenarios, analysis, transients, notes, factor, ranges, islanding)
 
 
 class _Search:
@@ -209,6 +210,7 @@ def _finished(
     notes: tuple[Note, ...],
     factor: float | None,
     ranges: tuple[tuple[float, float], ...],
+    islanding: Islanding | None,
 ) -> FullStudy:
     evaluator, ranking, cases, no_proof = analysis
     table, requirements, step = evaluator
@@ -225,6 +227,10 @@ def _finished(
     shared, unsolved = conclude(scenarios, ranking, notes)
     eigenvalue = complex(ranking.eigenvalue[ranking.eigenvalue.real.argmax()])
     failing = _failing(ranking, eigenvalue) or failed
+    covers = _covers(evaluator, ranking, transients, scenarios.network)
+    if islanding:
+        failing = failing or islanding.test(factor or 1.0)[1]
+        covers += (f"{islanding.covers}, which is simulated and not proved",)
     if failing and factor is not None:
         failing, ranges = impossible(factor, failing), ()
     if reason := "; and ".join(filter(None, (failing, unsolved))):
@@ -250,7 +256,7 @@ def _finished(
         wanted=step,
         verdict=verdict,
         reason=reason,
-        covers=_covers(evaluator, ranking, transients, scenarios.network),
+        covers=covers,
         standing=replace(ranking, evaluations={}),
         steps=ranking.load_step,
         eigenvalue=eigenvalue,
