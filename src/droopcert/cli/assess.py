@@ -1,6 +1,7 @@
 """The command `assess`, for one feeder or a fleet."""
 
 from functools import partial
+from pathlib import Path
 from typing import NoReturn
 
 import droopcert as dc
@@ -13,9 +14,10 @@ _ASKED = "criteria profile step step_pf at cold_load hours"
 
 
 @command(
-    f"feeders {o.READING} {_ASKED} results workers scheduler proof report as_json",
+    f"feeders {o.READING} {_ASKED} results workers scheduler proof plot report as_json",
     inverters="The table of the island's sources, PV and motors.",
     criteria="ansi, en50160 or a TOML file. Default: ansi at 60 Hz, and en50160 at 50 Hz.",
+    report="Write the report for a client, as one HTML file that prints on A4 or Letter.",
     workers="Processes to use. Default: one per core.",
     out="Write the rows of every test, or a fleet's summary, as .csv or .xlsx.",
 )
@@ -38,8 +40,15 @@ def assess(job: Job) -> None:
     job.write_table("out", found)
     if job["proof"]:
         job.write("proof", lambda path: dc.write_proof(path, found), found.no_proof)
+    job.write("report", partial(_write_report, job, found))
     status = STATUS.get(found.verdict, 0)
     job.finish(partial(page, found), partial(document, found), status, found)
+
+
+def _write_report(job: Job, found: "dc.Assessment", path: Path) -> None:
+    from droopcert.report.client import INPUTS, write_client_report
+
+    write_client_report(path, found, {name: job[name] for name in INPUTS}, job.command)
 
 
 def _many(job: Job, feeders: list[str]) -> NoReturn:

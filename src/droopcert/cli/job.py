@@ -111,7 +111,7 @@ class Job:
         self.options = {name: option.value(given[name]) for name, option in options.items()}
         sources = {name: context.get_parameter_source(name) for name in options}
         self.typed = [name for name, it in sources.items() if it and it.name == "COMMANDLINE"]
-        self._command = shlex.join(["droopcert", *context.obj])
+        self.command = shlex.join(["droopcert", *context.obj])
         self._outputs: dict[str, Path] = {k: given[k] for k in _OUTPUTS if given.get(k)}
         self._said: list[str] = []
         self._read: object = None
@@ -218,7 +218,7 @@ class Job:
             return replace(bare, warnings=tuple(new)) if bare.verdict else bare
 
         self.write("plot", lambda path: _write_plot(path, page(False)))
-        self.write("report", lambda path: _write_report(path, warned(True), self._command))
+        self.write("report", lambda path: _write_report(path, warned(True), self.command))
         if self["as_json"]:
             from droopcert.report.page import dumps
 

@@ -20,6 +20,12 @@ def plot(result: Viewable, /, ax: Axes | None = None, **options: Any) -> Axes:
 
 
 def notebook_view(result: Viewable) -> str:
+    from droopcert.assessment.result import Assessment
+
+    if isinstance(result, Assessment):
+        from droopcert.report.client import notebook_view as view
+
+        return view(result)
     # Pandas would round to the nearest, and so undo the table's rounding to the safe side.
     table = result.to_frame().to_html(max_rows=20, max_cols=12, index=False, float_format=str)
     text, checks = _checked(result) if isinstance(result, Result) else (repr(result), "")

@@ -11,6 +11,11 @@ from droopcert.report.page import PRINTED, TONES, Page, Picture
 
 
 def write_report(path: PathLike, page: Page, command: str) -> None:
+    render(path, "report.html", page=page, printed=PRINTED, command=command)
+
+
+def render(path: PathLike, template: str, /, **values: object) -> None:
+    """Every value is escaped."""
     environment = Environment(
         loader=PackageLoader("droopcert.report", "."),
         autoescape=True,
@@ -20,8 +25,8 @@ def write_report(path: PathLike, page: Page, command: str) -> None:
     )
     environment.filters["png"] = _png
     environment.tests["picture"] = lambda part: isinstance(part, Picture)
-    text = environment.get_template("report.html").render(
-        page=page, tones=TONES, printed=PRINTED, command=command, version=version("droopcert")
+    text = environment.get_template(template).render(
+        **values, tones=TONES, version=version("droopcert")
     )
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="replace")

@@ -14,6 +14,7 @@ from droopcert.angle.escape import Escape
 from droopcert.angle.pareto import Front
 from droopcert.angle.study.study import Study
 from droopcert.angle.validity.checks import Validity
+from droopcert.assessment.result import Assessment
 from droopcert.core.errors import InputError
 from droopcert.core.modes import Modes
 from droopcert.core.result import Result
@@ -23,7 +24,16 @@ from droopcert.full.certificate.stress import StepStress
 from droopcert.full.pareto import DroopFront
 from droopcert.full.study.study import FullStudy
 from droopcert.io.files import PathLike, atomic
-from droopcert.report.figures import fronts, maps, regions, simulation, spectrum, steady, studies
+from droopcert.report.figures import (
+    assessment,
+    fronts,
+    maps,
+    regions,
+    simulation,
+    spectrum,
+    steady,
+    studies,
+)
 from droopcert.report.figures.style import OWN, SIZE
 from droopcert.simulation.run import Run
 
@@ -46,6 +56,13 @@ _KINDS: dict[type, dict[str, Callable[..., None]]] = {
     Study: {"nearest": studies.nearest, "margins": studies.margins},
     DroopFront: {"front": fronts.load_step, "map": fronts.plane, "both": fronts.both},
     FullStudy: {"nearest": studies.utilisation},
+    Assessment: {
+        "tests": assessment.tests,
+        "island": assessment.island,
+        "profile": assessment.profile,
+        "transient": assessment.transient,
+        "overview": assessment.overview,
+    },
     Fleet: {"feeders": studies.feeders},
 }
 """The first kind is the default."""
@@ -111,6 +128,9 @@ def _whole_figure(result: object, options: dict[str, Any]) -> tuple[float, float
     if isinstance(result, DroopFront):
         options.setdefault("kind", "both")
     sizes = {"both": fronts.SIZE, "overview": steady.SIZE}
+    if isinstance(result, Assessment):
+        sizes |= assessment.SIZES
+        options.setdefault("kind", "tests")
     return sizes.get(str(options.get("kind")), SIZE)
 
 

@@ -77,7 +77,7 @@ def wires(ax: Axes, network: Network, dots: int) -> tuple[Layout, float]:
     return place, size
 
 
-def devices(ax: Axes, plant: Plant, points: Floats, size: float) -> None:
+def devices(ax: Axes, plant: Plant, points: Floats, size: float, named: int = _NAMED) -> None:
     """Outline every source, generator and other row of the table, and name the rows if few."""
     feeder, loads, buses = plant.feeder, plant.feeder.loads, plant.monitors.source_buses
     width, live = (2.2 * size + 25) ** 0.5, feeder.voltage[loads.node] != 0
@@ -94,7 +94,7 @@ def devices(ax: Axes, plant: Plant, points: Floats, size: float) -> None:
                 ax.plot(*points[at[rows]].T, "h", ms=1.15 * width, label=device.kind, **OUTLINE)
     names: dict[tuple[float, ...], list[str]] = {}
     for name, point in zip(plant.rows.name, points[buses].tolist(), strict=True):
-        if name and len(buses) <= _NAMED:
+        if name and len(buses) <= named:
             names.setdefault(tuple(point), []).append(style.plain(name, 20))
     for point, there in names.items():
         _write(ax, ", ".join(there), point, (size**0.5 + 4, 5))
@@ -105,7 +105,7 @@ def _write(ax: Axes, text: str, point: Any, shift: tuple[float, float]) -> None:
     written.set(size=style.SMALL, path_effects=[withStroke(linewidth=2.5, foreground="w")])
 
 
-def finish(ax: Axes, place: Layout, title: str) -> None:
+def finish(ax: Axes, place: Layout, title: str, columns: int = 1) -> None:
     """The title, the legend and the scale of a map."""
     note = "" if place.to_scale else "Drawn as a tree, for want of coordinates"
     if place.guessed:
@@ -113,7 +113,7 @@ def finish(ax: Axes, place: Layout, title: str) -> None:
     style.frame(ax, title, "", "")
     if note:
         ax.plot([], [], " ", label=note)
-    style.legend(ax, below=2, labelspacing=1.1, ncols=1)
+    style.legend(ax, below=2, labelspacing=1.1, ncols=columns)
     ax.set_axis_off()
     ax.margins(0.05)
     if place.to_scale:

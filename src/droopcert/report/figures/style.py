@@ -120,6 +120,13 @@ def quarters(ax: Axes) -> list[Axes]:
     return [ax.figure.add_subplot(cell) for cell in (grid[0, 1], grid[1, 0], grid[1, 1])]
 
 
+def beside(ax: Axes) -> Axes:
+    """Leave the left half for `ax`, and give the right to new axes."""
+    grid = _place(ax).subgridspec(1, 2)
+    ax.set_subplotspec(grid[0])
+    return ax.figure.add_subplot(grid[1])
+
+
 def _place(ax: Axes) -> SubplotSpec:
     x, y, width, height = ax.get_position().bounds
     edges = {"left": x, "bottom": y, "right": x + width, "top": y + height}
