@@ -24,6 +24,7 @@ from droopcert.assessment.rows import (
 )
 from droopcert.assessment.simulated import SETTLES, Outcome, Plan, job
 from droopcert.assessment.site import Site, Spread, serial
+from droopcert.core.criteria import KEYS
 from droopcert.core.errors import InputError
 from droopcert.scenarios.scenarios import Progress
 
@@ -105,7 +106,9 @@ def _simulations(
         rows, worst, most = list[Row](), Outcome((), None, ""), -1.0
         for _, outcome in zip(plan.disturbances, outcomes, strict=False):
             rows += outcome.rows
-            use = max(row.utilisation for row in outcome.rows)
+            # A device's own limit, such as its least power, picks the run only where it fails.
+            shown = (row for row in outcome.rows if row.name in KEYS or not row.passes)
+            use = max((row.utilisation for row in shown), default=0.0)
             if outcome.run is not None and use > most:
                 worst, most = outcome, use
             if progress is not None:

@@ -104,5 +104,7 @@ class Profile:
     """Or else, what an engine has solved."""
     notes: tuple[Note, ...] = ()
     files: tuple[str, ...] = ()
+    generation: Floats | None = None
+    """A table's multiplier on generation, which PV that an inverter table adds follows too."""
     intact: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False)
     """The power flow of `feeder` and its voltages in each block of steps, each made only once."""

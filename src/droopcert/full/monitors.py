@@ -10,6 +10,7 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.criteria import KEYS, Criteria, Evidence, Finding, is_minimum, worst_of
 from droopcert.core.errors import listed
 from droopcert.core.feeder import Note, Ratings, noted
+from droopcert.core.inverters import SCHEDULED
 from droopcert.core.names import picked
 from droopcert.core.rounding import round_down, round_up
 from droopcert.full.network.probes import STAR, Probes, Voltmeters, ammeters, carrying, terminals
@@ -205,9 +206,10 @@ class Monitors:
         two = two[wiring.without_neutral[two]]
         returns[two] = ends[two].reshape(-1, 2)[:, ::-1].ravel()
         names = [f"the source at bus {feeder.bus_names[k]}" for k in feeder.node_bus[ends].tolist()]
-        return meters.between(
-            np.r_[node, ends], np.r_[back, returns], [*picked(feeder.loads.names, fed), *names]
-        )
+        loads = [
+            it.replace(SCHEDULED, "the device at bus ") for it in picked(feeder.loads.names, fed)
+        ]
+        return meters.between(np.r_[node, ends], np.r_[back, returns], [*loads, *names])
 
     @cached_property
     def _sequences(self) -> tuple[Probes, Probes]:

@@ -36,7 +36,7 @@ from droopcert.grid.circuit import (
     summing,
 )
 from droopcert.grid.elements import own_parts, with_elements
-from droopcert.grid.followers import completed, placed_followers, with_estimates
+from droopcert.grid.followers import completed, follows, placed_followers, with_estimates
 from droopcert.grid.inheritance import with_current_limits
 from droopcert.grid.joining import Joining, join
 from droopcert.grid.placement import neutral_wires
@@ -122,10 +122,24 @@ def _with_moved_output(feeder: Feeder, table: Inverters) -> Inverters:
 
 
 def holding_dispatch(profile: Profile, table: Inverters) -> Profile:
-    """A profile of the feeder as read, with the table's dispatch held at every step."""
+    """A profile of the feeder as read, with the table's dispatch held at every step.
+
+    But a generator that forms no grid follows a multiplier on generation, as the file's own do.
+    """
     plain, notes = profile.feeder, profile.notes
     feeder, (no_p, no_q) = _scheduled(plain, table)[0], _replaced(plain, table)
     held = feeder.loads.power[len(plain.loads.node) :]
+    added = feeder.loads.take(np.arange(len(plain.loads.node), len(feeder.loads.node)))
+    units = np.array(table.unit)
+    varies = added.generator & np.isin(added.names, units[follows(table)])
+    factor = np.ones(len(profile.labels)) if profile.generation is None else profile.generation
+    if delivers := picked(
+        table.labels, np.isin(units, picked(added.names, varies & (held.real != 0)))
+    ):
+        notes = tuple(note for note in notes if note != unused(plain, "generation"))
+        if profile.generation is None:
+            text = "This profile does not vary p_kw, so PV with one delivers it even at night."
+            notes += (Note("warning", text, delivers),)
     if (drawn := profile.power) is None:
         steps = np.vstack([_at_own_voltages(plain, block) for block in profile.solutions or ()])
         text = "With the table's dispatch, each step is solved at the snapshot's taps and sources."
@@ -133,9 +147,16 @@ def holding_dispatch(profile: Profile, table: Inverters) -> Profile:
 
     def power(start: int, stop: int) -> Complexes:
         own = rescaled(plain, drawn(start, stop).T, plain.voltage, feeder.voltage).T
-        return np.hstack([_less(own, no_p, no_q), np.tile(held, (len(own), 1))])
+        return np.hstack(
+            [_less(own, no_p, no_q), held * np.where(varies, factor[start:stop, None], 1)]
+        )
 
     return Profile(feeder, profile.labels, power, notes=notes, files=profile.files)
+
+
+def unused(feeder: Feeder, name: str) -> Note:
+    """The warning for a multiplier on "load" or "generation" that has nothing to scale."""
+    return Note("warning", f"{feeder.name} has no {name}, so that multiplier changes nothing.")
 
 
 def _at_own_voltages(feeder: Feeder, block: Solutions) -> Complexes:

@@ -11,11 +11,14 @@ import numpy as np
 
 from droopcert.assessment.result import Assessment
 from droopcert.assessment.rows import Row, Tested
+from droopcert.core.criteria import KEYS
 from droopcert.core.errors import counted, listed
 from droopcert.core.inverters import Inverters, stacked
+from droopcert.core.names import picked
 from droopcert.io.bundled import INVERTER_TABLES
 from droopcert.io.files import PathLike, hashed
-from droopcert.report import assessment
+from droopcert.report import assessment, criteria
+from droopcert.report.feeder import named
 from droopcert.report.html import render
 from droopcert.report.page import Picture, Section, number, sentence
 
@@ -128,14 +131,23 @@ def _tests(found: Assessment) -> Section:
         for k, row in enumerate(assessment.shown_rows(each)):
             rows.append((name * (not k), *_cells(row)))
     note = "Each test shows the criterion that is nearest to its limit, or the worst that fail. "
-    return Section("Tests", rows, ("test", *_HEADER), note + _EVIDENCE, text=(0, 1, 2, 5, 6))
+    untested = criteria.unrated(found.site.origin.circuit)
+    return Section(
+        "Tests", rows, ("test", *_HEADER), f"{note}{_EVIDENCE}\n{untested}", text=(0, 1, 2, 5, 6)
+    )
 
 
 def _details(tested: Tested) -> Section:
-    notes = dict.fromkeys(
-        sentence(f"{assessment.words(r)}: {r.note}") for r in tested.rows if r.note
-    )
-    rows = [_cells(row) for row in tested.rows]
+    """Every criterion, and all else that fails. A footnote names the devices' limits that hold."""
+    rows, held, notes = [], [], []
+    for row in tested.rows:
+        if row.passes and row.name not in (*KEYS, "current limit", "step_kw", "hours"):
+            held.append(row.name)
+        else:
+            rows.append(_cells(row))
+        if row.note:
+            notes.append(sentence(f"{assessment.words(row)}: {row.note}"))
+    notes += [f"Also tested and passed: {', '.join(held)}."] * bool(held)
     return Section("", rows, _HEADER, "\n".join(notes), text=(0, 1, 4, 5))
 
 
@@ -143,6 +155,10 @@ def _island(found: Assessment) -> Figure:
     load, profile = 1000 * found.site.demand.load, found.site.profile
     said = f"The island has {number(np.nanmax(load), 3)} kW of load"
     said += f" at most, and {number(np.nanmin(load), 3)} kW at least" * bool(profile)
+    origin = found.site.origin
+    loads, rows = origin.circuit.loads, origin.feeder.followers
+    if others := set(picked(loads.names, loads.generator)) - set(rows.names if rows else ()):
+        said += f". Beside these devices, the feeder's file gives it {counted(len(others), 'generator')}"
     return Figure(Picture("The island", found, {"kind": "island"}), f"{said}.")
 
 
@@ -188,9 +204,9 @@ def _notes(found: Assessment) -> dict[str, list[str]]:
     headings = ("Warnings", "Values that were supplied", "Other assumptions", "What was read")
     lists: dict[str, list[str]] = {heading: [] for heading in headings}
     for note in dict.fromkeys(found.site.origin.notes + found.notes):
-        names = listed(note.names, len(note.names), _NAMES)
+        names = named(note, _NAMES)
         if note.topic == "assumed" and note.text.startswith("Not given"):
-            heading, names = headings[1], ""
+            heading = headings[1]
         else:
             heading = {"warning": headings[0], "assumed": headings[2]}.get(note.topic, headings[3])
         lists[heading].append(f"{note.text.removesuffix('.')} ({names})." if names else note.text)

@@ -61,10 +61,17 @@ def subject(network: Network) -> str:
 def notes_section(notes: tuple[Note, ...], names: int) -> Section:
     """Every note, each with up to this many of its `names`."""
     rows = [
-        (note.topic, f"{note.text} {listed(note.names, len(note.names), names)}".strip())
+        (note.topic, f"{note.text} {named(note, names)}".strip())
         for note in sorted(notes, key=lambda note: _TOPICS.index(note.topic))
     ]
     return Section("What was read and assumed", rows)
+
+
+def named(note: Note, most: int) -> str:
+    """Its names. One such as "pv has pll_kp 50" is cut short if the text has those values."""
+    each = (name.partition(" has ") for name in note.names)
+    names = [head if tail in note.text else head + has + tail for head, has, tail in each]
+    return listed(names, len(names), most)
 
 
 def assumptions(network: Network, *, full: bool, more: tuple[Note, ...] = ()) -> Section:

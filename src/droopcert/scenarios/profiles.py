@@ -20,6 +20,7 @@ from droopcert.core.profile import (
 from droopcert.grid.circuit import marked
 from droopcert.grid.joining import join
 from droopcert.grid.powerflow import solve
+from droopcert.grid.scheduling import unused
 
 
 def table_profile(feeder: Feeder, table: Multipliers | Powers) -> Profile:
@@ -43,7 +44,7 @@ def _scaled(feeder: Feeder, table: Multipliers) -> Profile:
         np.column_stack([table.load, table.generation, np.ones(len(table.load))]),
     )
     notes = tuple(
-        Note("warning", f"{feeder.name} has no {name}, so that multiplier changes nothing.")
+        unused(feeder, name)
         for k, name in enumerate(("load", "generation"))
         if (factors[:, k] != 1).any() and not loads.power[loads.generator == k].any()
     )
@@ -53,7 +54,7 @@ def _scaled(feeder: Feeder, table: Multipliers) -> Profile:
     def power(start: int, stop: int) -> Complexes:
         return np.asarray(factors[start:stop, column] * loads.power)
 
-    return Profile(feeder, table.labels, power, notes=notes)
+    return Profile(feeder, table.labels, power, notes=notes, generation=table.generation)
 
 
 def _by_bus(feeder: Feeder, table: Powers) -> Profile:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
 
 from droopcert.assessment.result import Assessment
 from droopcert.assessment.rows import MOTOR_START, Tested
@@ -55,9 +56,13 @@ def island(ax: Axes, found: Assessment) -> None:
     network, feeder = found.network, found.site.origin.feeder
     live = np.unique(feeder.node_bus[feeder.voltage != 0])
     place, size = maps.wires(ax, network, 2 * len(live) + 60)
-    ax.collections[0].set(color=style.BLUE, linewidth=1.8 if len(live) < 300 else 0.7)
-    ax.plot([], [], color=style.BLUE, label="the island")
     points = maps.points_of(network, place)
+    # The model's own wires would include a stub for each source's impedance.
+    ax.collections[0].remove()
+    width = 1.8 if len(live) < 300 else 0.7
+    ax.ignore_existing_data_limits = True
+    lines = LineCollection(_wires(feeder, points), colors=style.BLUE, linewidths=width, zorder=1)
+    ax.add_collection(lines).set_label("the island")
     if inner := [k for block in found.blocks for k in block.switches]:
         at = np.array([points[feeder.node_bus[feeder.nodes_of(k)]].mean(axis=0) for k in inner])
         label = "switch between blocks"
@@ -68,7 +73,7 @@ def island(ax: Axes, found: Assessment) -> None:
     try:
         maps.devices(ax, found.plant, points, size, _NAMED)
     except InputError:
-        at = points[feeder.node_bus[network.origin.terminals[1]]]
+        at = place.buses[network.inverter_buses]
         ax.plot(*at.T, "D", ms=9, label="source", **maps.OUTLINE)
     below: dict[tuple[float, ...], list[str]] = {}
     for bus in live.tolist() if len(live) <= _NAMED else ():
@@ -76,22 +81,23 @@ def island(ax: Axes, found: Assessment) -> None:
             below.setdefault(tuple(points[bus]), []).append(style.plain(feeder.bus_names[bus], 14))
     for point, names in below.items():
         shift = {"xytext": (7, -7), "textcoords": "offset points", "va": "top"}
-        ax.annotate(", ".join(names), point, size=7, color="#555555", **shift)
+        written = ax.annotate(", ".join(names), point, size=7, color="#555555", **shift)
+        written.set_path_effects([withStroke(linewidth=2, foreground="w")])
     whole = feeder.island and feeder.island.whole
-    if whole and place.to_scale and len(rest := _wires(whole)):
-        lines = LineCollection(list(rest), colors="#C4C4C4", linewidths=0.8, zorder=0)
-        ax.add_collection(lines, autolim=False)
-        ax.plot([], [], color="#C4C4C4", label="the rest of the feeder")
+    if whole and place.to_scale and (rest := _wires(whole, whole.coordinates)):
+        lines = LineCollection(rest, colors="#B8B8B8", linewidths=0.8, zorder=0)
+        ax.add_collection(lines, autolim=False).set_label("the rest of the feeder")
     maps.finish(ax, place, "", columns=3)
     ax.margins(0.12)
 
 
-def _wires(feeder: Feeder) -> Floats:
-    """Shape (lines, 2, 2), for those that have coordinates."""
+def _wires(feeder: Feeder, points: Floats) -> list[Floats]:
+    """Both ends of each closed branch whose buses are among the known `points`."""
     entries, branches = links(feeder), feeder.branches
+    entries = entries[branches.kind[branches.owner[entries]] != "source"]
     ends = feeder.node_bus[np.c_[branches.row[entries], branches.column[entries]]]
-    wires = feeder.coordinates[np.unique(ends[ends[:, 0] < ends[:, 1]], axis=0)]
-    return np.asarray(wires[np.isfinite(wires).all(axis=(1, 2))])
+    wires = points[np.unique(ends[ends[:, 0] < ends[:, 1]], axis=0)]
+    return list(wires[np.isfinite(wires).all(axis=(1, 2))])
 
 
 def profile(ax: Axes, found: Assessment) -> None:
