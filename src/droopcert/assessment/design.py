@@ -26,16 +26,16 @@ def islanding_of(site: Site, table: Inverters) -> Islanding | None:
 
     def rows(settings: Inverters) -> list[Row]:
         found = []
-        for _, hour, event, before in plan.disturbances:
-            when = site.label(hour)
+        for each in plan.disturbances:
+            when = site.label(each.hour)
             try:
-                network = on_grid(hour, before)
+                network = on_grid(each.hour, each.before)
             except InputError as error:
                 return [Row.of_condition(ISLANDING, SETTLES, str(error), when)]
             assert network.inverters is not None
             own = [settings.labels.index(label) for label in network.inverters.labels]
             network = with_columns(network, **{k: getattr(settings, k)[own] for k in _SETTINGS})
-            found += simulated(ISLANDING, when, State(network), site.requirements, event).rows
+            found += simulated(ISLANDING, when, State(network), site.requirements, each.what).rows
         return found
 
     @cache

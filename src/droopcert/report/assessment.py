@@ -11,7 +11,7 @@ from droopcert.core.errors import counted
 from droopcert.core.inverters import SCHEDULED
 from droopcert.core.rounding import round_down, round_up
 from droopcert.report import feeder
-from droopcert.report.page import Page, Section, number, records, sentence
+from droopcert.report.page import Page, Picture, Section, number, records, sentence
 
 _FAILURES = 2
 """The most failing rows of one test on the terminal."""
@@ -51,7 +51,8 @@ _WORDS = {
 def page(found: Assessment, full: bool) -> Page:
     criteria = found.site.requirements.criteria
     assert criteria is not None
-    parts = [table(found, full), remedies(found, full)]
+    parts: list[Section | Picture] = [table(found, full), remedies(found, full)]
+    parts.append(Picture("Overview", found, {"kind": "overview"}))
     if full:
         parts += [Section("How each test was made", [(t.test, t.how) for t in found.tests])]
         parts += [inrush(found), feeder.assumptions(found.network, full=True, more=found.notes)]

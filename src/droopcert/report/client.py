@@ -114,7 +114,7 @@ def _inputs(found: Assessment, given: Mapping[str, str | None]) -> tuple[Section
 
 
 def _cells(row: Row) -> tuple[str, ...]:
-    where = "; ".join(filter(None, [row.where.removeprefix("the source "), row.when]))
+    where = assessment.place(row, True)
     result = "passed" if row.passes else "failed"
     return result, assessment.words(row), *assessment.figures(row), row.evidence, where
 
@@ -130,7 +130,7 @@ def _tests(found: Assessment) -> Section:
             rows.append((name, "n/a", each.how))
         for k, row in enumerate(assessment.shown_rows(each)):
             rows.append((name * (not k), *_cells(row)))
-    note = "Each test shows the criterion that is nearest to its limit, or the worst that fail. "
+    note = "Each test shows its main figures, or the worst of those that fail. "
     untested = criteria.unrated(found.site.origin.circuit)
     return Section(
         "Tests", rows, ("test", *_HEADER), f"{note}{_EVIDENCE}\n{untested}", text=(0, 1, 2, 5, 6)

@@ -34,11 +34,12 @@ def overview(ax: Axes, found: Assessment) -> None:
 
 
 def tests(ax: Axes, found: Assessment) -> None:
-    """For each test, how much is used of the limit that is nearest."""
+    """For each test, how much of its limit the worst of its main figures uses."""
     for k, tested in enumerate(found.tests):
         used, said, colour = 0.0, "does not apply", style.GREY
         if tested.applies:
-            row, colour = shown_rows(tested)[0], style.SKY if tested.passes else style.ORANGE
+            row = max(shown_rows(tested), key=lambda row: row.utilisation)
+            colour = style.SKY if tested.passes else style.ORANGE
             used, (worst, limit) = min(100 * row.utilisation, _FULL), figures(row)
             said = f"{'failed: ' * (not row.passes)}{words(row)} {worst}"
             said += f" ({limit})" * bool(limit)
