@@ -25,6 +25,7 @@ _PUBLIC = {
     "pareto": "api.certify",
     "study": "api.study",
     "assess": "api.assess",
+    "size": "api.size",
     "fleet": "api.fleet",
     "corner": "api.simulate",
     "choose_tau": "api.angle",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from droopcert.api.simulate import corner as corner
     from droopcert.api.simulate import simulate as simulate
     from droopcert.api.simulate import stress as stress
+    from droopcert.api.size import size as size
     from droopcert.api.study import study as study
     from droopcert.api.verify import verify as verify
     from droopcert.api.write_proof import write_proof as write_proof

@@ -83,14 +83,18 @@ def assess(
     >>> [each.test for each in found.tests], found.rows[0].name
     (['steady state', 'islanding'], 'steady_min_pu')
     """
-    chosen = TESTS if tests is None else [tests] if isinstance(tests, str) else list(tests)
-    if not chosen or any(test not in TESTS for test in chosen):
-        raise InputError(f"tests is {tests!r}; name some of {', '.join(TESTS)}.")
-    size = worker_count(workers)
+    chosen, size = chosen_tests(tests), worker_count(workers)
     asked = {"step": step, "step_pf": step_pf, "at": at, "cold_load": cold_load, "hours": hours}
     site = site_of(network, criteria=criteria, profile=profile, **asked)
     with spreading(size) as spread:
         return run_assessment(site, chosen, spread, progress)
+
+
+def chosen_tests(tests: str | Iterable[str] | None) -> list[str]:
+    chosen = [tests] if isinstance(tests, str) else list(TESTS if tests is None else tests)
+    if not chosen or any(test not in TESTS for test in chosen):
+        raise InputError(f"tests is {tests!r}; name some of {', '.join(TESTS)}.")
+    return chosen
 
 
 def site_of(

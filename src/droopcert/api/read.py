@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from droopcert.core.errors import InputError
+from droopcert.core.feeder import Reading
 from droopcert.core.inverters import Inverters
 from droopcert.core.network import Network
 from droopcert.io.bundled import INVERTER_TABLES
@@ -72,22 +73,24 @@ def read(
     >>> net.n_inverters, net.n_lines
     (5, 5)
     """
-    from droopcert.grid.followers import forming_rows
-    from droopcert.grid.islands import find_island, isolated
-    from droopcert.grid.reduction import reduce
-    from droopcert.grid.scheduling import with_dispatch
+    options = {"buses": buses, "base_mva": base_mva, "frequency": frequency}
+    return network_of(as_read(source, islanded, island_at, inverters, **options))
 
+
+def as_read(
+    source: Any,
+    islanded: bool = False,
+    island_at: str | Iterable[str] | None = None,
+    inverters: Source | Inverters | None = None,
+    *,
+    unrated: bool = False,
+    **options: Any,
+) -> Reading:
+    """With `unrated`, a source that is not fixed needs no rating."""
     if not isinstance(islanded, bool | np.bool_):
         raise InputError(f"islanded must be True or False; got {islanded!r}")
     opened = branch_names(island_at)
-    whole = partial(
-        read_feeder,
-        source,
-        buses=buses,
-        base_mva=base_mva,
-        islanded=bool(islanded),
-        frequency=frequency,
-    )
+    whole = partial(read_feeder, source, islanded=bool(islanded), **options)
     if inverters is None or isinstance(inverters, Inverters):
         feeder, table = whole(), inverters
     elif isinstance(inverters, str) and inverters.lower() == "der":
@@ -104,16 +107,26 @@ def read(
             inverters, files = INVERTER_TABLES[inverters.lower()], ()
         sheet = inverter_table(inverters)  # First, since a large feeder takes a while.
         feeder = whole()
-        table, notes = inverters_on(feeder, sheet)
+        table, notes = inverters_on(feeder, sheet, unrated=unrated)
         feeder = replace(feeder, files=feeder.files + files, notes=feeder.notes + notes)
+    return Reading(feeder, table, tuple(opened), bool(islanded))
+
+
+def network_of(given: Reading) -> Network:
+    from droopcert.grid.followers import forming_rows
+    from droopcert.grid.islands import find_island, isolated
+    from droopcert.grid.reduction import reduce
+    from droopcert.grid.scheduling import with_dispatch
+
+    feeder, table, opened, islanded = given
     table, following = (None, None) if table is None else forming_rows(table)
-    feeder, table, island = find_island(feeder, table, opened, bool(islanded))
+    feeder, table, island = find_island(feeder, table, opened, islanded)
     if table is not None:
         feeder, table = with_dispatch(feeder, table, following)
     if island is not None:
         feeder, islanded = isolated(feeder, island), True
-    feeder = replace(feeder, notes=reconciled(feeder.notes))
-    return reduce(feeder, table, islanded=bool(islanded))
+    feeder = replace(feeder, notes=reconciled(feeder.notes), reading=table and given)
+    return reduce(feeder, table, islanded=islanded)
 
 
 def branch_names(island_at: Any) -> list[str]:

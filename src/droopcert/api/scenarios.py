@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,14 @@ def profile_of(network: Network, source: Any, width: int) -> Profile:
     return _scheduled(feeder, source, width)
 
 
+def plain_profile(network: Network, source: Any, width: int) -> Profile:
+    """Of the whole feeder with no table. As a `source`, it saves reading the profile again."""
+    assert network.origin is not None
+    feeder = network.origin.feeder
+    feeder = (feeder.island and feeder.island.whole) or feeder
+    return _profile(feeder.unscheduled or feeder, source, width)
+
+
 def _scheduled(feeder: Feeder, source: Any, width: int) -> Profile:
     if feeder.unscheduled is not None and feeder.schedule is not None:
         return holding_dispatch(_profile(feeder.unscheduled, source, width), feeder.schedule)
@@ -66,6 +75,9 @@ def _scheduled(feeder: Feeder, source: Any, width: int) -> Profile:
 
 
 def _profile(feeder: Feeder, source: Any, width: int) -> Profile:
+    if isinstance(source, Profile):
+        own = source.feeder if feeder.prescribed else replace(feeder, loads=source.feeder.loads)
+        return replace(source, feeder=own)
     if isinstance(source, Mapping) or (isinstance(source, str) and source.lower() == "model"):
         require_solved(feeder)
         return _own(feeder, source, width)

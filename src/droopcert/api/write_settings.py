@@ -3,6 +3,7 @@
 import os
 
 from droopcert.angle.study.study import Study
+from droopcert.assessment.sizing.result import Sizing
 from droopcert.core.errors import InputError
 from droopcert.core.result import Result
 from droopcert.full.certificate.result import FullResult
@@ -11,7 +12,9 @@ from droopcert.io.files import PathLike, require_writable
 from droopcert.io.tables import settings
 
 
-def write_settings(path: PathLike, result: Result | FullResult | Study | FullStudy) -> None:
+def write_settings(
+    path: PathLike, result: Result | FullResult | Study | FullStudy | Sizing
+) -> None:
     """Write a result's settings as an inverter table, which `read` takes back.
 
     Each row is in its own terms: the frequency droop, or else the damping (MW/rad, rounded up),
@@ -21,8 +24,8 @@ def write_settings(path: PathLike, result: Result | FullResult | Study | FullStu
     ----------
     path : path
         A CSV or xlsx file. It may not be one of the feeder's own.
-    result : Result, FullResult, Study or FullStudy
-        From `check`, `design` or `study`.
+    result : Result, FullResult, Study, FullStudy or Sizing
+        From `check`, `design`, `study` or `size`.
 
     Raises
     ------
@@ -38,13 +41,17 @@ def write_settings(path: PathLike, result: Result | FullResult | Study | FullStu
     >>> dc.check(net, radius=1.0).certified
     True
     """
-    known = isinstance(result, Result | FullResult | Study | FullStudy)
+    known = isinstance(result, Result | FullResult | Study | FullStudy | Sizing)
     if not known or not isinstance(path, str | os.PathLike):
         found = f"{type(path).__name__} and {type(result).__name__}"
         raise InputError(f"write_settings takes a path and then a Result; got {found}")
-    if isinstance(result, Study | FullStudy):
+    if isinstance(result, Study | FullStudy | Sizing):
         require_writable(path, result.files)
-    if isinstance(result, FullResult | FullStudy):
+    if isinstance(result, Sizing):
+        if not result.passes:
+            raise InputError(f"{path}: not written, since no size passes.")
+        settings.write_rows(path, result.table, result.network.frequency)
+    elif isinstance(result, FullResult | FullStudy):
         table = result.table if isinstance(result, FullStudy) else result.plant.table
         settings.write_inverters(path, result.network, table)
     else:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from droopcert.cli import assess, certify, example, explore, study
+from droopcert.cli import assess, certify, example, explore, size, study
 from droopcert.cli.job import GroupedCommand
 from droopcert.cli.streams import emit
 from droopcert.cli.waiting import INTERRUPTED
@@ -38,6 +38,7 @@ app = typer.Typer(
 for command in (
     explore.info,
     assess.assess,
+    size.size,
     certify.check,
     certify.design,
     certify.verify,

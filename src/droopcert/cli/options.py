@@ -205,6 +205,11 @@ _BY_HEADING = {
             2.0,
         ),
         "hours": Option("--hours H", "How long the storage must last."),
+        "candidates": Option(
+            "--candidates BUSES",
+            "Try the source at each of these buses, as in 97,101,108, or at all.",
+            str,
+        ),
     },
     "Tests": {
         "modes": _switch("--modes", "List the slowest and least damped modes."),

@@ -8,7 +8,7 @@ siemens, or per unit on 1 MVA. To change a feeder, make another with `dataclasse
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -184,6 +184,15 @@ class Island(Immutable):
     """The feeder that it was taken from."""
 
 
+class Reading(NamedTuple):
+    """The files as they were read, before the table's rows are placed or an island is cut out."""
+
+    feeder: "Feeder"
+    table: Inverters | None
+    island_at: tuple[str, ...]
+    islanded: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Feeder(Immutable):
     """A circuit and its operating point."""
@@ -237,6 +246,8 @@ class Feeder(Immutable):
     schedule: Inverters | None = None
     """That table, with the rows that do not form the grid."""
     followers: Followers | None = None
+    reading: Reading | None = None
+    """What it was made from, if that had a table, so that it can be made again with another."""
     nameplates: Mapping[str, Nameplate] = field(default_factory=dict)
     """What the file states of its generators, by their names in `loads`."""
     island: Island | None = None

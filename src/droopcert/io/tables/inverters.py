@@ -19,7 +19,7 @@ from droopcert.core.inverters import (
     Inverters,
     stacked,
 )
-from droopcert.core.nameplate import GENSET
+from droopcert.core.nameplate import GENSET, POWERS
 from droopcert.core.names import folded, picked
 from droopcert.core.parameters import Allowed
 from droopcert.devices.kinds import following_kinds
@@ -47,26 +47,38 @@ def read_inverters(
     return _inverters(inverter_table(source), frequency)
 
 
-def inverters_on(feeder: Feeder, sheet: Table) -> tuple[Inverters, tuple[Note, ...]]:
-    """The inverters of an `inverter_table`, with notes on it and on how it fits the feeder."""
-    inverters, notes = _inverters(sheet, feeder.frequency)
+def inverters_on(
+    feeder: Feeder, sheet: Table, *, unrated: bool = False
+) -> tuple[Inverters, tuple[Note, ...]]:
+    """The inverters of an `inverter_table`, with notes on it and on how it fits the feeder.
+
+    With `unrated`, a source that is not fixed and has no rating is supplied with an ample one.
+    """
+    ample = float(np.abs(feeder.loads.power).sum()) or 1.0
+    inverters, notes = _inverters(sheet, feeder.frequency, ample if unrated else np.nan)
     require_one_row_each(inverters, feeder.bus_names)
     return inverters, (*notes, *idle_notes(sheet, feeder), *nameplate_notes(sheet, feeder))
 
 
-def _inverters(sheet: Table, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
+def _inverters(
+    sheet: Table, frequency: float, ample: float = np.nan
+) -> tuple[Inverters, tuple[Note, ...]]:
     """The sources, and after them any rows that form no grid."""
     table = in_declared_terms(units(sheet), declared_columns(), frequency)
     kind = kinds_of(table)
     if not (follows := np.isin(kind, list(following_kinds()))).any():
-        return _sources(table, kind, frequency)
-    sources, notes = _sources(table.take(np.flatnonzero(~follows)), kind[~follows], frequency)
+        return _sources(table, kind, frequency, ample)
+    sources, notes = _sources(
+        table.take(np.flatnonzero(~follows)), kind[~follows], frequency, ample
+    )
     others = following_rows(table := table.take(np.flatnonzero(follows)), kind[follows])
     require_limits(table, others)
     return stacked(sources, others), (*notes, *unusual_values(table, declared_columns()))
 
 
-def _sources(table: Table, kind: Texts, frequency: float) -> tuple[Inverters, tuple[Note, ...]]:
+def _sources(
+    table: Table, kind: Texts, frequency: float, ample: float
+) -> tuple[Inverters, tuple[Note, ...]]:
     names, fixed = table.text("name", optional=True), table.flags("fixed", default=False)
     given: dict[str, Any] = {
         name: _numbers(table, declared.column)
@@ -75,6 +87,10 @@ def _sources(table: Table, kind: Texts, frequency: float) -> tuple[Inverters, tu
     }
     given["frequency_droop"] = _frequency_droop(table, frequency)
     droops = ~np.isnan(given["frequency_droop"])
+    if (unrated := np.isnan(given["rating"]) & droops & ~fixed & (ample > 0)).any():
+        ample = np.fmax.reduce([np.abs(given[name]) for name in POWERS], initial=ample)
+        given["rating"] = np.where(unrated, ample, given["rating"])
+        given["supplied"] = tuple("rating" * row for row in unrated.tolist())
     usual = np.isin(kind, ["", GRID_FORMING])
     table.require("frequency_droop_pct", droops | usual, "given for this kind")
     require_one_convention(table, droops)

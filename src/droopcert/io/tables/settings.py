@@ -44,13 +44,18 @@ def write_inverters(path: PathLike, network: Network, table: Inverters) -> None:
     table = _rows(network, table.as_typed())
     if network.origin and (followers := network.origin.feeder.followers):
         table = stacked(table, followers.table.as_typed())
+    write_rows(path, table, network.frequency)
+
+
+def write_rows(path: PathLike, table: Inverters, frequency: float) -> None:
+    """Write a table as it stands. A droop that was given in hertz is on this `frequency`."""
     damping = _rounded(table.damping, table)
     found = columns(replace(table, damping=damping))
     if "damping" in found:
         found["gain"] = [round_down(1 / value, DIGITS) for value in damping.tolist()]
     if table.in_hertz.any():
         per_cent = found["frequency_droop_pct"]
-        hertz = [float(f"{x * network.frequency / 100:.12g}") for x in per_cent.tolist()]
+        hertz = [float(f"{x * frequency / 100:.12g}") for x in per_cent.tolist()]
         both = {
             "frequency_droop_pct": np.where(table.in_hertz, np.nan, per_cent),
             "frequency_droop_hz": np.where(table.in_hertz, hertz, np.nan),

@@ -1,0 +1,1 @@
+"""The smallest sources that pass an assessment."""

@@ -1,0 +1,57 @@
+"""The command `size`, for one feeder or a fleet."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import droopcert as dc
+from droopcert.cli import options as o
+from droopcert.cli.job import Job, command
+from droopcert.core.errors import InputError
+
+if TYPE_CHECKING:
+    from droopcert.assessment.sizing.result import Sizing
+    from droopcert.report.page import Page
+
+_ASKED = "criteria profile step step_pf at cold_load hours candidates"
+
+
+@command(
+    f"feeders {o.READING} {_ASKED} results workers scheduler proof report as_json",
+    inverters="The table of the island's sources, PV and motors. A source needs no rating.",
+    criteria="ansi, en50160 or a TOML file. Default: ansi at 60 Hz, and en50160 at 50 Hz.",
+    hours="Find the kWh that lasts this long.",
+    workers="Processes to use. Default: one per core.",
+    out="Write the sized table, or a fleet's summary, as .csv or .xlsx.",
+)
+def size(job: Job) -> None:
+    """Find the smallest sources that pass assess, and say what sets their size.
+
+    One factor scales the kVA and kW of every source that is not fixed. A voltage set point is
+    chosen where the table gives none. The report and the proof are those of the sized site.
+    """
+    from droopcert.fleets.task import expand
+    from droopcert.io.opendss import launch
+
+    if job["inverters"] is None:
+        raise InputError("give the island's sources, with --inverters TABLE.")
+    feeder = expand(job["feeders"])[0]
+    launch(Path(feeder))
+    from droopcert.report.size import document
+
+    found = job.run("Sizing", dc.size, feeder, **{name: job[name] for name in o.READING.split()})
+    job.protect(found.files)
+    sized, unless = found.assessment, "" if found.passes else "no size passes"
+    job.write("out", lambda path: dc.write_settings(path, found), unless)
+    job.write("proof", lambda path: dc.write_proof(path, sized), unless or sized.no_proof)
+    job.finish(partial(_page, found), partial(document, found), not found.passes, found)
+
+
+def _page(found: Sizing, full: bool) -> Page:
+    from droopcert.report import assessment, size
+
+    if not full or found.assessment is None:
+        return size.page(found, full)
+    return size.with_assessment(found, assessment.page(found.assessment, full))
