@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,11 @@ from droopcert.angle.study.study import Study
 from droopcert.angle.validity.assumption import Status
 from droopcert.api.assess import assess
 from droopcert.api.read import branch_names, read
+from droopcert.api.size import size
 from droopcert.api.study import SCENARIOS, usual_study
 from droopcert.api.write_proof import write_proof
 from droopcert.api.write_settings import write_settings
+from droopcert.assessment.result import Assessment
 from droopcert.core.errors import InputError
 from droopcert.core.network import Network
 from droopcert.core.result import DIGITS, Design
@@ -34,6 +37,7 @@ from droopcert.io.tables.write import write_table
 
 _READING = ("islanded", "island_at", "inverters", "buses", "base_mva", "frequency")
 _FULL = ("model", "step", "step_pf", "damping_ratio", "frequency_band", "voltage_band", "criteria")
+_ASSESSED = ("criteria", "profile", "step", "step_pf", "cold_load", "hours")
 _ANGLE = ("margin", "radius", "rate", "swing", "drift")
 _EITHER = ("method", "tau", "passages", "damping", "design")
 
@@ -56,8 +60,8 @@ def fleet(
         Paths, wildcards or bundled names.
     folder : path
         Where the results go. A feeder whose result is there, for the same inputs, is not redone.
-    command : {"study", "assess"}, optional
-        What to do with each feeder. An assessment keeps its rows, in place of settings.
+    command : {"study", "assess", "size"}, optional
+        What to do with each feeder. An assessment keeps its rows, and a sizing its table too.
     workers : int, optional
         How many feeders run at once. By default one for each core.
     scheduler : str, optional
@@ -81,7 +85,7 @@ def fleet(
     """
     worker_count(workers)
     if command not in _COMMANDS:
-        raise InputError(f"command is {command!r}; a fleet takes {' or '.join(_COMMANDS)}.")
+        raise InputError(f"command is {command!r}; a fleet takes one of {', '.join(_COMMANDS)}.")
     folder = Path(folder)
     tasks = tasks_of(expand(feeders), folder.resolve(), _plain_options(options, command))
     return run_fleet(_COMMANDS[command][0], tasks, folder, workers, scheduler, progress)
@@ -95,7 +99,7 @@ def _plain_options(given: dict[str, Any], command: str) -> dict[str, Any]:
             raise InputError(f"a fleet has no option {key!r}; it takes those of read and {command}")
         if key == "island_at":
             options |= {key: names} if (names := branch_names(value)) else {}
-        elif key == "at" and value is not None:
+        elif key in ("at", "candidates") and value is not None:
             options[key] = [*map(str, value if isinstance(value, list | tuple) else [value])]
         elif isinstance(value, str | os.PathLike):
             options[key] = os.fspath(value)
@@ -128,7 +132,32 @@ def _require_unchanged(task: Task, files: Iterable[str]) -> None:
 def perform_assessment(task: Task) -> FeederResult:
     """Assess one feeder. This runs in a worker process."""
     network, options = _read(task)
-    found = assess(network, workers=1, **options)
+    return _assessed(task, assess(network, workers=1, **options))
+
+
+def perform_sizing(task: Task) -> FeederResult:
+    """Size the sources of one feeder. This runs in a worker process."""
+    options = {key: value for key, value in task.options.items() if key != "command"}
+    found = size(task.feeder, workers=1, **options)
+    said: dict[str, Any] = {
+        "limited_by": found.limited_by or "",
+        "warnings": " ".join(found.warnings),
+    }
+    if found.assessment is None:
+        _require_unchanged(task, found.files)
+        assert found.need.row is not None
+        reason = f"no size passes {found.limited_by} ({found.need.row.name})"
+        row = Row(task.feeder, found.verdict, reason=reason, name=task.name, model="full", **said)
+        return FeederResult(row, {})
+    assessed = _assessed(task, found.assessment)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_settings(path := Path(scratch, SETTINGS), found)
+        outputs = assessed.outputs | {SETTINGS: path.read_bytes()}
+    said |= {"factor": found.factor, "rating_kva": round(1000 * found.need.rating, 6)}
+    return FeederResult(replace(assessed.row, settings="designed", **said), outputs)
+
+
+def _assessed(task: Task, found: Assessment) -> FeederResult:
     _require_unchanged(task, found.files)
     with tempfile.TemporaryDirectory() as scratch:
         write_table(Path(scratch, TESTS), found.columns())
@@ -141,7 +170,7 @@ def perform_assessment(task: Task) -> FeederResult:
     row = Row(
         task.feeder,
         found.verdict,
-        inverters=network.n_inverters,
+        inverters=found.network.n_inverters,
         scenarios=len(profile.labels) if (profile := found.site.profile) else 1,
         warnings=" ".join(found.warnings),
         reason=f"it fails {', '.join(failed)}" * bool(failed),
@@ -214,9 +243,7 @@ def _of_full_model(found: FullStudy) -> dict[str, Any]:
 
 _COMMANDS = {
     "study": (perform, (*SCENARIOS, *_EITHER, *_ANGLE, *_FULL)),
-    "assess": (
-        perform_assessment,
-        ("criteria", "profile", "step", "step_pf", "cold_load", "hours"),
-    ),
+    "assess": (perform_assessment, _ASSESSED),
+    "size": (perform_sizing, (*_ASSESSED, "candidates")),
 }
 """What performs each, and its options beyond those of `read`."""

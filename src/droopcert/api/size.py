@@ -162,10 +162,9 @@ def _candidates(site: Site, template: Template, given: str | Iterable[str] | Non
     """For "all", each bus of the island that has as many phases as the source has."""
     if given is None:
         return []
-    feeder, typed = site.origin.feeder, given.split(",") if isinstance(given, str) else given
-    if not isinstance(typed, Iterable):
-        typed = [typed]
-    if not (names := list(dict.fromkeys(filter(None, (str(name).strip() for name in typed))))):
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    feeder, typed = site.origin.feeder, ",".join(map(str, given if many else [given]))
+    if not (names := list(dict.fromkeys(filter(None, map(str.strip, typed.split(",")))))):
         raise InputError("--candidates names no bus. Give some, as in 97,101,108, or all.")
     joining, count = join(feeder), len(feeder.bus_names)
     phases = np.bincount(feeder.node_bus[joining.phase], minlength=count)

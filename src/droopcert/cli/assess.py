@@ -10,11 +10,11 @@ from droopcert.cli.fleet import fleet_of, run_fleet, status_of
 from droopcert.cli.job import STATUS, Job, command
 from droopcert.core.errors import InputError
 
-_ASKED = "criteria profile step step_pf at cold_load hours"
+ASKED = "criteria profile step step_pf at cold_load hours"
 
 
 @command(
-    f"feeders {o.READING} {_ASKED} results workers scheduler proof plot report as_json",
+    f"feeders {o.READING} {ASKED} results workers scheduler proof plot report as_json",
     inverters="The table of the island's sources, PV and motors.",
     criteria="ansi, en50160 or a TOML file. Default: ansi at 60 Hz, and en50160 at 50 Hz.",
     report="Write the report for a client, as one HTML file that prints on A4 or Letter.",
@@ -31,7 +31,7 @@ def assess(job: Job) -> None:
     if job["inverters"] is None:
         raise InputError("give the island's sources, with --inverters TABLE.")
     if feeders := fleet_of(job, "results scheduler", "proof"):
-        _many(job, feeders)
+        many(job, feeders, "assess", ASKED)
     network = job.read()
     from droopcert.report.assessment import document, page
 
@@ -51,14 +51,15 @@ def _write_report(job: Job, found: "dc.Assessment", path: Path) -> None:
     write_client_report(path, found, {name: job[name] for name in INPUTS}, job.command)
 
 
-def _many(job: Job, feeders: list[str]) -> NoReturn:
-    from droopcert.report.fleet import ASSESS, document, page
+def many(job: Job, feeders: list[str], name: str, asked: str) -> NoReturn:
+    """Run the command of this `name` on a fleet, with these options."""
+    from droopcert.report.fleet import document, page
 
-    options = {name: job[name] for name in f"{o.READING} {_ASKED}".split()}
-    found = run_fleet(job, feeders, command=ASSESS, **options)
+    options = {key: job[key] for key in f"{o.READING} {asked}".split()}
+    found = run_fleet(job, feeders, command=name, **options)
     job.finish(
-        partial(page, found, ASSESS, job["criteria"] or "by each one's frequency"),
-        lambda: {"passes": bool(found)} | document(found, ASSESS),
+        partial(page, found, name, job["criteria"] or "by each one's frequency"),
+        lambda: {"passes": bool(found)} | document(found, name),
         status_of(found),
         found,
     )

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import droopcert as dc
 from droopcert.cli import options as o
+from droopcert.cli.assess import ASKED, many
+from droopcert.cli.fleet import fleet_of
 from droopcert.cli.job import Job, command
 from droopcert.core.errors import InputError
 
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
     from droopcert.assessment.sizing.result import Sizing
     from droopcert.report.page import Page
 
-_ASKED = "criteria profile step step_pf at cold_load hours candidates"
+_ASKED = f"{ASKED} candidates"
 
 
 @command(
@@ -32,13 +34,13 @@ def size(job: Job) -> None:
     One factor scales the kVA and kW of every source that is not fixed. A voltage set point is
     chosen where the table gives none. The report and the proof are those of the sized site.
     """
-    from droopcert.fleets.task import expand
     from droopcert.io.opendss import launch
 
     if job["inverters"] is None:
         raise InputError("give the island's sources, with --inverters TABLE.")
-    feeder = expand(job["feeders"])[0]
-    launch(Path(feeder))
+    if feeders := fleet_of(job, "results scheduler", "proof"):
+        many(job, feeders, "size", _ASKED)
+    launch(Path(feeder := job["feeder"]))
     from droopcert.report.size import document
 
     found = job.run("Sizing", dc.size, feeder, **{name: job[name] for name in o.READING.split()})

@@ -40,7 +40,11 @@ class Row:
     damping_ratio: float | None = None
     loading_pct: float | None = None
     factor: float | None = None
-    """On the table's droop, in a design."""
+    """On the table's droop in a design, or on its ratings in a sizing."""
+    rating_kva: float | None = None
+    """Of all the sources that are sized."""
+    limited_by: str = ""
+    """The test that sets that size, or that no size passes."""
 
 
 @dataclass(frozen=True)

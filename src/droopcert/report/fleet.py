@@ -11,8 +11,12 @@ from droopcert.fleets.result import SUMMARY, Fleet, Row, census
 from droopcert.full.certificate.steps import METHOD
 from droopcert.report.page import Page, Picture, Section, down, number, sentence, up
 
-ASSESS = "assess"
-"""In place of a method, for a fleet of assessments."""
+ASSESS, SIZE = "assess", "size"
+"""In place of a method, for a fleet of assessments or of sizings."""
+_OWN_COLUMNS: dict[str | None, list[str]] = {
+    ASSESS: ["scenarios", "step (kW)", "damping ratio"],
+    SIZE: ["kVA", "limited by"],
+}
 _FEW, _FEEDERS = 2, 12
 """Causes and warnings of each kind on the terminal, and feeders."""
 _VERDICTS = ("error", "bad input", *reversed(Verdict), "failed", "passed")
@@ -29,8 +33,8 @@ def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> 
     header = ["feeder", "verdict", "settings", "scenarios"]
     header += ["margin", "radius", "‖d‖₂"] * ("angle" in models or "full" not in models)
     header += ["step (kW)", "damping ratio", "loading"] * ("full" in models)
-    if method == ASSESS:
-        header = ["feeder", "verdict", "scenarios", "step (kW)", "damping ratio"]
+    if method in _OWN_COLUMNS:
+        header = ["feeder", "verdict", *_OWN_COLUMNS[method]]
     cells = [[_cells(row).get(name, "–") for name in header] for row in rows]
     causes = [f"{row.feeder}: {row.reason.removeprefix(f'{row.feeder}: ')}" for row in rows]
     notes = [(row.verdict, why) for row, why in zip(rows, causes, strict=True) if row.reason]
@@ -39,7 +43,7 @@ def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> 
     parts: list[Section | Picture] = [
         Section("", cells, header, f"And {hidden:,} more." if hidden else ""),
         Section("Causes", shown, footnote=f"And {unsaid:,} more." if unsaid else ""),
-        *([] if method == ASSESS else [Picture("Each feeder", fleet)]),
+        *([] if method in _OWN_COLUMNS else [Picture("Each feeder", fleet)]),
     ]
     summary = sentence(census(fleet))
     if fleet.reused:
@@ -60,7 +64,9 @@ def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> 
 
 def _cells(row: Row) -> dict[str, str]:
     cells = {"feeder": row.feeder, "verdict": row.verdict, "settings": row.settings or "–"}
+    cells["limited by"] = row.limited_by or "–"
     figures: dict[str, tuple[float | None, Callable[[float], str], str]] = {
+        "kVA": (row.rating_kva, number, ""),
         "step (kW)": (row.step_kw, down, ""),
         "damping ratio": (row.damping_ratio, down, ""),
         "loading": (row.loading_pct, up, "%"),
@@ -82,7 +88,9 @@ def _method(fleet: Fleet, given: str | None) -> str:
 def _verdict(fleet: Fleet, method: str | None) -> str:
     if any(row.verdict == "unstable" for row in fleet.rows):
         return "unstable"
-    return fleet.rows[0].verdict if fleet else "failed" if method == ASSESS else "not certified"
+    return (
+        fleet.rows[0].verdict if fleet else "failed" if method in _OWN_COLUMNS else "not certified"
+    )
 
 
 def document(fleet: Fleet, method: str | None) -> dict[str, Any]:
