@@ -15,7 +15,6 @@ from droopcert.core.errors import InputError
 
 if TYPE_CHECKING:
     from droopcert.assessment.sizing.result import Sizing
-    from droopcert.report.page import Page
 
 _ASKED = f"{ASKED} candidates"
 
@@ -25,6 +24,7 @@ _ASKED = f"{ASKED} candidates"
     inverters="The table of the island's sources, PV and motors. A source needs no rating.",
     criteria="ansi, en50160 or a TOML file. Default: ansi at 60 Hz, and en50160 at 50 Hz.",
     hours="Find the kWh that lasts this long.",
+    report="Write the report for a client, with the sizes, as one HTML file.",
     workers="Processes to use. Default: one per core.",
     out="Write the sized table, or a fleet's summary, as .csv or .xlsx.",
 )
@@ -41,19 +41,23 @@ def size(job: Job) -> None:
     if feeders := fleet_of(job, "results scheduler", "proof"):
         many(job, feeders, "size", _ASKED)
     launch(Path(feeder := job["feeder"]))
-    from droopcert.report.size import document
+    from droopcert.report.size import document, page
 
     found = job.run("Sizing", dc.size, feeder, **{name: job[name] for name in o.READING.split()})
     job.protect(found.files)
     sized, unless = found.assessment, "" if found.passes else "no size passes"
     job.write("out", lambda path: dc.write_settings(path, found), unless)
     job.write("proof", lambda path: dc.write_proof(path, sized), unless or sized.no_proof)
-    job.finish(partial(_page, found), partial(document, found), not found.passes, found)
+    if sized is not None:
+        job.write("report", partial(_write_report, job, found))
+    job.finish(partial(page, found), partial(document, found), not found.passes, found)
 
 
-def _page(found: Sizing, full: bool) -> Page:
-    from droopcert.report import assessment, size
+def _write_report(job: Job, found: Sizing, path: Path) -> None:
+    from droopcert.report.client import INPUTS, write_client_report
+    from droopcert.report.size import page
 
-    if not full or found.assessment is None:
-        return size.page(found, full)
-    return size.with_assessment(found, assessment.page(found.assessment, full))
+    assert found.assessment is not None
+    given = {name: job[name] for name in INPUTS}
+    given["inverters"] = str(job["out"] or job["inverters"])
+    write_client_report(path, found.assessment, given, job.command, page(found, True))

@@ -20,7 +20,7 @@ from droopcert.io.files import PathLike, hashed
 from droopcert.report import assessment, criteria
 from droopcert.report.feeder import named
 from droopcert.report.html import render
-from droopcert.report.page import Picture, Section, number, sentence
+from droopcert.report.page import Page, Picture, Section, number, sentence
 
 INPUTS = {
     "feeder": "Feeder",
@@ -44,9 +44,13 @@ class Figure(NamedTuple):
 
 
 def write_client_report(
-    path: PathLike, found: Assessment, given: Mapping[str, str | None], command: str
+    path: PathLike,
+    found: Assessment,
+    given: Mapping[str, str | None],
+    command: str,
+    sizing: Page | None = None,
 ) -> None:
-    """`given` has what the user named for each of the `INPUTS`."""
+    """`given` has what the user named for each of the `INPUTS`. `sizing` is that of `size`."""
     site, feeder = found.site, found.site.origin.feeder
     assert site.requirements.criteria is not None
     given = {**given, "criteria": site.requirements.criteria.name}
@@ -64,6 +68,7 @@ def write_client_report(
         more_inputs=more,
         tests=_tests(found),
         remedies=assessment.remedies(found, False),
+        sizing=sizing,
         island=_island(found),
         devices=_devices(found),
         profile=_profile(found),

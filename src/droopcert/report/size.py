@@ -1,7 +1,6 @@
 """A sizing in words and as JSON."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from droopcert.assessment.rows import Row
@@ -14,7 +13,6 @@ _CANDIDATES = 8
 
 
 def page(found: Sizing, full: bool) -> Page:
-    """In a report, the assessment of the sized site is to follow it."""
     sources = [
         (row["name"] or "–", row["bus"], *map(number, list(row.values())[3:]), "fixed" * fixed)
         for row in records(found.columns())
@@ -29,13 +27,13 @@ def page(found: Sizing, full: bool) -> Page:
         ),
         Section(
             "The size that each test needs by itself",
-            [_cells(need, "") for need in found.needs],
+            [_cells(need, "", full) for need in found.needs],
             ("test", *header),
             text=(0, 2, 3),
         ),
         Section(
             "The size at each bus",
-            [_cells(need, f"{need.row.test}: " if need.row else "") for need in shown],
+            [_cells(need, f"{need.row.test}: " if need.row else "", full) for need in shown],
             ("bus", *header),
             f"And {hidden:,} more, which --json lists." * bool(hidden),
             text=(0, 2, 3),
@@ -50,13 +48,6 @@ def page(found: Sizing, full: bool) -> Page:
             Section("Not assessed", [(assessment.lacking(found.assessment),)] * (not full))
         )
     return Page(found.verdict, subject, summary(found), [part for part in parts if part.rows])
-
-
-def with_assessment(found: Sizing, assessed: Page) -> Page:
-    """The sized site's report, with the sizes after its table of tests."""
-    own = page(found, True)
-    parts = [*assessed.parts[:1], *own.parts, *assessed.parts[1:]]
-    return replace(assessed, summary=f"{own.summary}\n{assessed.summary}", parts=parts)
 
 
 def summary(found: Sizing) -> str:
@@ -83,15 +74,11 @@ def _test(row: Row) -> str:
     return row.test if row.test in ("stability", "islanding", "energy") else f"the {row.test}"
 
 
-def _place(row: Row) -> str:
-    return "; ".join(filter(None, [row.where.removeprefix("the source "), row.when]))
-
-
 def _failure(row: Row) -> str:
     if math.isnan(row.worst):
         return f"this fault: {row.note}"
     worst, limit = assessment.figures(row)
-    place = f" ({_place(row)})" if _place(row) else ""
+    place = f" ({place})" if (place := assessment.place(row, True)) else ""
     return f"{assessment.words(row)} {worst}{f' against {limit[2:]}' * bool(limit)}{place}"
 
 
@@ -103,11 +90,11 @@ def _remedy(found: Sizing, row: Row) -> str:
     return row.help
 
 
-def _cells(need: Need, test: str) -> tuple[str, ...]:
+def _cells(need: Need, test: str, full: bool) -> tuple[str, ...]:
     size = number(1000 * need.rating) if need.passes else "none"
     if need.row is None:
         return need.name, f"≤ {size}", "", ""
-    return need.name, size, test + assessment.words(need.row), _place(need.row)
+    return need.name, size, test + assessment.words(need.row), assessment.place(need.row, full)
 
 
 def document(found: Sizing) -> dict[str, Any]:

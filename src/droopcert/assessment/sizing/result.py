@@ -8,6 +8,7 @@ import numpy as np
 from droopcert.assessment.result import Assessment
 from droopcert.assessment.rows import Row
 from droopcert.core.arrays import Bools
+from droopcert.core.errors import InputError
 from droopcert.core.feeder import Note
 from droopcert.core.inverter_columns import columns
 from droopcert.core.inverters import Inverters
@@ -103,6 +104,12 @@ class Sizing(Viewable):
     @property
     def result(self) -> Assessment | None:
         return self.assessment
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the sized site, as its assessment does."""
+        if self.assessment is None:
+            raise InputError("no size passes, so there is no sized site to draw")
+        return self.assessment.plot(ax, **options)
 
     def columns(self) -> dict[str, list[Any]]:
         """The island's sources. There are none if no size passes."""

@@ -71,7 +71,8 @@ class Trials:
                 if (key := (test == ENERGY, rung, voltage)) not in self._site:
                     build = self.whole if test == ENERGY else self.build
                     self._site = {key: build(self.template.at(kva(rung), voltage))}
-                rows = run_test(self._site[key], test, self.spread).rows
+                site = _with_no_margin(self._site[key]) if test == STEADY else self._site[key]
+                rows = run_test(site, test, self.spread).rows
             except InputError as error:
                 rows = (Row.of_condition(test, "operating point", str(error)),)
             self.made[test, rung, voltage] = rows
@@ -152,6 +153,13 @@ class Trials:
 def first(found: Found, tests: Sequence[str]) -> list[str]:
     """The tests, with the one that bound this search first."""
     return sorted(tests, key=lambda test: not (found.row and found.row.test == test))
+
+
+def _with_no_margin(site: Site) -> Site:
+    """The steady state's study would find the droop margin too, which is most of its time."""
+    assert site.requirements.criteria is not None
+    criteria = replace(site.requirements.criteria, droop_margin=None)
+    return replace(site, requirements=replace(site.requirements, criteria=criteria))
 
 
 def _side(row: Row) -> int:
