@@ -13,13 +13,13 @@ BASE, LIGHTS, DROOP, FILTER = 0.2, 0.005, 0.01, 0.01
 KVA, SHAFT, LOCKED, FACTOR, INERTIA, BREAKAWAY = 0.09, 0.075 / 0.09, 6, 0.3, 1, 0.1
 
 
-def machine():
+def machine(output=SHAFT, current=LOCKED, factor=FACTOR):
     """R_s, each side's leakage, X_m, the rotor's resistance by slip, and the rated slip.
 
     The manual's rule fixes the split of the resistance: referred to a circuit with no rotor
     leakage, the rotor has 60% of the locked rotor's at standstill, and 30% at rated slip.
     """
-    locked = (FACTOR + 1j * np.sqrt(1 - FACTOR**2)) / LOCKED
+    locked = (factor + 1j * np.sqrt(1 - factor**2)) / current
 
     def circuit(unknown):
         stator, leakage, mutual, rated = unknown
@@ -37,7 +37,7 @@ def machine():
             for s in (1, rated)
         )
         shaft = (running.real - stator) * (1 - rated)
-        return (still - locked).real, (still - locked).imag, abs(running) - 1, shaft - SHAFT
+        return (still - locked).real, (still - locked).imag, abs(running) - 1, shaft - output
 
     return circuit(fsolve(mismatch, [0.02, 0.08, 3, 0.015], xtol=1e-12))
 
