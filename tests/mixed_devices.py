@@ -83,7 +83,9 @@ class Genset(Source):
         self.torque, current = (self.emf * current.conj()).real, current / self.d_axis
         mutual = self.emf / self.d_axis / 1j - self.inner * current
         self.field = mutual.real + xad * current.real
-        flux = np.array([mutual.real + self.leakage[0] * self.field / xad, mutual.real, mutual.imag])
+        flux = np.array(
+            [mutual.real + self.leakage[0] * self.field / xad, mutual.real, mutual.imag]
+        )
 
         s = Polynomial([0, 30])
         leads = p.gov_k * (1 + p.gov_t3 * s) * (1 + p.gov_t4 * s)

@@ -103,7 +103,11 @@ class Reference:
             rate, readings = device.rates(each, v[device.at], omega, carrier * (v.shape[1] == 3))
             if device in speeds:
                 power = mean(v[device.at] * each.i.conj())
-                readings |= {"current": abs(each.i), "frequency": speeds[device] - 1, "power": power}
+                readings |= {
+                    "current": abs(each.i),
+                    "frequency": speeds[device] - 1,
+                    "power": power,
+                }
             rates.append(rate)
             read.append(readings)
         return self._packed(rates, state.shape[1]), omega, v, read
@@ -157,5 +161,7 @@ class Reference:
                 later = solve(time, state + moved, clock)[0]
                 state = state + moved + second @ (later - rate - jacobian @ moved)
         times, voltages, read = zip(*seen, strict=True)
-        read = [{k: np.array([at[k] for at in own]) for k in own[0]} for own in zip(*read, strict=True)]
+        read = [
+            {k: np.array([at[k] for at in own]) for k in own[0]} for own in zip(*read, strict=True)
+        ]
         return np.array(times), np.array(voltages), read, state

@@ -12,7 +12,14 @@ from droopcert.core.criteria import PRESETS, Criteria
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.evaluation import evaluate
 
-SOURCES = ["battery"], ["genset"], ["battery"], ["genset", "battery"], ["battery"] * 2, ["genset"] * 2
+SOURCES = (
+    ["battery"],
+    ["genset"],
+    ["battery"],
+    ["genset", "battery"],
+    ["battery"] * 2,
+    ["genset"] * 2,
+)
 ANSI = Requirements(1.0, np.nan, np.nan, criteria=PRESETS["ansi"])
 
 
@@ -28,7 +35,9 @@ class Trials:
     def uses(self, requirements, buses, phases, sizes):
         """By limit, for each step. A run that has no stable steady state uses infinitely much."""
         reference, power = self.reference, np.conj(requirements.current) * np.array(sizes)
-        steps = np.dstack([reference.step(*each) for each in zip(buses, phases, power, strict=True)])
+        steps = np.dstack(
+            [reference.step(*each) for each in zip(buses, phases, power, strict=True)]
+        )
         with np.errstate(all="ignore"):
             time, *moving, state = reference.march(steps)
             for k, drawn in enumerate(np.dsplit(steps, len(sizes))):
@@ -41,7 +50,9 @@ class Trials:
             during = self._limits(requirements, *moving, time)
             for (name, rest, low, high, always), last, each in zip(*limits, during, strict=True):
                 read = [last[1], *each[1]] if always else [last[1]]
-                moved = np.reshape(read, (len(read), -1, len(sizes))) - (rest := rest.reshape(-1, 1))
+                moved = np.reshape(read, (len(read), -1, len(sizes))) - (
+                    rest := rest.reshape(-1, 1)
+                )
                 use = np.maximum(moved / (high - rest), moved / (low - rest)).max(axis=(0, 1))
                 use[((rest <= low) | (rest >= high)).any() | np.isnan(use)] = np.inf
                 found[name] = np.maximum(found.get(name, 0), use)

@@ -39,7 +39,7 @@ def machine(output=SHAFT, current=LOCKED, factor=FACTOR):
         shaft = (running.real - stator) * (1 - rated)
         return (still - locked).real, (still - locked).imag, abs(running) - 1, shaft - output
 
-    return circuit(fsolve(mismatch, [0.02, 0.08, 3, 0.015], xtol=1e-12))
+    return circuit(fsolve(mismatch, [0.02, 0.08, 1.5, 0.015], xtol=1e-12))
 
 
 def start(until, star=False):
