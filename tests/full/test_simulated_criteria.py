@@ -13,7 +13,7 @@ from microgrids import seeded
 from opendss_scripts import compile_directly
 
 import droopcert as dc
-from droopcert.core.criteria import PRESETS, Criteria
+from droopcert.core.criteria import PRESETS, Criteria, Finding
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.full.simulate import simulate
@@ -159,6 +159,19 @@ def test_what_fails_before_the_disturbance_fails_the_run_by_name(island):
     assert simulated(run)["settled_min_pu"].passes
     assert (run.within_limits, run.limits.breaches) == (False, ())
     assert run.limits.reason.startswith("Before the disturbance, Load.lv, phase 1, is at 0.9")
+
+
+def test_a_start_may_outlast_a_sag_that_counts_as_settled(island):
+    plant, criteria = steady_state(island), Criteria(settled_min_pu=0.97, start_min_pu=0.8)
+    events = [(0.1, "power", "far", -0.15), (15, "power", "far", 0.15)]
+    run = simulate(plant, events=events, until=16, criteria=criteria)
+    bare, low = replace(run.limits, breaches=()), Finding.of("settled_min_pu", 0.97, 0.96, "", "")
+    checks = [(time, [low]) for time in (5.0, 12.0, 14.9)]
+
+    def fails(*starting):
+        return bool(with_criteria(plant, criteria, run.traces, bare, checks, [], starting).breaches)
+
+    assert [fails(), fails((0.1, 15)), fails((0.1, 14)), fails((0.1, 2))] == [1, 0, 0, 1]
 
 
 def test_a_deeper_sag_is_allowed_only_while_a_motor_starts(island):

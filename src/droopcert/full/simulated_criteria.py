@@ -28,6 +28,7 @@ _SETTLED = (
 )
 
 Checks = Sequence[tuple[float, list[Finding]]]
+Intervals = Sequence[tuple[float, float]]
 _Found = tuple[Finding, float]
 """With the time from which it has failed, if it fails."""
 
@@ -39,14 +40,16 @@ def with_criteria(
     limits: Limits,
     checks: Checks,
     final: list[Finding] | None,
-    starting: Sequence[tuple[float, float]] = (),
+    starting: Intervals = (),
 ) -> Limits:
     """The sources' `limits`, with the criteria at the customers and branches, and all findings.
 
     `checks` are the settled criteria in time, and `final` those of the steady state beyond the
     run's end, if it has settled. In each interval of `starting`, in seconds, a motor starts.
     """
-    feeder = [*_at_all_times(criteria, traces, starting), *_once_settled(traces, checks, final)]
+    starting = starting if "start_min_pu" in criteria.limits else ()
+    feeder = [*_at_all_times(criteria, traces, starting)]
+    feeder += _once_settled(traces, checks, final, starting)
     breaches = [
         Breach(each.name, each.where, "", time, each.worst, each.limit, _unit(each), settled)
         for each, time in feeder
@@ -74,9 +77,7 @@ def _unit(finding: Finding) -> str:
     return "%" if finding.name.endswith("_pct") else "pu"
 
 
-def _at_all_times(
-    criteria: Criteria, traces: Traces, starting: Sequence[tuple[float, float]]
-) -> Iterator[_Found]:
+def _at_all_times(criteria: Criteria, traces: Traces, starting: Intervals) -> Iterator[_Found]:
     assert traces.customers is not None
     limits, time, (low, high, lowest_at, highest_at, _) = (
         criteria.limits,
@@ -84,7 +85,7 @@ def _at_all_times(
         traces.customers,
     )
     starts: Bools = np.zeros(len(time), dtype=bool)
-    for begin, end in starting if "start_min_pu" in limits else ():
+    for begin, end in starting:
         starts |= (begin <= time) & (time <= end)
     for key, values, names, applies in (
         ("transient_min_pu", low, lowest_at, ~starts),
@@ -98,9 +99,11 @@ def _at_all_times(
             yield finding, first_crossing(time, excess)
 
 
-def _once_settled(traces: Traces, checks: Checks, final: list[Finding] | None) -> Iterator[_Found]:
+def _once_settled(
+    traces: Traces, checks: Checks, final: list[Finding] | None, starting: Intervals
+) -> Iterator[_Found]:
     """They bind at the end, where the run has settled before a later event, and wherever one has
-    failed for `SUSTAINED` seconds."""
+    failed for `SUSTAINED` seconds. However long a start lasts, `start_min_pu` holds meanwhile."""
     assert traces.customers is not None
     time, customers = traces.time, traces.customers
     still = has_settled(traces, customers.lowest) & has_settled(traces, customers.highest)
@@ -114,6 +117,10 @@ def _once_settled(traces: Traces, checks: Checks, final: list[Finding] | None) -
     for when, findings in [*checks, (math.inf, final or [])]:
         for each in worst_of(findings) if when > begins else ():
             since = passed.get(each.name, begins)
+            if each.name == "settled_min_pu":
+                if any(begin < when <= end for begin, end in starting):
+                    continue
+                since = max([since, *(end for _, end in starting if end < min(when, time[-1]))])
             if when in rests or when == math.inf or (not each.passes and when - since >= SUSTAINED):
                 binding.setdefault(each, _began(traces, each, since, min(when, time[-1])))
             if each.passes:

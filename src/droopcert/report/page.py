@@ -103,7 +103,7 @@ def number(value: float, digits: int = 4) -> str:
     """Rounded to the nearest, with no exponent between 0.0001 and a billion."""
     if not math.isfinite(value):
         return "–" if math.isnan(value) else "∞"
-    value = float(f"{value:.{digits}g}")
+    value = float(f"{value:.{digits}g}") + 0.0  # Adding zero drops the sign of −0.
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:,.{digits}g}"
 
 
