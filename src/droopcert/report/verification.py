@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from droopcert.core.errors import counted, listed
+from droopcert.core.limits import CURRENT_LIMITER, Limit
 from droopcert.core.result import Verdict
 from droopcert.core.verdict import certify
 from droopcert.proof.v3.document import Devices, FeederRecord
@@ -148,7 +149,7 @@ def _limits(found: StepVerification, rows: int) -> Section:
         title = limit.limit if "_" in limit.limit else limit.limit.capitalize()
         facts.append((title, f"{_range(limit)}, for {who}"))
     notes = [f"--json lists all {len(elements):,}."] * (len(facts) < len(elements))
-    limited = {limit.element for limit in found.limits if limit.limit == "current limit"}
+    limited = {it.element for it in found.limits if it.limit in (Limit.CURRENT, CURRENT_LIMITER)}
     if unrated := [label for label in labels if label not in limited]:
         notes.append(f"No current limit or rating is tested at {listed(unrated, len(unrated))}.")
     return Section("Limits", facts, footnote=" ".join(notes))
