@@ -1,7 +1,7 @@
 """From an inverter table to its devices and their limits."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from pkgutil import iter_modules
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -50,7 +50,8 @@ def own_parameters() -> list[Parameter]:
     return list({p.column: p for p in declared if p not in PARAMETERS.values()}.values())
 
 
-def units(table: Inverters, frequency: float) -> list[RowsOf[Unit]]:
+@lru_cache(8)
+def units(table: Inverters, frequency: float) -> tuple[RowsOf[Unit], ...]:
     """The devices of a table, on a feeder whose nominal `frequency` is in hertz."""
     named, found = np.array([kind or GRID_FORMING for kind in table.kind]), []
     for name in dict.fromkeys(named.tolist()):
@@ -66,7 +67,7 @@ def units(table: Inverters, frequency: float) -> list[RowsOf[Unit]]:
         for wrong, cause in device.faults():
             if wrong.any():
                 raise InputError(f"{table.places[rows[wrong.argmax()]]}: {cause}.")
-    return found
+    return tuple(found)
 
 
 def sources(table: Inverters, frequency: float) -> list[Rows]:

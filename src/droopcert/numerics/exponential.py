@@ -9,6 +9,7 @@ changes. That also closes any algebraic loop, and needs only products of matrice
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +56,8 @@ class Exponential:
         self.rates, self._right, self._left = _modes(a)
         self._remainder, self._weight = remainder, weight[:, None]
         # In real arithmetic, with each mode's two parts side by side.
-        self._in = np.ascontiguousarray((self._left @ b).T).view(float)
-        self._out = np.ascontiguousarray((c @ self._right).conj()).view(float)
+        self._in = b.T @ np.ascontiguousarray(self._left.T).view(float)
+        self._out = c @ np.ascontiguousarray(self._right.conj()).view(float)
 
     def modal(self, state: Floats) -> Complexes:
         return self._left @ state
@@ -92,7 +93,10 @@ class Exponential:
             if error <= 1:
                 yield Window(time, y, last)
                 now, modal, guess, size = time[-1], last, remainder[:, -1:], reach
-            step *= float(np.clip(0.8 / np.sqrt(error + 1e-30), 0.1, 4))
+            room = 1 / np.sqrt(error + 1e-30)
+            # Where nothing moves, the step may leap to that of a single window.
+            leap = min(step * room / 100, length / _WINDOW)
+            step = float(max(step * np.clip(0.8 * room, 0.1, 4), leap))
 
     def _solve(
         self, modal: Complexes, driven: Floats, step: float, guess: Floats, tolerance: float
@@ -105,17 +109,17 @@ class Exponential:
         # The weights of a straight input's two ends in each mode's response over one step.
         exponent, times = self.rates * step, driven.shape[1]
         decay, late = np.exp(exponent), step * phi(exponent, 2)
-        early = step * phi(exponent, 1) - late
-        remainder = np.repeat(guess, times, axis=1)
+        early, remainder = step * phi(exponent, 1) - late, guess
         y = smooth = np.zeros((len(self._out), 1))
         split, before = len(remainder), np.inf
-        pushed, passed = driven.T @ self._in[split:], self._passed @ driven
+        driven = driven[used := np.flatnonzero(driven.any(axis=1))]
+        pushed, passed = driven.T @ self._in[split + used], self._passed[:, used] @ driven
         path = np.empty((times, len(modal)), dtype=complex)
         for sweep in range(_SWEEPS):
             force = (remainder.T @ self._in[:split] + pushed).view(complex)
             path[0], path[1:] = modal, early * force[:-1] + late * force[1:]
-            for k in range(1, times):
-                path[k] += decay * path[k - 1]
+            for earlier, later in pairwise(path):
+                later += decay * earlier
             smooth, was = self._out @ path.view(float).T + passed, smooth
             y, old = self._fed_back.add_to(smooth.copy(), remainder), y
             change = np.abs(self._weight * (y - old)).max()
