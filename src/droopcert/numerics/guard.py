@@ -106,6 +106,13 @@ class Guard:
             self._screened(size[k], which[k], rest)
         return len(self._followed) > count
 
+    def clear(self, size: Floats, which: Ints) -> Bools:
+        """Does each case stay well clear of every limit, with no more of them followed?"""
+        found, (k, rest) = self.use(size, which, NEAR)[0] < NEAR, self._rest(size, which)
+        for screen, bounds in self._cheap(size[k], which[k], rest):
+            found[k] &= (screen.limits.use(*bounds)[screen.open] < NEAR).all(axis=0)[which[k]]
+        return found
+
     def extremes(self, size: Floats, which: Ints, kept: Bools) -> Floats:
         """The least and the most of every limit's reading over all these cases, of which some are
         known to have `kept` the limits. They are NaN unless each has a tube."""
@@ -130,17 +137,21 @@ class Guard:
         return found, rest[..., found]
 
     def _screened(self, size: Floats, which: Ints, rest: Floats) -> list[tuple[Ints, Floats]]:
+        found = []
+        for screen, (least, most) in self._cheap(size, which, rest):
+            ends = np.stack([least.min(axis=1), most.max(axis=1)])
+            self._follow(screen, ~(screen.limits.use(*ends[..., None])[:, 0] < NEAR))
+            found.append((screen.numbers, ends))
+        return found
+
+    def _cheap(self, size: Floats, which: Ints, rest: Floats) -> list[tuple["_Screen", Floats]]:
         if not (len(size) and (screens := [each for each in self._screens if each.open.any()])):
             return []
         if self._hub_readings is None:
             none = np.arange(0)
             self._hub_readings = self._following(none, self._limits.take(none), self._hubs).readings
-        margin, found = self.tube.width(self._hubs.outputs, rest), []
-        for screen in screens:
-            bounds = screen.bounds(self._hub_readings, size, which, margin)
-            self._follow(screen, ~(screen.limits.use(*bounds)[:, 0] < NEAR))
-            found.append((screen.numbers, np.hstack(bounds).T))
-        return found
+        hubs, margin = self._hub_readings, self.tube.width(self._hubs.outputs, rest)
+        return [(screen, screen.bounds(hubs, size, which, margin)) for screen in screens]
 
     def _follow(self, screen: "_Screen", chosen: Bools) -> None:
         if not (chosen := chosen & screen.open).any():
@@ -167,13 +178,12 @@ class Guard:
     def _following(self, numbers: Ints, limits: Limits, rows: Rows) -> _Followed:
         response, settled = self.response, self.tube.settled
         curves = response.settled(rows) if settled else response.curves(rows)
-        inputs = response.columns - response.either_sign * 2
-        readings = Readings(limits, curves, rows.outputs.metered & (not settled), inputs)
+        readings = Readings(limits, curves, rows.outputs.metered & (not settled), response.inputs)
         return _Followed(numbers, rows.outputs, readings)
 
 
 class _Screen:
-    """Cheap bounds on some distant outputs, from those on the hubs, for all the cases together."""
+    """Cheap bounds on some distant outputs, from those on the hubs."""
 
     def __init__(
         self,
@@ -193,7 +203,12 @@ class _Screen:
             first += distant.held
             self._first, self._rounding = response.gathered(first), response.rounding(hubs)
         else:
-            self._direct = response.direct(distant.held[distant.metered], distant.slope)
+            self._read, rows = limits.renumbered()
+            slope = distant.slope[np.cumsum(distant.metered)[rows] - 1]
+            self._size, self._direct = (
+                distant.size[rows],
+                response.direct(distant.held[rows], slope),
+            )
 
     def likely(self) -> Bools:
         """The limits to begin with: for each input and sign, those that h₁ reaches first."""
@@ -204,31 +219,27 @@ class _Screen:
         rows = [np.maximum(rise, -fall).argmax(axis=0), np.maximum(fall, -rise).argmax(axis=0)]
         return np.asarray(np.isin(limits.along, rows) | np.isin(limits.across, rows))
 
-    def bounds(
-        self, hubs: Readings, size: Floats, which: Ints, margin: Floats
-    ) -> tuple[Floats, Floats]:
-        """Below and above each limit's reading, in one column."""
+    def bounds(self, hubs: Readings, size: Floats, which: Ints, margin: Floats) -> Floats:
+        """Below and above each limit's reading: for each input, or if settled for all at once."""
         distant, response = self.distant, self._response
         down, up = np.zeros((2, len(response.columns)))
         np.minimum.at(down, which, size)
         np.maximum.at(up, which, size)
         if self._settled:
-            spread = (
-                np.abs(size) * self._rounding[:, which] + size**2 * hubs.curves.reach[1][:, which]
-            )
-            width = distant.size @ (spread + margin).max(axis=1, keepdims=True)
+            margin = margin + np.abs(size) * self._rounding[:, which]
+            margin += size**2 * hubs.curves.reach[1][:, which]
+            width = distant.size @ margin.max(axis=1, keepdims=True)
             ends = self._first * (-up if response.either_sign else down), self._first * up
-            low, high = np.minimum(*ends).min(axis=1), np.maximum(*ends).max(axis=1)
-            box = Box(np.minimum(low, 0)[:, None], np.maximum(high, 0)[:, None], width, width)
-        else:
-            near, most = hubs.box(size, which, margin), np.zeros((len(up), len(margin)))
-            np.maximum.at(most, which, (np.maximum(-near.low, near.high) + near.width).T)
-            (read, raw), sizes = (
-                (each * np.maximum(up, -down) for each in self._direct),
-                distant.size[distant.metered],
-            )
-            none, width, reach = np.zeros((3, len(distant.mix), 1))
-            width[distant.metered, 0] = (sizes @ most.T + read).max(axis=1)
-            reach[distant.metered, 0] = sizes @ near.reach.max(axis=1) + raw.max(axis=1)
-            box = Box(none, none, width, reach)
-        return box.readings(self.limits, distant.metered & (not self._settled))[:2]
+            low = np.minimum(*ends).min(axis=1, keepdims=True, initial=0)
+            high = np.maximum(*ends).max(axis=1, keepdims=True, initial=0)
+            box = Box(low, high, width, width)
+            return np.stack(box.readings(self.limits, np.zeros_like(distant.metered))[:2])
+        near, most = hubs.box(size, which, margin), np.zeros((len(up), 2, len(margin)))
+        shown = np.maximum(-near.low, near.high) + near.width
+        np.maximum.at(most, which, np.stack([shown.T, near.reach.T], axis=1))
+        width, reach = (
+            self._size @ most[:, k].T + self._direct[k] * np.maximum(up, -down) for k in (0, 1)
+        )
+        box, limits = Box(np.zeros(1), np.zeros(1), width, reach), self._read
+        found = np.stack(box.readings(limits, np.ones(len(width), dtype=bool))[:2])
+        return np.where(limits.applying(response.inputs), found, limits.steady[:, None])

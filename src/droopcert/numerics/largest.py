@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Ints
-from droopcert.numerics.guard import NEAR, NO_TUBE, PASSED, Distant, Guard
+from droopcert.numerics.guard import NO_TUBE, PASSED, Distant, Guard
 from droopcert.numerics.readings import FULL, Limits
 from droopcert.numerics.responses import Response, StepResponse
 from droopcert.numerics.tube import Tube
@@ -102,8 +102,7 @@ class Largest:
             some = response.taken(np.flatnonzero(easy))
             guard = Guard(some, tube.taken(found), self._limits, self._distant)
             cases = self._cases(guard, needed, np.broadcast_to(easy, needed.shape))
-            guard.screen(*cases)
-            easy[easy] = (guard.use(*cases, NEAR)[0] < NEAR).reshape(2, -1).all(axis=0)
+            easy[easy] = guard.clear(*cases).reshape(2, -1).all(axis=0)
             if easy.any():
                 self._guards.append((guard, easy))
         return np.flatnonzero(~easy)

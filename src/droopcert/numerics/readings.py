@@ -57,6 +57,10 @@ class Limits(NamedTuple):
             np.maximum.at(each, self.across[disc], aside)
         return found[:, :-1]
 
+    def applying(self, inputs: Ints) -> Bools:
+        """Which limit is tested for which of these inputs."""
+        return np.asarray((self.only[:, None] < 0) | (self.only[:, None] == inputs))
+
     def edges(self) -> tuple[Floats, Floats]:
         """The least and the most of a reading that keeps its limit, as columns."""
         low, high = (self.steady + FULL * (edge - self.steady) for edge in (self.low, self.high))
@@ -107,7 +111,7 @@ class Readings:
 
     def __init__(self, limits: Limits, curves: Curves, metered: Bools, inputs: Ints) -> None:
         self.limits, self.curves, self._metered = limits, curves, metered
-        self._applies = (limits.only[:, None] < 0) | (limits.only[:, None] == inputs)
+        self._applies = limits.applying(inputs)
 
     def linear_use(self, sign: Floats, which: Ints) -> Floats:
         """About the most room that h₁ alone takes, for a unit size with this sign."""

@@ -75,6 +75,11 @@ class Response:
         self.columns = np.arange(self._drive.shape[1])
         """The inputs that it is for."""
 
+    @property
+    def inputs(self) -> Ints:
+        """The `columns`, as the `only` of a limit names them. None is for all inputs at once."""
+        return np.full(1, -1) if self.either_sign else self.columns
+
     def steady(self, rows: Rows) -> Floats:
         """The linear response to a constant, for each input."""
         return self.loop.final(rows.outputs.modal, self._drive) + rows.held

@@ -129,7 +129,7 @@ class SplitModel:
         b, _, d, _ = model.driven(self.plant.ports.inputs(currents))
         x = d - model.C @ linalg.lu_solve(self._factors, b)
         causes = np.vstack(model.causes(x, np.zeros_like(x[: model.assembly.output_count])))
-        nodes = self.by_circuit @ causes + np.vstack(self.nodes.by_inputs(currents)[0])
+        nodes = self.by_circuit @ causes + np.vstack(self.nodes.by_currents(currents))
         return nodes, x[model.assembly.frame_speed]
 
     def amplification(self, currents: Matrix) -> Floats:

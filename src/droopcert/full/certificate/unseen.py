@@ -21,6 +21,8 @@ _SPARE = 1.25
 """The errors are worked out to first order, and count this many times."""
 _REST = 0.002
 """What is left of them, in pu or ratings for each pu of frequency."""
+_SLIGHT = 1e-3
+"""Of a limit's room."""
 
 
 class Unseen:
@@ -41,21 +43,24 @@ class Unseen:
         missed = self._misplaced(np.split(nodes, 2)[0]) if grouped else 0 * np.split(nodes, 2)[0]
         rest = _REST * np.abs(speed).max(axis=0, initial=0) / ports.omega
         for rows, tests in self._watched:
-            limits = tests.limits
-            seen = limits.steady[:, None] + (rows @ nodes)[limits.along]
-            error = (rows @ np.vstack([missed, missed]))[limits.along]
-            if (loading := tests.table.limit == "loading_pct").any():
+            limits, half = tests.limits, len(missed)
+            error = (rows[:, :half] + rows[:, half:]) @ missed
+            if (loading := limits.along[tests.table.limit == "loading_pct"]).size:
                 island = ports.wiring.node_island[self._monitors.ratings.node]
                 error[loading] += self._drift[:, None] * np.vstack([speed, 0 * size])[island]
-            room = (np.where(np.isinf(limits.high), limits.low, limits.high) - limits.steady)[
-                :, None
-            ]
-            only = limits.only[:, None]
-            tested = ~tests.violated[:, None] & ((only < 0) | (only == np.arange(len(size))))
-            room, scale = np.where(tested, room, np.inf), np.where(tests.table.unit == "%", 100, 1)
-            part = np.maximum((np.abs(seen + error) - np.abs(seen)) / room, 0)
-            part += scale[:, None] * rest / np.abs(room)
-            found = np.maximum(found, part.max(axis=0, initial=0))
+            room = np.where(np.isinf(limits.high), limits.low, limits.high) - limits.steady
+            scale = np.where(tests.table.unit == "%", 100, 1)
+            room[tests.violated] = np.inf
+            # Most limits are too far for the largest error to matter. They count by its size.
+            most = np.abs(error).max(axis=1)[limits.along] / np.abs(room)
+            most += scale * rest.max() / np.abs(room)
+            found = np.maximum(found, most[most < _SLIGHT].max(initial=0))
+            near = limits.take(k := ~(most < _SLIGHT))
+            seen = near.steady[:, None] + rows[near.along] @ nodes
+            part = (np.abs(seen + error[near.along]) - np.abs(seen)) / room[k, None]
+            part = np.maximum(part, 0) + (scale / np.abs(room))[k, None] * rest
+            tested = near.applying(np.arange(len(size)))
+            found = np.maximum(found, part.max(axis=0, initial=0, where=tested))
         return _SPARE * found
 
     @cached_property

@@ -53,10 +53,17 @@ class Outputs:
 
     def by_inputs(self, drawn: Matrix) -> tuple[NodeVoltages, NodeVoltages]:
         """For currents w `drawn` at the nodes, and for their rates w', with f and U held."""
-        ports, response = self._ports, self._steady.drawing(drawn.toarray())
-        shift = ports.reading(drawn).flux
+        held, response, shift = self._held(drawn)
+        return held, self._rising(response, shift)
+
+    def by_currents(self, drawn: Matrix) -> NodeVoltages:
+        """The first of those alone."""
+        return self._held(drawn)[0]
+
+    def _held(self, drawn: Matrix) -> tuple[NodeVoltages, Complexes, Complexes]:
+        response, shift = self._steady.drawing(drawn.toarray()), self._ports.reading(drawn).flux
         lags = (each[:, : len(shift)] @ shift for each in self.by_circuit)
-        return NodeVoltages(*(response - each for each in lags)), self._rising(response, shift)
+        return NodeVoltages(*(response - each for each in lags)), response, shift
 
     def _drawn(self, response: Complexes, shift: Complexes) -> NodeVoltages:
         return NodeVoltages(*(response + part for part in self._through(shift)))
