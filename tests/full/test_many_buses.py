@@ -12,7 +12,7 @@ from droopcert.full.certificate import steps
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.grid.reduction import reduce
-from droopcert.numerics import guard
+from droopcert.numerics import guard, largest
 
 LIMITS = {
     "transient": {"transient_min_pu": 0.93, "transient_max_pu": 1.03},
@@ -35,6 +35,8 @@ def certificate(name):
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_the_screen_bounds_every_reading_and_costs_no_step(monkeypatch, name):
+    monkeypatch.setattr(largest, "_MANY", 0)
+
     def proved(few):
         monkeypatch.setattr(guard, "_FEW", few)
         made = certificate(name)

@@ -13,6 +13,8 @@ from droopcert.numerics.tube import Tube
 _PRECISION = 1e-3
 """Of the search, relatively."""
 _ROUNDS, _SECANTS = 80, 8
+_MANY, _GROUPS = 1000, (2, 6, 14, 30)
+"""With so many distant outputs in time, the inputs are split into groups at these places."""
 _quietly = np.errstate(over="ignore", invalid="ignore", divide="ignore")
 
 
@@ -52,12 +54,18 @@ class Largest:
             ended = self._tube.known < self.size[:, hard]
             self.size[:, hard] = np.minimum(self.size[:, hard], self._tube.known)
             self.cause[:, hard] = np.where(ended, NO_TUBE, self.cause[:, hard])
-            guard, mine = (
-                Guard(response, self._tube, limits, distant),
-                np.isin(np.arange(len(most)), hard),
-            )
-            self._guards.append((guard, mine))
-            self._narrow(guard, np.broadcast_to(mine, self.size.shape))
+            # Larger steps come near many more limits, so steps of like size are followed together.
+            order = hard[np.argsort(-self._tube.known, kind="stable")]
+            many = sum(each.metered.sum() for each in distant) > _MANY
+            for group in np.split(order, [k for k in _GROUPS if many and k < len(order)]):
+                some = (
+                    response.taken(np.sort(group))
+                    if isinstance(response, StepResponse)
+                    else response
+                )
+                guard = Guard(some, self._tube.taken(np.isin(hard, group)), limits, distant)
+                self._guards.append((guard, mine := np.isin(np.arange(len(most)), group)))
+                self._narrow(guard, np.broadcast_to(mine, self.size.shape))
         self._narrow(settled, lost)
 
     @_quietly

@@ -134,7 +134,8 @@ class StepResponse(Response):
 
     def __init__(self, loop: OpenLoop, inputs: InputColumns) -> None:
         super().__init__(loop, inputs)
-        self._shapes, self._second = loop.step.shapes.samples, None
+        self._shapes = loop.step.shapes.samples
+        self._second: _Second | None = None
         self._first, error = self._linear(self.fed)
         peaks = self._peaks(self._first)
         error = np.broadcast_to(error[:, None], peaks.shape)
@@ -142,9 +143,11 @@ class StepResponse(Response):
 
     def taken(self, columns: Ints) -> Self:
         """For some of the inputs, at all times. `Rows` still have a column for every one."""
-        other = copy(self)
-        other.columns, other._first = columns, self._first[:, columns]
-        other._signals = Signals(*(part[..., columns] for part in self._signals))
+        other, own = copy(self), np.searchsorted(self.columns, columns)
+        other.columns, other._first = columns, self._first[:, own]
+        other._signals = Signals(*(part[..., own] for part in self._signals))
+        if second := self._second:
+            other._second = _Second._make([second.states[own], *(x[:, own] for x in second[1:])])
         return other
 
     def refined(self, columns: Ints) -> Self:

@@ -16,7 +16,7 @@ from droopcert.numerics.guard import Distant
 
 _RATES = 0, 20 + 40j, 100 + 377j
 """In 1/s, where the responses to typical steps are taken."""
-_ACROSS = 0.7
+_ACROSS = 0.4
 """A voltage's angle counts this much, beside its magnitude."""
 _LEADING = 96
 """The hubs that take over what they can of the direct terms."""
