@@ -16,6 +16,7 @@ from droopcert.core.feeder import Note
 from droopcert.core.nameplate import GENSET
 from droopcert.core.names import picked
 from droopcert.core.profile import Profile
+from droopcert.devices.kinds import by_row
 from droopcert.full.plant import steady_state
 from droopcert.full.study.operating_points import SteadyStates
 from droopcert.grid.apply import apply
@@ -75,7 +76,7 @@ def storage_of(site: Site) -> list[Storage]:
     duration = _durations(site.profile) if site.profile else np.ones(1)
     genset, energy = np.array(table.kind) == GENSET, np.nan_to_num(table.energy)
     stored = energy * np.maximum(np.nan_to_num(table.charge, nan=1.0) - table.reserve, 0)
-    delivers = np.nan_to_num(np.fmin(table.max_power, table.rating)) * genset
+    delivers = np.nan_to_num(np.fmin(by_row(plant.devices, "most_active"), table.rating)) * genset
     absorbs = np.nan_to_num(np.fmin(-table.min_power, table.rating), nan=np.inf) * (energy > 0)
     found = []
     for own in np.unique(island)[:, None] == island:

@@ -88,7 +88,7 @@ def summary(result: FullResult, by_level: list[levels.Level]) -> str:
             f"each three-phase bus{level} takes a balanced step of {down(kilowatts(least))} kW"
         )
     if not result.certified:
-        but = primary and "against the other limits, " * _fails_at_rest(result) + primary
+        but = primary and "against the other limits, " * _fails_in_steady_state(result) + primary
         return "\n".join(filter(None, map(sentence, (result.reason, but))))
     who = "any one bus"
     if places := result.steps.names(result.plant.feeder) if result.requirements.at else ():
@@ -165,14 +165,16 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
     return Section("Guarantees" if result else "What is proved", rows, footnote=footnote)
 
 
-def _fails_at_rest(result: FullResult) -> bool:
+def _fails_in_steady_state(result: FullResult) -> bool:
     return any(one.evidence == "power flow" and not one.passes for one in result.findings)
 
 
 def _kept(result: FullResult) -> Iterator[str]:
     requirements = result.requirements
     if requirements.criteria:
-        but = ", but for those that fail in steady state" * _fails_at_rest(result)
+        but = ", but for those that fail in steady state" * _fails_in_steady_state(result)
+        if any(one.evidence != "power flow" and not one.passes for one in result.findings):
+            but = ", but for those that the table shows as failed"
         yield f"the criteria hold{but}"
     if result.plant.controls.rated.any():
         yield "no inverter exceeds its current limit or settles above its rating"

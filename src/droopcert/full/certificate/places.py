@@ -45,6 +45,14 @@ def names_of(network: Network, places: Places) -> list[str]:
     return place_names(network.origin.feeder, *np.reshape(places, (-1, 2)).T.astype(np.intp))
 
 
+def lit(plant: Plant, places: Places) -> Places:
+    """Those that have a supply, whether or not a step there would have a return."""
+    feeder, nodes = plant.feeder, plant.ports.wiring.supplied
+    buses, phases = feeder.node_bus[nodes].tolist(), feeder.node_phase[nodes].tolist()
+    live = {*zip(buses, phases, strict=True), *((bus, 0) for bus in buses)}
+    return tuple(place for place in places if place in live)
+
+
 def supplied(plant: Plant, places: Places) -> Places:
     """Those that can take a step. One phase with no ground reference has no return for it."""
     wiring, feeder, live = plant.ports.wiring, plant.feeder, set(plant.steps()[0].tolist())

@@ -12,7 +12,7 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.limits import LimitTable
 from droopcert.core.network import Network
 from droopcert.full.certificate.evidence import step_case
-from droopcert.full.certificate.places import supplied
+from droopcert.full.certificate.places import lit
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.design import weakest_buses
 from droopcert.full.evaluation import NO_BUSES, Merit, evaluate, fault_of
@@ -124,7 +124,7 @@ def examined(
     try:
         plant = steady_state(network, table)
         # As with a step at every bus, one that this scenario leaves dark takes none.
-        at, asked = supplied(plant, requirements.at) if requirements.at else (), requirements.at
+        at, asked = lit(plant, requirements.at) if requirements.at else (), requirements.at
         requirements, dark = replace(requirements, at=at), bool(asked and not at)
         found = evaluate(
             plant, requirements, step or 0.0, NO_BUSES if step is None or dark else buses

@@ -79,7 +79,8 @@ def load_step(ax: Axes, found: DroopFront) -> None:
     lower.axhline(0, color=style.INK, linewidth=0.6)
     ax.set_ylim(0, 1.1 * np.nanmax(step, initial=1e-9) if (found.step > 0).any() else 1)
     _logarithmic(ax, "x")
-    style.frame(ax, "The load step that every bus is proved to take", "", "load step (kW)")
+    who = "each bus that is named" if found.requirements.at else "every bus"
+    style.frame(ax, f"The load step that {who} is proved to take", "", "load step (kW)")
     style.frame(lower, "", label, "damping ratio")
     style.legend(lower, loc="best")
 

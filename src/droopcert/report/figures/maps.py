@@ -48,7 +48,9 @@ def load_steps(ax: Axes, result: FullResult) -> None:
     if (result.steps.size > 0).any():
         _steps(ax, result, points_of(network, place)[result.steps.buses], size)
     devices(ax, result.plant, points_of(network, place), size)
-    said = f"a load step of {down(1000 * result.step)} kW at any bus" if result else result.reason
+    names = result.steps.names(result.plant.feeder) if result.requirements.at else []
+    where = f"bus {_some(tuple(names))}" if names else "any bus"
+    said = f"a load step of {down(1000 * result.step)} kW at {where}" if result else result.reason
     if result and not result.requirements.criteria:
         said += ", within the sources' limits only"
     finish(ax, place, f"{result.verdict.capitalize()}: {said}")
@@ -205,7 +207,7 @@ def _steps(ax: Axes, result: FullResult, points: Floats, size: float) -> None:
     style.colour_bar(ax, drawn, "largest load step proved (kW)", shrink=0.8, extend=more)
 
     k = order[-1]
-    cause = binding(result.plant, steps.limited_by[k], steps.inverter[k])
+    cause = binding(result.plant, steps.limited_by[k], steps.inverter[k], steps.element[k])
     label = f"least: bus {result.plant.feeder.bus_names[steps.buses[k]]}, limited by {cause}"
     ax.plot(*points[k], "o", ms=size**0.5 + 9, label=style.wrapped(ax, label), **style.RING)
 
