@@ -21,6 +21,7 @@ from droopcert.core.arrays import Complexes
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Reading
 from droopcert.core.inverters import Inverters
+from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.core.profile import Profile
 from droopcert.fleets.pool import spreading, worker_count
@@ -91,7 +92,7 @@ def size(
     given = _reading(network, reading)
     asked = {"step": step, "step_pf": step_pf, "at": at, "cold_load": cold_load, "hours": hours}
     asked["criteria"] = None if criteria is None else read_criteria(criteria)
-    island = _any_size(given)
+    island = _any_size(given, asked)
     plain = None if profile is None else plain_profile(island, profile, batch_width(island))
     site = site_of(island, profile=plain, **asked)
     assert given.table is not None
@@ -118,15 +119,15 @@ def _reading(network: Any, options: dict[str, Any]) -> Reading:
     return given
 
 
-def _any_size(given: Reading) -> Network:
+def _any_size(given: Reading, asked: dict[str, Any]) -> Network:
     """The table's own sources may be too small to have an operating point at all."""
     table = given.table
     assert table is not None
-    for factor in 1, 10:
+    for factor in 1, 10, 100:
+        rating = table.rating * np.where(table.fixed | follows(table), 1, factor)
+        larger = replace(table, rating=rating, supplied=("",) * len(rating))
         try:
-            rating = table.rating * np.where(table.fixed | follows(table), 1, factor)
-            marks = ("",) * len(rating)
-            return network_of(given._replace(table=replace(table, rating=rating, supplied=marks)))
+            return _site(given, asked, None, larger).network
         except PowerFlowError as error:
             cause = error
     raise cause
@@ -146,7 +147,9 @@ def _stored(profile: Profile, steps: Sequence[int]) -> Profile:
     drawn = drawn_in_steps(profile, np.ones(len(profile.feeder.loads.node), dtype=bool))
     power = np.vstack([drawn(step, step + 1) for step in steps])
     labels = tuple(profile.labels[step] for step in steps)
-    return replace(profile, labels=labels, power=partial(_between, power), solutions=None)
+    sun = None if profile.generation is None else profile.generation[list(steps)]
+    between = partial(_between, power)
+    return replace(profile, labels=labels, power=between, solutions=None, generation=sun)
 
 
 def _between(power: Complexes, start: int, stop: int) -> Complexes:
@@ -171,7 +174,7 @@ def _candidates(site: Site, template: Template, given: str | Iterable[str] | Non
     source = template.table.take(np.flatnonzero(template.free)[:1])
     own = len(locate(feeder, joining, source).node)
     if [name.lower() for name in names] == ["all"]:
-        return [feeder.bus_names[bus] for bus in np.flatnonzero(phases >= own).tolist()]
+        return [*picked(feeder.bus_names, phases == own)] or [*source.bus]
     for name in names:
         if not phases[find_bus(feeder, name, "--candidates")[0]]:
             raise InputError(f"--candidates: bus {name} is not in the island. Leave it out.")

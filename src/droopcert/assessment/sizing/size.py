@@ -79,7 +79,9 @@ def find_size(
     order, voltage = order or [STEADY], None
     low, start, high = _range(template, site)
     for attempt in range(_ATTEMPTS + 1):
-        trials = Trials(template, build_at(hours), whole, low, high, spread, meter.tick)
+        build = build_at(hours)
+        for_energy = whole if ENERGY in order else build
+        trials = Trials(template, build, for_energy, low, high, spread, meter.tick)
         meter.stage(0.8 if buses else 0.5, len(buses))
         ranked, trials, found = _best(trials, buses, order, start, voltage, meter)
         table, checked = trials.template.at(kva(found.rung), found.voltage), None
@@ -88,10 +90,10 @@ def find_size(
         meter.stage(0.4)
         if finds_energy:
             table = _with_energy(trials.template, table, whole)
-        checked = run_assessment(whole(table), chosen, spread, meter.within())
+        checked = run_assessment(whole(table), chosen, spread, meter.within(), stop_early=True)
         if checked.passes:
             break
-        more = _failing_hours(checked) - set(hours or ())
+        more = _worst_hours(checked) - set(hours or ())
         failed = [each for each in checked.tests if not each.passes]
         if not failed:
             raise InputError("none of these tests applies to this island. Name others.")
@@ -125,7 +127,7 @@ def find_size(
         template.free,
         conflict,
         site.origin.feeder.files + (site.profile.files if site.profile else ()),
-        tuple(_notes(trials.template, found, bool(buses))),
+        tuple(_notes(trials.template, table, found, bool(buses))),
     )
 
 
@@ -150,10 +152,10 @@ def _hours(site: Site) -> list[int] | None:
     return sorted(hour for hour in found if hour is not None)
 
 
-def _failing_hours(checked: Assessment) -> set[int]:
+def _worst_hours(checked: Assessment) -> set[int]:
     labels = checked.site.profile.labels if checked.site.profile else ()
-    failed = {row.when for row in checked.rows if not row.passes}
-    return {hour for hour, label in enumerate(labels) if label in failed}
+    worst = {row.when for row in checked.rows}
+    return {hour for hour, label in enumerate(labels) if label in worst}
 
 
 def _best(
@@ -192,7 +194,8 @@ def _alone(trials: Trials, order: Sequence[str], found: Found, meter: _Meter) ->
     trials, jobs = replace(trials, spread=serial), {}
     for test in order:
         # A step of no given size needs little more than a steady state within its limits.
-        hints = [k for each in needs.values() for k in (each.rung, each.rung - 1) if test == STEP]
+        binary = test == STEP and not trials.rows(test, found.rung, voltage)[0].utilisation
+        hints = [k for each in needs.values() for k in (each.rung, each.rung - 1) if binary]
         if test not in needs:
             jobs[test] = partial(trials.alone, test, voltage, low, here + hints)
     return needs | dict(zip(jobs, meter.each(spread, [*jobs.values()]), strict=True))
@@ -224,10 +227,13 @@ def _with_energy(template: Template, table: Inverters, whole: Build) -> Inverter
     return template.storing(table, kva(start if rung is None else rung) / 1000)
 
 
-def _notes(template: Template, found: Found, moves: bool) -> Iterator[Note]:
+def _notes(template: Template, table: Inverters, found: Found, moves: bool) -> Iterator[Note]:
     labels, free = template.table.labels, template.free
     if found.passes and (names := picked(labels, template.unset)):
         yield Note("assumed", f"A voltage set point of {found.voltage:g} pu is chosen.", names)
+    if found.passes and (names := picked(labels, template.batteries & (table.energy <= 0.001))):
+        text = "Other sources carry the load for those hours, so a battery is given only 1 kWh."
+        yield Note("warning", text, names)
     if moves and free.sum() > 1:
         text = "Only the first source that is not fixed is moved to each candidate bus."
         yield Note("warning", text, picked(labels, free)[:1])

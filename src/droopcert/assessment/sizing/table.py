@@ -75,6 +75,11 @@ class Template:
         return self.inside & self.table.has_frequency_droop & np.isnan(self.table.set_voltage)
 
     @property
+    def set_points(self) -> Floats:
+        """Those that the island's sources are given."""
+        return self.table.set_voltage[self.inside & ~np.isnan(self.table.set_voltage)]
+
+    @property
     def batteries(self) -> Bools:
         """Those whose energy may be chosen."""
         return self.free & (np.array(self.table.kind) != GENSET) & ~self.resolved.unbuffered

@@ -51,7 +51,7 @@ class Trials:
     template: Template
     build: Build
     """With only the hours that matter."""
-    whole: Build
+    for_energy: Build
     low: int
     high: int
     spread: Spread = serial
@@ -69,7 +69,7 @@ class Trials:
         if (test, rung, voltage) not in self.made:
             try:
                 if (key := (test == ENERGY, rung, voltage)) not in self._site:
-                    build = self.whole if test == ENERGY else self.build
+                    build = self.for_energy if test == ENERGY else self.build
                     self._site = {key: build(self.template.at(kva(rung), voltage))}
                 site = _with_no_margin(self._site[key]) if test == STEADY else self._site[key]
                 rows = run_test(site, test, self.spread).rows
@@ -98,7 +98,9 @@ class Trials:
         """With the set point too, where the table leaves that open. It starts at `voltage`."""
         if not self.template.unset.any():
             return self._together(tests, start, 1.0)
-        if voltage is None:
+        if voltage is None and (given := self.template.set_points).size:
+            voltage = round(float(given.mean()), 3)  # Any other would circulate reactive power.
+        elif voltage is None:
             voltage = self._shifted(self.rows(STEADY, start, 1.0), 1.0, 0)
         best = found = self._together(tests, start, voltage)
         for _ in range(_ROUNDS - 1):
