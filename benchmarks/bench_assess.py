@@ -24,10 +24,11 @@ def site(name):
 
 def command(verb, name, profile):
     (feeder, reading), function, read = site(name), getattr(dc, verb), dc.read
-    # A service transformer of SMART-DS is overloaded, which would end the search at once.
+    # SMART-DS overloads some services, more so at twice its load. No size would pass either.
     options = {"criteria": {"base": "ansi", "loading_pct": 150} if name == "smartds" else "ansi"}
     if verb != "check":
         options |= {"profile": profile, "hours": 2, "workers": 1}
+        options["cold_load"] = 1 if name == "smartds" else 2
 
     def call():
         found = function(read(feeder, **reading), **options)
