@@ -16,7 +16,7 @@ from PIL import Image
 import droopcert as dc
 from droopcert.report.figures import plot
 from droopcert.report.figures.style import OWN
-from droopcert.report.page import angle, down, number, up
+from droopcert.report.page import angle, number, up
 
 DAMPING = [0.27, 0.22, 0.27, 0.21, 0.21]
 """As the paper prints it, for the five-bus case."""
@@ -85,26 +85,6 @@ def fronts(folder, network):
         print(f"  all lines at 60° by {every.methods[k]}: {size}")
 
 
-def readme(folder):
-    """The step that each bus is proved to take, and what larger ones do at the weakest."""
-    network = dc.read("ieee123", islanded=True, inverters="ieee123-microgrid")
-    result = dc.check(network)
-    weakest = result.to_frame().sort_values("kw").iloc[0]
-    figure = Figure((11, 4.4), layout="constrained", gid=OWN)
-    left, right = figure.subfigures(1, 2, width_ratios=(5, 4), wspace=0.04)
-    where = plot(result, left.add_subplot())
-    retitle(where, f"IEEE 123 as a microgrid: any bus takes {down(1000 * result.step)} kW")
-    step = [(0.01, "power", weakest.bus, -result.step)]
-    run, ax = dc.simulate(network, events=step, until=0.15), right.add_subplot()
-    ax.plot(1000 * run.time, run.traces.worst_phase, linewidth=1.2)
-    ax.axhline(1.5, color="black", linestyle="--", linewidth=1)
-    ax.text(150, 1.51, "current limit", ha="right", va="bottom")
-    ax.set(xlabel="time (ms)", ylabel="each inverter's largest phase current (pu)", ylim=(0, 1.65))
-    ax.spines[["top", "right"]].set_visible(False)
-    retitle(ax, f"That step at bus {weakest.bus}, simulated")
-    write(figure, folder / "readme.png")
-
-
 def retitle(ax, title):
     ax.set_title(title, loc="left", fontsize=10.5, weight="bold")
 
@@ -128,7 +108,6 @@ def main(arguments=None):
     network = dc.read("ieee123", islanded=True)
     dynamics(options.folder, network)
     fronts(options.folder, network)
-    readme(options.folder)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ def test_the_script_makes_every_figure_and_number_in_the_docs(tmp_path, capsys):
     made = {path.name for path in tmp_path.iterdir()}
     assert made == {path.name for path in (ROOT / "docs/figures").iterdir()}
     page, printed = (ROOT / "docs/case-studies.md").read_text("utf-8"), capsys.readouterr().out
-    assert set(re.findall(r"figures/([\w-]+\.png)", page)) == made - {"readme.png"}
+    assert set(re.findall(r"figures/([\w-]+\.png)", page)) == made
 
     def figures(text):
         return [float(n.replace(",", "")) for n in re.findall(r"\d+(?:,\d{3})*(?:\.\d+)?", text)]

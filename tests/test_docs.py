@@ -30,7 +30,13 @@ def examples(page):
     return re.findall(r"^```(sh|python|text)\n(.*?)^```", text_of(page), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "tutorial"))
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -39,12 +45,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
             pyplot.close("all")
-        elif language == "text":  # After a command, it quotes what that printed.
-            assert printed is None or " ".join(block.split()) in printed
+        elif language == "text":  # After a command, it quotes what that printed, with … for gaps.
+            for part in block.split("…"):
+                assert printed is None or " ".join(part.split()) in printed
         else:
             for arguments in re.findall(r"(?:^|/bin/)droopcert (.*)", block, re.M):
                 ran = run("", *shlex.split(arguments, comments=True))
-                assert ran.status == 0, f"{arguments}\n{ran.out}{ran.err}"
+                expected = int(arguments.endswith("# exits 1"))
+                assert ran.status == expected, f"{arguments}\n{ran.out}{ran.err}"
                 printed = " ".join(ran.out.split())
 
 

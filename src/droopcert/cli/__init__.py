@@ -24,10 +24,11 @@ from droopcert.core.errors import (
 BAD_INPUT, INTERNAL_ERROR = 2, 4
 
 app = typer.Typer(
-    help="Prove that droop-controlled inverters are stable on a lossy feeder, how large a load "
-    "step they take, and what droop to set.\n\n"
-    "Try: droopcert check ieee123 --islanded --inverters ieee123-microgrid",
-    epilog="Exit status: 0 certified or done, 1 not certified, 2 bad input, 3 unstable.",
+    help="Make the islanding study of a microgrid: is it stable, does every customer stay within "
+    "limits, and how large must its sources be?\n\n"
+    "\b\nTry: droopcert assess ieee123 --island-at Sw5 --inverters ieee123-site",
+    epilog="Exit status: 0 passed, certified or done; 1 failed or not certified; 2 bad input; "
+    "3 unstable.",
     no_args_is_help=True,
     add_completion=False,
     # Rich's help would take longer to import than all the rest.
