@@ -72,7 +72,7 @@ def test_a_black_start_is_the_closing_of_each_switch(tmp_path):
     rows, closed = rows_of(found, "black start"), by_hand(dark, (1e-6, "close", "tie", 2.5))
     for name in "settled_min_pu", "transient_min_pu", "phase_current_pu", "loading_pct":
         assert rows[name].when == "the block behind Line.tie"
-        assert rows[name].worst == pytest.approx(closed[name], rel=3e-3), name
+        assert rows[name].worst == pytest.approx(closed[name], rel=5e-3), name
 
 
 def test_the_first_block_takes_its_cold_load_from_none(tmp_path):

@@ -30,7 +30,7 @@ _BY_NAMES = {
     ("operating point",): "Use larger sources, or put one nearer to the load on every phase",
     ("settles",): "Run this case with `simulate`, to see what happens",
     ("trips",): "Use a larger source, or wider ride-through settings (category)",
-    ("step_kw",): "Use a larger source, ramp the load, or name its bus with --at",
+    ("step_kw",): "Strengthen what limits it, ramp the load, or name its bus with --at",
     ("hours",): "Add energy_kwh, keep more charge in reserve, or shed load",
 }
 _ADVICE = {name: text for names, text in _BY_NAMES.items() for name in names}

@@ -19,8 +19,6 @@ from droopcert.core.names import picked
 from droopcert.grid.circuit import PHASES, components, links, marked, per_unit, summing
 from droopcert.grid.terminals import buses_of
 
-_MOST = 12
-"""With more blocks to pick up than this, only the hardest are simulated."""
 _UNLOADED = 1e-3
 """The part of its load that the first block has beforehand, since a pick-up is a factor on it."""
 
@@ -130,19 +128,7 @@ def black_start(site: Site) -> Plan:
         "are that block's motors. Earlier blocks are back at their normal load, with their "
         "motors and sources running."
     )
-    if len(loaded) > _MOST:
-        loaded = _hardest(blocks, loaded, site.cold_load)
-        how += f" Only the {len(loaded)} largest steps and totals are simulated."
     return Plan(how, [*_pick_ups(site, blocks, loaded, hour)])
-
-
-def _hardest(blocks: tuple[Block, ...], loaded: list[int], multiple: float) -> list[int]:
-    """By the step and by the load that it leaves, each over the rating that is running."""
-    load, rating = np.array([(each.load, each.sources or 1.0) for each in blocks]).T
-    steps, totals = load / rating, (np.cumsum(load) + (multiple - 1) * load) / rating
-    ranked = (sorted(loaded, key=lambda k, by=by: -by[k]) for by in (steps, totals))  # type: ignore[misc]
-    alternately = dict.fromkeys(k for pair in zip(*ranked, strict=True) for k in pair)
-    return sorted(list(alternately)[:_MOST])
 
 
 def _with_set_voltages(site: Site) -> Inverters:

@@ -9,6 +9,7 @@ from droopcert.assessment.site import Site
 from droopcert.core.arrays import Ints
 from droopcert.core.criteria import Finding
 from droopcert.core.errors import InputError
+from droopcert.core.rounding import round_down
 from droopcert.full.certificate.checking import check_full
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.steps import (
@@ -65,7 +66,7 @@ def _row(result: FullResult) -> Row:
     if steps.simulated[k] > size:
         note += f". In simulation that bus takes {kilowatts(steps.simulated[k]):,g} kW"
     if unproved.any() and (wanted or steps.limited_by[k] in (NONLINEARITY, LOAD_MODEL)):
-        note = f"{kilowatts(size):,g} kW is proved, {note}"
+        note = f"{round_down(1000 * size, 4):,g} kW is proved, {note}"
         k, size, complete = _simulated(result, np.flatnonzero(unproved))
         found = found._replace(evidence="simulated")
         if not complete:

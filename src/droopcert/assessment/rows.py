@@ -108,9 +108,15 @@ def limit_rows(
 
 def worst_rows(rows: Iterable[Row]) -> tuple[Row, ...]:
     """One of each name."""
+
+    def badness(row: Row) -> tuple[float, float]:
+        # Far from its limit, a value has a utilisation of zero.
+        room = abs(row.limit - row.worst)
+        return row.utilisation, -room if row.passes and not math.isnan(room) else 0.0
+
     found: dict[str, Row] = {}
     for row in rows:
-        if row.utilisation > found.setdefault(row.name, row).utilisation:
+        if badness(row) > badness(found.setdefault(row.name, row)):
             found[row.name] = row
     return tuple(found.values())
 
