@@ -55,7 +55,7 @@ def design(job: Job) -> None:
     scheduler="Share the buses among the workers of a Dask cluster.",
     rate="The least decay rate, per second. 0 gives the very largest region.",
     method="small-gain; in the angle model, max-norm (default), eip, diagonal, lure.",
-    out="Write each bus's step or, in the angle model, each inverter's settings and swing.",
+    out="Write each bus's load step or, in the angle model, each inverter's settings and swing.",
 )
 def check(job: Job) -> None:
     """Prove that given settings are stable, and how far.

@@ -48,7 +48,7 @@ def apply(case: Case, change: Change, held: Network | None = None, width: int = 
 
 
 def operating_point(case: Case, change: Change, held: Network | None = None) -> OperatingPoint:
-    """As `apply`, for a change that makes one batch. Raises `InputError` if any step has none."""
+    """As `apply`, for a change that makes one batch. A time step with none is an error."""
     batches = list(apply(case, change, held))
     for batch in batches:
         if isinstance(batch, Infeasible):
@@ -61,7 +61,7 @@ def operating_point(case: Case, change: Change, held: Network | None = None) -> 
 def _held(case: Case, change: Change, network: Network) -> Batches:
     origin, first = network.origin, np.zeros(1, dtype=np.intp)
     assert origin is not None
-    assert change.steps is None, "set points are held at one step, which is the network's"
+    assert change.steps is None, "set points are held at one time step, which is the network's"
     try:
         circuit, holder = held_circuit(network, origin, change)
         _require_known(circuit, holder, change.opened)
@@ -121,7 +121,7 @@ def _snapshot(case: Case, change: Change, feeder: Feeder, solved: Solved | None 
 
 
 def _at_any_load(case: Case, change: Change, feeder: Feeder) -> Contingency:
-    """An outage that fails at the feeder's own load may still carry that of some steps."""
+    """An outage that fails at the feeder's own load may still carry that of some time steps."""
     try:
         return _contingency(case, change, feeder)
     except InputError:
@@ -214,7 +214,7 @@ def _turned(batch: OperatingPoint | Infeasible, change: Change, width: int) -> B
 def _at_angles(
     point: OperatingPoint, topology: Topology, angles: Floats
 ) -> tuple[Complexes, Bools]:
-    """The voltages with each bus turned to its angle; and the steps that give no bus two."""
+    """The voltages with each bus turned to its angle; and the time steps that give no bus two."""
     holder, phase = topology.holder, topology.circuit.node_phase
     bus = np.r_[topology.bus_of_row, holder[point.case.feeder.source_nodes]]
     given = (bus != PASSIVE) & ~np.isnan(angles[0])

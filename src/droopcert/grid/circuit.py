@@ -172,7 +172,7 @@ def incidence(node: Ints, return_node: Ints, size: int) -> Matrix:
 
 
 def load_currents(feeder: Feeder, voltage: Complexes, power: Complexes) -> Complexes:
-    """What load phases that draw `power` take from each node. Arrays have one column per step."""
+    """What load phases that draw `power` take from each node, with a column per time step."""
     across = incidence(feeder.loads.node, feeder.loads.return_node, len(feeder.node_bus))
     drop = across @ voltage
     current = np.divide(power, drop, out=np.zeros_like(drop), where=drop != 0).conj()
@@ -180,7 +180,7 @@ def load_currents(feeder: Feeder, voltage: Complexes, power: Complexes) -> Compl
 
 
 def injected(feeder: Feeder, voltage: Complexes, power: Complexes) -> Complexes:
-    """The MW + j Mvar that each node must be fed. Arrays have one column per step."""
+    """The MW + j Mvar that each node must be fed. Arrays have one column per time step."""
     return voltage * (Currents(feeder)(voltage) + load_currents(feeder, voltage, power)).conj()
 
 
@@ -213,7 +213,7 @@ class Currents:
         )
 
     def __call__(self, voltage: Complexes) -> Complexes:
-        """`voltage` has one column per step."""
+        """`voltage` has one column per time step."""
         if voltage.shape[1] < _BATCH:
             return self._by_differences(voltage)
         plain, stiff = self._parted

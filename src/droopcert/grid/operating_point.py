@@ -53,7 +53,7 @@ class Topology:
 
 
 class Supply(NamedTuple):
-    """What a change takes away, in MW at each step."""
+    """What a change takes away, in MW at each time step."""
 
     cut: Floats
     """What entered the parts that are now cut off."""

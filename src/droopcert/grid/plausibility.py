@@ -58,7 +58,7 @@ class Kirchhoff:
         self._currents = Currents(circuit)
 
     def holds(self, voltage: Complexes, power: Complexes) -> Bools:
-        """The steps whose voltages fit the circuit and what its load phases draw."""
+        """The time steps whose voltages fit the circuit and what its load phases draw."""
         if not self._free.size:
             return np.asarray(np.isfinite(voltage.sum(axis=0)))
         drop, power = self._across @ voltage, power[self._load_phases]
@@ -106,14 +106,14 @@ class Circulation(NamedTuple):
     mva: Floats
     """Zero where there is none to speak of."""
     nodes: Bools
-    """Where most of it enters and leaves, at the worst step."""
+    """Where most of it enters and leaves, at the worst time step."""
 
     @property
     def possible(self) -> Bools:
         return self.mva < _IMPOSSIBLE
 
     def described(self, feeder: Feeder) -> str:
-        """The worst step, as a clause."""
+        """The worst time step, as a clause."""
         buses = [feeder.bus_names[bus] for bus in np.unique(feeder.node_bus[self.nodes])[:4]]
         return (
             f"{self.mva.max():,.0f} MVA circulates between the buses {' and '.join(buses)}, far "
@@ -160,6 +160,6 @@ def strays(level: Floats) -> Bools:
 
 
 def has_stray_voltages(circuit: Feeder, phase: Bools, voltage: Complexes) -> Bools:
-    """The steps at which one of the nodes in `phase` strays."""
+    """The time steps at which one of the nodes in `phase` strays."""
     nodes = np.flatnonzero(phase & (circuit.nominal[: len(phase)] > 0))
     return np.asarray(strays(np.abs(voltage[nodes]) / circuit.nominal[nodes, None]).any(axis=0))

@@ -83,7 +83,7 @@ class Reducer:
         return coupling
 
     def outputs(self, point: OperatingPoint) -> Complexes:
-        """MW + j Mvar that each inverter delivers, with a row for each step."""
+        """MW + j Mvar that each inverter delivers, with a row for each time step."""
         return self._powers.at(point.voltage, point.power)[1][self.topology.inverter_buses].T
 
     @cached_property

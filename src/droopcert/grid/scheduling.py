@@ -142,7 +142,7 @@ def holding_dispatch(profile: Profile, table: Inverters) -> Profile:
             notes += (Note("warning", text, delivers),)
     if (drawn := profile.power) is None:
         steps = np.vstack([_at_own_voltages(plain, block) for block in profile.solutions or ()])
-        text = "With the table's dispatch, each step is solved at the snapshot's taps and sources."
+        text = "With the table's dispatch, each time step has the snapshot's taps and sources."
         drawn, notes = lambda start, stop: steps[start:stop], (*notes, Note("assumed", text))
 
     def power(start: int, stop: int) -> Complexes:
@@ -160,7 +160,7 @@ def unused(feeder: Feeder, name: str) -> Note:
 
 
 def _at_own_voltages(feeder: Feeder, block: Solutions) -> Complexes:
-    """What each load phase draws in an engine's steps, referred to the feeder's voltages."""
+    """What each load phase draws in an engine's time steps, referred to the feeder's voltages."""
     power = rescaled(feeder, block.power.T, block.voltage.T, feeder.voltage).T
     return np.where(block.converged[:, None], power, np.nan)
 

@@ -71,7 +71,7 @@ def engine_steps(profile: Profile, steps: Sequence[int]) -> Iterator[tuple[Feede
 
 
 def drawn_in_steps(profile: Profile, load_phases: Bools) -> Callable[[int, int], Complexes]:
-    """As `Profile.power` for some load phases, whether or not an engine has solved the steps."""
+    """As `Profile.power` for some load phases, whether or not an engine has solved them."""
     if (power := profile.power) is not None:
         return lambda start, stop: power(start, stop)[:, load_phases]
     feeder, blocks = profile.feeder, []
@@ -93,7 +93,7 @@ def rescaled(feeder: Feeder, power: Complexes, before: Complexes, after: Complex
 def _engine_blocks(
     profile: Profile, steps: Sequence[int]
 ) -> Iterator[tuple[Solutions, Ints, Ints]]:
-    """Each block with some of these steps, their rows in it, and those steps."""
+    """Each block with some of these time steps, their rows in it, and those time steps."""
     wanted, first = np.asarray(steps), 0
     for block in profile.solutions or ():
         if (some := wanted[slice(*np.searchsorted(wanted, [first, first + len(block)]))]).size:

@@ -1,4 +1,4 @@
-"""The largest size of each input, in each direction, whose tubes keep every limit."""
+"""The largest size of each input, in each direction, whose tubes stay within every limit."""
 
 from collections.abc import Sequence
 

@@ -62,7 +62,7 @@ class Limits(NamedTuple):
         return np.asarray((self.only[:, None] < 0) | (self.only[:, None] == inputs))
 
     def edges(self) -> tuple[Floats, Floats]:
-        """The least and the most of a reading that keeps its limit, as columns."""
+        """The least and the most of a reading that is within its limit, as columns."""
         low, high = (self.steady + FULL * (edge - self.steady) for edge in (self.low, self.high))
         return low[:, None], high[:, None]
 

@@ -219,7 +219,7 @@ def _covers(study: FullStudy) -> Section:
         bound = "at least " * bool(study.standing.bounded.any())
         found = f"a damping ratio of {bound}{down(study.damping_ratio)}"
         if not math.isnan(study.step):
-            found += f", and a step of {down(kilowatts(study.step))} kW"
+            found += f", and a load step of {down(kilowatts(study.step))} kW"
         rows.append(("At worst", found))
     return Section('What "certified" covers', rows)
 

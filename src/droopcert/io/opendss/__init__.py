@@ -61,7 +61,7 @@ def read_feeder(path: Path) -> "Feeder":
 
 
 def load_shape_steps(path: Path, *, batch: int = 256) -> "Iterator[SolvedSteps]":
-    """The model's own yearly (else daily) shapes, solved by its engine `batch` steps at a time."""
+    """The model's own yearly (else daily) shapes, solved in batches of `batch` time steps."""
     from droopcert.io.opendss.steps import stream
 
     return stream(path, batch)

@@ -52,7 +52,7 @@ class Source:
         return _made(self.element, nodes, matrix)._replace(terminals=3)
 
     def emf(self, voltage: Complexes, current: Complexes) -> Complexes:
-        """E at each step, from voltages that end with ground's, and this source's currents."""
+        """E at each time step, from voltages that end with ground's, and this source's currents."""
         size = len(self.inner)
         near, far = nodes_of(self.element).reshape(2, size)
         series = matrix_of(self.element.admittance)[:size, :size]

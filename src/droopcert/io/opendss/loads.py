@@ -73,7 +73,7 @@ class LoadPhases:
         """The voltage across each load phase of a load at its Vminpu."""
 
     def power(self, voltage: Complexes, current: Complexes) -> Complexes:
-        """MW + j Mvar at each step, from kV (ground's last) and kA."""
+        """MW + j Mvar at each time step, from kV (ground's last) and kA."""
         across = voltage[:, self._node] - voltage[:, self._back]
         flow = np.asarray(self._sum @ current.T).T.conj()
         for ring in self._rings:

@@ -42,7 +42,7 @@ ITERATIONS = 500
 CONTROL_ITERATIONS = 200
 MAX_STEPS = 1_100_000
 MAX_NODE_STEPS = 50_000_000
-"""The most that one of a script's own time series may take: its steps times the nodes."""
+"""The most that one of a script's own time series may take: its time steps times the nodes."""
 
 _CONTROLS_STATIC = 0  # Off is -1, and the timed modes are above.
 _HUNTING = 485
@@ -186,7 +186,7 @@ def _needs_every_step(steps: int, remarks: Remarks) -> bool:
     if too_long := steps * lib.Circuit_Get_NumNodes() > MAX_NODE_STEPS:
         remarks.add(
             "warning",
-            f"Of a time series of {steps:,} steps only the last was run, so controls and storage "
+            f"Of a series of {steps:,} time steps only the last was run, so controls and storage "
             "may not stand where OpenDSS leaves them.",
         )
     return not too_long
@@ -293,7 +293,7 @@ def _refine(tolerance: float) -> bool:
 
 
 def time_steps() -> Iterator[bool]:
-    """Solve each step of the longest shape, at the finest shape's interval. Did it converge?"""
+    """Solve the longest shape, at the finest shape's interval. Did it converge?"""
     mode, seconds, count = _schedule()
     controls, tolerance = lib.Solution_Get_ControlMode(), lib.Solution_Get_Tolerance()
     # Monitors and the event log would grow with every step.
@@ -338,6 +338,6 @@ def _schedule() -> tuple[str, float, int]:
     seconds = round(interval * 3600, 3)
     if not 0 < seconds <= span * 3600 + 1 or span * 3600 / seconds > MAX_STEPS:
         raise InputError(
-            f"its load shapes must make 1 to {MAX_STEPS:,} steps. Check their npts and interval."
+            f"its load shapes must make 1 to {MAX_STEPS:,} time steps. Check npts and interval."
         )
     return mode, seconds, round(span * 3600 / seconds)

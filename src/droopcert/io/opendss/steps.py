@@ -39,18 +39,18 @@ class SolvedSteps(Immutable):
     base: Feeder
     """The snapshot, as `read_feeder` gives it."""
     hour: Floats
-    """At the end of the step, from the start of the shapes."""
+    """At the end of the time step, from the start of the shapes."""
     converged: Bools
     voltage: Complexes
-    """NaN where the step did not converge, as is `power`."""
+    """NaN where the time step did not converge, as is `power`."""
     power: Complexes
 
     entries: Ints
-    """The entries of `base.branches` that differ at some step here: taps, capacitor stages."""
+    """The entries of `base.branches` that differ at some time step here: taps, capacitor stages."""
     admittance: Complexes
     """Their values, shape (steps, entries)."""
     switched: Ints
-    """The branches that a control has opened or closed at some step here."""
+    """The branches that a control has opened or closed at some time step here."""
     closed: Bools
     """Their states, shape (steps, switched)."""
 

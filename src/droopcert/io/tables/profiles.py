@@ -108,7 +108,7 @@ def _times(table: Table) -> list[str]:
 def _by_bus(
     table: Table, names: Names, quantities: Sequence[Column]
 ) -> tuple[tuple[str, ...], tuple[Note, ...], Ints, list[Floats]]:
-    """Labels, notes, buses and each quantity by step and bus. The first quantity is required."""
+    """Labels, notes, buses and each quantity by time step and bus. The first is required."""
     units = Headers(quantities)
     strange = [h for h in table.others if not _split(table, h, names, units, quantities[0])]
     table = table.without_remarks(strange)
@@ -178,8 +178,8 @@ def _long(
         row = int(np.argmax(short))
         absent = np.setdiff1d(np.arange(len(buses)), bus[step == step[row]])[0]
         name = table.text("bus")[first_row[absent]]
-        cause = f"the step {shown(labels[step[row]])} has no row for bus {shown(name)}."
-        raise table.error(row, "time", f"{cause} Give each bus once at every step.")
+        cause = f"the time step {shown(labels[step[row]])} has no row for bus {shown(name)}."
+        raise table.error(row, "time", f"{cause} Give each bus once at every time step.")
     arrays = [np.full((len(steps), len(buses)), np.nan) for _ in quantities]
     for array, column in zip(arrays, quantities, strict=True):
         if column is quantities[0] or column.name in table:

@@ -59,7 +59,7 @@ class _TimeFormat(NamedTuple):
 
 
 def gaps(name: str, labels: Sequence[str]) -> tuple[Note, ...]:
-    """A warning for the steps that are missing from the table `name`, if its times are steady."""
+    """A warning for the time steps that the table `name` lacks, if its times are regular."""
     readings = list(_readings(labels)) if len(labels) > 2 else []
     if not readings:
         return ()
