@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from openpyxl import Workbook, load_workbook
 
 from droopcert import InputError
+from droopcert.core.units import DEGREES, KW
 from droopcert.io import files
 from droopcert.io.files import read_text
 from droopcert.io.tables import sheets
-from droopcert.io.tables.columns import DEGREES, KW
 from droopcert.io.tables.table import Column, read_table
 from droopcert.io.tables.write import write_table
 

@@ -24,8 +24,8 @@ from droopcert.core.inverters import Inverters
 from droopcert.core.names import picked
 from droopcert.core.network import Network
 from droopcert.core.profile import Profile
+from droopcert.devices.kinds import follows
 from droopcert.fleets.pool import spreading, worker_count
-from droopcert.grid.followers import follows
 from droopcert.grid.joining import join
 from droopcert.grid.powerflow import PowerFlowError
 from droopcert.grid.terminals import find_bus, locate

@@ -1,8 +1,8 @@
-"""What a feeder must keep to, at every customer, line and source, and what was found of each."""
+"""The limits at every customer, line and source, and what was found of each."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 Evidence = Literal["power flow", "eigenvalues", "proved", "simulated"]
 
@@ -59,6 +59,8 @@ class Criteria:
 
 
 KEYS = tuple(field.name for field in fields(Criteria))[1:]
+VOLTAGE_KEYS = tuple(key for key in KEYS if key.endswith(("_min_pu", "_max_pu")))
+_NARROWEST = 0.01
 PRESETS = {
     "ansi": Criteria(
         "ansi", 0.95, 1.05, 0.917, 1.058, 0.88, 1.10, 0.80, 3.0, 2.0, 3.0, 100.0, 1.0, 0.03, 2.0
@@ -76,6 +78,17 @@ def preset_for(frequency: float) -> Criteria:
 
 def is_minimum(key: str) -> bool:
     return "_min_" in key or key in ("damping_ratio", "droop_margin")
+
+
+def unit_of(key: str) -> str:
+    return {"pu": "pu", "pct": "%"}.get(key.rpartition("_")[2], "")
+
+
+def voltage_utilisation(key: str, limit: float, values: Any) -> Any:
+    """The part of a limit that these voltages use. It counts from 1 pu, or from `_NARROWEST` inside
+    a limit that is nearer than that."""
+    excess = limit - values if is_minimum(key) else values - limit
+    return 1 + excess / max(abs(1 - limit), _NARROWEST)
 
 
 class Finding(NamedTuple):

@@ -146,7 +146,7 @@ class Loads(Immutable):
         law = VoltageLaw.joined([self.law, other.law])
         return Loads(self.names + other.names, law=law, **arrays)
 
-    def take(self, which: Bools) -> "Loads":
+    def take(self, which: Ints | Bools) -> "Loads":
         """These load phases alone."""
         arrays = {key: own[which] for key, own in self._arrays()}
         return Loads(picked(self.names, which), law=self.law[which], **arrays)

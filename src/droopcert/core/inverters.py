@@ -17,6 +17,15 @@ import numpy as np
 from droopcert.core.arrays import Bools, Complexes, Floats, Immutable, Ints
 from droopcert.core.nameplate import GRID_FORMING as GRID_FORMING
 from droopcert.core.parameters import Allowed, Combined, Parameter
+from droopcert.core.units import (
+    FEW_SECONDS,
+    KVAR,
+    KW,
+    MILLISECONDS,
+    PER_CENT,
+    PER_UNIT,
+    SECONDS,
+)
 
 DEFAULT_TAU = 1.0
 NEW = "new"
@@ -29,12 +38,6 @@ _DEGREE = math.pi / 180
 _DAMPING = {"MW/rad": 1.0, "kW/rad": 1e-3, "MW/deg": 1 / _DEGREE, "kW/deg": 1e-3 / _DEGREE}
 _GAIN = {"rad/MW": 1.0, "rad/kW": 1e3, "deg/MW": _DEGREE, "deg/kW": 1e3 * _DEGREE}
 _TAU = {unit.replace("/", "·s/"): size for unit, size in _DAMPING.items()}
-_SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
-_MILLISECONDS = {"ms": 1.0, "s": 1e3}
-_PER_UNIT = {"pu": 1.0, "%": 0.01}
-_PER_CENT = {"%": 1.0, "pu": 100.0}
-_KW = {"kW": 1.0, "MW": 1e3, "W": 1e-3}
-_KVAR = {"kvar": 1.0, "Mvar": 1e3, "var": 1e-3}
 _P_F = ("P-f droop", "P/f droop", "f-P droop", "freq droop", "P droop", "active power droop")
 _Q_V = ("Q-V droop", "Q/V droop", "V-Q droop", "volt-var droop", "Q droop", "reactive power droop")
 _NOT_GIVEN: Any = None
@@ -47,7 +50,7 @@ def _declared(*columns: Parameter, blank: object = math.nan) -> Any:
 
 def _continuous(column: str, meaning: str, *aliases: str) -> Any:
     """A limit on the power that a source delivers once it has settled."""
-    units = _KW if column.endswith("kw") else _KVAR
+    units = KW if column.endswith("kw") else KVAR
     return _declared(
         Parameter(column, meaning, units=units, per_unit=1000, allowed=Allowed.SIGNED,
                   aliases=aliases, combined=Combined.SUM, if_absent="its element's, else none")
@@ -57,7 +60,7 @@ def _continuous(column: str, meaning: str, *aliases: str) -> Any:
 def _limiter(column: str, meaning: str, allowed: Allowed = Allowed.SIGNED) -> Any:
     """Where a limiter of REGFM_A1 starts to act. It must never do so, and so needs no model."""
     return _declared(
-        Parameter(column, f"{meaning} at any time", units=_PER_UNIT, allowed=allowed,
+        Parameter(column, f"{meaning} at any time", units=PER_UNIT, allowed=allowed,
                   combined=Combined.SAME, if_absent="none")
     )  # fmt: skip
 
@@ -89,7 +92,7 @@ class Inverters(Immutable):
     )
     tau: Floats = _declared(
         Parameter("tau", "Angle droop: τ", units=_TAU, default=DEFAULT_TAU, combined=Combined.SUM),
-        Parameter("time_constant", "Angle droop: T = τ/d, in place of `tau`", units=_SECONDS),
+        Parameter("time_constant", "Angle droop: T = τ/d, in place of `tau`", units=SECONDS),
     )
     rating: Floats = _declared(
         Parameter("rating_kva", "The rating, which binds in steady state", per_unit=1000,
@@ -98,10 +101,10 @@ class Inverters(Immutable):
                   symbols={"MBASE": "MVA"}, if_absent="no limits"),
     )
     impedance: Complexes = _declared(
-        Parameter("r_pu", "The coupling resistance, on the rating", units=_PER_UNIT,
+        Parameter("r_pu", "The coupling resistance, on the rating", units=PER_UNIT,
                   allowed=Allowed.ZERO_OR_MORE, aliases=("resistance", "coupling resistance"),
                   symbols={"Re": "pu", "RL": "pu", "Ra": "pu"}, default=0.0),
-        Parameter("x_pu", "The coupling reactance, on the rating", units=_PER_UNIT,
+        Parameter("x_pu", "The coupling reactance, on the rating", units=PER_UNIT,
                   allowed=Allowed.ZERO_OR_MORE, aliases=("reactance", "coupling reactance"),
                   symbols={"Xe": "pu", "XL": "pu", "X''d": "pu", "Xdpp": "pu"}, default=0.0),
         Parameter("x_over_r", "In place of `r_pu`", aliases=("X/R", "X/R ratio", "XR", "XR ratio")),
@@ -126,7 +129,7 @@ class Inverters(Immutable):
                   combined=Combined.SUM, aliases=("damping max", "d max")),
     )
     swing: Floats = _declared(
-        Parameter("swing_kw", "The sustained imbalance that it must survive", units=_KW,
+        Parameter("swing_kw", "The sustained imbalance that it must survive", units=KW,
                   per_unit=1000, allowed=Allowed.ZERO_OR_MORE, default=0.0, combined=Combined.SUM),
     )
     voltage_damping: Floats = _declared(
@@ -147,7 +150,7 @@ class Inverters(Immutable):
     frequency_droop: Floats = _declared(
         Parameter("frequency_droop_pct", "Frequency droop: the fall in frequency at rated power, "
                   "100 m_p. 0 is isochronous",
-                  units=_PER_CENT, per_unit=100, aliases=_P_F, symbols={"mp": "pu"},
+                  units=PER_CENT, per_unit=100, aliases=_P_F, symbols={"mp": "pu"},
                   allowed=Allowed.ZERO_OR_MORE, combined=Combined.SAME, if_absent="angle droop"),
         Parameter("frequency_droop_hz", "The same fall in hertz", aliases=_P_F,
                   units={"Hz": 1.0, "mHz": 1e-3, "Hz at rated power": 1.0, "Hz/pu": 1.0},
@@ -155,26 +158,26 @@ class Inverters(Immutable):
     )
     voltage_droop: Floats = _declared(
         Parameter("voltage_droop_pct", "Q-V droop: the fall in voltage at rated reactive power, "
-                  "100 m_q", units=_PER_CENT, per_unit=100, allowed=Allowed.ZERO_OR_MORE,
+                  "100 m_q", units=PER_CENT, per_unit=100, allowed=Allowed.ZERO_OR_MORE,
                   aliases=_Q_V, symbols={"mq": "pu"}, combined=Combined.SAME,
                   if_absent="a fixed voltage"),
     )
     filter: Floats = _declared(
         Parameter("filter_ms", "The time constant of the filter on active power",
-                  units=_MILLISECONDS, per_unit=1000, allowed=Allowed.ZERO_OR_MORE, default=0.01,
+                  units=MILLISECONDS, per_unit=1000, allowed=Allowed.ZERO_OR_MORE, default=0.01,
                   aliases=("P filter", "power filter", "filter time constant"),
                   symbols={"TPf": "s"}, combined=Combined.SAME,
                   if_absent="10 for frequency droop, else none"),
     )
     voltage_filter: Floats = _declared(
         Parameter("voltage_filter_ms", "That of the filter on reactive power and voltage",
-                  units=_MILLISECONDS, per_unit=1000, allowed=Allowed.ZERO_OR_MORE,
+                  units=MILLISECONDS, per_unit=1000, allowed=Allowed.ZERO_OR_MORE,
                   aliases=("Q filter", "reactive power filter"), symbols={"TQf": "s"},
                   combined=Combined.SAME, if_absent="as `filter_ms`"),
     )
     inertia: Floats = _declared(
         Parameter("inertia_s", "The inertia constant H of a machine, real or virtual",
-                  units={"s": 1.0, "ms": 1e-3}, allowed=Allowed.ZERO_OR_MORE, default=0.0,
+                  units=FEW_SECONDS, allowed=Allowed.ZERO_OR_MORE, default=0.0,
                   aliases=("inertia constant", "inertia H"), symbols={"H": "s"},
                   if_absent="0, or 0.8 for a genset",
                   combined=Combined.SAME),
@@ -192,25 +195,25 @@ class Inverters(Immutable):
     )
     current_limit: Floats = _declared(
         Parameter("current_limit_pu", "The current that no phase may ever exceed, on the rating",
-                  units=_PER_UNIT, default=1.0, aliases=("max current", "overcurrent limit"),
+                  units=PER_UNIT, default=1.0, aliases=("max current", "overcurrent limit"),
                   symbols={"Imax": "pu", "ImaxF": "pu"}, combined=Combined.LEAST,
                   if_absent="1; 1.2 if grid-following; 3 for a genset"),
     )
     active_power: Floats = _declared(
-        Parameter("p_kw", "Its dispatch: the active power that it delivers", units=_KW,
+        Parameter("p_kw", "Its dispatch: the active power that it delivers", units=KW,
                   per_unit=1000, allowed=Allowed.SIGNED, combined=Combined.SUM,
                   aliases=("active power", "dispatch", "P set", "P ref"),
                   if_absent="that of its element"),
     )
     reactive_power: Floats = _declared(
         Parameter("q_kvar", "The reactive power that it delivers", per_unit=1000,
-                  units=_KVAR, allowed=Allowed.SIGNED,
+                  units=KVAR, allowed=Allowed.SIGNED,
                   aliases=("reactive power", "Q set", "Q ref"), combined=Combined.SUM,
                   if_absent="as `p_kw`"),
     )
     set_voltage: Floats = _declared(
         Parameter("voltage_pu", "The voltage set point, at which it delivers `q_kvar`",
-                  units=_PER_UNIT, aliases=("voltage set point", "V set", "V ref"),
+                  units=PER_UNIT, aliases=("voltage set point", "V set", "V ref"),
                   combined=Combined.SAME, if_absent="the one that gives its dispatch"),
     )
     kind: tuple[str, ...] = _declared(
@@ -244,17 +247,17 @@ class Inverters(Immutable):
     )
     charge: Floats = _declared(
         Parameter("soc_pct", "The state of charge. An empty battery cannot deliver, and a full "
-                  "one cannot absorb", units=_PER_CENT, per_unit=100, allowed=Allowed.ZERO_OR_MORE,
+                  "one cannot absorb", units=PER_CENT, per_unit=100, allowed=Allowed.ZERO_OR_MORE,
                   aliases=("state of charge",), combined=Combined.MEAN,
                   if_absent="its element's, else neither"),
     )
     overload: Floats = _declared(
         Parameter("overload_pu", "The current that a phase may carry for `overload_s`",
-                  units=_PER_UNIT, aliases=("overload current",), combined=Combined.SAME,
+                  units=PER_UNIT, aliases=("overload current",), combined=Combined.SAME,
                   if_absent="none"),
     )
     overload_time: Floats = _declared(
-        Parameter("overload_s", "How long it may carry `overload_pu`", units=_SECONDS,
+        Parameter("overload_s", "How long it may carry `overload_pu`", units=SECONDS,
                   aliases=("overload time", "overload duration"), combined=Combined.SAME),
     )
     limiter_max_power: Floats = _limiter("Pmax", "The most filtered active power")

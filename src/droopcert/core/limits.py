@@ -33,7 +33,7 @@ LIMITERS = ("Pmax", "Pmin", "Qmax", "Qmin", "Emax", "Emin", AVAILABLE)
 THROTTLE, FIELD = ("least throttle", "full throttle"), ("field floor", "field ceiling")
 CURRENT_LIMITER = "current limiter"
 SATURATING = *THROTTLE, *FIELD, CURRENT_LIMITER
-"""A proof keeps within these. A simulation holds the reading at them, and may do so for a while."""
+"""A proof stays within these. A simulation holds the reading at them, and may do so for a while."""
 _HELD = 1e-4
 """A reading within this of a saturating limit is held there."""
 

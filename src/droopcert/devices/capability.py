@@ -60,6 +60,11 @@ class Capability(Immutable):
         """On the grid, does the active power at its terminal always settle at its dispatch?"""
         return False
 
+    @property
+    def overload_lasts(self) -> Floats:
+        """`Bound.lasts` for a limit that an overload may exceed."""
+        return np.where(np.isnan(self.overload_time), np.inf, self.overload_time)
+
     @cached_property
     def limited(self) -> frozenset[str]:
         """The quantities that `bounds` are on."""

@@ -258,11 +258,10 @@ class Source(Unit, Capability):
         """Each band is either side of nominal, as a part of it."""
         hertz, rated = self.omega / (2 * math.pi), np.where(self.rated, 1.0, np.nan)
         low, high = hertz * (1 - frequency_band), hertz * (1 + frequency_band)
-        lasts = np.where(np.isnan(self.overload_time), np.inf, self.overload_time)
         return [
             Bound(Limit.CURRENT, "current", "pu", high=self.current_limit * rated),
             Bound(Limit.FREQUENCY, "frequency", "Hz", low, high),
             Bound(Limit.VOLTAGE, "voltage", "pu", 1 - voltage_band, 1 + voltage_band),
-            Bound(Limit.RATING, "power", "pu", high=rated, settled=True, lasts=lasts),
+            Bound(Limit.RATING, "power", "pu", high=rated, settled=True, lasts=self.overload_lasts),
             *self.bounds(),
         ]

@@ -14,6 +14,9 @@ import numpy as np
 from droopcert.core.arrays import Bools, Floats
 from droopcert.core.inverters import GRID_FORMING, PARAMETERS, TERMINAL, Inverters
 from droopcert.core.parameters import Allowed, Combined, Parameter
+from droopcert.core.units import (
+    FEW_SECONDS,
+)
 from droopcert.devices.blocks import lag
 from droopcert.devices.device import Response, Role, State, Terminal, setting
 from droopcert.devices.inner_loops import InnerLoops
@@ -69,7 +72,7 @@ class GridForming(InnerLoops):
     d1: Floats = _column("D1", "REGFM_B1: damping, in pu of power for 1 pu of speed")
     d2: Floats = _column("D2", "REGFM_B1: transient damping, in the same unit")
     washout: Floats = _column("wD", "REGFM_B1: the corner of D2's washout", units={"rad/s": 1.0})
-    droop_lag: Floats = _column("Tp", "REGFM_B1: the lag of the droop", units={"s": 1, "ms": 1e-3})
+    droop_lag: Floats = _column("Tp", "REGFM_B1: the lag of the droop", units=FEW_SECONDS)
     droops: Floats = _column(
         "FFlag", "REGFM_B1: yes if it has droop", 1.0, allowed=Allowed.FLAG, if_absent="yes"
     )

@@ -12,6 +12,9 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats
 from droopcert.core.parameters import Allowed, Combined, Parameter
+from droopcert.core.units import (
+    PER_UNIT,
+)
 from droopcert.devices.device import Role, Source, State, Terminal, setting
 from droopcert.numerics.trace import Value, where
 
@@ -22,7 +25,7 @@ def _column(name: str, meaning: str, default: float = math.nan) -> Any:
         Parameter(
             name,
             meaning,
-            units={"pu": 1.0, "%": 0.01} if name.endswith("_pu") else {},
+            units=PER_UNIT if name.endswith("_pu") else {},
             allowed=Allowed.POSITIVE if math.isnan(default) else Allowed.ZERO_OR_MORE,
             default=default,
             if_absent="no inner loops" * math.isnan(default),

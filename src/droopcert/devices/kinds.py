@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from droopcert import devices
-from droopcert.core.arrays import Ints
+from droopcert.core.arrays import Bools, Ints
 from droopcert.core.criteria import Criteria
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import GRID_FORMING, PARAMETERS, Inverters
@@ -42,6 +42,11 @@ def kinds() -> Mapping[str, type[Unit]]:
 def following_kinds() -> dict[str, type[Follower]]:
     """Those that do not form the grid."""
     return {name: kind for name, kind in kinds().items() if issubclass(kind, Follower)}
+
+
+def follows(table: Inverters) -> Bools:
+    """The rows that do not form the grid."""
+    return np.isin(table.kind, list(following_kinds()))
 
 
 def own_parameters() -> list[Parameter]:
@@ -137,6 +142,6 @@ def _demanded(device: Source, criteria: Criteria | None) -> list[Bound]:
             found.append(Bound(key, "frequency", "Hz", low, high, settled))
     if (key := "phase_current_pu") in limits:
         most = np.where(device.rated, limits[key], np.nan)
-        lasts = np.where(np.isnan(device.overload_time), np.inf, device.overload_time)
-        found.append(Bound(key, "current", "pu", high=most, settled=True, lasts=lasts))
+        bound = Bound(key, "current", "pu", high=most, settled=True, lasts=device.overload_lasts)
+        found.append(bound)
     return found

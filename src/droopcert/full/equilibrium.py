@@ -20,7 +20,7 @@ from droopcert.full.followers import steady_currents
 from droopcert.full.network.steady import Steady, quotient
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.numerics.prediction import Predictor
-from droopcert.numerics.trace import direction
+from droopcert.numerics.trace import direction, nearest_phase
 
 _TOLERANCE = 1e-10
 """The last change of any voltage, in pu."""
@@ -31,8 +31,6 @@ _FAR = 0.01
 _FAINT = 0.01
 """pu. A lesser voltage, on a phase with no supply, is known only as well as this one."""
 _ITERATIONS = 300
-_SECTOR = np.pi / 3
-"""The phases of a balanced source are multiples of this apart."""
 
 
 def needs_solving(wiring: Wiring, devices: Sequence[Rows]) -> bool:
@@ -239,7 +237,7 @@ class _Sources:
         current = (wiring.delivered(voltage, fed) / source).conj()
         terminal = (source - impedance * current) * axis
         first = terminal[np.searchsorted(wiring.inverter, wiring.inverter)]
-        phase = np.exp(1j * _SECTOR * np.round(np.angle(terminal / first) / _SECTOR))
+        phase = nearest_phase(terminal / first)
         weight = terminal.conj()
         mean = (wiring.mean @ (weight * source * axis)) / (wiring.mean @ (weight * phase))
         shape = np.where(free[wiring.inverter, None], mean[wiring.inverter] * phase / axis, source)

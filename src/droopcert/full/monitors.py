@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
-from droopcert.core.criteria import KEYS, Criteria, Evidence, Finding, is_minimum, worst_of
+from droopcert.core.criteria import (
+    VOLTAGE_KEYS,
+    Criteria,
+    Evidence,
+    Finding,
+    is_minimum,
+    worst_of,
+)
 from droopcert.core.errors import listed
 from droopcert.core.feeder import Note, Ratings, noted
 from droopcert.core.inverters import SCHEDULED
@@ -22,7 +29,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Monitors", "Probes", "Worst", "described", "steady_findings"]
 
-VOLTAGE_KEYS = tuple(key for key in KEYS if key.endswith(("_min_pu", "_max_pu")))
 NO_BASE = "no voltage base"
 
 

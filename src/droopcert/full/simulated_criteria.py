@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats
-from droopcert.core.criteria import Criteria, Finding, is_minimum, worst_of
+from droopcert.core.criteria import Criteria, Finding, is_minimum, unit_of, worst_of
 from droopcert.full.monitors import described, steady_findings
 from droopcert.full.plant import Plant
 from droopcert.simulation.limits import (
@@ -51,10 +51,9 @@ def with_criteria(
     feeder = [*_at_all_times(criteria, traces, starting)]
     feeder += _once_settled(traces, checks, final, starting)
     breaches = [
-        Breach(each.name, each.where, "", time, each.worst, each.limit, _unit(each), settled)
-        for each, time in feeder
-        if not (each.passes or math.isnan(each.worst))
-        for settled in [each.name in _SETTLED]
+        Breach(key, where, "", time, worst, limit, unit_of(key), key in _SETTLED)
+        for (key, limit, worst, where, passes, _), time in feeder
+        if not (passes or math.isnan(worst))
     ]
     found = [each for each, _ in feeder] + list(_of_sources(plant, criteria, traces, limits))
     assert traces.customers is not None
@@ -71,10 +70,6 @@ def with_criteria(
         findings=worst_of([*before, *found]),
         before=tuple(described(each) for each in before if not each.passes),
     )
-
-
-def _unit(finding: Finding) -> str:
-    return "%" if finding.name.endswith("_pct") else "pu"
 
 
 def _at_all_times(criteria: Criteria, traces: Traces, starting: Intervals) -> Iterator[_Found]:

@@ -14,7 +14,7 @@ from droopcert.core.feeder import GROUND, Feeder, Note
 from droopcert.core.inverters import NEW, Inverters
 from droopcert.core.nameplate import Nameplate
 from droopcert.core.names import PARALLEL, folded, picked
-from droopcert.devices.kinds import following_kinds
+from droopcert.devices.kinds import following_kinds, follows
 from droopcert.grid.circuit import PHASES
 from droopcert.grid.inheritance import inherited
 from droopcert.grid.joining import Joining, join
@@ -95,7 +95,7 @@ def with_elements(feeder: Feeder, table: Inverters) -> tuple[Inverters, tuple[No
     over every generator at its nodes.
     """
     table, blank = table.as_typed(), ("",) * len(table.bus)
-    stated = any(table.element) or not following_kinds().keys().isdisjoint(table.kind)
+    stated = any(table.element) or follows(table).any()
     if not (stated or feeder.loads.generator.any()):
         return replace(table, stands_for=blank), ()
     generators = Generators(feeder, table, None, feeder.loads.generator | _loads(feeder, table))
@@ -136,7 +136,7 @@ def _identified(generators: Generators, *, anywhere: bool) -> tuple[list[list[st
     elements = [[name] if name else [] for name in _named(generators, anywhere=anywhere)]
     waiting = {row for row, own in enumerate(elements) if not (own or table.element[row])}
     waiting -= {row for row in waiting if _is_load(table.kind[row])}
-    follows = set(np.flatnonzero(np.isin(table.kind, list(following_kinds()))).tolist())
+    following = set(np.flatnonzero(follows(table)).tolist())
     taken = {name for own in elements for name in own} | generators.loads
     free = {name: None for name in generators.phases if name not in taken}
 
@@ -151,10 +151,10 @@ def _identified(generators: Generators, *, anywhere: bool) -> tuple[list[list[st
         waiting.difference_update(served)
         return served
 
-    give(waiting - follows, storage=True)
-    give(waiting & follows, storage=False)
-    give(waiting & follows, storage=True)
-    return elements, give(waiting - follows, storage=False)
+    give(waiting - following, storage=True)
+    give(waiting & following, storage=False)
+    give(waiting & following, storage=True)
+    return elements, give(waiting - following, storage=False)
 
 
 def _named(generators: Generators, *, anywhere: bool) -> Iterator[str]:

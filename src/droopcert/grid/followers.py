@@ -5,27 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from droopcert.core.arrays import Bools, Complexes, Ints
+from droopcert.core.arrays import Complexes, Ints
 from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.followers import Followers
 from droopcert.core.inverters import NEW, Inverters, with_supplied
 from droopcert.core.names import picked
-from droopcert.devices.kinds import followers, following_kinds
+from droopcert.devices.kinds import followers, following_kinds, follows
 from droopcert.grid.circuit import bus_level
 from droopcert.grid.elements import own_parts
 from droopcert.grid.joining import join
 from droopcert.grid.placement import neutral_wires
 from droopcert.grid.terminals import locate
+from droopcert.numerics.trace import nearest_phase
 
 _USUAL_LOADING = 0.9
 """A unit whose rating nothing gives is taken to run at this part of it."""
-_SECTOR = np.pi / 3
-"""The phases of a bus are about multiples of this apart."""
-
-
-def follows(table: Inverters) -> Bools:
-    return np.isin(table.kind, list(following_kinds()))
 
 
 def forming_rows(table: Inverters) -> tuple[Inverters, Inverters | None]:
@@ -113,8 +108,7 @@ def _ports(feeder: Feeder, table: Inverters) -> tuple[Ints, Ints, Ints, Complexe
     terminals = locate(feeder, joining, table)
     row, node = terminals.row, terminals.node
     first, back = np.searchsorted(row, row), neutral_wires(feeder, joining)[feeder.node_bus[node]]
-    angle = np.angle(feeder.voltage[node] / feeder.voltage[node[first]])
-    phase = np.exp(1j * _SECTOR * np.round(angle / _SECTOR))
+    phase = nearest_phase(feeder.voltage[node] / feeder.voltage[node[first]])
     second = (np.bincount(row)[row] == 2) & (table.wires[row] != 4) & (phase != 1)
     back[first[second]], phase[first[second]] = node[second], 1 - phase[second]
     return row[~second], node[~second], back[~second], phase[~second]

@@ -16,7 +16,7 @@ from droopcert.core.inverters import PARAMETERS, Inverters, with_supplied
 from droopcert.core.nameplate import ADDITIVE, GENSET, GRID_FOLLOWING, MOTOR, POWERS, Nameplate
 from droopcert.core.names import picked
 from droopcert.devices.genset import CURRENT_LIMIT
-from droopcert.devices.kinds import following_kinds
+from droopcert.devices.kinds import following_kinds, follows
 from droopcert.grid.circuit import PHASES, summing, touched
 
 _SIDES = {"max_power": 1, "min_power": -1, "max_reactive": 1, "min_reactive": -1}
@@ -33,12 +33,12 @@ def inherited(
     # Its current returns on another phase, or on a star point that no wire reaches.
     wired = touched(feeder, feeder.branches.closed)[back] & (feeder.node_phase[back] > PHASES)
     three = (parts @ ((back == GROUND) | wired) == 0) & (conductors > 1)
-    follows, has = np.isin(table.kind, list(following_kinds())), np.diff(parts.indptr) > 0
+    following, has = follows(table), np.diff(parts.indptr) > 0
     # Every per-unit value of a source is on the rating that it gives itself.
-    stated["rating"] = np.where(follows & has, stated["rating"], np.nan)
+    stated["rating"] = np.where(following & has, stated["rating"], np.nan)
     rating = np.where(np.isnan(table.rating), stated["rating"], table.rating)
     stated |= {
-        "wires": np.where(three, 3, np.where(follows & (conductors == 2), 4, np.nan)),
+        "wires": np.where(three, 3, np.where(following & (conductors == 2), 4, np.nan)),
         "current_limit": stated["current"] / rating,
     }
     stated = {

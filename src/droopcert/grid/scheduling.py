@@ -25,7 +25,7 @@ from droopcert.core.inverters import SCHEDULED, Inverters, stacked
 from droopcert.core.names import folded, picked
 from droopcert.core.profile import Profile, Solutions
 from droopcert.devices.grid_forming import GridForming
-from droopcert.devices.kinds import following_kinds
+from droopcert.devices.kinds import following_kinds, follows
 from droopcert.grid.circuit import (
     PHASES,
     Matrix,
@@ -36,7 +36,7 @@ from droopcert.grid.circuit import (
     summing,
 )
 from droopcert.grid.elements import own_parts, with_elements
-from droopcert.grid.followers import completed, follows, placed_followers, with_estimates
+from droopcert.grid.followers import completed, placed_followers, with_estimates
 from droopcert.grid.inheritance import with_current_limits
 from droopcert.grid.joining import Joining, join
 from droopcert.grid.placement import neutral_wires

@@ -109,8 +109,8 @@ def _blocks(
     if profile.power is not None:
         for some in np.split(wanted, range(width, len(wanted), width)):
             runs = np.split(some, np.flatnonzero(np.diff(some) != 1) + 1)
-            power = [profile.power(int(run[0]), int(run[-1]) + 1) for run in runs]
-            yield some, np.vstack(power).T, None
+            drawn = [profile.power(int(run[0]), int(run[-1]) + 1) for run in runs]
+            yield some, np.vstack(drawn).T, None
     for block, rows, some in _engine_blocks(profile, steps):
         voltage, power = block.voltage[rows].T, block.power[rows].T
         given = rescaled(feeder, power, voltage, feeder.voltage)

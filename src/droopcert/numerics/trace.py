@@ -222,6 +222,12 @@ def direction(values: NDArray[Any]) -> NDArray[np.complex128]:
     return np.exp(1j * np.angle(np.where(values == 0, 1, values)))
 
 
+def nearest_phase(values: NDArray[Any]) -> NDArray[np.complex128]:
+    """The nearest direction that is a multiple of 60°, as the phases of a bus are apart."""
+    sector = np.pi / 3
+    return np.asarray(np.exp(1j * sector * np.round(np.angle(values) / sector)))
+
+
 def _relative(x: Traced) -> Traced:
     if not x.value.all():
         raise ZeroDivisionError("a magnitude, a power or a curve has no expansion about zero")

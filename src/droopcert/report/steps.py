@@ -153,7 +153,7 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
         rows.append(("Any waveform", said))
     rows.append(("In each case", "; ".join(filter(None, _kept(result)))))
     if others := _by_time(plant.limits(**requirements.bands).own()):
-        rows.append(("Also kept", others))
+        rows.append(("Also within", others))
     if lasting := _autonomy(plant):
         rows.append(("Stored energy", lasting))
     footnote = (

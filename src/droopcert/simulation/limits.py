@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, scalar
-from droopcert.core.criteria import KEYS, Criteria, Finding, is_minimum
+from droopcert.core.criteria import (
+    KEYS,
+    VOLTAGE_KEYS,
+    Criteria,
+    Finding,
+    voltage_utilisation,
+)
 from droopcert.core.errors import InputError, counted
 from droopcert.core.limits import (
     EMPTY,
@@ -289,9 +295,8 @@ def utilisations(traces: Traces, tested: Limits) -> dict[str, float]:
         found[name] = max(found.get(name, 0.0), most)
     for key, limit, worst, _, _, evidence in tested.findings:
         if evidence == "simulated" and not math.isnan(worst):
-            # A voltage counts from 1 pu.
-            room = max(abs(1 - limit), 0.01) if "_min_" in key or "_max_" in key else limit
-            found.setdefault(key, 1 + (limit - worst if is_minimum(key) else worst - limit) / room)
+            use = voltage_utilisation(key, limit, worst) if key in VOLTAGE_KEYS else worst / limit
+            found.setdefault(key, use)
     return found
 
 

@@ -12,8 +12,8 @@ from droopcert.core.inverters import NEW, Inverters
 from droopcert.core.nameplate import GENSET, POWERS, Nameplate
 from droopcert.core.names import PARALLEL
 from droopcert.core.rounding import round_up
+from droopcert.devices.kinds import follows
 from droopcert.grid.elements import with_elements
-from droopcert.grid.followers import follows
 
 DIGITS = 3
 _GENSET_PF = 0.8

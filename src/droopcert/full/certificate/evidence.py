@@ -11,12 +11,12 @@ from droopcert.core.arrays import Floats, Ints
 from droopcert.core.criteria import Criteria
 from droopcert.core.inverter_columns import columns
 from droopcert.core.inverters import DEFAULT_TAU, Inverters
+from droopcert.devices.kinds import follows
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
 from droopcert.full.certificate.steps import Steps, kilowatts, place_names
 from droopcert.full.certificate.watched import before_the_step
 from droopcert.full.plant import Plant, step_currents
-from droopcert.grid.followers import follows
 from droopcert.numerics.operations import Wires
 from droopcert.proof.fields import Table
 from droopcert.proof.v3.document import (

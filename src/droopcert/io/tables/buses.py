@@ -16,8 +16,8 @@ import numpy as np
 from droopcert.core.arrays import Bools, Complexes, Floats, Ints
 from droopcert.core.errors import InputError, listed
 from droopcert.core.feeder import Feeder, Note
+from droopcert.core.units import DEGREES, PER_UNIT
 from droopcert.grid.joining import join, source_buses
-from droopcert.io.tables.columns import DEGREES, PER_UNIT
 from droopcert.io.tables.table import Column, Source, Table, read_table
 
 VOLTAGES = (0.1, 2.0)

@@ -1,19 +1,11 @@
 """The columns that a kind of table has, and the headers that stand for them."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from difflib import SequenceMatcher
 from functools import cached_property
-
-DEGREES = {"deg": 1.0, "rad": 180 / math.pi}
-SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
-PER_UNIT = {"pu": 1.0, "%": 0.01}
-PURE_NUMBER = {"": 1.0, "pu": 1.0}
-KW = {"kW": 1.0, "MW": 1e3, "W": 1e-3}
-KVAR = {"kvar": 1.0, "Mvar": 1e3, "var": 1e-3}
 
 _MAY_LEAD = ("%", "kVA", "MVA", "kWh", "MWh", "kV")
 """The units that are also written before a name, as in "%X" and "kVA rating"."""

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from droopcert.core.arrays import Floats
 from droopcert.core.feeder import Note
 from droopcert.core.network import Network
+from droopcert.core.units import DEGREES, KVAR, KW, SECONDS
 from droopcert.io.files import PathLike
-from droopcert.io.tables.columns import DEGREES, KVAR, KW, SECONDS
 from droopcert.io.tables.table import Column, Source, read_table
 from droopcert.io.tables.write import write_table
 from droopcert.simulation.events import RAMPING, TARGETS, Event

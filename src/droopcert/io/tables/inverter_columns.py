@@ -6,16 +6,9 @@ from itertools import chain
 
 from droopcert.core.inverters import COLUMNS
 from droopcert.core.parameters import Allowed, Parameter
+from droopcert.core.units import PER_UNIT, PURE_NUMBER, SECONDS
 from droopcert.devices.kinds import own_parameters
-from droopcert.io.tables.columns import (
-    PER_UNIT,
-    PURE_NUMBER,
-    SECONDS,
-    Column,
-    key,
-    without_unit,
-    words,
-)
+from droopcert.io.tables.columns import Column, key, without_unit, words
 from droopcert.io.tables.inverter_rows import ROW_COLUMNS
 from droopcert.io.tables.inverter_terms import NAMEPLATE, XL, other_terms
 from droopcert.io.tables.table import Source, Table, read_table

@@ -9,15 +9,15 @@ import numpy as np
 from droopcert.core.arrays import LARGEST, Bools, Floats, Texts
 from droopcert.core.errors import InputError, listed, shown
 from droopcert.core.inverters import COLUMNS, PARAMETERS, Inverters
-from droopcert.core.nameplate import GRID_FORMING, MOTOR
+from droopcert.core.nameplate import GRID_FOLLOWING, GRID_FORMING, MOTOR
 from droopcert.core.parameters import Allowed, Parameter
 from droopcert.devices.kinds import following_kinds, kinds, own_parameters
 from droopcert.io.tables.columns import key
 from droopcert.io.tables.table import Table
 
 _EVERY_ROW = "name", "kind", "element", "rating", "active_power", "reactive_power", "wires"
-_OTHER_NAMES = {"gfm": GRID_FORMING, "gfl": "grid-following", "inductionmotor": MOTOR}
-_DECLARED = {declared.column: declared for declared in chain(*COLUMNS.values())}
+_OTHER_NAMES = {"gfm": GRID_FORMING, "gfl": GRID_FOLLOWING, "inductionmotor": MOTOR}
+DECLARED = {declared.column: declared for declared in chain(*COLUMNS.values())}
 
 
 def kinds_of(table: Table) -> Texts:
@@ -35,7 +35,7 @@ def kinds_of(table: Table) -> Texts:
         )
     declared = {column: each for own in reads.values() for column, each in own.items()}
     for column, each in declared.items():
-        needed = column not in _DECLARED and np.isnan(each.default) and not each.if_absent
+        needed = column not in DECLARED and np.isnan(each.default) and not each.if_absent
         if column in table or needed:
             own = np.isin(named, [name for name in reads if column in reads[name]])
             if (foreign := _filled(table, column) & ~own).any():
@@ -113,7 +113,7 @@ def _columns_by_kind() -> dict[str, dict[str, Parameter]]:
     }
     forming = [name for name in reads if name not in following_kinds()]
     declared = {column for name in forming for column in reads[name]}
-    every_source = {column: each for column, each in _DECLARED.items() if column not in declared}
+    every_source = {column: each for column, each in DECLARED.items() if column not in declared}
     every_row = {PARAMETERS[name].column: PARAMETERS[name] for name in _EVERY_ROW}
     return {
         name: own | (every_source if name in forming else every_row) for name, own in reads.items()

@@ -13,8 +13,9 @@ import numpy as np
 from droopcert.core.arrays import Bools
 from droopcert.core.errors import counted
 from droopcert.core.feeder import Note
+from droopcert.core.units import PER_UNIT
 from droopcert.io.tables.cells import parse_number
-from droopcert.io.tables.columns import PER_UNIT, Column
+from droopcert.io.tables.columns import Column
 from droopcert.io.tables.table import Table
 
 _FILTER = "If this is the filter on the measured power, call it filter_ms"

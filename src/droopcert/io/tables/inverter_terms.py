@@ -8,8 +8,9 @@ import numpy as np
 
 from droopcert.core.arrays import LARGEST, Floats
 from droopcert.core.nameplate import GENSET
+from droopcert.core.units import KW, PER_UNIT
 from droopcert.io.tables.cells import as_shown
-from droopcert.io.tables.columns import KW, PER_UNIT, Column, Exact, key
+from droopcert.io.tables.columns import Column, Exact, key
 from droopcert.io.tables.table import Table
 
 ROUNDING = 0.02

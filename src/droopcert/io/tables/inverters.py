@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from droopcert.core.arrays import Bools, Complexes, Floats, Texts
 from droopcert.core.errors import InputError, counted
 from droopcert.core.feeder import Feeder, Note
 from droopcert.core.inverters import (
-    COLUMNS,
     GRID_FORMING,
     PARAMETERS,
     SOURCE,
@@ -24,7 +22,13 @@ from droopcert.core.names import folded, picked
 from droopcert.core.parameters import Allowed
 from droopcert.devices.kinds import following_kinds
 from droopcert.io.tables.inverter_columns import declared_columns, inverter_table
-from droopcert.io.tables.inverter_kinds import following_rows, kinds_of, own_columns, typed
+from droopcert.io.tables.inverter_kinds import (
+    DECLARED,
+    following_rows,
+    kinds_of,
+    own_columns,
+    typed,
+)
 from droopcert.io.tables.inverter_limits import limit_notes, require_limits
 from droopcert.io.tables.inverter_rows import SECOND, units
 from droopcert.io.tables.inverter_sites import idle_notes, nameplate_notes
@@ -36,7 +40,6 @@ AGREEMENT = 1e-4
 """How far two columns that give the same thing may differ. A spreadsheet may save five digits."""
 USUAL_FREQUENCY = 60.0
 
-_DECLARED = {declared.column: declared for declared in chain(*COLUMNS.values())}
 _NEGLIGIBLE_KPV = 0.01
 
 
@@ -141,12 +144,12 @@ def require_one_row_each(inverters: Inverters, bus_names: Sequence[str]) -> None
 
 def _numbers(table: Table, column: str) -> Floats:
     """A declared column, in the unit of its field. NaN where it gives nothing."""
-    return typed(table, _DECLARED[column]) / _DECLARED[column].per_unit
+    return typed(table, DECLARED[column]) / DECLARED[column].per_unit
 
 
 def _either(table: Table, column: str, other: str, implied: Floats) -> Floats:
     """A column, with the values `implied` by an `other` where it has none."""
-    given, size = _numbers(table, column), _DECLARED[column].per_unit
+    given, size = _numbers(table, column), DECLARED[column].per_unit
     if (clash := np.flatnonzero(np.abs(implied - given) > AGREEMENT * given)).size:
         row = int(clash[0])
         raise table.error(

@@ -20,11 +20,12 @@ import numpy as np
 from droopcert.core.arrays import LARGEST, Bools, Complexes, Floats, Ints
 from droopcert.core.feeder import Feeder, Note, noted
 from droopcert.core.names import Names, lookalikes
+from droopcert.core.units import PER_UNIT
 from droopcert.grid.circuit import marked
 from droopcert.io import balanced
 from droopcert.io.tables.buses import bus_table, prescribe
 from droopcert.io.tables.cells import COMMENT_MARKS
-from droopcert.io.tables.columns import PER_UNIT, Exact, key
+from droopcert.io.tables.columns import Exact, key
 from droopcert.io.tables.switches import STATE, closed_rows
 from droopcert.io.tables.table import Column, Source, Table, read_table
 

@@ -18,8 +18,9 @@ from droopcert.core.errors import placed, shown
 from droopcert.core.feeder import Note
 from droopcert.core.names import Names, numbered, repeats
 from droopcert.core.profile import Multipliers, Powers, Setpoints
+from droopcert.core.units import DEGREES, KVAR, KW, PER_UNIT
 from droopcert.io.tables.cells import count_numbers
-from droopcert.io.tables.columns import DEGREES, KVAR, KW, PER_UNIT, Column, Headers, is_remarks
+from droopcert.io.tables.columns import Column, Headers, is_remarks
 from droopcert.io.tables.table import Source, Table, read_table
 from droopcert.io.tables.times import gaps
 

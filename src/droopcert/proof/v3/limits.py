@@ -36,7 +36,7 @@ def listed_limits(limits: Table) -> list[ProvedLimit]:
 
 
 def claimed_limits(claim: StepClaim, devices: Devices, frequency: float) -> list[ProvedLimit]:
-    """What every source must keep to: its bands, and if it is rated its current and its rating."""
+    """The limits of every source: its bands, and if it is rated its current and its rating."""
     criteria = claim.criteria
     bands = (
         ("frequency band", "Hz", frequency, claim.frequency_band_pct),

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from droopcert.angle.escape import Escape
 from droopcert.core.arrays import Floats
+from droopcert.core.criteria import VOLTAGE_KEYS
 from droopcert.core.errors import InputError, counted
 from droopcert.core.inverters import Inverters, or_default
 from droopcert.core.limits import TERMINAL_CURRENT, TERMINAL_KVAR, TERMINAL_KW, TERMINAL_VOLTAGE
@@ -286,7 +287,7 @@ def _customers(ax: Axes, run: Run) -> None:
     low, high = ax.get_ylim()
     for key, level in criteria.limits.items():
         tested = any(each.name == key and each.evidence == "simulated" for each in run.findings)
-        if tested and ("_min_" in key or "_max_" in key):
+        if tested and key in VOLTAGE_KEYS:
             # A settled limit is drawn at the end, where it applies.
             first, room = 0.75 * key.startswith("settled"), max(high - low, 0.05)
             if low - room <= level <= high + room:
