@@ -145,7 +145,7 @@ def _rows(site: Site) -> Iterator[Row]:
         where = listed(storage.names, len(storage.names), 2)
         passes = hours > 0 and hours >= wanted
         found = Finding(NAME, wanted or math.nan, hours, where, passes, "energy balance")  # type: ignore[arg-type]
-        note = f"{1000 * storage.stored:,.4g} kWh is stored at the start"
+        note = f"{1000 * storage.stored:,.6g} kWh is stored at the start"
         if math.isinf(hours) and site.profile:
             note += f", and lasts for over {storage.horizon:g} h"
         when = f"from {site.label(step)}" if site.profile else ""

@@ -1,6 +1,7 @@
 """The worked examples of `assess`: their files, and a synthetic year."""
 
 import shutil
+from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -58,6 +59,8 @@ def write_example(name: str, folder: Path) -> tuple[list[Path], list[str]]:
     if (example := EXAMPLES.get(name.lower())) is None:
         raise InputError(f"{name}: no such example. Give {' or '.join(EXAMPLES)}.")
     paths = [folder / file for file in (*example.files, f"{name.lower()}-{YEAR}.csv")]
+    with suppress(OSError):  # The test of each file then gives the cause.
+        folder.mkdir(parents=True, exist_ok=True)
     for path in paths:
         require_writable(path, [])
         if path.exists():

@@ -8,7 +8,6 @@ from droopcert.assessment.result import NOT_APPLICABLE, Assessment
 from droopcert.assessment.rows import ENERGY, MOTOR_START, STABILITY, STEADY, STEP, Row, Tested
 from droopcert.core.criteria import is_minimum
 from droopcert.core.errors import counted
-from droopcert.core.inverters import SCHEDULED
 from droopcert.core.rounding import round_down, round_up
 from droopcert.report import feeder
 from droopcert.report.page import Page, Picture, Section, number, records, sentence
@@ -107,8 +106,9 @@ def shown_rows(tested: Tested, full: bool = False) -> list[Row]:
 
 def place(row: Row, full: bool) -> str:
     """Where and when. In short, "Load.farm, phase 2" is "farm.2"."""
-    where, when = row.where.removeprefix("the source ").replace(SCHEDULED, "bus "), row.when
+    where, when = re.sub("^the source (?!at )", "", row.where), row.when
     if not full:
+        where = where.removeprefix("the source ").removeprefix("the device at ")
         where = _CLASS.sub("", where.replace("at bus ", "at ")).replace(", phase ", ".")
         where, when = (_BUS.sub("", it) for it in (where, _CLASS.sub("", when)))
         when = when.removeprefix("the block ").replace("of ", "block of ", when.startswith("the"))
@@ -144,7 +144,10 @@ def remedies(found: Assessment, full: bool) -> Section:
                 # What is not modelled brings its own remedy.
                 text = cause if ". " in cause else f"{cause} {row.help}".strip()
                 tests.setdefault(text, []).append(each.test)
-    rows = [(names[0] + " etc." * (len(set(names)) > 1), text) for text, names in tests.items()]
+    rows = [
+        (", ".join(dict.fromkeys(names)) if full else names[0] + " etc." * bool(names[1:]), text)
+        for text, names in tests.items()
+    ]
     return Section("What would help", rows)
 
 

@@ -1,7 +1,9 @@
 """An assessment as a report for a client: the tests first, then the figures and the assumptions."""
 
 import os
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 from html import escape
 from pathlib import Path
@@ -14,6 +16,7 @@ from droopcert.assessment.rows import Row, Tested
 from droopcert.core.criteria import KEYS
 from droopcert.core.errors import counted, listed
 from droopcert.core.inverters import Inverters, stacked
+from droopcert.core.nameplate import GRID_FORMING
 from droopcert.core.names import picked
 from droopcert.io.bundled import INVERTER_TABLES
 from droopcert.io.files import PathLike, hashed
@@ -31,7 +34,8 @@ INPUTS = {
 }
 _FIRST_FILES = 4
 """Of the feeder's files, those that stand on the first page. The appendix has any others."""
-_NAMES = 12
+_NAMES, _BLOCKS = 6, 8
+_SUPPLIED = re.compile(r"Not given|No [^,.]+ is given")
 _EVIDENCE = (
     "A proved result holds for every case that it covers, in the model. A simulated one holds for "
     "the cases that were run. The appendix says which those were, and has every criterion."
@@ -60,25 +64,30 @@ def write_client_report(
     render(
         path,
         "client.html",
-        subject=f"{Path(feeder.name).name}, {behind}",
+        subject=f"{_title(Path(feeder.name))}, {behind}",
         today=date.today(),
         found=found,
         summary=assessment.summary(found).removesuffix(" --profile would test every hour."),
         inputs=inputs,
         more_inputs=more,
         tests=_tests(found),
-        remedies=assessment.remedies(found, False),
         sizing=sizing,
+        remedies=assessment.remedies(found, True),
         island=_island(found),
         devices=_devices(found),
         profile=_profile(found),
         transients=[_transient(found, each) for each in found.tests if each.run is not None],
         notes=_notes(found),
         lacking=assessment.lacking(found),
-        blocks=assessment.inrush(found),
+        blocks=_blocks(found),
         details=[(each, _details(each)) for each in found.tests],
         command=command,
     )
+
+
+def _title(path: Path) -> str:
+    """Nearly every OpenDSS model is a Master.dss, and is known by its folder."""
+    return path.resolve().parent.name if path.stem.lower() == "master" else path.name
 
 
 def notebook_view(found: Assessment) -> str:
@@ -97,7 +106,8 @@ def notebook_view(found: Assessment) -> str:
 
 def _inputs(found: Assessment, given: Mapping[str, str | None]) -> tuple[Section, Section]:
     """Those for the first page, and the feeder's other files."""
-    rows, own = [], found.site.origin.feeder.hashes
+    rows, hashes = [], found.site.origin.feeder.hashes
+    own = sorted(hashes, key=lambda each: not each[0].lower().endswith(".dss"))  # Shapes go last.
     for key, role in INPUTS.items():
         if (name := given.get(key)) is None:
             continue
@@ -163,7 +173,7 @@ def _island(found: Assessment) -> Figure:
     origin = found.site.origin
     loads, rows = origin.circuit.loads, origin.feeder.followers
     if others := set(picked(loads.names, loads.generator)) - set(rows.names if rows else ()):
-        said += f". Beside these devices, the feeder's file gives it {counted(len(others), 'generator')}"
+        said += f". The feeder's file also gives it {counted(len(others), 'generator')}"
     return Figure(Picture("The island", found, {"kind": "island"}), f"{said}.")
 
 
@@ -177,7 +187,12 @@ def _devices(found: Assessment) -> Section:
     sizes = 1000 * table.rating, 1000 * table.max_power, 1000 * table.energy
     sizes += 100 * table.frequency_droop, 100 * table.voltage_droop
     rows = [
-        (table.name[k] or "–", table.bus[k], table.kind[k], *(number(own[k]) for own in sizes))
+        (
+            table.name[k] or "–",
+            table.bus[k],
+            table.kind[k] or GRID_FORMING,
+            *(number(own[k]) for own in sizes),
+        )
         for k in range(len(table.bus))
     ]
     header = "device", "bus", "kind", "kVA", "kW", "kWh", "P-f droop (%)", "Q-V droop (%)"
@@ -204,13 +219,27 @@ def _transient(found: Assessment, tested: Tested) -> Figure:
     return Figure(picture, " ".join(said))
 
 
+def _blocks(found: Assessment) -> Section:
+    """Those whose inrush is the worst."""
+    every, blocks = assessment.inrush(found), found.blocks
+    order = sorted(
+        (k for k, it in enumerate(blocks) if it.ratio > 0), key=lambda k: -blocks[k].ratio
+    )
+    said = "The ratio is a guide to inrush: a block's transformers over the running sources."
+    if not order:
+        said = "No block of the island has a transformer that changes the voltage."
+    elif len(order) > _BLOCKS:
+        said += f" These are the {_BLOCKS} largest of {len(order):,}. --json has all."
+    return replace(every, rows=[every.rows[k] for k in order[:_BLOCKS]], footnote=said)
+
+
 def _notes(found: Assessment) -> dict[str, list[str]]:
     """By their headings."""
     headings = ("Warnings", "Values that were supplied", "Other assumptions", "What was read")
     lists: dict[str, list[str]] = {heading: [] for heading in headings}
     for note in dict.fromkeys(found.site.origin.notes + found.notes):
         names = named(note, _NAMES)
-        if note.topic == "assumed" and note.text.startswith("Not given"):
+        if note.topic == "assumed" and _SUPPLIED.match(note.text):
             heading = headings[1]
         else:
             heading = {"warning": headings[0], "assumed": headings[2]}.get(note.topic, headings[3])

@@ -64,15 +64,15 @@ def island(ax: Axes, found: Assessment) -> None:
     ax.ignore_existing_data_limits = True
     lines = LineCollection(_wires(feeder, points), colors=style.BLUE, linewidths=width, zorder=1)
     ax.add_collection(lines).set_label("the island")
-    if inner := [k for block in found.blocks for k in block.switches]:
+    if 0 < len(inner := [k for block in found.blocks for k in block.switches]) <= _NAMED:
         at = np.array([points[feeder.node_bus[feeder.nodes_of(k)]].mean(axis=0) for k in inner])
         label = "switch between blocks"
         ax.plot(*at.T, "s", ms=4, color=style.BLUE, mfc="w", zorder=3, label=label)
     loads = np.unique(feeder.node_bus[feeder.loads.node[~feeder.loads.generator]])
-    dot = 4 if len(loads) < 200 else 1.5
+    dot = 4 if len(loads) < 50 else 2
     ax.plot(*points[loads].T, "o", ms=dot, mew=0, color=style.INK, label="load")
     try:
-        maps.devices(ax, found.plant, points, size, _NAMED)
+        maps.devices(ax, found.plant, points, max(size, 30), _NAMED)
     except InputError:
         at = place.buses[network.inverter_buses]
         ax.plot(*at.T, "D", ms=9, label="source", **maps.OUTLINE)
@@ -84,12 +84,15 @@ def island(ax: Axes, found: Assessment) -> None:
         shift = {"xytext": (7, -7), "textcoords": "offset points", "va": "top"}
         written = ax.annotate(", ".join(names), point, size=7, color="#555555", **shift)
         written.set_path_effects([withStroke(linewidth=2, foreground="w")])
+    if feeder.island is None and len(live) > _NAMED:  # A long idle line is cut short.
+        ax.ignore_existing_data_limits = True
+        ax.update_datalim(np.vstack([points[loads], place.buses[network.inverter_buses]]))
     whole = feeder.island and feeder.island.whole
     if whole and place.to_scale and (rest := _wires(whole, whole.coordinates)):
         lines = LineCollection(rest, colors="#B8B8B8", linewidths=0.8, zorder=0)
         ax.add_collection(lines, autolim=False).set_label("the rest of the feeder")
     maps.finish(ax, place, "", columns=3)
-    ax.margins(0.12)
+    ax.margins(0.12 if len(live) <= _NAMED else 0.04)
 
 
 def _wires(feeder: Feeder, points: Floats) -> list[Floats]:
