@@ -43,6 +43,6 @@ def test_a_study_designs_for_the_hour_of_most_import(site):
 
 def test_a_design_that_no_droop_can_island_is_not_certified(site):
     # The voltage dips as the battery picks up the load, whatever its frequency droop.
-    plan = dc.design(site, criteria={"transient_min_pu": 0.99})
+    plan = dc.design(site, criteria={"transient_min_pu": 0.988})
     assert not plan.certified
     assert "on islanding" in plan.reason
