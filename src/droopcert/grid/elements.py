@@ -95,7 +95,7 @@ def with_elements(feeder: Feeder, table: Inverters) -> tuple[Inverters, tuple[No
     over every generator at its nodes.
     """
     table, blank = table.as_typed(), ("",) * len(table.bus)
-    stated = any(table.element) or follows(table).any()
+    stated = any(table.element) or bool(follows(table).any())
     if not (stated or feeder.loads.generator.any()):
         return replace(table, stands_for=blank), ()
     generators = Generators(feeder, table, None, feeder.loads.generator | _loads(feeder, table))
