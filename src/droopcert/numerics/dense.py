@@ -1,6 +1,6 @@
 """Dense linear algebra that the exponential integrator and the modal bounds share."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -54,7 +54,8 @@ class ModalForm(NamedTuple):
     def real(self, diagonal: Complexes) -> sparse.csr_array:
         """The matrix of 1 × 1 and 2 × 2 blocks that has this function of the `values`."""
         beside = (diagonal.imag * (self.values.imag > 0))[:-1]
-        return sparse.diags_array([beside, diagonal.real, -beside], offsets=[-1, 0, 1]).tocsr()
+        bands: Any = [beside, diagonal.real, -beside]
+        return sparse.csr_array(sparse.diags_array(bands, offsets=[-1, 0, 1]))
 
     def sizes(self, columns: Floats) -> Floats:
         """The magnitudes in the complex eigenvectors, from the real columns that stand for them."""
@@ -63,7 +64,7 @@ class ModalForm(NamedTuple):
 
 
 def expm(matrix: Floats) -> Floats:
-    return np.asarray((python_linalg if len(matrix) > LARGE else linalg).expm(matrix))  # type: ignore[arg-type]
+    return np.asarray((python_linalg if len(matrix) > LARGE else linalg).expm(matrix))
 
 
 def phi(z: Complexes, order: int) -> Complexes:

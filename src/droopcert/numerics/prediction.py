@@ -93,7 +93,7 @@ class Predictor:
         axes = (basis[:, :shapes] / spread[:shapes]).T * np.sqrt(count) / 2
         terms = list(combinations_with_replacement(range(shapes + 1), degree))
         values, solutions = _values(terms, axes @ (sketches - centre)), np.array(self._solutions).T
-        weights = np.linalg.pinv(values, 1e-10)
+        weights = np.asarray(np.linalg.pinv(values, 1e-10), dtype=np.float64)
         coefficients = solutions @ weights
         error = np.abs(coefficients @ values - solutions).max() / np.abs(solutions).max()
         return _Fit(centre, axes, terms, weights, coefficients, float(error))
