@@ -58,6 +58,7 @@ def test_a_source_that_is_too_small_at_one_hour(tmp_path):
     assert failures(net, "steady state", profile=day)["steady state", "max_kw"].when == "01:00"
 
 
+@pytest.mark.slow
 def test_an_hour_with_no_operating_point(tmp_path):
     net = site(tmp_path, farm=100)
     failed = failures(net, profile=profile(tmp_path, (1, 4000, 1), [1] * 3))

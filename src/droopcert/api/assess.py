@@ -84,7 +84,8 @@ def assess(
     (['steady state', 'islanding'], 'steady_min_pu')
     """
     chosen, size = chosen_tests(tests), worker_count(workers)
-    asked = {"step": step, "step_pf": step_pf, "at": at, "cold_load": cold_load, "hours": hours}
+    asked: dict[str, Any] = {"step": step, "step_pf": step_pf, "at": at}
+    asked |= {"cold_load": cold_load, "hours": hours}
     site = site_of(network, criteria=criteria, profile=profile, **asked)
     with spreading(size) as spread:
         return run_assessment(site, chosen, spread, progress)

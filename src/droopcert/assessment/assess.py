@@ -58,14 +58,14 @@ def run_assessment(
         unstable = bool(survey.ranking.unstable.any())
 
     def each() -> Iterator[Tested]:
-        for test, run in (
-            (STEADY, lambda: steady.steady_state(site, spread)),
-            (STABILITY, lambda: steady.stability(site, spread)),
-            (ENERGY, lambda: energy(site)),
-            (STEP, lambda: load_step(site, stop_early=stop_early)),
-        ):
-            if test in tests:
-                yield run()
+        if STEADY in tests:
+            yield steady.steady_state(site, spread)
+        if STABILITY in tests:
+            yield steady.stability(site, spread)
+        if ENERGY in tests:
+            yield energy(site)
+        if STEP in tests:
+            yield load_step(site, stop_early=stop_early)
         report(begun := share + 0.15)
         simulated = [test for test in _PLANS if test in tests]
         part: Progress = lambda done: report(begun + (1 - begun) * done)  # noqa: E731
