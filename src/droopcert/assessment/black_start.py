@@ -64,7 +64,7 @@ def blocks_of(site: Site) -> tuple[Block, ...]:
     at = block[feeder.node_bus[feeder.loads.node]]
     load = np.bincount(at, np.maximum(power, 0) * ~feeder.loads.generator, count)
     transformers = summing(block, count) @ _transformers(feeder)
-    live, found, running = np.zeros(count, dtype=bool), [], 0.0
+    live, found, running = np.zeros(count, dtype=bool), list[Block](), 0.0
     while True:
         near = live[ends].sum(axis=0) == 1
         options = np.unique(ends[:, near]) if near.any() else np.unique(home)
@@ -158,10 +158,10 @@ def _pick_ups(
         return tuple(dict(zip(picked(loads.names, which), each, strict=True)).items())
 
     # A load that switching leaves dead keeps its last power, which then counts as that at 1 pu.
-    at_base = loads.law.rescaled(
+    drawn = loads.law.rescaled(
         np.ones(len(motors), complex), feeder.across(), feeder.across_at_base()
     )
-    at_base = np.where(at_base.real > 0, at_base.real, 1.0)
+    at_base = np.where(drawn.real > 0, drawn.real, 1.0)
 
     for k in chosen:
         name, buses, switches, *_ = blocks[k]

@@ -60,9 +60,9 @@ def simulated(
     test: str, when: str, state: State, requirements: Requirements, what: Change | Event
 ) -> Outcome:
     given = {"events": [what]} if isinstance(what, Event) else {"changes": {START: what}}
-    given |= {"criteria": requirements.criteria, **requirements.bands}  # type: ignore[dict-item]
+    given |= {"criteria": requirements.criteria, **requirements.bands}
     try:
-        run = settled_run(partial(simulate, state.plant, **given))  # type: ignore[arg-type]
+        run = settled_run(partial(simulate, state.plant, **given))
     except InputError as error:
         cause = f"the simulation fails: {str(error).removeprefix('events[0]: ')}"
         return Outcome((Row.of_condition(test, SETTLES, cause, when),), None, when)
