@@ -57,3 +57,18 @@ def test_a_genset_with_no_kw_spares_the_battery_only_what_its_engine_is_taken_to
     (row,) = dc.assess(mill(tmp_path, BATTERY, genset), tests="energy", hours=4, workers=1).rows
     assert not row.passes
     assert row.worst == pytest.approx(100 / (400 - 0.8 * 400), rel=0.03)
+
+
+def test_a_row_for_units_whose_curves_differ_warns_that_it_has_not_taken_them(tmp_path):
+    more = """new pvsystem.east bus1=yard kv=12.47 kva=100 pmpp=80
+new pvsystem.west bus1=yard kv=12.47 kva=100 pmpp=80
+new xycurve.b npts=6 xarray=[.5 .92 .98 1.02 1.08 1.5] yarray=[.44 .44 0 0 -.44 -.44]
+new invcontrol.c mode=voltvar vvc_curve1=b refreactivepower=varmax derlist=[{}]
+set voltagebases"""
+    table = pd.DataFrame([BATTERY, {"bus": "yard", "kind": "grid-following"}])
+    for units, warns in ("pvsystem.east", True), ("pvsystem.east pvsystem.west", False):
+        (path := tmp_path / "pv.dss").write_text(
+            SCRIPT.replace("set voltagebases", more.format(units))
+        )
+        found = dc.modes(dc.read(path, island_at="incomer", inverters=table))
+        assert any("curves" in warning for warning in found.warnings) is warns

@@ -65,7 +65,7 @@ def inherited(
     )
     filled = _with_machine_data(feeder, filled, parts)
     _require_order(filled)
-    return filled, [*_taken(filled), *_overridden(table, stated)]
+    return filled, [*_taken(filled), *_overridden(table, stated), *_unlike(feeder, table, parts)]
 
 
 def _reads(table: Inverters, field: str) -> Bools:
@@ -95,11 +95,9 @@ def _with_machine_data(feeder: Feeder, table: Inverters, parts: sparse.csr_array
     columns = {name: values.copy() for name, values in table.own.items()}
     columns["inertia_s"], taken = table.inertia.copy(), list(table.inherited)
     for row in np.flatnonzero(np.isin(table.kind, [GENSET, MOTOR, GRID_FOLLOWING])).tolist():
-        names = picked(feeder.loads.names, parts[[row]].indices.astype(np.intp))
-        plates = (feeder.nameplates.get(name, Nameplate()) for name in names)
         data = [
             set(each.curves if table.kind[row] == GRID_FOLLOWING else each.machine)
-            for each in plates
+            for each in _plates(feeder, parts, row)
         ]
         named = tuple(name for name, own in table.own.items() if own.dtype.kind == "U" and own[row])
         for name, value in sorted(set.intersection(*data) if data else ()):
@@ -109,6 +107,23 @@ def _with_machine_data(feeder: Feeder, table: Inverters, parts: sparse.csr_array
                 values[row] = value
                 taken[row] = f"{taken[row]} {'inertia' if name == 'inertia_s' else name}".strip()
     return replace(table, inertia=columns.pop("inertia_s"), own=columns, inherited=tuple(taken))
+
+
+def _plates(feeder: Feeder, parts: sparse.csr_array, row: int) -> list[Nameplate]:
+    """One for each load phase that the row stands for."""
+    names = picked(feeder.loads.names, parts[[row]].indices.astype(np.intp))
+    return [feeder.nameplates.get(name, Nameplate()) for name in names]
+
+
+def _unlike(feeder: Feeder, table: Inverters, parts: sparse.csr_array) -> Iterator[Note]:
+    rows = np.flatnonzero(np.array(table.kind) == GRID_FOLLOWING).tolist()
+    mixed = [k for k in rows if len({frozenset(p.curves) for p in _plates(feeder, parts, k)}) > 1]
+    if mixed:
+        text = (
+            "A row stands for units whose curves differ, and takes only the points that they "
+            "share. Give each unit a row of its own, and name it in the column element."
+        )
+        yield Note("warning", text, picked(table.labels, np.array(mixed)))
 
 
 def _added_up(feeder: Feeder, parts: sparse.csr_array) -> dict[str, Floats]:

@@ -33,10 +33,10 @@ def of_run(run: Run) -> list[dict[str, Any]]:
     """Likewise, with its power at the end, its extremes, and any setting that tripped it."""
     if run.model != "full":
         return []
-    traces, trips = run.traces, {trip.bus: trip for trip in run.trips}
+    traces, trips = run.traces, {trip.device: trip for trip in run.trips}
     found = _records(traces.rows, len(traces.inverters.bus), traces.others)
     for each in found:
-        trip = trips.get(each["bus"])
+        trip = trips.get(each["label"])
         each |= {"tripped_by": trip and trip.setting, "trip_time": trip and trip.time}
     return found
 
