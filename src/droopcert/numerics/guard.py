@@ -10,6 +10,7 @@ import numpy as np
 
 from droopcert.core.arrays import Bools, Floats, Ints
 from droopcert.numerics.expansion import Outputs
+from droopcert.numerics.modal import CHUNK
 from droopcert.numerics.readings import Box, Limits, Readings
 from droopcert.numerics.responses import Response, Rows
 from droopcert.numerics.tube import Tube
@@ -199,9 +200,12 @@ class _Screen:
         """The limits that are not followed."""
         self._response, self._settled = response, settled
         if settled:
-            first = distant.mix @ response.steady(hubs)
-            first += distant.held
-            self._first, self._rounding = response.gathered(first), response.rounding(hubs)
+            steady, self._rounding = response.steady(hubs), response.rounding(hubs)
+            count = 1 + distant.held.size // CHUNK
+            parts = zip(
+                *(np.array_split(x, count) for x in (distant.mix, distant.held)), strict=True
+            )
+            self._first = np.vstack([response.gathered(mix @ steady + held) for mix, held in parts])
         else:
             self._read, rows = limits.renumbered()
             slope = distant.slope[np.cumsum(distant.metered)[rows] - 1]

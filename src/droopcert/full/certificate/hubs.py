@@ -92,7 +92,8 @@ class Hubs:
             inputs.to_signals[rows] += held
             inputs.slope_to_signals[rows] += slope
             for each in found:
-                each.held[:] -= each.mix[:, : len(held)] @ held
+                for first in range(0, len(each.mix), _READ):
+                    each.held[first:][:_READ] -= each.mix[first:][:_READ, : len(held)] @ held
                 each.slope[:] -= each.mix[each.metered, : len(held)] @ slope
         return inputs, found
 
