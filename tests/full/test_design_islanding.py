@@ -17,9 +17,10 @@ CalcVoltageBases
 
 
 @pytest.fixture
-def site(tmp_path):
+def site(tmp_path, request):
     (path := tmp_path / "site.dss").write_text(SCRIPT, encoding="utf-8")
     row = {"bus": "a", "rating_kva": 400, "frequency_droop_pct": 8, "x_pu": 0.15, "r_pu": 0.03}
+    row |= getattr(request, "param", {})
     return dc.read(path, island_at="recloser", inverters=pd.DataFrame([row]))
 
 
@@ -41,8 +42,9 @@ def test_a_study_designs_for_the_hour_of_most_import(site):
     assert "islanding transient at 19:00 and 12:00" in found.covers[-1]
 
 
+@pytest.mark.parametrize("site", [{"frequency_droop_pct": 0}], indirect=True)
 def test_a_design_that_no_droop_can_island_is_not_certified(site):
-    # The voltage dips as the battery picks up the load, whatever its frequency droop.
+    # The voltage dips as the battery picks up the load, and an isochronous one has no droop to set.
     plan = dc.design(site, criteria={"transient_min_pu": 0.988})
     assert not plan.certified
     assert "on islanding" in plan.reason
