@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 from droopcert.assessment import disturbances, steady
 from droopcert.assessment.black_start import black_start
 from droopcert.assessment.energy import energy
@@ -24,9 +26,9 @@ from droopcert.assessment.rows import (
 )
 from droopcert.assessment.simulated import SETTLES, Outcome, Plan, job
 from droopcert.assessment.site import Site, Spread, serial
-from droopcert.core.criteria import KEYS
 from droopcert.core.errors import InputError
 from droopcert.scenarios.scenarios import Progress
+from droopcert.simulation.run import Run
 
 _PLANS: dict[str, Callable[[Site], Plan]] = {
     ISLANDING: disturbances.islanding,
@@ -106,13 +108,19 @@ def _simulations(
         rows, worst, most = list[Row](), Outcome((), None, ""), -1.0
         for _, outcome in zip(plan.disturbances, outcomes, strict=False):
             rows += outcome.rows
-            # A device's own limit, such as its least power, picks the run only where it fails.
-            shown = (row for row in outcome.rows if row.name in KEYS or not row.passes)
-            use = max((row.utilisation for row in shown), default=0.0)
-            if outcome.run is not None and use > most:
-                worst, most = outcome, use
+            use = max(row.utilisation for row in outcome.rows)
+            if outcome.run is not None and (rank := use if use > 1 else _swing(outcome.run)) > most:
+                worst, most = outcome, rank
             if progress is not None:
                 progress((done := done + 1) / len(cases))
             if stop_early and use > 1:
                 break
         yield Tested(test, plan.how, worst_rows(rows), worst.run, worst.when)
+
+
+def _swing(run: Run) -> float:
+    """How far the frequency or the lowest customer's voltage moves, in pu, up to 1."""
+    traces = run.traces
+    moving = [traces.frequency / traces.nominal_frequency]
+    moving += [] if traces.customers is None else [traces.customers.lowest]
+    return min(max(float(np.nan_to_num(np.abs(each - each[0])).max()) for each in moving), 1.0)

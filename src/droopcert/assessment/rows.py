@@ -134,7 +134,7 @@ class Tested:
     rows : tuple of Row
         There are none if it does not apply.
     run, when
-        The simulation that is nearest to failing, if there is one, and its case.
+        The simulation that fails worst, or else the one that disturbs most, and its case.
     checks : tuple of (str, FullResult)
         For the load step, the result of `check` at each hour.
     """
