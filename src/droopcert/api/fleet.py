@@ -88,7 +88,8 @@ def fleet(
         raise InputError(f"command is {command!r}; a fleet takes one of {', '.join(_COMMANDS)}.")
     folder = Path(folder)
     tasks = tasks_of(expand(feeders), folder.resolve(), _plain_options(options, command))
-    return run_fleet(_COMMANDS[command][0], tasks, folder, workers, scheduler, progress)
+    found = run_fleet(_COMMANDS[command][0], tasks, folder, workers, scheduler, progress)
+    return replace(found, command=command)
 
 
 def _plain_options(given: dict[str, Any], command: str) -> dict[str, Any]:

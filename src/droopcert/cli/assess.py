@@ -2,13 +2,16 @@
 
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import droopcert as dc
 from droopcert.cli import options as o
 from droopcert.cli.fleet import fleet_of, run_fleet, status_of
 from droopcert.cli.job import STATUS, Job, command
 from droopcert.core.errors import InputError
+
+if TYPE_CHECKING:
+    from droopcert.assessment.result import Assessment
 
 ASKED = "criteria profile step step_pf at cold_load hours"
 
@@ -45,7 +48,7 @@ def assess(job: Job) -> None:
     job.finish(partial(page, found), partial(document, found), status, found)
 
 
-def _write_report(job: Job, found: "dc.Assessment", path: Path) -> None:
+def _write_report(job: Job, found: "Assessment", path: Path) -> None:
     from droopcert.report.client import INPUTS, write_client_report
 
     write_client_report(path, found, {name: job[name] for name in INPUTS}, job.command)

@@ -75,6 +75,8 @@ class Fleet(Viewable):
     """The feeders whose results were on disk already."""
     files: tuple[str, ...]
     """Every file that was read."""
+    command: str = "study"
+    """What was done with each feeder."""
 
     def __repr__(self) -> str:
         return f"<fleet: {census(self)}>"

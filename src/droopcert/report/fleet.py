@@ -11,11 +11,9 @@ from droopcert.fleets.result import SUMMARY, Fleet, Row, census
 from droopcert.full.certificate.steps import METHOD
 from droopcert.report.page import Page, Picture, Section, down, number, sentence, up
 
-ASSESS, SIZE = "assess", "size"
-"""In place of a method, for a fleet of assessments or of sizings."""
 _OWN_COLUMNS: dict[str | None, list[str]] = {
-    ASSESS: ["scenarios", "step (kW)", "damping ratio"],
-    SIZE: ["kVA", "limited by"],
+    "assess": ["scenarios", "step (kW)", "damping ratio"],
+    "size": ["kVA", "limited by"],
 }
 _FEW, _FEEDERS = 2, 12
 """Causes and warnings of each kind on the terminal, and feeders."""
@@ -33,8 +31,8 @@ def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> 
     header = ["feeder", "verdict", "settings", "scenarios"]
     header += ["margin", "radius", "‖d‖₂"] * ("angle" in models or "full" not in models)
     header += ["step (kW)", "damping ratio", "loading"] * ("full" in models)
-    if method in _OWN_COLUMNS:
-        header = ["feeder", "verdict", *_OWN_COLUMNS[method]]
+    if fleet.command in _OWN_COLUMNS:
+        header = ["feeder", "verdict", *_OWN_COLUMNS[fleet.command]]
     cells = [[_cells(row).get(name, "–") for name in header] for row in rows]
     causes = [f"{row.feeder}: {row.reason.removeprefix(f'{row.feeder}: ')}" for row in rows]
     notes = [(row.verdict, why) for row, why in zip(rows, causes, strict=True) if row.reason]
@@ -43,7 +41,7 @@ def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> 
     parts: list[Section | Picture] = [
         Section("", cells, header, f"And {hidden:,} more." if hidden else ""),
         Section("Causes", shown, footnote=f"And {unsaid:,} more." if unsaid else ""),
-        *([] if method in _OWN_COLUMNS else [Picture("Each feeder", fleet)]),
+        *([] if fleet.command in _OWN_COLUMNS else [Picture("Each feeder", fleet)]),
     ]
     summary = sentence(census(fleet))
     if fleet.reused:
@@ -57,9 +55,7 @@ def page(fleet: Fleet, method: str | None, criteria: str | None, full: bool) -> 
     if not full and len(warnings) > 2 * _FEW:
         rest = [row.feeder for row in fleet.rows if row.warnings][3:]
         warnings = (*warnings[:3], f"{SUMMARY} has those of {listed(rest, len(rest))}.")
-    return Page(
-        _verdict(fleet, method), subject, summary, parts, caution if doubts else "", warnings
-    )
+    return Page(_verdict(fleet), subject, summary, parts, caution if doubts else "", warnings)
 
 
 def _cells(row: Row) -> dict[str, str]:
@@ -85,11 +81,15 @@ def _method(fleet: Fleet, given: str | None) -> str:
     return given or " and ".join(defaults) or DESIGNS[0]
 
 
-def _verdict(fleet: Fleet, method: str | None) -> str:
+def _verdict(fleet: Fleet) -> str:
     if any(row.verdict == "unstable" for row in fleet.rows):
         return "unstable"
     return (
-        fleet.rows[0].verdict if fleet else "failed" if method in _OWN_COLUMNS else "not certified"
+        fleet.rows[0].verdict
+        if fleet
+        else "failed"
+        if fleet.command in _OWN_COLUMNS
+        else "not certified"
     )
 
 
@@ -100,5 +100,5 @@ def document(fleet: Fleet, method: str | None) -> dict[str, Any]:
     }
     reused = set(fleet.reused)
     feeders = [asdict(row) | {"reused": row.feeder in reused} for row in fleet.rows]
-    head = {"verdict": _verdict(fleet, method), "method": _method(fleet, method)}
+    head = {"verdict": _verdict(fleet), "method": _method(fleet, method)}
     return head | least | {"results": str(fleet.folder), "feeders": feeders}
