@@ -56,8 +56,8 @@ def run_assessment(
     report, found, unstable = progress or (lambda _: None), list[Tested](), False
     share = 0.5 if site.profile else 0.05
     if STEADY in tests or STABILITY in tests:
-        survey = steady.surveyed(site, spread, lambda done: report(share * done))
-        unstable = bool(survey.ranking.unstable.any())
+        hourly = steady.hourly_results(site, spread, lambda done: report(share * done))
+        unstable = bool(hourly.ranking.unstable.any())
 
     def each() -> Iterator[Tested]:
         if STEADY in tests:

@@ -33,12 +33,12 @@ class Nearest(NamedTuple):
     fault: str
 
 
-class Survey(NamedTuple):
+class HourlyResults(NamedTuple):
     ranking: SeverityRanking
     nearest: dict[str, Nearest]
 
 
-def surveyed(site: Site, spread: Spread, progress: Progress = None) -> Survey:
+def hourly_results(site: Site, spread: Spread, progress: Progress = None) -> HourlyResults:
     """A study keeps only the nearest limit of each hour, so each limit's hour is noted here."""
     nearest: dict[str, Nearest] = {}
 
@@ -48,13 +48,13 @@ def surveyed(site: Site, spread: Spread, progress: Progress = None) -> Survey:
                 nearest[name] = max(nearest.get(name, new), new, key=lambda each: each[:2])
             yield found
 
-    if Survey not in site.kept:
+    if HourlyResults not in site.kept:
         scenarios = Scenarios(site.network, site.profile, None, False, Configurations((), (), ()))
         assert site.network.inverters is not None
         evaluator = FullEvaluator(site.network.inverters, replace(site.requirements, at=()), None)
         ranking = analyse(scenarios, evaluator, False, noting, progress).ranking
-        site.kept[Survey] = Survey(ranking, nearest)
-    return site.kept[Survey]  # type: ignore[no-any-return]
+        site.kept[HourlyResults] = HourlyResults(ranking, nearest)
+    return site.kept[HourlyResults]  # type: ignore[no-any-return]
 
 
 def _nearest(found: Findings) -> Iterator[tuple[str, Nearest]]:
@@ -69,7 +69,7 @@ def _nearest(found: Findings) -> Iterator[tuple[str, Nearest]]:
 
 
 def steady_state(site: Site, spread: Spread) -> Tested:
-    ranking, nearest = surveyed(site, spread)
+    ranking, nearest = hourly_results(site, spread)
     rows = [*_criteria(site, ranking, STEADY, "power flow")]
     others = (*KEYS, GROWS, DAMPING, NO_POINT)
     steps = {each.step for name, each in nearest.items() if name not in others}
@@ -87,7 +87,7 @@ def steady_state(site: Site, spread: Spread) -> Tested:
 
 
 def stability(site: Site, spread: Spread) -> Tested:
-    ranking, nearest = surveyed(site, spread)
+    ranking, nearest = hourly_results(site, spread)
     rows = [*_criteria(site, ranking, STABILITY, "eigenvalues")]
     if ranking.solved.any():
         step = int(ranking.eigenvalue.real.argmax())

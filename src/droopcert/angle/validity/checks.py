@@ -89,6 +89,7 @@ class Validity(Viewable):
     """Is it stable with both, and with filters and the loads' own laws?"""
 
     def __iter__(self) -> Iterator[Check]:
+        """The first three, and then `full_model` if it finds an instability that they miss."""
         yield from (self.line_dynamics, self.ratings, self.voltage)
         known = Status.FAILED in (self.line_dynamics.status, self.voltage.status)
         if self.full_model.status is Status.FAILED and not known:

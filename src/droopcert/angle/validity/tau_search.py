@@ -1,4 +1,8 @@
-"""A small τ with which a network passes the checks of its dynamics, in every topology."""
+"""A small τ with which a network passes the checks of its dynamics, in every topology.
+
+τ is first chosen for the lines, and then raised until the full model is stable too. If no multiple
+that is tried does that, the lines' τ is kept, and the check shows the failure.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import compress
