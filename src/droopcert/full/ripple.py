@@ -128,7 +128,7 @@ def floquet_exponents(model: Model, values: Complexes) -> Complexes:
 
 
 def _monodromy(model: Model) -> Floats | None:
-    """The map of the states, or of the modes, over a period of the ripple. None if there is none."""
+    """The map of the states or modes over a period of the ripple, or None if there is none."""
     row, column, slope = model.assembly.slopes(np.tile(model.base, 3), carrier=np.array([0, 1, 1j]))
     slope = slope[:, 1:] - slope[:, :1]
     if not (ripples := np.abs(slope).max(axis=1) > 1e-9).any():
