@@ -17,8 +17,8 @@ BUSES = np.arange(4)
 
 def summary(what, ratios, least=-np.inf):
     ratios = list(itertools.islice(ratios, 50))
-    detail = f"median {np.median(ratios):.3f}; {np.less(ratios, max(least, 0.8)).sum()} below"
-    detail += f" {max(least, 0.8)}"
+    detail = f"median {np.median(ratios):.3f}; "
+    detail += ", ".join(f"{np.less(ratios, part).sum()} below {part}" for part in (0.9, 0.8))
     return Row(f"The least of 50 islands {what}", min(ratios), "", at_least=least, detail=detail)
 
 
@@ -34,12 +34,13 @@ def with_battery(controls):
             yield size / Trials(site, plant).real_step(ANSI, bus, size)
 
 
-def with_gensets(sources):
+def with_gensets():
     """Against the simulated step, which every bus must have."""
     from mixed_sites import mixed_site
     from mixed_trials import ANSI
 
     for seed in itertools.count():
+        sources = ["genset", "battery"][: 1 + (seed + seed // 2) % 2]
         if result := check_full(mixed_site(seed, sources=sources).plant(), ANSI):
             assert (result.steps.simulated > 0).all()
             yield result.step / result.steps.simulated.min()
@@ -51,5 +52,4 @@ def tightness_mixed():
 
     yield summary("with a battery and PV at fixed power", with_battery(FIXED), 0.9)
     yield summary("with a battery and the curves of IEEE 1547", with_battery(CURVES), 0.8)
-    yield summary("with one genset", with_gensets(["genset"]))
-    yield summary("with a genset and a battery", with_gensets(["genset", "battery"]))
+    yield summary("with a genset, alone or beside a battery", with_gensets())

@@ -12,7 +12,6 @@ from mixed_trials import ANSI, Trials, drawn, trial
 from solar import CURVES
 
 from droopcert.core.errors import InputError
-from droopcert.devices import motor
 from droopcert.full.evaluation import evaluate
 
 MANY = int(os.environ.get("DROOPCERT_MICROGRIDS", "0"))
@@ -40,10 +39,15 @@ def test_a_little_more_is_a_breach():
     assert trial(6, 1.03)[0] > 1
 
 
-def test_a_proof_about_another_motor_is_caught(monkeypatch):
-    monkeypatch.setattr(motor, "_WINDAGE", 3.0)
-    with pytest.raises(AssertionError, match="the steady states differ"):
-        trial(6)
+def test_a_proof_about_heavier_machines_is_caught():
+    site, requirements = drawn(12)
+    rows = [
+        row | {"inertia_s": 2 * row["inertia_s"]} if "inertia_s" in row else row
+        for row in site.rows
+    ]
+    plant = site._replace(rows=rows).plant()
+    size = evaluate(plant, requirements, buses=np.array([1])).least_step
+    assert Trials(site, plant).uses(requirements, [1], [0], [size])["PV frequency"] > 1
 
 
 def test_the_reference_has_the_same_slow_modes():

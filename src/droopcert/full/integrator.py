@@ -33,7 +33,7 @@ from droopcert.simulation.outcome import Stopped, stop_at_collapse
 _SMALL = 0.02
 """pu. The tolerance is relative to the disturbance, or to this if that is smaller."""
 _FAR = 0.3
-"""Once a source is this far from its base, relatively, the model is linearised again."""
+"""Once a source or its angle is this far from its base, the model is linearised again."""
 _WINDOWS, _STIFFER = 8, 80.0
 """The same if, after each so many windows, a state's own rate of decay has changed by this much
 per second, as it does at a saturating limit."""
@@ -234,7 +234,8 @@ class Integrator:
                 source = system.model.circuit.source
                 moved = joined(change, assembly.source)[: len(source)] / source
                 drift += max((np.abs(change[at]).max() for at in speeds), default=0.0)
-                far = np.abs(moved).max() > _FAR or drift > _DRIFT
+                # A rotor may turn far while the voltage of its flux stays where it was.
+                far = np.abs(np.r_[moved, change[assembly.angles]]).max() > _FAR or drift > _DRIFT
                 if far or (not count % _WINDOWS and _bent(system, change)):
                     self._slipped = self._slipped.copy()
                     self._slipped[system.present] += change[assembly.angles]
