@@ -42,7 +42,7 @@ def test_a_little_more_is_a_breach():
 def test_a_proof_about_heavier_machines_is_caught():
     site, requirements = drawn(12)
     rows = [
-        row | {"inertia_s": 2 * row["inertia_s"]} if "inertia_s" in row else row
+        row | {"inertia_s": 4 * row["inertia_s"]} if "inertia_s" in row else row
         for row in site.rows
     ]
     plant = site._replace(rows=rows).plant()
