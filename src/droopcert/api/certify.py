@@ -268,7 +268,7 @@ def design(  # type: ignore[misc]
 
     requirements, step = full_requirements(arguments, DAMPING_RATIO)
     plant = steady_state(network, to_scale(full_table(network, tau=tau)))
-    islanding = network.origin and islanding_of(Site(network, requirements), plant.table)
+    islanding = islanding_of(Site(network, requirements), plant.table)
     return design_full(plant, requirements, step, progress, islanding)
 
 

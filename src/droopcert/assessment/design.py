@@ -18,14 +18,14 @@ _SETTINGS = ("frequency_droop", "damping", "tau", "voltage_damping", "voltage_ta
 
 def islanding_of(site: Site, table: Inverters) -> Islanding | None:
     """None without criteria, or where no switch parts the island from a grid."""
-    if not (site.requirements.criteria and site.origin.feeder.island):
+    if not (site.requirements.criteria and site.network.origin and site.origin.feeder.island):
         return None
     if not (plan := islanding(site)).disturbances:
         return None
     on_grid = cache(site.network_at)
 
     def rows(settings: Inverters) -> list[Row]:
-        found = []
+        found: list[Row] = []
         for each in plan.disturbances:
             when = site.label(each.hour)
             try:

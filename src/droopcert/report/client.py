@@ -184,7 +184,7 @@ def _devices(found: Assessment) -> Section:
     if followers := origin.feeder.followers:
         live = np.unique(followers.row[origin.feeder.voltage[followers.node] != 0])
         table = stacked(table, followers.table.take(live))
-    sizes = 1000 * table.rating, 1000 * table.max_power, 1000 * table.energy
+    sizes = [1000 * table.rating, 1000 * table.max_power, 1000 * table.energy]
     sizes += 100 * table.frequency_droop, 100 * table.voltage_droop
     rows = [
         (

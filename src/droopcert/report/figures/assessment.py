@@ -81,7 +81,7 @@ def island(ax: Axes, found: Assessment) -> None:
         if not feeder.bus_names[bus].startswith("Vsource."):
             below.setdefault(tuple(points[bus]), []).append(style.plain(feeder.bus_names[bus], 14))
     for point, names in below.items():
-        shift = {"xytext": (7, -7), "textcoords": "offset points", "va": "top"}
+        shift: dict[str, Any] = {"xytext": (7, -7), "textcoords": "offset points", "va": "top"}
         written = ax.annotate(", ".join(names), point, size=7, color="#555555", **shift)
         written.set_path_effects([withStroke(linewidth=2, foreground="w")])
     if feeder.island is None and len(live) > _NAMED:  # A long idle line is cut short.
