@@ -34,8 +34,7 @@ def camp(before, more, table, exponent=2):
     phases = len(before)
     legs = [(0, p, None, power, exponent) for p, power in enumerate(before)]
     legs += [(0, p, None, -sum(before) / phases, 0) for p in range(phases)]
-    # A dark load's power is at 1, and a phase has 1/√3.
-    legs += [(1, p, None, phases * power, 2) for p, power in enumerate(more) if power]
+    legs += [(1, p, None, power, 2) for p, power in enumerate(more) if power]
     feeder = feeder_of(
         2, [(0, 1, 1e-6 + 1e-6j)], legs, phases=phases, opened=["Line.0-1"], grid=1e-6j
     )
