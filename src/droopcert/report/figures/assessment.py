@@ -76,7 +76,7 @@ def island(ax: Axes, found: Assessment) -> None:
     except InputError:
         at = place.buses[network.inverter_buses]
         ax.plot(*at.T, "D", ms=9, label="source", **maps.OUTLINE)
-    below: dict[tuple[float, ...], list[str]] = {}
+    below: dict[tuple[float, float], list[str]] = {}
     for bus in live.tolist() if len(live) <= _NAMED else ():
         if not feeder.bus_names[bus].startswith("Vsource."):
             below.setdefault(tuple(points[bus]), []).append(style.plain(feeder.bus_names[bus], 14))
