@@ -46,7 +46,7 @@ def test_a_proof_about_heavier_machines_is_caught():
         for row in site.rows
     ]
     plant = site._replace(rows=rows).plant()
-    size = evaluate(plant, requirements, buses=np.array([1])).least_step
+    size = evaluate(plant, requirements, buses=np.array([1])).steps.least
     assert Trials(site, plant).uses(requirements, [1], [0], [size])["PV frequency"] > 1
 
 
@@ -62,7 +62,7 @@ def test_the_reference_has_the_same_slow_modes():
 def test_a_light_motor_is_proved_to_nine_tenths_of_its_real_step():
     """Its H is 0.2 s, so it swings against the battery with little damping."""
     plant = (site := mixed_site(4)).plant()
-    size = evaluate(plant, ANSI, buses=np.array([1])).least_step
+    size = evaluate(plant, ANSI, buses=np.array([1])).steps.least
     assert 0.9 < size / Trials(site, plant).real_step(ANSI, 1, size, (1, 1.12)) < 1
 
 

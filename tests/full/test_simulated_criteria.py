@@ -18,7 +18,7 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.full.simulate import simulate
 from droopcert.full.simulated_criteria import with_criteria
-from droopcert.full.simulated_step import StepTrials, passes_in_simulation, simulated_step
+from droopcert.full.simulated_step import StepTrials
 
 SITE = """
 New Circuit.works basekv=0.48 bus1=plant {source}
@@ -295,7 +295,8 @@ def test_a_step_on_one_phase_stops_where_the_engine_reaches_the_limit(island, tm
     """`Load.lv` is below the limit already, and is left out."""
     plant, criteria = steady_state(island), Criteria(settled_min_pu=0.99)
     shed = plant.feeder.bus_names.index("shed")
-    size = simulated_step(plant, demands(criteria), shed, 2)
+    at_shed = StepTrials(plant, demands(criteria), np.array([shed]), np.array([2]))
+    size = at_shed.largest(0, 0.0, 0.0)
     z, rest = f"[{0.015 * 0.48**2} {0.15 * 0.48**2}]", plant.feeder.voltage
     (kv,) = abs(rest[(plant.feeder.node_bus == shed) & (plant.feeder.node_phase == 2)])
     step = f"New Load.step bus1=shed.2 phases=1 kv={kv} kw={1000 * size} pf=1 model=5 vminpu=0.7"
@@ -306,5 +307,5 @@ def test_a_step_on_one_phase_stops_where_the_engine_reaches_the_limit(island, tm
         lowest.append(min(engine.Bus.puVmagAngle()[::2]))
     assert lowest[0] == pytest.approx(0.99, abs=1e-3)
     assert lowest[1] < 0.985
-    assert passes_in_simulation(plant, demands(criteria), shed, 2, size)
-    assert not passes_in_simulation(plant, demands(criteria), shed, 2, 1.02 * size)
+    assert at_shed.passes(0, size)
+    assert not at_shed.passes(0, 1.02 * size)

@@ -73,7 +73,7 @@ def read(
     >>> net.n_inverters, net.n_lines
     (5, 5)
     """
-    options = {"buses": buses, "base_mva": base_mva, "frequency": frequency}
+    options: dict[str, Any] = {"buses": buses, "base_mva": base_mva, "frequency": frequency}
     return network_of(as_read(source, islanded, island_at, inverters, **options))
 
 
@@ -125,7 +125,7 @@ def network_of(given: Reading) -> Network:
         feeder, table = with_dispatch(feeder, table, following)
     if island is not None:
         feeder, islanded = isolated(feeder, island), True
-    feeder = replace(feeder, notes=reconciled(feeder.notes), reading=table and given)
+    feeder = replace(feeder, notes=reconciled(feeder.notes), reading=given if table else None)
     return reduce(feeder, table, islanded=islanded)
 
 

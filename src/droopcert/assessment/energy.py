@@ -98,8 +98,8 @@ def _outputs(site: Site, profile: Profile) -> Floats:
         if not isinstance(point, Infeasible):
             if point.topology is not topology:
                 topology, plant = point.topology, steady_state(Reducer(point).network(point))
-            rests = SteadyStates.of(plant, point.voltage, point.power, point.dispatched)
-            wiring, power = plant.ports.wiring, (rests.terminal * rests.current.conj()).real
+            states = SteadyStates.of(plant, point.voltage, point.power, point.dispatched)
+            wiring, power = plant.ports.wiring, (states.terminal * states.current.conj()).real
             output[:, point.index] = wiring.base[:, None] * (wiring.mean @ power)
     if (unsolved := np.isnan(output).any(axis=0)).any():
         raise InputError(f"there is no operating point at {profile.labels[int(unsolved.argmax())]}")

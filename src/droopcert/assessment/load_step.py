@@ -15,7 +15,6 @@ from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.steps import (
     LOAD_MODEL,
     NONLINEARITY,
-    binding,
     kilowatts,
     place_names,
 )
@@ -57,7 +56,7 @@ def _row(result: FullResult) -> Row:
     if not len(steps.size):
         return Row.of_condition(STEP, NAME, f"no step is proved: {result.reason}")
     k = int(steps.size.argmin())
-    cause = binding(plant, steps.limited_by[k], steps.inverter[k], steps.element[k])
+    cause = steps.cause(plant, k)
     size, note = float(steps.size[k]), f"limited by {cause}"
     found = Finding(NAME, kilowatts(wanted) or math.nan, 0.0, "", False, "proved")
     unproved = ~((steps.size > 0) & (steps.size >= wanted))

@@ -9,7 +9,7 @@ import numpy as np
 
 from droopcert.assessment.advice import advice
 from droopcert.core.arrays import Floats
-from droopcert.core.criteria import Finding
+from droopcert.core.criteria import Finding, unit_of
 from droopcert.core.limits import LimitTable
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.study.criteria import utilisation
@@ -73,8 +73,7 @@ class Row(NamedTuple):
 
     @classmethod
     def of_criterion(cls, test: str, found: Finding, when: str, note: str = "") -> Self:
-        unit = {"pu": "pu", "pct": "%"}.get(found.name.rpartition("_")[2], "")
-        return cls.of(test, found, float(utilisation(*found[:3])), unit, when, note)
+        return cls.of(test, found, float(utilisation(*found[:3])), unit_of(found.name), when, note)
 
     @classmethod
     def of_condition(cls, test: str, name: str, fault: str, when: str = "") -> Self:

@@ -67,7 +67,8 @@ def initialize(
     sources = _Sources(steady, devices, table, nominal, dispatched, voltage)
     source = sources.voltages()
     voltage = voltage + steady.response @ (source - sources.part_of(voltage))
-    start, guess = np.vstack([voltage, sources.unknowns]), predictor and predictor.guess(nominal)
+    start = np.vstack([voltage, sources.unknowns])
+    guess = predictor.guess(nominal) if predictor else None
     if guess is not None:
         voltage, moved = np.split(start + guess, [len(voltage)])
         sources.unknowns = moved.real

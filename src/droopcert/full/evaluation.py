@@ -21,7 +21,6 @@ from droopcert.full.certificate.steps import (
     NoCertificate,
     Share,
     Steps,
-    binding,
     kilowatts,
     place_names,
     who,
@@ -64,16 +63,12 @@ class Evaluation:
         return self.spectrum.stability is Stability.UNSTABLE
 
     @property
-    def least_step(self) -> float:
-        return float(self.steps.size.min()) if len(self.steps.size) else 0.0
-
-    @property
     def merit(self) -> Merit:
         if self.steady_state:
             return STEADY_STATE, 0.0
         if self.modes:
             return MODES, self.spectrum.damping_ratio
-        return (STEP, self.least_step) if self.step else (PASSED, 0.0)
+        return (STEP, self.steps.least) if self.step else (PASSED, 0.0)
 
     def verdict(self, wanted: float) -> Verdict:
         """On a step of the `wanted` size, and of some size, at every bus that was tried."""
@@ -201,7 +196,7 @@ def _shortfall(plant: Plant, steps: Steps, wanted: float) -> str:
         return ""
     k = int(np.argmin(steps.size))
     bus = steps.names(plant.feeder)[k]
-    cause = binding(plant, steps.limited_by[k], steps.inverter[k], steps.element[k])
+    cause = steps.cause(plant, k)
     if not wanted:
         return f"no step is proved at bus {bus}, because of {cause}"
     where = counted(int((~proved).sum()), "bus", "buses")

@@ -13,7 +13,7 @@ from droopcert.core.errors import InputError
 from droopcert.core.feeder import Feeder
 from droopcert.core.limits import METER_LAG
 from droopcert.full.monitors import Monitors, Probes
-from droopcert.full.node_voltages import Nodes, at_rest
+from droopcert.full.node_voltages import Nodes, steady_nodes
 from droopcert.full.plant import Plant
 from droopcert.grid.circuit import Matrix, loads_within
 from droopcert.simulation.traces import Customers, Watched
@@ -69,7 +69,7 @@ class FeederMeters:
         self._traces: list[tuple[list[_Column], Floats]] = []
         self.checks: list[tuple[float, list[Finding]]] = []
         """The settled criteria at the end of each piece of the run, settled or not."""
-        self.nodes = at_rest(plant.network, plant.ports.wiring, plant.ports.steady.voltage)
+        self.nodes = steady_nodes(plant.network, plant.ports.wiring, plant.ports.steady.voltage)
         """The latest that were read."""
         self._rewire(self.nodes)
         self._resolve(self.nodes)
@@ -159,7 +159,7 @@ class FeederMeters:
     def _rewire(self, nodes: Nodes) -> None:
         """A meter that was dark starts at its new steady state, so a rise from zero is no sag."""
         own = nodes.wiring is self._plant.ports.wiring
-        self.monitors = monitors = self._plant.monitors if own else Monitors.of(nodes.wiring)
+        self.monitors = monitors = self._plant.monitors if own else Monitors(nodes.wiring)
         self._at_steps = monitors.at(self._stepped[~np.isin(self._stepped, monitors.unbased)])
         tested = [monitors.voltages, self._at_steps] if self._criteria else []
         buses = monitors.at(self._buses)

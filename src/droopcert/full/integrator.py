@@ -110,7 +110,7 @@ class Integrator:
         self._plant, self.places, self.tolerance = plant, places, tolerance
         self._unchanged = np.zeros((plant.model.assembly.size, 1))[plant.model.assembly.set_range]
         self._free = ~by_row(plant.devices, "tied")
-        self._at_rest: tuple[SwitchedPlant, Exponential] | None = None
+        self._at_steady_state: tuple[SwitchedPlant, Exponential] | None = None
         self.latest: Piece
         """What `follow` has last given the meters of."""
         self.restart()
@@ -245,12 +245,12 @@ class Integrator:
             raise Stopped("no step is short enough", failed=True) from None
 
     def _begin(self, drive: Forcing) -> SwitchedPlant:
-        if self._now is None and self._at_rest:
-            system, solver = self._at_rest
+        if self._now is None and self._at_steady_state:
+            system, solver = self._at_steady_state
         else:
             system = SwitchedPlant(self._plant, self._network, self.places, self._now)
             solver = Exponential(system.matrices, system.remainder, system.resolved.astype(float))
-            self._at_rest = self._at_rest if self._now else (system, solver)
+            self._at_steady_state = self._at_steady_state if self._now else (system, solver)
         self._system, self._solver = system, solver
         self._modal = self._solver.modal(system.start(drive.load))
         self._y = np.zeros(len(system.resolved))

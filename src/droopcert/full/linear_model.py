@@ -9,7 +9,8 @@ from droopcert.core.arrays import Floats, Immutable
 from droopcert.core.errors import InputError
 from droopcert.core.names import picked
 from droopcert.full.network.circuit import STEP_LAG
-from droopcert.full.plant import Plant, step_currents
+from droopcert.full.network.step_currents import step_currents
+from droopcert.full.plant import Plant
 from droopcert.full.system import Model
 
 _OUTPUTS = ("p_mw", "q_mvar", "frequency_hz", "voltage_pu", "angle_rad")

@@ -295,13 +295,15 @@ def _participation(model: Model) -> tuple[Complexes, Floats]:
     """
     assembly, angles = model.assembly, model.assembly.angles
     _finite(model.A)
+    sizes: Callable[[Any], Floats]
+    integral: Any
     if modal := model.modal:
         values, vectors, sizes = modal.values, (modal.left.T, modal.right), modal.sizes
         integral = modal.real(quotient(np.ones(model.size), values))
     else:
         solved: Any = linalg.eig(model.A, left=True)
         (values, *vectors), sizes = solved, np.abs
-        integral = sparse.diags_array(quotient(np.ones(model.size), values), format="csr")
+        integral = sparse.diags_array(quotient(np.ones(model.size), values)).tocsr()
     left, right = np.zeros((2, assembly.state_count, model.size), float if modal else complex)
     left[model.kept], right[model.kept] = vectors
     for island in np.flatnonzero(model.adrift):

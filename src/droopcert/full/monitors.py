@@ -2,7 +2,7 @@
 
 from dataclasses import astuple, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -44,10 +44,6 @@ class Monitors:
 
     def __init__(self, wiring: Wiring) -> None:
         self._wiring, self._feeder, self._meters = wiring, wiring.feeder, Voltmeters(wiring)
-
-    @classmethod
-    def of(cls, wiring: Wiring) -> Self:
-        return cls(wiring)
 
     @cached_property
     def voltages(self) -> Probes:

@@ -37,7 +37,7 @@ class Nodes(NamedTuple):
         return NodeVoltages(*np.sum(terms, axis=0))
 
 
-def at_rest(network: Network, wiring: Wiring, voltage: Complexes, times: int = 1) -> Nodes:
+def steady_nodes(network: Network, wiring: Wiring, voltage: Complexes, times: int = 1) -> Nodes:
     column = voltage[:, None]
     return Nodes(network, wiring, (NodeVoltages(column, column),), (np.ones((1, times)),))
 
@@ -53,7 +53,7 @@ class NodeReader:
         network, system, drive, time, y = piece
         if system is None:
             load = drive.loads(time[-1:])[0][:, 0]
-            return at_rest(network, *self._without_sources(network, load), len(time))
+            return steady_nodes(network, *self._without_sources(network, load), len(time))
         if drive is not self._drive:
             self._drive, self._effects = drive, _effects(system, drive)
         model, x = system.model, system.change(y)

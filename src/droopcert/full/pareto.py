@@ -14,9 +14,10 @@ from droopcert.core.feeder import Note
 from droopcert.core.inverters import Inverters
 from droopcert.core.modes import Stability
 from droopcert.core.network import Network
+from droopcert.core.progress import unseen
 from droopcert.core.result import Sweep, Verdict, sweep_values
 from droopcert.full.certificate.requirements import Requirements
-from droopcert.full.certificate.steps import binding, kilowatts
+from droopcert.full.certificate.steps import kilowatts
 from droopcert.full.droop import bounds, with_factor
 from droopcert.full.evaluation import evaluate
 from droopcert.full.modes import spectrum_of
@@ -117,7 +118,7 @@ def droop_front(
     if factors is None:
         factors = np.union1d(FACTORS[(low <= FACTORS) & (high >= FACTORS)], 1.0)
     factors = sweep_values("factors", factors)
-    told = progress or (lambda done: None)
+    told = progress or unseen
     points = []
     for factor in factors.tolist():
         points.append(_point(plant, requirements, factor))
@@ -157,12 +158,10 @@ def _point(
     except PowerFlowError:
         return 0.0, math.nan, "", Verdict.NOT_CERTIFIED, "there is no steady state"
     found, cause = evaluate(plant, requirements), ""
-    if found.least_step:
+    if found.steps.least:
         k = int(np.argmin(found.steps.size))
-        cause = binding(
-            plant, found.steps.limited_by[k], found.steps.inverter[k], found.steps.element[k]
-        )
-    return found.least_step, found.spectrum.damping_ratio, cause, found.verdict(0.0), found.reason
+        cause = found.steps.cause(plant, k)
+    return found.steps.least, found.spectrum.damping_ratio, cause, found.verdict(0.0), found.reason
 
 
 def _with_voltage_factor(table: Inverters, factor: float) -> Inverters:

@@ -25,7 +25,8 @@ from droopcert.full.followers import every_bank, placed, steady_currents
 from droopcert.full.monitors import Monitors
 from droopcert.full.network.attachment import replaced
 from droopcert.full.network.ports import Ports
-from droopcert.full.network.steady import Steady, quotient
+from droopcert.full.network.steady import Steady
+from droopcert.full.network.step_currents import step_currents
 from droopcert.full.network.wiring import ON_GRID, Wiring
 from droopcert.full.notes import describe, require_one_isochronous
 from droopcert.full.omissions import omissions
@@ -33,16 +34,13 @@ from droopcert.full.system import Model
 from droopcert.grid.circuit import (
     Matrix,
     conductors,
-    incidence,
     largest,
     loads_within,
     marked,
     reached,
-    summing,
 )
 from droopcert.grid.detail import detailed
 from droopcert.grid.grounding import Grounding
-from droopcert.grid.placement import neutral_wires
 from droopcert.grid.powerflow import PowerFlowError
 from droopcert.grid.three_wire import three_wire_sources, with_floating_banks, with_three_wires
 
@@ -102,7 +100,7 @@ class Plant:
 
     @cached_property
     def monitors(self) -> Monitors:
-        return Monitors.of(self.ports.wiring)
+        return Monitors(self.ports.wiring)
 
     def limits(
         self, frequency_band: float, voltage_band: float, criteria: Criteria | None = None
@@ -321,46 +319,6 @@ def retuned(plant: Plant, table: Inverters) -> Plant:
         if stays or tied.all()
         else steady_state(plant.network, table, plant)
     )
-
-
-def step_currents(ports: Ports, buses: Ints, phases: Ints | None = None) -> Matrix:
-    """The currents of 1 MW at each of these buses: on one of its `phases`, or for 0 on all."""
-    wiring = ports.wiring
-    bus = np.where(wiring.supplied, wiring.feeder.node_bus, -1)
-    member = summing(bus, len(wiring.feeder.bus_names))[buses]
-    if phases is not None and phases.any():
-        step, node = sparse.coo_array(member).coords
-        chosen = (phases[step] == 0) | (phases[step] == wiring.feeder.node_phase[node])
-        member = sparse.csr_array((chosen * 1.0, (step, node)), member.shape)
-        member.eliminate_zeros()
-    places = member.T @ sparse.diags_array(1 / member.sum(axis=1))
-    return drawn_currents(wiring, ports.steady.voltage, places)
-
-
-def drawn_currents(
-    wiring: Wiring, voltage: Complexes, places: Matrix, grounding: Grounding | None = None
-) -> Matrix:
-    """The currents of the MW that each column of `places` draws at the nodes.
-
-    Each is in line with its `voltage`, and returns on its bus's neutral wire if there is one.
-    Phases with no ground reference draw it between them, as a star of resistors does, so one
-    alone draws nothing. `grounding` is that of the circuit after any switching.
-    """
-    feeder, nodes = wiring.feeder, len(voltage)
-    back = neutral_wires(feeder, wiring.joining)[feeder.node_bus]
-    across = incidence(np.arange(nodes), back, nodes)
-    current = quotient(np.ones(nodes, dtype=complex), across @ voltage).conj()
-    floating = (grounding or wiring.grounding).floating
-    drawn = across.T @ sparse.diags_array(current * ~floating) @ places
-    star = sparse.coo_array(sparse.diags_array(floating * 1.0) @ places)
-    star.eliminate_zeros()
-    if star.nnz:
-        node, column = np.array(star.coords, dtype=np.intp)
-        add, phases = summing(column, star.shape[1]), np.bincount(column)[column]
-        leg = voltage[node] - (add @ voltage[node])[column] / phases
-        legs = quotient((add @ star.data)[column] * leg, (add @ np.abs(leg) ** 2)[column])
-        drawn = drawn + sparse.coo_array((legs, star.coords), star.shape)
-    return sparse.csc_array(drawn)
 
 
 def on_cut_phases(feeder: Feeder, holder: Ints) -> Bools:

@@ -147,8 +147,8 @@ def _monodromy(model: Model) -> Floats | None:
         into, cos, sin = modal.left @ into, cos @ modal.right, sin @ modal.right
     else:
         carry = expm(model.A * step)
-    # The phasor model's own motion takes turns with the ripple's impulses.
-    kicked = where(into.any(axis=1))
+    # The phasor model's own response takes turns with the ripple's impulses.
+    kicked = where(np.asarray(into.any(axis=1)))
     monodromy, into = np.eye(model.size), into[kicked] * step
     for phase in 2 * np.pi * np.arange(_INSTANTS) / _INSTANTS:
         read = np.cos(phase) * cos + np.sin(phase) * sin

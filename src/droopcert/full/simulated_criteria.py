@@ -106,7 +106,7 @@ def _once_settled(
     moved = np.abs(traces.power - traces.power[0]).max(axis=1) > 1e-9
     moved |= np.abs(customers.lowest - customers.lowest[0]) > 1e-6
     begins = time[max(int(moved.argmax()) - 1, 0)] if moved.any() else 0.0
-    rests = set(time[:-1][still[:-1]].tolist())
+    steady = set(time[:-1][still[:-1]].tolist())
     passed: dict[str, float] = {}
     binding: dict[Finding, float] = {}
     for when, findings in [*checks, (math.inf, final or [])]:
@@ -116,7 +116,11 @@ def _once_settled(
                 if any(begin < when <= end for begin, end in starting):
                     continue
                 since = max([since, *(end for _, end in starting if end < min(when, time[-1]))])
-            if when in rests or when == math.inf or (not each.passes and when - since >= SUSTAINED):
+            if (
+                when in steady
+                or when == math.inf
+                or (not each.passes and when - since >= SUSTAINED)
+            ):
                 binding.setdefault(each, _began(traces, each, since, min(when, time[-1])))
             if each.passes:
                 passed[each.name] = when

@@ -18,7 +18,8 @@ from droopcert.full.certificate.local import LocalResponse
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.feeder_meters import FeederMeters
 from droopcert.full.integrator import Integrator
-from droopcert.full.plant import Plant, drawn_currents
+from droopcert.full.network.step_currents import drawn_currents, step_places
+from droopcert.full.plant import Plant
 from droopcert.full.simulate import FullSimulator
 from droopcert.grid.circuit import Matrix
 from droopcert.simulation.limits import SUSTAINED, breaches_of, extremes
@@ -51,10 +52,10 @@ class StepTrials:
         self._integrator = Integrator(plant, places, _TOLERANCE)
         slowest = max(-plant.model.eigenvalues.real.max(), 1e-4)
         (self._span,) = Timeline(plant.network, None, max(_TIME_CONSTANTS / slowest, 0.1)).spans()
-        rest = FullSimulator(plant, self._integrator, None).traces()
+        steady = FullSimulator(plant, self._integrator, None).traces()
         self._limits = []
         for rows in requirements.limits(plant).simulated().by_limit():
-            (least,), (most,) = extremes(rest, rows)
+            (least,), (most,) = extremes(steady, rows)
             within = (rows.low - rows.slack <= least) & (most <= rows.high + rows.slack)
             if within.any():
                 self._limits.append((rows.take(within), least[within], most[within]))
@@ -94,13 +95,13 @@ class StepTrials:
         power, rising = np.zeros((2, len(self._buses)), dtype=complex)
         power[k] = -size * self._requirements.current.conjugate()
         span = self._span._replace(power=power, rising=rising)
-        rest, use = feeder.readings() if feeder else {}, 0.0
+        steady, use = feeder.readings() if feeder else {}, 0.0
         try:
             for samples in simulator.follow(span):
                 if samples > _MOST_SAMPLES or simulator.protection.tripped:
                     return math.inf
                 if feeder and simulator.now >= min(SUSTAINED, span.end):
-                    use = max(use, self._of_criteria(rest, feeder.readings()))
+                    use = max(use, self._of_criteria(steady, feeder.readings()))
             if feeder:
                 keys = "transient_min_pu", "transient_max_pu"
                 reached = dict(zip(keys, (feeder.least, feeder.most), strict=True))
@@ -121,48 +122,27 @@ class StepTrials:
             broken = broken or any(breaches_of(traces, rows))
         return math.inf if broken and use <= _PASSES else use
 
-    def _of_criteria(self, rest: dict[str, Floats], reached: dict[str, Floats]) -> float:
+    def _of_criteria(self, steady: dict[str, Floats], reached: dict[str, Floats]) -> float:
         assert self._requirements.criteria is not None
         limits = self._requirements.criteria.limits
         parts = (
-            _part(rest[key], reached[key], limits[key], -1 if is_minimum(key) else 1)
+            _part(steady[key], reached[key], limits[key], -1 if is_minimum(key) else 1)
             for key in limits.keys() & reached
         )
         return max(parts, default=0.0)
 
 
-def simulated_step(
-    plant: Plant,
-    requirements: Requirements,
-    bus: int,
-    phase: int = 0,
-    proved_up: float = 0.0,
-    proved_down: float = 0.0,
-) -> float:
-    """`StepTrials.largest`, for one bus."""
-    trials = StepTrials(plant, requirements, np.array([bus]), np.array([phase]))
-    return trials.largest(0, proved_up, proved_down)
-
-
-def passes_in_simulation(
-    plant: Plant, requirements: Requirements, bus: int, phase: int, size: float
-) -> bool:
-    """`StepTrials.passes`, for one bus."""
-    return StepTrials(plant, requirements, np.array([bus]), np.array([phase])).passes(0, size)
-
-
 def _places(plant: Plant, buses: Ints, phases: Ints) -> Matrix:
-    feeder, supplied = plant.feeder, plant.ports.wiring.supplied
-    member = supplied[:, None] & (feeder.node_bus[:, None] == buses)
-    member &= (phases == 0) | (feeder.node_phase[:, None] == phases)
-    if not member.any(axis=0).all():
+    with np.errstate(divide="ignore"):
+        places = sparse.csr_array(step_places(plant.ports.wiring, buses, phases))
+    if not (places.sum(axis=0) > 0).all():
         raise InputError("a step can be simulated only at a live bus, on a phase that it has")
-    return sparse.csr_array(member / member.sum(axis=0))
+    return places
 
 
-def _part(rest: Floats, reached: Floats, limit: Any, side: int) -> float:
-    """The most that any reading takes of its room, on this `side` of where it rests."""
-    room, moved = side * (limit - rest), side * (reached - rest)
+def _part(steady: Floats, reached: Floats, limit: Any, side: int) -> float:
+    """The most that any reading takes of its room, on this `side` of its steady value."""
+    room, moved = side * (limit - steady), side * (reached - steady)
     tested = room >= 0
     parts = moved[tested] / (room[tested] + _ROUNDING)
     return float(np.nan_to_num(parts, nan=np.inf).max(initial=0))

@@ -25,8 +25,9 @@ from droopcert.full.followers import carried, currents, moved_banks
 from droopcert.full.network.outputs import Outputs
 from droopcert.full.network.ports import Ports
 from droopcert.full.network.steady import Steady, quotient
+from droopcert.full.network.step_currents import drawn_currents
 from droopcert.full.network.wiring import Wiring
-from droopcert.full.plant import Plant, drawn_currents, on_cut_phases, wired, with_impedances
+from droopcert.full.plant import Plant, on_cut_phases, wired, with_impedances
 from droopcert.full.plant_state import PlantState, turned, unwound
 from droopcert.full.ripple import Ripple
 from droopcert.full.system import Model, conductors_of, source_of

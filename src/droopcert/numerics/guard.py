@@ -75,7 +75,8 @@ class Guard:
         self._hub_readings: Readings | None = None
 
     def linear_use(self, sign: Floats, which: Ints) -> Floats:
-        return np.max([each.readings.linear_use(sign, which) for each in self._followed], axis=0)
+        uses = [each.readings.linear_use(sign, which) for each in self._followed]
+        return np.asarray(np.max(uses, axis=0))
 
     def use(self, size: Floats, which: Ints, near: float) -> tuple[Floats, Ints]:
         """The largest part of its room that any followed limit takes, and that limit.
@@ -111,7 +112,7 @@ class Guard:
         """Does each case stay well clear of every limit, with no more of them followed?"""
         found, (k, rest) = self.use(size, which, NEAR)[0] < NEAR, self._rest(size, which)
         for screen, bounds in self._cheap(size[k], which[k], rest):
-            found[k] &= (screen.limits.use(*bounds)[screen.open] < NEAR).all(axis=0)[which[k]]
+            found[k] &= (screen.limits.use(*bounds)[screen.open][:, which[k]] < NEAR).all(axis=0)
         return found
 
     def extremes(self, size: Floats, which: Ints, kept: Bools) -> Floats:

@@ -141,7 +141,7 @@ class TimeGrid:
         bow = np.minimum(np.r_[h, np.full_like(h[:1], np.inf)] ** 2 / 8, 2 / rate**2)
         return Samples(values, np.abs(bend, out=bend) * (rate * bow))
 
-    def forced(self, drive: Complexes) -> Samples:
+    def forced(self, drive: Floats | Complexes) -> Samples:
         """The modes from zero, driven by the straight lines through `drive`.
 
         `drive` has the shape (times, inputs, modes).

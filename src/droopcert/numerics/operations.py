@@ -92,7 +92,8 @@ class Operations:
         steeper = growth**steepest
         higher += third * (change * change * change * steeper)
         # Only a kink that is not straight grows steeper.
-        for hinges, factor in zip(self._hinges, (1, steeper * growth), strict=True):
+        factors: tuple[Floats | float, ...] = 1, steeper * growth
+        for hinges, factor in zip(self._hinges, factors, strict=True):
             if len(hinges.curves):
                 higher[:, hinges.curves] += (
                     hinges(change) * np.broadcast_to(factor, a.shape)[hinges.curves]

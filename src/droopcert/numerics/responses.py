@@ -155,9 +155,9 @@ class StepResponse(Response):
         other, loop = self.taken(columns), self.loop
         forced, first = loop.forced, other._signals
         forcing, missed, between = other._squared()
-        drive = forcing.reshape(len(forcing), len(columns) * len(forced.inputs)).T
-        drive = (drive @ np.ascontiguousarray(loop.inputs.T).view(float)).view(complex)
-        drive = np.ascontiguousarray(drive.T).reshape(
+        flat = forcing.reshape(len(forcing), len(columns) * len(forced.inputs)).T
+        flat = (flat @ np.ascontiguousarray(loop.inputs.T).view(float)).view(complex)
+        drive = np.ascontiguousarray(flat.T).reshape(
             len(loop.inputs), len(columns), len(forced.inputs)
         )
         states, gaps = drive @ forced.terms, (np.abs(drive) @ forced.gaps).max(axis=2)

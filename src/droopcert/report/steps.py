@@ -140,7 +140,7 @@ def guarantees(result: FullResult, stress: StepStress | None) -> Section:
             "Step",
             f"{down(kilowatts(result.step))} kW at a power factor of "
             f"{requirements.power_factor:g}. "
-            f"{where} {binding(plant, steps.limited_by[k], steps.inverter[k], steps.element[k])}",
+            f"{where} {steps.cause(plant, k)}",
         )
     ]
     if stress:

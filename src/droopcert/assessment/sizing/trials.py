@@ -11,10 +11,9 @@ from droopcert.assessment.rows import ENERGY, STEADY, STEP, Row
 from droopcert.assessment.site import Site, Spread, serial
 from droopcert.assessment.sizing.search import Uses, kva, least
 from droopcert.assessment.sizing.table import Template
-from droopcert.core.criteria import is_minimum
+from droopcert.core.criteria import VOLTAGE_KEYS, is_minimum
 from droopcert.core.errors import InputError
 from droopcert.core.inverters import Inverters
-from droopcert.full.monitors import VOLTAGE_KEYS
 
 Build = Callable[[Inverters], Site]
 """Gives the site of a whole device table. It can be sent to another process."""

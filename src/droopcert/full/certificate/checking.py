@@ -37,7 +37,7 @@ def check_full(
         progress=within(progress, 0.02, 0.97),
         mapper=mapper,
     )
-    certified = 0.0 if found.reason else wanted or found.least_step
+    certified = 0.0 if found.reason else wanted or found.steps.least
     result = FullResult(
         verdict=found.verdict(wanted),
         reason=found.reason,

@@ -16,7 +16,8 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
 from droopcert.full.certificate.steps import Steps, kilowatts, place_names
 from droopcert.full.certificate.watched import before_the_step
-from droopcert.full.plant import Plant, step_currents
+from droopcert.full.network.step_currents import step_currents
+from droopcert.full.plant import Plant
 from droopcert.numerics.operations import Wires
 from droopcert.proof.fields import Table
 from droopcert.proof.v3.document import (

@@ -83,7 +83,7 @@ class FullResult(Viewable):
 
     @property
     def step(self) -> float:
-        return float(self.steps.size.min()) if len(self.steps.size) else 0.0
+        return self.steps.least
 
     @property
     def load_share(self) -> float:

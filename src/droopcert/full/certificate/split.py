@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -153,9 +154,8 @@ class SplitModel:
         return InputColumns(b + model.A @ b_rate, read @ (d + model.C @ b_rate), read @ d_rate)
 
     @cached_property
-    def _factors(self) -> tuple[Floats, Ints]:
-        factors, pivots = linalg.lu_factor(self.model.A)
-        return factors, pivots
+    def _factors(self) -> Any:
+        return linalg.lu_factor(self.model.A)
 
     @cached_property
     def nodes(self) -> Outputs:

@@ -24,7 +24,8 @@ from droopcert.full.certificate.split import SplitModel
 from droopcert.full.certificate.unseen import Unseen
 from droopcert.full.certificate.watched import Tests
 from droopcert.full.network.circuit import STEP_LAG
-from droopcert.full.plant import Plant, step_currents
+from droopcert.full.network.step_currents import step_currents
+from droopcert.full.plant import Plant
 from droopcert.numerics.curves import WIDEST_REACH
 from droopcert.numerics.expansion import OpenLoop
 from droopcert.numerics.guard import NO_TUBE
@@ -95,6 +96,15 @@ class Steps(Immutable):
     def none(cls) -> "Steps":
         places, text = np.empty(0, dtype=np.intp), np.empty(0, dtype=str)
         return cls.of(places, places, *[Side(np.empty(0), text, places, text)] * 2)
+
+    @property
+    def least(self) -> float:
+        """Zero if there are none."""
+        return float(self.size.min()) if len(self.size) else 0.0
+
+    def cause(self, plant: Plant, k: int) -> str:
+        """What limits the step in place `k`, for a sentence."""
+        return binding(plant, self.limited_by[k], self.inverter[k], self.element[k])
 
     def names(self, feeder: Feeder) -> list[str]:
         """Such as "farm", or "farm.1" for one phase."""
@@ -221,16 +231,15 @@ class Certificate:
         return [
             Side(
                 each,
-                *(
-                    np.where(beyond, *pair)
-                    for pair in zip((OWN_BUS, -1, ""), side[1:], strict=True)
-                ),
+                np.where(beyond, OWN_BUS, side.limited_by),
+                np.where(beyond, -1, side.inverter),
+                np.where(beyond, "", side.element),
             )
             for each, beyond, side in zip(np.minimum(claimed, KEPT * most), far, sides, strict=True)
         ], findings
 
     def _testable(self, tests: Tests) -> tuple[Tests, list[Finding]]:
-        """Those that the steady state keeps, and the findings of the others."""
+        """Those that the steady state is within, and the findings of the others."""
         findings: list[Finding] = []
         if (criteria := self.requirements.criteria) and (violated := tests.violated).any():
             bare = tests.take(violated)

@@ -103,8 +103,8 @@ def stress_full(
         load = Event(0.0, "power", bus, -size * requirements.current.conjugate())
         return simulate(plant, events=[load], until=until, criteria=criteria, **requirements.bands)
 
-    at_rest = run(0.0).utilisation() if criteria else {}
-    left_out = {limit for limit, use in at_rest.items() if use > 1}
+    before = run(0.0).utilisation() if criteria else {}
+    left_out = {limit for limit, use in before.items() if use > 1}
 
     def nearest(run: Run) -> tuple[str, float]:
         """The limit of which a run uses most, and that part."""

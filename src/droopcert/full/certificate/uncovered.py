@@ -10,7 +10,8 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.split import SplitModel
 from droopcert.full.certificate.steps import Steps, kilowatts, place_names
 from droopcert.full.monitors import described
-from droopcert.full.plant import Plant, step_currents
+from droopcert.full.network.step_currents import step_currents
+from droopcert.full.plant import Plant
 
 _WEAKEST = 256
 """The certified step is tried at this many buses."""

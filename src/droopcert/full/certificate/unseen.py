@@ -39,7 +39,7 @@ class Unseen:
         grouped = len(loads.group) > len(loads.power)
         if not (self._watched and (grouped or ports.circuit.islands)):
             return found
-        nodes, speed = (size * each for each in self._settled)
+        nodes, speed = size * self._settled[0], size * self._settled[1]
         missed = self._misplaced(np.split(nodes, 2)[0]) if grouped else 0 * np.split(nodes, 2)[0]
         rest = _REST * np.abs(speed).max(axis=0, initial=0) / ports.omega
         for rows, tests in self._watched:

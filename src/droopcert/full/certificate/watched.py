@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from droopcert.core.arrays import Bools, Floats, Ints
-from droopcert.core.criteria import KEYS, Criteria, Evidence, Finding, is_minimum, worst_of
+from droopcert.core.criteria import KEYS, Criteria, Evidence, Finding, is_minimum, unit_of, worst_of
 from droopcert.core.limits import LimitTable
 from droopcert.full.monitors import Probes
 from droopcert.full.plant import Plant
@@ -168,7 +168,7 @@ class _Readings:
         ripple: float = 0.0,
     ) -> None:
         low, high = (limits[key], np.inf) if is_minimum(key) else (-np.inf, limits[key])
-        settled, unit = not key.startswith("transient"), "%" if key.endswith("pct") else "pu"
+        settled, unit = not key.startswith("transient"), unit_of(key)
         table = LimitTable.of(probes.element, key, "magnitude", unit, low, high, settled)
         ripple, each = ripple * (not settled), np.zeros_like(along)
         edges = table.low + ripple, table.high - ripple

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from droopcert.core.arrays import Complexes
+from droopcert.core.arrays import Complexes, Floats
 from droopcert.core.errors import InputError
 from droopcert.full.network.capacitors import Capacitors
 from droopcert.full.network.wiring import Wiring
@@ -116,7 +116,7 @@ class Steady:
         return np.asarray(lines + self.wiring.across.T @ load_phases)
 
 
-def quotient(top: Complexes, bottom: Complexes | np.ndarray) -> Complexes:
+def quotient(top: Floats | Complexes, bottom: Complexes | np.ndarray) -> Complexes:
     """`top` over `bottom`, or zero where that is."""
     result = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), dtype=complex)
     return np.divide(top, bottom, out=result, where=bottom != 0)

@@ -6,10 +6,18 @@ from typing import Any
 import numpy as np
 
 from droopcert.core.arrays import Complexes, Floats, Ints
-from droopcert.core.criteria import Criteria, Evidence, Finding, is_minimum, preset_for
+from droopcert.core.criteria import (
+    VOLTAGE_KEYS,
+    Criteria,
+    Evidence,
+    Finding,
+    is_minimum,
+    preset_for,
+    voltage_utilisation,
+)
 from droopcert.core.limits import LimitTable
 from droopcert.core.origin import PASSIVE
-from droopcert.full.monitors import VOLTAGE_KEYS, Monitors, Worst, described
+from droopcert.full.monitors import Monitors, Worst, described
 from droopcert.full.network.wiring import Wiring
 from droopcert.grid.circuit import marked
 from droopcert.grid.grounding import Grounding
@@ -22,8 +30,6 @@ _FIGURES = {
     "unbalance_pct": "unbalance",
     "loading_pct": "branch_loading",
 }
-_NARROWEST = 0.01
-"""A limit on voltage counts from 1 pu, or from this far inside it if it is nearer."""
 _BLOCK = 2_000_000
 """Meters are read for about this many node voltages at a time."""
 
@@ -65,15 +71,14 @@ def phase_currents(limits: LimitTable, values: Floats) -> dict[str, Worst]:
 def utilisation(key: str, limit: float, values: Any) -> Floats:
     """The part of a criterion that these values use. One that is not a number has no bound."""
     if key in VOLTAGE_KEYS:
-        excess = limit - values if is_minimum(key) else values - limit
-        use = 1 + excess / max(abs(1 - limit), _NARROWEST)
+        use = voltage_utilisation(key, limit, values)
     else:
         with np.errstate(divide="ignore"):
             use = np.divide(limit, values) if is_minimum(key) else values / limit
     return np.asarray(np.where(np.isnan(use), np.inf, np.maximum(use, 0)))
 
 
-def judged(
+def evaluated(
     rows: Ints, criteria: Criteria, worst: Mapping[str, Worst], evidence: Evidence = "power flow"
 ) -> Findings:
     """The criterion that each of these scenarios is nearest to, and the worst value of each."""
@@ -109,5 +114,5 @@ def on_the_grid_alone(rows: Ints, point: OperatingPoint, criteria: Criteria | No
     grounding = Grounding.of(feeder, holder, {})
     wiring = Wiring(feeder, holder, none, np.empty(0), np.empty(0, dtype=complex), grounding)
     read = criteria or preset_for(feeder.frequency)
-    found = judged(rows, read, metered(Monitors.of(wiring), read, point.voltage, after_outage=True))
+    found = evaluated(rows, read, metered(Monitors(wiring), read, point.voltage, after_outage=True))
     return found if criteria else Findings(rows, worst=found.worst)

@@ -21,11 +21,11 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.droop import with_factor
 from droopcert.full.monitors import Worst, described
 from droopcert.full.plant import steady_state
-from droopcert.full.study.criteria import judged, on_the_grid_alone, utilisation
+from droopcert.full.study.criteria import evaluated, on_the_grid_alone, utilisation
 from droopcert.full.study.screening import (
     ModalFindings,
     SteadyReadings,
-    examined,
+    evaluate_scenario,
     least_damping,
     screened,
 )
@@ -120,7 +120,7 @@ class FullEvaluator(NamedTuple):
         return full_simulation.simulate(plant, criteria=criteria, **bands, **options)
 
     def _evaluate(self, rows: Ints, network: Network, buses: Ints | None, name: str) -> Findings:
-        answer = examined(network, self.table, self.requirements, self.step, buses, name)
+        answer = evaluate_scenario(network, self.table, self.requirements, self.step, buses, name)
         if isinstance(answer, str):
             return self.refusal(rows, answer)
         found = self._findings(rows, answer.steady, np.zeros_like(rows), [answer.modes] * len(rows))
@@ -223,7 +223,7 @@ class FullEvaluator(NamedTuple):
         limits.append(Utilisation(np.where(figures["unstable"], STABILITY, DAMPING), use, faults))
         restated = steady.stray[places], steady.unserved[places]
         readings = {key: Worst(*(part[places] for part in it)) for key, it in steady.worst.items()}
-        held = judged(rows, steady.criteria, readings)
+        held = evaluated(rows, steady.criteria, readings)
         if self.requirements.criteria:
             limits, figures = [*limits, *held.limits], {**figures, **held.figures}
         figures = {**loading.figures, **figures}

@@ -51,44 +51,44 @@ class Neighbourhood:
     """
 
     def __init__(
-        self, rests: SteadyStates, column: int, spectrum: Spectrum, demanded: float
+        self, states: SteadyStates, column: int, spectrum: Spectrum, demanded: float
     ) -> None:
         ratio = spectrum.damping_ratio
         self.bound = max(ratio - SLACK * abs(ratio), demanded if ratio >= demanded else -1.0)
-        self._centre, self._gain = rests.take(np.array([column])), None
+        self._centre, self._gain = states.take(np.array([column])), None
         self._load_phases = np.flatnonzero(self._centre.power[:, 0])
         if spectrum.stability is Stability.UNDECIDED:
             return
-        self._model = model = rests.model(column, apart=True)
+        self._model = model = states.model(column, apart=True)
         if len(model.circuit.loads.group) != len(self._load_phases):
             return
         self._entry, self._axis = _entries(model.assembly)
         self._gain = _gain(model, spectrum, {0.0, demanded, self.bound} - {-1.0})
 
-    def members(self, rests: SteadyStates, among: Ints) -> Ints:
+    def members(self, states: SteadyStates, among: Ints) -> Ints:
         """Those of these columns that are proved alike. The nearest are tried, while any pass."""
         if self._gain is None:
             return among[:0]
         # The circuit has the centre's loads as admittances, and its generators as currents.
-        own, generator = self._centre.power, rests.plant.feeder.loads.generator[:, None]
+        own, generator = self._centre.power, states.plant.feeder.loads.generator[:, None]
         width, found = int(np.clip(_BLOCK // max(len(own), 1), 16, 400)), [among[:0]]
         # Some hundred load phases are enough to tell which are near.
         some = slice(None, None, len(own) // 200 + 1)
-        distance = np.abs(rests.power[some][:, among] - own[some]).sum(axis=0)
+        distance = np.abs(states.power[some][:, among] - own[some]).sum(axis=0)
         among = among[np.argsort(distance, kind="stable")]
         for block in np.split(among, range(width, len(among), width)):
-            power = rests.power[:, block]
+            power = states.power[:, block]
             same = np.where(own == 0, power == 0, generator | ((own.real < 0) == (power.real < 0)))
             if not (block := block[same.all(axis=0)]).size:
                 continue
-            found.append(block[self._contracts(rests.take(block))])
+            found.append(block[self._contracts(states.take(block))])
             if not len(found[-1]):
                 break
         return np.concatenate(found)
 
-    def _contracts(self, rests: SteadyStates) -> Bools:
+    def _contracts(self, states: SteadyStates) -> Bools:
         assert self._gain is not None
-        into, read, size = self._feedback(rests)
+        into, read, size = self._feedback(states)
         reads, read = np.unique(read, return_inverse=True)
         gain, vector = self._gain[np.ix_(reads, into)], np.ones((len(reads), size.shape[1]))
         found = np.zeros(size.shape[1], dtype=bool)
@@ -101,10 +101,10 @@ class Neighbourhood:
             vector = vector / vector.max(axis=0) + 1e-12
         return found
 
-    def _feedback(self, rests: SteadyStates) -> tuple[Ints, Ints, Floats]:
+    def _feedback(self, states: SteadyStates) -> tuple[Ints, Ints, Floats]:
         """The entries of |Δ|: the place of each in p and in x, and its size in each column."""
         model, entry, axis = self._model, self._entry, self._axis
-        assembly, x, admittance = self._moved(rests)
+        assembly, x, admittance = self._moved(states)
         moved, own = assembly.slopes(x), model.jacobian.tocoo()
         row, column = np.r_[moved.row, own.row], np.r_[moved.column, own.col]
         slope = np.vstack([moved.slope, np.tile(-own.data[:, None], x.shape[1])])
@@ -119,20 +119,20 @@ class Neighbourhood:
         sizes = np.vstack([np.asarray(size)[varies], admittance])
         return np.r_[into[varies], drawn], np.r_[read[varies], loads], sizes
 
-    def _moved(self, rests: SteadyStates) -> tuple[Assembly, Floats, Floats]:
+    def _moved(self, states: SteadyStates) -> tuple[Assembly, Floats, Floats]:
         """In the centre's terms: the devices in these steady states, their x, and the size of the
         change in each group's admittance, in which its loads' own changes never cancel."""
         centre, model, phases = self._centre, self._model, self._load_phases
-        wiring, circuit = rests.plant.ports.wiring, model.circuit
+        wiring, circuit = states.plant.ports.wiring, model.circuit
         # An island may be turned as a whole. The grid is the last, and is not.
-        agree = model.frame @ (wiring.mean @ (rests.source * centre.source.conj()))
+        agree = model.frame @ (wiring.mean @ (states.source * centre.source.conj()))
         turn = np.vstack([direction(agree).conj(), np.ones(agree.shape[1])])
         axis = circuit.axis[:, None]
         back = turn[circuit.island[circuit.inverter]] / axis
-        phasors = rests.source * back, rests.current * back, rests.terminal * back
+        phasors = states.source * back, states.current * back, states.terminal * back
         at = Conductors(circuit.inverter, axis, *phasors)
         banks = [Bank.of(each, at, circuit.island) for each in model.devices]
-        ports, own = rests.followers, wiring.followers
+        ports, own = states.followers, wiring.followers
         following = steady_banks(
             ports._replace(voltage=ports.voltage * turn[own.island[own.rows.row]])
         )
@@ -141,14 +141,17 @@ class Neighbourhood:
         home = wiring.node_island[wiring.feeder.loads.node[phases]]
         groups, steady = circuit.loads, centre.power[phases]
         add = summing(groups.group, len(groups.power))
-        across, power = rests.drop[phases] * (turn[home] / centre.drop[phases]), rests.power[phases]
+        across, power = (
+            states.drop[phases] * (turn[home] / centre.drop[phases]),
+            states.power[phases],
+        )
         voltage = add @ (steady * across) / groups.power[:, None]
         current = (add @ power / groups.power[:, None] / voltage).conj()
         across = np.abs(across)
         admittance = add @ np.abs(power / across**2 - steady) / np.abs(groups.power[:, None])
         across *= groups.voltage[:, None] / np.abs(voltage)[groups.group]
         loads = replace(
-            circuit, loads=replace(groups, nominal=rests.nominal[phases], voltage=across)
+            circuit, loads=replace(groups, nominal=states.nominal[phases], voltage=across)
         )
         banks += [
             *model.assembly.banks[len(banks) : -1],
@@ -159,7 +162,7 @@ class Neighbourhood:
         generator = circuit.loads.generator[:, None]
         charge = np.zeros((0, turn.shape[1]), dtype=complex)
         if held := wiring.capacitors:
-            charge = held.read @ rests.voltage * turn[held.island] - held.read @ centre.voltage
+            charge = held.read @ states.voltage * turn[held.island] - held.read @ centre.voltage
         drawn = current - np.where(generator, 1, voltage)
         followed = currents(following, ports.voltage.shape)
         followed -= currents(model.followers, circuit.followers.voltage.shape)

@@ -58,8 +58,8 @@ class SteadyStates:
         count, predictor, found = voltage.shape[1], Predictor(), list[Complexes]()
         # A few that span the rest come first, to predict them.
         ends = np.argsort(power.real.sum(axis=0))[np.linspace(0, count - 1, 24).astype(np.intp)]
-        blocks = chain([ends] * (count > 100), predictor.blocks(count, _BLOCK // len(voltage)))
-        for block in blocks:
+        first: list[Ints | slice] = [ends] if count > 100 else []
+        for block in chain(first, predictor.blocks(count, _BLOCK // len(voltage))):
             given = power[:, block]
             start = before = detail.voltages(voltage[:, block], given)
             if dispatched is not None and dispatched is not voltage:

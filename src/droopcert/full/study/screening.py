@@ -109,7 +109,7 @@ class Screened(NamedTuple):
     otherwise NaN."""
 
 
-def examined(
+def evaluate_scenario(
     network: Network,
     table: Inverters,
     requirements: Requirements,
@@ -146,7 +146,7 @@ def examined(
             plant.nominal[:, None],
         ),
         ModalFindings.of(found.spectrum, least_damping(requirements)),
-        np.inf if dark else found.least_step,
+        np.inf if dark else found.steps.least,
         found.step,
         found.merit,
         weakest_buses(plant, found.steps) if found.step else NO_BUSES,
@@ -165,12 +165,17 @@ def screened(
     """`points` are as `SteadyStates.of` takes them, and `network` is one of them."""
     try:
         plant = steady_state(network, table)
-        rests, limits = SteadyStates.of(plant, *points), requirements.limits(plant)
+        states, limits = SteadyStates.of(plant, *points), requirements.limits(plant)
         steady = SteadyReadings.of(
-            plant, requirements, limits, rests.worst_readings(limits), rests.voltage, rests.nominal
+            plant,
+            requirements,
+            limits,
+            states.worst_readings(limits),
+            states.voltage,
+            states.nominal,
         )
-        modes = _modes(rests, least_damping(requirements))
-        return Screened(steady, *modes, _margins(rests, requirements.criteria))
+        modes = _modes(states, least_damping(requirements))
+        return Screened(steady, *modes, _margins(states, requirements.criteria))
     except InputError as error:
         return str(error)
 
@@ -181,35 +186,35 @@ def least_damping(requirements: Requirements) -> float:
     return max(requirements.damping_ratio, (criteria and criteria.damping_ratio) or 0.0)
 
 
-def _margins(rests: SteadyStates, criteria: Criteria | None) -> Floats:
+def _margins(states: SteadyStates, criteria: Criteria | None) -> Floats:
     """A margin is enough where the model is stable with its droops times the criterion. It is
     solved for at the step that is then least damped."""
     if criteria is None or criteria.droop_margin is None:
-        return np.full(rests.source.shape[1], np.inf)
-    centre, modes, _ = _modes(replace(rests, factor=criteria.droop_margin), 0.0)
+        return np.full(states.source.shape[1], np.inf)
+    centre, modes, _ = _modes(replace(states, factor=criteria.droop_margin), 0.0)
     stable = np.isin(centre, [column for column, each in modes.items() if not each.fault])
     margin = np.where(stable, np.inf, np.nan)
     if modes:
         least = min(modes, key=lambda column: modes[column].damping_ratio)
-        if (exact := droop_margin(rests.model(least))) < criteria.droop_margin or stable[least]:
+        if (exact := droop_margin(states.model(least))) < criteria.droop_margin or stable[least]:
             margin[least] = exact
     return margin
 
 
-def _modes(rests: SteadyStates, demanded: float) -> tuple[Ints, dict[int, ModalFindings], Floats]:
+def _modes(states: SteadyStates, demanded: float) -> tuple[Ints, dict[int, ModalFindings], Floats]:
     """Solve the middle step of those that are left, and take away all that are proved like it."""
-    load = rests.power.real.sum(axis=0)
+    load = states.power.real.sum(axis=0)
     centre, bound, modes = np.full(len(load), -1), np.full(len(load), np.nan), {}
-    left = np.isfinite(rests.source.sum(axis=0))
+    left = np.isfinite(states.source.sum(axis=0))
     order, wait, patience = np.argsort(load, kind="stable"), 0, 1
     while (pending := order[left[order]]).size:
         column = int(pending[len(pending) // 2])
-        spectrum = spectrum_of(rests.model(column))
+        spectrum = spectrum_of(states.model(column))
         modes[column], centre[column] = ModalFindings.of(spectrum, demanded), column
         left[column], wait = False, wait - 1
         if wait < 0 and len(pending) > _WORTHWHILE:
-            near = Neighbourhood(rests, column, spectrum, demanded)
-            alike = near.members(rests, pending[pending != column])
+            near = Neighbourhood(states, column, spectrum, demanded)
+            alike = near.members(states, pending[pending != column])
             centre[alike], bound[alike], left[alike] = column, near.bound, False
             # Where neighbourhoods hold few steps, they are tried ever less often.
             wait, patience = (0, 1) if len(alike) >= _WORTHWHILE else (patience - 1, 2 * patience)

@@ -14,7 +14,7 @@ from droopcert.core.errors import InputError, counted, listed
 from droopcert.core.network import Network
 from droopcert.core.result import Result
 from droopcert.full.certificate.result import FullResult
-from droopcert.full.certificate.steps import NOTHING, binding
+from droopcert.full.certificate.steps import NOTHING
 from droopcert.full.plant import Plant
 from droopcert.grid.circuit import find_branches
 from droopcert.report.figures import style
@@ -207,7 +207,7 @@ def _steps(ax: Axes, result: FullResult, points: Floats, size: float) -> None:
     style.colour_bar(ax, drawn, "largest load step proved (kW)", shrink=0.8, extend=more)
 
     k = order[-1]
-    cause = binding(result.plant, steps.limited_by[k], steps.inverter[k], steps.element[k])
+    cause = steps.cause(result.plant, k)
     label = f"least: bus {result.plant.feeder.bus_names[steps.buses[k]]}, limited by {cause}"
     ax.plot(*points[k], "o", ms=size**0.5 + 9, label=style.wrapped(ax, label), **style.RING)
 
