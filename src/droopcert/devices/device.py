@@ -49,6 +49,10 @@ class Terminal(NamedTuple):
         """Over each device's conductors."""
         return (values * self.share).sum(axis=0, keepdims=True)
 
+    def positive(self) -> Value:
+        """The positive sequence of a `Follower`'s voltage."""
+        return self.mean(self.voltage * self.phase.conj())
+
     def measured_power(self, voltage: Value, ripples: Bools | bool = True) -> Value:
         """p + jq as products of this `voltage` and the current show it, before any filter."""
         if isinstance(self.carrier, float) and not self.carrier:

@@ -16,9 +16,10 @@ from droopcert.core.inverters import PARAMETERS, Inverters, or_default
 from droopcert.core.limits import FIELD, THROTTLE, Bound
 from droopcert.core.nameplate import GENSET
 from droopcert.core.parameters import Allowed, Combined, Parameter
+from droopcert.core.units import FEW_SECONDS, PER_UNIT
 from droopcert.devices.blocks import delay, lag, lead_lag, limited
 from droopcert.devices.device import Response, Role, Source, State, Terminal, setting
-from droopcert.numerics.trace import Value, direction, polar, where
+from droopcert.numerics.trace import Value, direction, nearest_phase, polar, where
 
 CURRENT_LIMIT = 3.0
 """pu. A machine has no current limiter, and is usually built to sustain this for 10 s."""
@@ -26,9 +27,7 @@ CURRENT_LIMIT = 3.0
 _INERTIA, _POWER_FACTOR = 0.8, 0.8
 _REVERSE, _MOTORING = 0.05, 0.1
 """Of the engine's kW: where a reverse-power relay trips, and what it takes with no fuel."""
-_SECTOR = np.pi / 3
-"""The phases of a winding are multiples of this apart."""
-_UNITS = {"pu": {"pu": 1.0, "%": 0.01}, "s": {"s": 1.0, "ms": 1e-3}, "": {}}
+_UNITS = {"pu": PER_UNIT, "s": FEW_SECONDS, "": {}}
 
 
 def _parameter(
@@ -226,7 +225,7 @@ class Genset(Source):
 
     def initialize(self, terminal: Terminal) -> dict[str, Any]:
         source, x = terminal.source, self.impedance.imag
-        phases = np.exp(1j * _SECTOR * np.round(np.angle(source / source[:1]) / _SECTOR))
+        phases = nearest_phase(source / source[:1])
         emf, current = (terminal.mean(each * phases.conj()) for each in (source, terminal.current))
         rotor = direction(emf + 1j * (self.xq - x) * current)
         emf, current = emf / rotor, current / rotor

@@ -23,6 +23,7 @@ from droopcert.core.limits import (
 )
 from droopcert.core.nameplate import GRID_FOLLOWING
 from droopcert.core.parameters import Allowed, Parameter
+from droopcert.core.units import FEW_SECONDS, MILLISECONDS, PER_CENT, PER_UNIT
 from droopcert.devices.blocks import crossed
 from droopcert.devices.device import Response, Role, State, Terminal, setting
 from droopcert.devices.follower import Follower
@@ -59,11 +60,11 @@ _CATEGORIES = "I", "II", "III"
 _EXCESS = Polyline((4.0, 0.0), (8.0, 4.0))
 """Of 4 + x, it is x where that is positive."""
 _UNITS = {
-    "pu": {"pu": 1.0, "%": 0.01},
-    "s": {"s": 1.0, "ms": 1e-3},
-    "ms": {"ms": 1.0, "s": 1e3},
+    "pu": PER_UNIT,
+    "s": FEW_SECONDS,
+    "ms": MILLISECONDS,
     "Hz": {"Hz": 1.0, "mHz": 1e-3},
-    "%": {"%": 1.0, "pu": 100.0},
+    "%": PER_CENT,
 }
 
 
@@ -216,7 +217,7 @@ class GridFollowing(Follower):
         )
 
     def initialize(self, terminal: Terminal) -> dict[str, Any]:
-        positive, size = _positive(terminal), terminal.mean(abs(terminal.voltage))
+        positive, size = terminal.positive(), terminal.mean(abs(terminal.voltage))
         asked = np.nan_to_num(-terminal.mean(terminal.voltage * terminal.current.conj()))
         x = SimpleNamespace(
             active=asked.real,
@@ -241,7 +242,7 @@ class GridFollowing(Follower):
         return x.current * -terminal.phase
 
     def equations(self, x: SimpleNamespace, terminal: Terminal) -> Response:
-        positive, frame = _positive(terminal), polar(1.0, x.pll_angle)
+        positive, frame = terminal.positive(), polar(1.0, x.pll_angle)
         error = (positive * frame.conj()).imag
         turning = self.pll_kp * error + x.slip - terminal.frame_speed
         power, size = self._power(x), abs(positive)
@@ -335,10 +336,6 @@ class GridFollowing(Follower):
             (high, x.dispatch),
             (high + span * less, x.dispatch - less),
         )
-
-
-def _positive(terminal: Terminal) -> Value:
-    return terminal.mean(terminal.voltage * terminal.phase.conj())
 
 
 def _least(one: Value, other: Value) -> Value:

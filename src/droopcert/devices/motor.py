@@ -26,6 +26,7 @@ from droopcert.core.inverters import PARAMETERS, Inverters, or_default
 from droopcert.core.limits import STALL, Bound
 from droopcert.core.nameplate import MOTOR
 from droopcert.core.parameters import Allowed, Parameter
+from droopcert.core.units import PER_CENT, PER_UNIT
 from droopcert.devices.device import Response, Role, State, Terminal, setting
 from droopcert.devices.follower import Follower
 from droopcert.numerics.curves import Polyline
@@ -38,26 +39,25 @@ _NEMA_CODES = {"A": 3.15, "B": 3.55, "C": 4.0, "D": 4.5, "E": 5.0, "F": 5.6, "G"
                "J": 8.0, "K": 9.0, "L": 10.0, "M": 11.2, "N": 12.5, "P": 14.0, "R": 16.0,
                "S": 18.0, "T": 20.0, "U": 22.4}
 """The most locked-rotor kVA for each hp that a code letter of NEMA MG 1 allows."""
-_PER_UNIT, _PER_CENT = {"pu": 1.0, "%": 0.01}, {"%": 1.0, "pu": 100.0}
 _HP = Parameter("hp", "Motor: its shaft power in horsepower, in place of `max_kw`",
                 aliases=("horsepower",), if_absent="none")
 _CODE = Parameter("nema_code", "Motor: its code letter, in place of `locked_rotor_pu`",
                   allowed=Allowed.TEXT, choices=tuple(_NEMA_CODES), aliases=("code letter",),
                   if_absent="none")
 _CURRENT = Parameter("locked_rotor_pu", "Motor: its current at standstill, on the rating",
-                     units=_PER_UNIT, default=6.0, aliases=("locked rotor current",))
-_FACTOR = Parameter("locked_rotor_pf", "Motor: its power factor at standstill", units=_PER_UNIT,
+                     units=PER_UNIT, default=6.0, aliases=("locked rotor current",))
+_FACTOR = Parameter("locked_rotor_pf", "Motor: its power factor at standstill", units=PER_UNIT,
                     default=0.25, aliases=("locked rotor power factor", "starting power factor"))
-_SLIP = Parameter("slip_pct", "Motor: its slip at rated power", units=_PER_CENT, per_unit=100,
+_SLIP = Parameter("slip_pct", "Motor: its slip at rated power", units=PER_CENT, per_unit=100,
                   aliases=("rated slip",), if_absent="from its locked rotor")
 _BREAKAWAY = Parameter("breakaway_pct", "Motor: its load's torque at standstill, of that at "
-                       "speed. The rest grows with the square of speed", units=_PER_CENT,
+                       "speed. The rest grows with the square of speed", units=PER_CENT,
                        per_unit=100, allowed=Allowed.ZERO_OR_MORE, default=0.1)
 _STARTER = Parameter("starter", f"Motor: `{DIRECT}`, `{STAR_DELTA}`, `{SOFT}` or `{DRIVE}`",
                      allowed=Allowed.TEXT, choices=(DIRECT, STAR_DELTA, SOFT, DRIVE),
                      if_absent=f"`{DIRECT}`")
 _SOFT_LIMIT = Parameter("soft_limit_pu", "Motor: the current to which a soft starter holds it",
-                        units=_PER_UNIT, default=3.5)
+                        units=PER_UNIT, default=3.5)
 # fmt: on
 
 _USUAL_OUTPUT, _USUAL_INERTIA = 0.8, 0.5
@@ -315,7 +315,7 @@ class Motor(Follower):
         return [Bound(STALL, "slip", "pu", high=most, settled=True, origin=rated, lasts=_LONGEST)]
 
     def _sequences(self, terminal: Terminal) -> tuple[Value, Value]:
-        positive = terminal.mean(terminal.voltage * terminal.phase.conj())
+        positive = terminal.positive()
         return positive, terminal.mean(terminal.voltage * terminal.phase) * (self.conductors == 3)
 
     def _on_line(self, x: SimpleNamespace, terminal: Terminal) -> dict[str, Value]:
