@@ -108,6 +108,7 @@ def page(operated: Operated, full: bool) -> Page:
     ]
     header = ("line", "R/X", "g (MW/rad)", "b (MW/rad)", "set angle (°)")
     buses = f"{counted(network.n_buses, 'bus', 'buses')} ({len(network.stiff):,} stiff)"
+    buses = "Reduced to its sources, it has " * operated.full + buses
     parts = [
         Section("", facts),
         Section("Most resistive lines", [] if operated.full else lines, header),
