@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, sparse
 from scipy.integrate import solve_ivp
 
+from droopcert.numerics import expansion, guard
 from droopcert.numerics.expansion import EARLY, InputColumns, OpenLoop, Products
 from droopcert.numerics.guard import NO_TUBE
 from droopcert.numerics.largest import Largest
@@ -32,6 +33,15 @@ class Quadratic:
 
     def beyond(self, bound):
         return np.zeros((self.quadratic.weights.shape[0], bound.shape[1]))
+
+
+@pytest.fixture(params=[False, True], ids=["fine", "coarse"])
+def coarse(request, monkeypatch):
+    """With so few shapes that what they miss is most of each error."""
+    if request.param:
+        monkeypatch.setattr(expansion, "_MISFIT", 3000.0)
+        monkeypatch.setattr(expansion, "_SECOND_MISFIT", 0.05)
+    return request.param
 
 
 def system(rates):
@@ -78,10 +88,11 @@ def area(a, b, c):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-def test_gains_bound_the_l1_norms_closely(name):
+def test_gains_bound_the_l1_norms_closely(name, coarse):
     (a, b, c, d), (bw, dw, dv), loop = system(SPECTRA[name])
     ratio = loop.outputs.gain / (area(a, b, c) + np.abs(d))
-    assert 0.9995 < ratio.min() < ratio.max() < (1.7 if name == "lightly damped" else 1.05)
+    assert ratio.min() > 0.9995
+    assert coarse or ratio.max() < (1.7 if name == "lightly damped" else 1.05)
 
     lagged = np.block([[a, bw], [np.zeros((1, len(a))), -LAG_RATE]])
     kick = np.r_[np.zeros(len(a)), LAG_RATE][:, None]
@@ -89,12 +100,13 @@ def test_gains_bound_the_l1_norms_closely(name):
     response = WaveformResponse(loop, InputColumns(bw, dw, dv))
     found = response.curves(response.rows).errors[0, 3:]
     ratio = found / (area(*linear) + np.abs(jump))[3:]
-    assert 0.9995 < ratio.min() < ratio[:3].max() < (1.7 if name == "lightly damped" else 1.05)
-    assert ratio.max() < (2.5 if name == "lightly damped" else 1.1)
+    assert ratio.min() > 0.9995
+    assert coarse or ratio[:3].max() < (1.7 if name == "lightly damped" else 1.05)
+    assert coarse or ratio.max() < (2.5 if name == "lightly damped" else 1.1)
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-def test_the_brief_gain_bounds_the_area_in_any_span_of_the_first_stage(name):
+def test_the_brief_gain_bounds_the_area_in_any_span_of_the_first_stage(name, coarse):
     (a, b, c, _), _, loop = system(SPECTRA[name])
     carry, state, values = linalg.expm(a * 1e-5), b, []
     for _ in range(10_000):
@@ -102,11 +114,12 @@ def test_the_brief_gain_bounds_the_area_in_any_span_of_the_first_stage(name):
         state = carry @ state
     total, span = np.cumsum(values, axis=0) * 1e-5, round(EARLY / 1e-5)
     ratio = loop.outputs.brief_gain / (total[span:] - total[:-span]).max(axis=0)
-    assert 0.99 < ratio.min() < np.median(ratio) < (4 if name == "lightly damped" else 2.2)
+    assert ratio.min() > 0.99
+    assert coarse or np.median(ratio) < (4 if name == "lightly damped" else 2.2)
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-def test_the_curves_hold_between_and_beyond_their_samples(name):
+def test_the_curves_hold_between_and_beyond_their_samples(name, coarse):
     (a, b, c, d), inputs, loop = system(SPECTRA[name])
     bw, dw, dv = (part[:, 0] for part in inputs)
     response = StepResponse(loop, inputs).refined(np.arange(1))
@@ -132,7 +145,7 @@ def test_the_curves_hold_between_and_beyond_their_samples(name):
         np.r_[sampled(x[:3, 0], plain), sampled(x[3:, 0], shown)] for x in curves.terms
     )
     assert (np.abs(exact - line(first, times)) <= errors[0]).all()
-    assert (errors[0, :3] < 0.03 * signals.first.max(axis=1)).all()
+    assert coarse or (errors[0, :3] < 0.03 * signals.first.max(axis=1)).all()
 
     quadratic, early = loop.remainder.quadratic, times < grid[loop.step_grid.reaching(EARLY)]
     drive = sampled(response._second.forcing[:, 0], plain)
@@ -190,6 +203,72 @@ def test_the_largest_step_just_keeps_its_limit():
     run = solve_ivp(lambda t, x: -x + x**2 + size[0], (0, 60), [0.0], rtol=1e-9, atol=1e-12)
     assert 0.198 < run.y.max() < 0.2
     assert cause[0] == 0
+
+
+# x' = 40 (x² − x + w) is the one signal and the one hub. Each distant output needs another term.
+MIX, HELD, SLOPE = np.array([[1, -2, 0, 0, 1], [0, 0, -1, 0, 1], [0, 0, 0, 0.01, 0]])[..., None]
+COUNT = len(MIX)
+
+
+def distant_search(kind, size, drive=40.0, edge=9.0):
+    one, two = np.ones((1, 1)), np.ones((2, 1))
+    square = Quadratic(Products(np.array([0]), np.array([0]), sparse.csr_array(one)), 1)
+    inputs, every = InputColumns(40 * one, 0 * two, 0 * two), np.ones(COUNT, dtype=bool)
+    loop = OpenLoop((-40 * one, 40 * one, two, 0 * two), square, RATES, inputs, (every[:1],) * 2)
+    distant = guard.Distant(MIX, np.abs(MIX), np.full((2, COUNT, 1), np.nan), HELD, SLOPE, every)
+    along, none = np.tile(np.arange(COUNT), 2), np.full(2 * COUNT, -1)
+    high = np.repeat([edge, 9.0], COUNT)
+    limits = Limits(along, none, none, 0 * high, -high, high, np.r_[~every, every], none)
+    if not np.isfinite(drive):
+        limits = limits.take(along == 0)
+    response = kind(loop, inputs._replace(to_states=drive * one))
+    return Largest(response, limits, np.array([size]), [distant] if np.isfinite(drive) else [])
+
+
+def distant_readings(*levels):
+    """Through the meter at all times, and in the end, for an input of each level for 1 s."""
+
+    def read(x, w, level):
+        return MIX[:, 0] * x + HELD[:, 0] * w + SLOPE[:, 0] * LAG_RATE * (level - w)
+
+    def rates(_, state, level):
+        x, w, *shown = state
+        meters = METER_RATE * (read(x, w, level) - shown)
+        return [40 * (x**2 - x + w), LAG_RATE * (level - w), *meters]
+
+    states = np.zeros((2 + COUNT, 1))
+    for level in levels:
+        run = solve_ivp(rates, (0, 1), states[:, -1], "LSODA", args=(level,), rtol=1e-9, atol=1e-12)
+        states = np.c_[states, run.y]
+    return np.r_[np.abs(states[2:]).max(axis=1), np.abs(read(*states[:2, -1], levels[-1]))]
+
+
+@pytest.mark.parametrize("few", [0, COUNT], ids=["screened", "followed"])
+@pytest.mark.parametrize("size", [0.05, 0.2])
+@pytest.mark.parametrize("kind", [StepResponse, WaveformResponse])
+def test_every_distant_output_is_within_its_bounds(monkeypatch, kind, size, few):
+    monkeypatch.setattr(guard, "_FEW", few)
+    found = distant_search(kind, size)
+    assert (found.size == size).all()
+    least, most = found.extremes(found.size)
+    true = distant_readings(size) if kind is StepResponse else distant_readings(-size, size)
+    bound = np.maximum(most, -least)
+    assert (true <= bound + 1e-8).all()
+    assert (bound < 1.7 * true + 1e-8).all()
+
+
+def test_a_step_that_needs_no_second_order_still_keeps_a_screened_limit(monkeypatch):
+    monkeypatch.setattr(guard, "_FEW", 0)
+    up, down = distant_search(StepResponse, 0.05, edge=0.04).size[:, 0]
+    for size in up, -down:
+        assert 0.039 < distant_readings(size)[:COUNT].max() < 0.04
+
+
+@pytest.mark.parametrize("kind", [StepResponse, WaveformResponse])
+@pytest.mark.parametrize("drive", [np.nan, np.inf])
+def test_a_response_that_is_no_number_proves_nothing(kind, drive):
+    with np.errstate(invalid="ignore"):
+        assert (distant_search(kind, 0.1, drive).size == 0).all()
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ class Largest:
             return
         signed, which = self._cases(guard, self.size, cases)
         sign, size, cause = np.sign(signed), np.abs(signed), self.cause[cases]
-        start = np.minimum(size, 1 / guard.linear_use(sign, which)) if hasty else size
+        start = np.fmin(size, 1 / guard.linear_use(sign, which)) if hasty else size
         hasty &= not self._distant
         size, cause = _search(guard, sign, which, start, size, cause, hasty)
         if guard.screen(sign * size, which):

@@ -103,7 +103,9 @@ class Hubs:
         read = rows[some[:: max(1, len(some) // (4 * by_circuit.shape[1]))]] @ by_circuit
         parts = np.block([[read.real, -read.imag], [_ACROSS * read.imag, _ACROSS * read.real]])
         # First to causes whose patterns of voltage are orthonormal.
-        scale = np.linalg.norm(parts, axis=0) + 1e-9
+        # One that these customers do not feel keeps some weight, or rounding would swamp it.
+        scale = np.linalg.norm(parts, axis=0)
+        scale = np.maximum(scale, 1e-5 * scale.max()) + 1e-9
         sizes, vectors = np.linalg.eigh((parts / scale).T @ (parts / scale))
         sizes = np.sqrt(np.abs(sizes) + 1e-6)
         there, back = (vectors * sizes).T * scale, vectors / sizes / scale[:, None]
