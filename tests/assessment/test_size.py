@@ -130,8 +130,11 @@ def test_it_finds_a_narrow_window_below_a_genset_that_is_too_large():
     assert [passes(scaled(sized, k), STEADY) for k in (0.97, 1, 1.1)] == [False, True, False]
 
 
+@pytest.mark.slow
 def test_it_names_two_tests_that_need_different_sizes():
-    found = size(GENSET | {"min_kw": 3000}, tests=[STEADY, "black start"])
+    found = size(
+        BATTERY | {"bus": "c", "min_kw": 675, "voltage_pu": 1.06}, tests=[STEADY, "black start"]
+    )
     assert not found
     assert (found.limited_by, found.need.row.name, found.factor) == (STEADY, "min_kw", None)
     assert found.conflict.test == "black start"
@@ -188,6 +191,7 @@ def test_fixed_sources_and_those_on_the_grid_stay_as_they_are():
     assert not passes(scaled(sized, 0.97, ["energy_kwh"]), "energy", hours=3)
 
 
+@pytest.mark.slow
 def test_an_hour_that_is_no_extreme_of_the_total_can_set_the_size():
     """At the third hour the load is middling, and its power factor is poor."""
     hours = "time,c,c (kvar)\n1,100,0\n2,240,0\n3,200,300\n4,150,0\n"
@@ -208,6 +212,7 @@ def test_the_search_has_each_hours_own_sun():
     assert not passes(scaled(written(found), 0.95), STEADY, profile=profile)
 
 
+@pytest.mark.slow
 def test_the_set_point_that_it_chooses_does_as_well_as_any_of_a_sweep():
     row = without(BATTERY, "voltage_pu") | {"voltage_droop_pct": 15}
     chosen = size(row, tests=STEADY)

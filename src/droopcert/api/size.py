@@ -90,8 +90,8 @@ def size(
     """
     chosen, processes = chosen_tests(tests), worker_count(workers)
     given = _reading(network, reading)
-    asked = {"step": step, "step_pf": step_pf, "at": at, "cold_load": cold_load, "hours": hours}
-    asked["criteria"] = None if criteria is None else read_criteria(criteria)
+    asked: dict[str, Any] = {"criteria": None if criteria is None else read_criteria(criteria)}
+    asked |= {"step": step, "step_pf": step_pf, "at": at, "cold_load": cold_load, "hours": hours}
     island = _any_size(given, asked)
     plain = None if profile is None else plain_profile(island, profile, batch_width(island))
     site = site_of(island, profile=plain, **asked)
@@ -101,7 +101,7 @@ def size(
     buses = _candidates(site, template, candidates)
 
     def build_at(steps: Sequence[int] | None) -> Build:
-        return partial(_site, given, asked, plain and _Steps(plain, steps))
+        return partial(_site, given, asked, None if plain is None else _Steps(plain, steps))
 
     with spreading(processes) as spread:
         return find_size(template, site, build_at, chosen, buses, spread, progress)
@@ -114,7 +114,7 @@ def _reading(network: Any, options: dict[str, Any]) -> Reading:
         return as_read(network, unrated=True, **options)
     if options:
         raise InputError(f"size has no option {next(iter(options))!r} for a network that is read")
-    if (given := network.origin and network.origin.feeder.reading) is None:
+    if network.origin is None or (given := network.origin.feeder.reading) is None:
         raise InputError(NO_TABLE)
     return given
 

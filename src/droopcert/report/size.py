@@ -41,13 +41,15 @@ def page(found: Sizing, full: bool) -> Page:
     ]
     if not found.passes and (row := found.need.row):
         parts.append(Section("What would help", [(_remedy(found, row),)]))
-    subject = f"the size of the sources: {feeder.subject(found.network)}"
+    said, subject = summary(found), f"the size of the sources: {feeder.subject(found.network)}"
     if found.assessment is not None and (criteria := found.assessment.site.requirements.criteria):
         subject += f"; criteria {criteria.name}"
         parts.append(
             Section("Not assessed", [(assessment.lacking(found.assessment),)] * (not full))
         )
-    return Page(found.verdict, subject, summary(found), [part for part in parts if part.rows])
+        if found.assessment.site.profile is None and not full:
+            said += "\nThat is at the file's own load. --profile would size it for every hour."
+    return Page(found.verdict, subject, said, [part for part in parts if part.rows])
 
 
 def summary(found: Sizing) -> str:
@@ -65,8 +67,6 @@ def summary(found: Sizing) -> str:
         return f"The smallest size that was tried passes every test: {size}."
     said = f"The smallest size that passes every test is {size}."
     said += f" It is set by the test of {_test(row)}, where the next size down has {_failure(row)}."
-    if found.assessment is not None and found.assessment.site.profile is None:
-        said += "\nThat is at the file's own load. --profile would size it for every hour."
     return said
 
 
@@ -104,7 +104,7 @@ def document(found: Sizing) -> dict[str, Any]:
         "subject": feeder.subject(found.network),
         "factor": found.factor,
         **_fields(found.need),
-        "reason": summary(found).partition("\n")[0],
+        "reason": summary(found),
         "inverters": records(found.columns()),
         "tests": [{"test": need.name} | _fields(need) for need in found.needs],
         "candidates": [{"bus": need.name} | _fields(need) for need in found.candidates],

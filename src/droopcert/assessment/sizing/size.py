@@ -56,7 +56,7 @@ class _Meter:
             self.tick(1 / (len(jobs) - done))
             yield found
 
-    def within(self) -> Callable[[float], None]:
+    def within(self) -> Progress:
         begun, self._done = self._done, self._end
         return lambda done: self._report(begun + done * (self._end - begun))
 
@@ -193,11 +193,11 @@ def _alone(trials: Trials, order: Sequence[str], found: Found, meter: _Meter) ->
     needs = {test: trials.alone(test, voltage, low, here) for test in order if test == STEADY}
     trials, jobs = replace(trials, spread=serial), {}
     for test in order:
-        # A step of no given size needs little more than a steady state within its limits.
-        binary = test == STEP and not trials.rows(test, found.rung, voltage)[0].utilisation
-        hints = [k for each in needs.values() for k in (each.rung, each.rung - 1) if binary]
+        # A step of no given size needs only a steady state, so it is not followed below that.
+        unsized = test == STEP and not trials.rows(test, found.rung, voltage)[0].utilisation
+        floor = [each.rung for each in needs.values() if unsized]
         if test not in needs:
-            jobs[test] = partial(trials.alone, test, voltage, low, here + hints)
+            jobs[test] = partial(trials.alone, test, voltage, max([low, *floor]), here + floor)
     return needs | dict(zip(jobs, meter.each(spread, [*jobs.values()]), strict=True))
 
 
@@ -216,8 +216,8 @@ def _with_energy(template: Template, table: Inverters, whole: Build) -> Inverter
         more, found = template.storing(table, kva(rung) / 1000).energy - before, {}
         for k, each in enumerate(islands):
             own = rows & np.isin(table.labels, each.names)
-            stored = each.stored + more[own] @ charged[own]
-            capacity = each.capacity + more[own] @ (1 - resolved.reserve[own])
+            stored = each.stored + float(more[own] @ charged[own])
+            capacity = each.capacity + float(more[own] @ (1 - resolved.reserve[own]))
             lasts = each._replace(stored=stored, capacity=capacity).lasts()[0]
             found[str(k)] = hours / lasts * (1 + 1e-9) if lasts > 0 else np.inf
         return found

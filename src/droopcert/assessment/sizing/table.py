@@ -82,7 +82,7 @@ class Template:
     @property
     def batteries(self) -> Bools:
         """Those whose energy may be chosen."""
-        return self.free & (np.array(self.table.kind) != GENSET) & ~self.resolved.unbuffered
+        return self.free & ~np.isin(self.table.kind, GENSET) & ~self.resolved.unbuffered
 
     def at(self, kva: float, voltage: float) -> Inverters:
         """With the largest source at so many kVA."""

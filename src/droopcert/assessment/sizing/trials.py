@@ -111,14 +111,18 @@ class Trials:
             voltage = self._shifted(rows, found.voltage, side * found.passes)
             if abs(voltage - found.voltage) < _MARGIN:
                 break
-            found = self._together(first(found, tests), found.rung, voltage)
+            found = self._together(first(found, tests), found.rung, voltage, best)
             best = min(best, found, key=lambda each: each.rank)
         return best
 
-    def _together(self, tests: Sequence[str], start: int, voltage: float) -> Found:
-        """Each test that fails raises the size to its own least, until none does."""
+    def _together(
+        self, tests: Sequence[str], start: int, voltage: float, best: Found | None = None
+    ) -> Found:
+        """Each test that fails raises the size to its own least, until none does. It gives up
+        above a `best` size that is known to pass."""
+        most = best.rung if best and best.passes else self.high
         found, waiting = self.alone(tests[0], voltage, self.low, [start]), list(tests[1:])
-        while found.passes and waiting:
+        while found.passes and waiting and found.rung <= most:
             before, test = found, waiting.pop(0)
             if self._failures(test, found.rung, voltage):
                 found = self.alone(test, voltage, found.rung)
