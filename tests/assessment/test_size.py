@@ -132,11 +132,11 @@ def test_it_finds_a_narrow_window_below_a_genset_that_is_too_large():
 
 @pytest.mark.slow
 def test_it_names_two_tests_that_need_different_sizes():
-    found = size(
-        BATTERY | {"bus": "c", "min_kw": 675, "voltage_pu": 1.06}, tests=[STEADY, "black start"]
-    )
+    """A source that can pick up the cold load is so stiff that the voltage is too high."""
+    row = BATTERY | {"bus": "c", "voltage_pu": 1.06}
+    found = size(row, tests=[STEADY, "black start"], criteria={"steady_max_pu": 1.0})
     assert not found
-    assert (found.limited_by, found.need.row.name, found.factor) == (STEADY, "min_kw", None)
+    assert (found.limited_by, found.need.row.name, found.factor) == (STEADY, "steady_max_pu", None)
     assert found.conflict.test == "black start"
     steady, start = found.needs
     assert steady.passes
