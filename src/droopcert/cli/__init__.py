@@ -47,9 +47,9 @@ for command in (
     explore.simulate,
     explore.pareto,
     study.study,
+    example.example,
 ):
     app.command(cls=GroupedCommand)(command)
-app.command()(example.example)
 
 
 def _show_version(asked: bool) -> None:

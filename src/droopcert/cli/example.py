@@ -14,11 +14,18 @@ def example(
         str,
         typer.Argument(
             metavar="NAME",
+            rich_help_panel="Arguments",
             help="ieee123, with a battery at 60 Hz; or harbour, with a genset at 50 Hz.",
         ),
     ],
     folder: Annotated[
-        Path, typer.Argument(metavar="[FOLDER]", help="Default: this one.", show_default=False)
+        Path,
+        typer.Argument(
+            metavar="[FOLDER]",
+            help="Default: this one.",
+            show_default=False,
+            rich_help_panel="Arguments",
+        ),
     ] = Path(),
 ) -> None:
     """Write an example's files, to edit and assess."""
