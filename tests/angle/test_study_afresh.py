@@ -66,10 +66,27 @@ New PVSystem.p bus1=c kv=12.47 kva=3000 pmpp=3000 %cutin=0 %cutout=0 {}=sun"""
 
 
 @pytest.mark.parametrize(
+    ("dead", "cut"),
+    [
+        ("New Generator.far bus1=d kv=12.47 kw=2000", "Open Line.spur 1"),
+        ("New Load.far bus1=d kv=12.47 kw=2000", "Disable Line.spur"),
+    ],
+)
+def test_closing_on_to_a_dead_part_gives_what_the_closed_script_does(read, dead, cut):
+    closed = f"New Line.spur c d {WIRE}\n{dead}"
+    switched = switches({"spur": "closed"})
+    found = dc.study(read(script(f"{closed}\n{cut}")), radius=RADIUS, switches=switched)
+    apart, joined = (
+        dc.design(read(script(text)), radius=RADIUS).damping
+        for text in (f"{closed}\n{cut}", closed)
+    )
+    assert not np.allclose(apart, joined, rtol=1e-3)
+    np.testing.assert_allclose(found.result.damping, np.maximum(apart, joined), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
     ("extra", "cause"),
     [
-        ("New Generator.far bus1=d kv=12.47 kw=2000\nOpen Line.spur 1", "Generator.far"),
-        ("New Load.far bus1=d kv=12.47 kw=50\nDisable Line.spur", "Load.far"),
         ("Open Line.spur 1 2", "only some of its conductors"),
         ("New Load.far bus1=d kv=12.47 kw=50 conn=delta\nOpen Line.spur 1 2", "only some"),
     ],
