@@ -18,7 +18,7 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import Certificate
 from droopcert.full.evaluation import evaluate
 from droopcert.full.plant import steady_state
-from droopcert.full.simulated_step import StepTrials
+from droopcert.full.simulated_step import StepEvaluator
 from droopcert.grid.reduction import reduce
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -107,7 +107,7 @@ def simulated(network, requirements, count=None):
     plant = steady_state(network)
     buses = np.sort(np.random.default_rng(0).permutation(plant.steps()[0])[:count])
     steps = Certificate(plant, requirements).largest(buses)
-    trials, sides = StepTrials(plant, requirements, buses, 0 * buses), (steps.up, steps.down)
+    trials, sides = StepEvaluator(plant, requirements, buses, 0 * buses), (steps.up, steps.down)
     real = [trials.largest(k, *(side.size[k] for side in sides)) for k in range(len(buses))]
     return steps, steps.size / real
 

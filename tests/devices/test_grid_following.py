@@ -17,7 +17,7 @@ import droopcert as dc
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.certificate.steps import Certificate
 from droopcert.full.plant import steady_state
-from droopcert.full.simulated_step import StepTrials
+from droopcert.full.simulated_step import StepEvaluator
 
 VILLAGE = (Path(__file__).parents[2] / "examples" / "village.dss").read_text("utf-8")
 PV = {"name": "pv", "bus": "b1", "rating_kva": 500, "p_kw": 400}
@@ -243,7 +243,9 @@ def ratio(seed, controls):
     plant, requirements = steady_state(seeded_site(seed, controls)), Requirements()
     steps = Certificate(plant, requirements).largest()
     proved, weakest = steps.size.min(), steps.buses[[steps.size.argmin()]]
-    return proved / StepTrials(plant, requirements, weakest, 0 * weakest).largest(0, proved, proved)
+    return proved / StepEvaluator(plant, requirements, weakest, 0 * weakest).largest(
+        0, proved, proved
+    )
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.full.simulate import simulate
 from droopcert.full.simulated_criteria import with_criteria
-from droopcert.full.simulated_step import StepTrials
+from droopcert.full.simulated_step import StepEvaluator
 
 SITE = """
 New Circuit.works basekv=0.48 bus1=plant {source}
@@ -250,7 +250,7 @@ def demands(criteria, power_factor=1.0):
 )
 def test_the_simulated_step_passes_and_one_a_little_larger_fails(network, requirements):
     plant, buses = steady_state(network()), np.array([3, 2])
-    trials = StepTrials(plant, requirements, buses, 0 * buses)
+    trials = StepEvaluator(plant, requirements, buses, 0 * buses)
     size = [trials.largest(k, 0.1, 0.1) for k in range(2)][1]
 
     def passes(size):
@@ -295,7 +295,7 @@ def test_a_step_on_one_phase_stops_where_the_engine_reaches_the_limit(island, tm
     """`Load.lv` is below the limit already, and is left out."""
     plant, criteria = steady_state(island), Criteria(settled_min_pu=0.99)
     shed = plant.feeder.bus_names.index("shed")
-    at_shed = StepTrials(plant, demands(criteria), np.array([shed]), np.array([2]))
+    at_shed = StepEvaluator(plant, demands(criteria), np.array([shed]), np.array([2]))
     size = at_shed.largest(0, 0.0, 0.0)
     z, rest = f"[{0.015 * 0.48**2} {0.15 * 0.48**2}]", plant.feeder.voltage
     (kv,) = abs(rest[(plant.feeder.node_bus == shed) & (plant.feeder.node_phase == 2)])

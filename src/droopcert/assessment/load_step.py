@@ -19,7 +19,7 @@ from droopcert.full.certificate.steps import (
     place_names,
 )
 from droopcert.full.certificate.unproved import with_simulated
-from droopcert.full.simulated_step import StepTrials
+from droopcert.full.simulated_step import StepEvaluator
 
 NAME = "step_kw"
 _MOST = 200
@@ -80,11 +80,13 @@ def _simulated(result: FullResult, rows: Ints) -> tuple[int, float, bool]:
     """The weakest of these steps, what it takes of the size asked for, and whether that decides."""
     steps, wanted = result.steps, result.wanted or math.inf
     complete, rows = len(rows) <= _MOST, rows[np.argsort(steps.size[rows], kind="stable")][:_MOST]
-    trials = StepTrials(result.plant, result.requirements, steps.buses[rows], steps.phase[rows])
+    evaluator = StepEvaluator(
+        result.plant, result.requirements, steps.buses[rows], steps.phase[rows]
+    )
     weakest, least = int(rows[0]), wanted
     for place, k in enumerate(rows.tolist()):
-        if steps.size[k] < least and not (least < math.inf and trials.passes(place, least)):
-            largest = trials.largest(place, steps.up.size[k], steps.down.size[k])
+        if steps.size[k] < least and not (least < math.inf and evaluator.passes(place, least)):
+            largest = evaluator.largest(place, steps.up.size[k], steps.down.size[k])
             weakest, least = k, min(largest, _JUST_UNDER * least)
     return weakest, least, complete or least < (result.wanted or 0)
 

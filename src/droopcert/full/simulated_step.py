@@ -37,7 +37,7 @@ _GROWTH = 8.0
 _ROUNDING = 1e-6
 
 
-class StepTrials:
+class StepEvaluator:
     """Steps at some `buses` of a stable plant, each on one of `phases`, or on all for 0.
 
     All runs share one linear model and its eigenvectors. A limit that the steady state violates

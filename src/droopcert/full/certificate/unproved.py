@@ -10,7 +10,7 @@ from droopcert.devices.genset import Genset
 from droopcert.full.certificate.levels import by_level
 from droopcert.full.certificate.result import FullResult
 from droopcert.full.certificate.steps import LOAD_MODEL, NONLINEARITY, kilowatts
-from droopcert.full.simulated_step import StepTrials
+from droopcert.full.simulated_step import StepEvaluator
 
 _MOST, _MOST_WITHOUT_CRITERIA = 20, 4
 """With more buses to simulate than this, only the weakest are, unless they were asked for."""
@@ -30,15 +30,15 @@ def with_simulated(result: FullResult, only_the_step: bool) -> FullResult:
         unproved = unproved[:0]
     if not (rows := np.union1d(chosen, unproved)).size:
         return result
-    trials = StepTrials(plant, result.requirements, steps.buses[rows], steps.phase[rows])
+    evaluator = StepEvaluator(plant, result.requirements, steps.buses[rows], steps.phase[rows])
     place, simulated = {row: k for k, row in enumerate(rows.tolist())}, steps.simulated.copy()
     for row in chosen.tolist():
-        simulated[row] = trials.largest(place[row], steps.up.size[row], steps.down.size[row])
+        simulated[row] = evaluator.largest(place[row], steps.up.size[row], steps.down.size[row])
     passes: bool | None = None
     if (_RESOLUTION * simulated < wanted).any():
         passes = False
     elif len(unproved):
-        passes = all(trials.passes(place[row], wanted) for row in unproved.tolist())
+        passes = all(evaluator.passes(place[row], wanted) for row in unproved.tolist())
     said = f". In simulation {kilowatts(wanted):,g} kW passes wherever it is not proved"
     left = (
         f"The step is simulated at {len(chosen)} of {sought.sum():,} buses. Name others with --at."
