@@ -201,7 +201,7 @@ def test_an_island_too_large_for_its_inverters_is_overloaded(folder, tmp_path):
     assert found["inverters"][0]["peak_current_pu"] == pytest.approx(table.shed_current2_pu.max())
     assert table.shed_loading_pct.iloc[-1] > 105
     ample = command(f"{line} {folder}/large.csv --strict")
-    assert (ample.status, "Every limit is kept" in ample.text) == (0, True)
+    assert (ample.status, "stay within every limit" in ample.text) == (0, True)
     assert command(f"{line} {folder}/large.csv --strict --voltage-band 1").status == 1
 
 

@@ -45,7 +45,7 @@ def test_arrays_lose_an_inverter_alike_in_a_study_and_in_an_event():
     assert (found.result.damping[[0, 2]] >= series.damping * (1 - 1e-9)).all()
     refused = dc.study(net, math.radians(60), damping=[1, 9, 1], rate=1, outages=True)
     assert not refused.certified
-    after = topologies(net, [Event(1, "leave", "1")])[1]
+    after = topologies(net, [Event(1, "leave", "1")], full=False)[1]
     np.testing.assert_allclose(after.network.coupling, 1 + 0.5j)
     turn = np.exp(1j * np.radians(10))
     np.testing.assert_allclose(after.surplus[[0, 2]], (2 + 1j) * (1 - turn))
@@ -60,7 +60,7 @@ def test_a_lost_bus_whose_own_power_is_unknown_is_refused():
     with pytest.raises(dc.InputError, match="own power is not known"):
         dc.simulate(net, 1.0, events=[(1, "leave", "1")])
     known = dc.Network([0, 1], [1, 2], coupling=coupling, power=[0.1, 0.2j, 0])
-    after = topologies(known, [Event(1, "leave", "1")])[1].network
+    after = topologies(known, [Event(1, "leave", "1")], full=False)[1].network
     assert after.coupling[0, 0] == pytest.approx((1 + 2j) * (1 + 1j) / (3 + 4.2j))
 
 
