@@ -337,7 +337,9 @@ class TestThePointInUse:
         levels = [abs(v) for name, v in by_node(result.plant.feeder).items() if "shop" in name]
         info = run("info --islanded --json", feeder, "--inverters", table).json
         assert info["min_voltage_pu"] == pytest.approx(min(levels) * 3**0.5 / 0.48)
-        assert info["warnings"] == list(result.warnings)
+        of_the_verdict, *of_the_feeder = result.warnings
+        assert "--criteria ansi" in of_the_verdict
+        assert info["warnings"] == of_the_feeder
         assert f"at up to {result.plant.loading[0]:.0%}" in " ".join(info["warnings"])
 
     def test_a_set_point_from_a_sagged_grid_is_named_with_its_remedy(self, read):
