@@ -105,6 +105,20 @@ def test_a_regfm_header_with_a_unit_gets_the_same_test_as_without(read):
         read("kiv (pu/s),kpv (pu)", "6,0.5")
 
 
+@pytest.mark.parametrize(
+    ("header", "meant"),
+    [
+        ("mx_kw", "max_kw"),
+        ("Mxa (kvar)", "max_kvar"),
+        ("enrgy_kwh", "energy_kwh"),
+        ("volttage_pu", "voltage_pu"),
+    ],
+)
+def test_a_limit_is_not_dropped_for_a_slip_of_one_letter(read, header, meant):
+    with pytest.raises(dc.InputError, match=f"If it is {meant} "):
+        read(header, "1")
+
+
 def test_all_unknown_columns_are_reported_at_once(read):
     ((text, grave),) = on_the_table(read("Colour,Tilt,Owner", "red,30,me")).items()
     assert (text.partition("read: ")[2], grave) == ("'Colour', 'Tilt'.", False)

@@ -31,7 +31,7 @@ _BY_NAMES = {
     ("settles",): "Run this case with `simulate`, to see what happens",
     ("trips",): "Use a larger source, or wider ride-through settings (category)",
     ("step_kw",): "Strengthen what limits it, ramp the load, or name its bus with --at",
-    ("hours",): "Add energy_kwh, keep more charge in reserve, or shed load",
+    ("hours",): "Provide more energy_kwh, keep more charge in reserve, or shed load",
 }
 _ADVICE = {name: text for names, text in _BY_NAMES.items() for name in names}
 _SOFTER = {

@@ -339,8 +339,8 @@ def _require_settings(table: Inverters) -> None:
     if (missing := np.flatnonzero(np.isnan(table.damping) & ~table.has_frequency_droop)).size:
         names = listed((table.labels[k] for k in missing), len(missing))
         raise InputError(
-            f"there is no droop for the inverters at {names}. Give each a frequency_droop_pct or "
-            "a damping in the inverter table, or give one damping for all."
+            f"there is no droop for the inverters at {names}. Give each a frequency_droop_pct and "
+            "an x_pu in the inverter table. For angle droop, give each a damping, or one for all."
         )
 
 

@@ -17,8 +17,8 @@ from droopcert.io.tables.treatments import WHICH_DROOP
 _ANGLE_DROOP = ("damping", "gain", "tau", "min_damping", "max_damping")
 _ON_THE_RATING = ("damping_per_mva", "tau_per_mva")
 _EVERYDAY = ("name", "kind", "element", "voltage_pu", "energy_kwh", "kpv", *_ON_THE_RATING)
-"""Columns in words so common that a header like theirs is no sign of a slip. Nor is one like the
-name of a power or of a short symbol, such as Pmax."""
+"""Columns in words so common that a header like theirs is no sign of a slip, unless it is within
+a letter. So too for a power. A header like a short symbol, such as Pmax, is no sign at all."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,12 +36,20 @@ class _SettingColumn(Column):
         if self.name in _EVERYDAY or (
             self.name.endswith(("_kw", "_kvar")) and self.name != "swing_kw"
         ):
-            return False
+            return self._is_mistyped(header)
         if not self.name.islower() or "kv" in words(header):
             return False
         if self.name in ("min_damping", "max_damping") and "d" not in key(without_unit(header)):
             return False  # "P max" is one letter from "d max".
         return super().resembles(header)
+
+    def _is_mistyped(self, header: str) -> bool:
+        """Has it the column's own unit, after its name with one letter lost, added or moved?"""
+        stem, _, unit = self.name.rpartition("_")
+        *typed, last = words(header) or [""]
+        short, long = sorted(("".join(typed), key(stem)), key=len)
+        slips = (long[:k] + long[k + 1 :] for k in range(len(long)))
+        return len(stem) > 2 and last == unit and (sorted(short) == sorted(long) or short in slips)
 
     def advice(self, header: str) -> str:
         """A droop in hertz or per unit is never sent to angle droop, another controller."""

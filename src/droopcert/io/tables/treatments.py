@@ -7,6 +7,7 @@ declared. This file lists the others: those that are *harmless to leave out*, an
 
 import re
 from collections.abc import Iterator, Sequence
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 from droopcert.core.errors import InputError, shown
@@ -144,7 +145,8 @@ def _refusal(kind: str, field: Field, absent: Sequence[Column]) -> str:
         stem = key(without_unit(header))
         candidates = alike if entry else (*alike, *absent)
         named = (one for one in candidates if stem in map(key, (one.name, *one.stems)))
-        meant = next(named, alike[0])
+        nearest = max(alike, key=lambda one: SequenceMatcher(None, key(one.name), stem).ratio())
+        meant = next(named, nearest)
         return f"{shown(header)} is not known, by its name or its unit. {meant.advice(header)}"
     return f"this column is not read, since {entry.reason}" if entry and entry.refused else ""
 
