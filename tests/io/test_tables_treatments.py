@@ -109,6 +109,7 @@ def test_a_regfm_header_with_a_unit_gets_the_same_test_as_without(read):
     ("header", "meant"),
     [
         ("mx_kw", "max_kw"),
+        ("max_kww", "max_kw"),
         ("Mxa (kvar)", "max_kvar"),
         ("enrgy_kwh", "energy_kwh"),
         ("volttage_pu", "voltage_pu"),

@@ -87,5 +87,5 @@ def motor_start(site: Site) -> Plan:
             if table.kind[k] == MOTOR:
                 found += [Disturbance(table.labels[k], hour, start) for hour in hours]
     if not found:
-        return Plan("The inverter table has no motor in the island.")
+        return Plan("The table has no motor in the island.")
     return Plan(f"Each motor starts while all else runs, {site.at(hours)}.", found)

@@ -44,12 +44,10 @@ class _SettingColumn(Column):
         return super().resembles(header)
 
     def _is_mistyped(self, header: str) -> bool:
-        """Has it the column's own unit, after its name with one letter lost, added or moved?"""
-        stem, _, unit = self.name.rpartition("_")
-        *typed, last = words(header) or [""]
-        short, long = sorted(("".join(typed), key(stem)), key=len)
+        """Is it this column's name with a letter lost or added, or with its letters reordered?"""
+        short, long = sorted((key(header), key(self.name)), key=len)
         slips = (long[:k] + long[k + 1 :] for k in range(len(long)))
-        return len(stem) > 2 and last == unit and (sorted(short) == sorted(long) or short in slips)
+        return len(key(self.name)) > 4 and (sorted(short) == sorted(long) or short in slips)
 
     def advice(self, header: str) -> str:
         """A droop in hertz or per unit is never sent to angle droop, another controller."""
