@@ -135,7 +135,7 @@ def test_a_proof_counts_on_an_overload_only_if_the_response_dies_out_in_time(pum
     def proved(**columns):
         return dc.check(pumps(**columns), voltage_band=0.3).step
 
-    plain = proved()
+    plain = 1.001 * proved()  # The search ends within 0.1%, and not always at the same size.
     assert 0.95 * plain < proved(overload_pu=1.5, overload_s=0.001) <= plain
     assert plain < proved(overload_pu=1.5, overload_s=10) < KEPT * 0.32
 

@@ -106,7 +106,7 @@ class Inverters(Immutable):
                   symbols={"Re": "pu", "RL": "pu", "Ra": "pu"}, default=0.0),
         Parameter("x_pu", "The coupling reactance, on the rating", units=PER_UNIT,
                   allowed=Allowed.ZERO_OR_MORE, aliases=("reactance", "coupling reactance"),
-                  symbols={"Xe": "pu", "XL": "pu", "X''d": "pu", "Xdpp": "pu"}, default=0.0),
+                  symbols={"Xe": "pu", "X''d": "pu", "Xdpp": "pu"}, default=0.0),
         Parameter("x_over_r", "In place of `r_pu`", aliases=("X/R", "X/R ratio", "XR", "XR ratio")),
         blank=0j,
     )
