@@ -163,7 +163,7 @@ def test_only_what_changed_or_was_damaged_is_redone(local, tmp_path, monkeypatch
         assert contents(folder) == contents(local.folder / folder.name)
 
     # The rest need not be studied to show that they would be.
-    monkeypatch.setattr(fleets, "perform", None)
+    monkeypatch.setitem(fleets._COMMANDS, "study", (None, fleets._COMMANDS["study"][1]))
     for name, feeder in (("shape.csv", a), ("day.csv", m)):
         text = Path(name).read_text("utf-8")
         write(name, text + "\n")
