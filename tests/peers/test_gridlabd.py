@@ -94,7 +94,7 @@ def ours(dispatch):
     """The step is a load on one phase of a spur, whose line closes."""
     lines = [(0, 1, LINE), (2, 1, LINE), (1, 3, 1e-5 + 1e-5j)]
     legs = [(1, p, None, w, 2) for p, w in enumerate(LOADS)]
-    legs.append((3, 0, None, 3 * STEP, 2))  # A dark load's power is at 1, and a phase has 1/√3.
+    legs.append((3, 0, None, STEP, 2))
     legs += [
         (bus, p, None, -s / 3, 0) for bus, s in zip((0, 2), dispatch, strict=True) for p in range(3)
     ]

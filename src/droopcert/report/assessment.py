@@ -10,6 +10,7 @@ from droopcert.core.criteria import is_minimum
 from droopcert.core.errors import counted
 from droopcert.core.rounding import round_down, round_up
 from droopcert.report import feeder
+from droopcert.report.criteria import unrated
 from droopcert.report.page import Page, Picture, Section, number, records, sentence
 
 _FAILURES = 2
@@ -87,6 +88,7 @@ def table(found: Assessment, full: bool) -> Section:
     step = next((row.evidence for row in found.rows if row.test == STEP and row.passes), "")
     footnote = f"The load step is {step}, and transients are" if step else "Transients are"
     footnote += " simulated. --out and --report have every row."
+    footnote = f"{footnote} {unrated(found.site.origin.circuit)}".rstrip()
     return Section("", rows, header, footnote * (not full), text=(0, 1, 2, 5, 6))
 
 
