@@ -48,8 +48,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
             pyplot.close("all")
-        elif language == "text":  # After a command, it quotes what that printed.
-            assert printed is None or " ".join(block.split()) in printed
+        elif language == "text":  # It quotes an example's table, or what a command printed.
+            tables = map(text_of, Path("examples").glob("*.csv"))
+            assert block in tables or printed is None or " ".join(block.split()) in printed
         else:
             for arguments in re.findall(r"(?:^|/bin/)droopcert (.*)", block, re.M):
                 ran = run("", *shlex.split(arguments, comments=True))

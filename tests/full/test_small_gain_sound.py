@@ -78,6 +78,11 @@ def test_a_ripple_that_shrinks_is_not_taken_to_shrink_further():
     assert trial(1046, drawn=with_criteria)[0] < 1
 
 
+@pytest.mark.slow
+def test_a_ripple_also_moves_the_mean_of_a_customers_voltage():
+    assert trial(1215, drawn=with_criteria)[0] < 1
+
+
 def features(plant):
     table, feeder, reference = (
         plant.table,

@@ -54,6 +54,10 @@ class Ripple:
 
     def steady(self, quantities: Sequence[str]) -> Complexes:
         """The ripple of every output and reading in the steady state, through the whole circuit."""
+        return self.phasors(quantities)[1]
+
+    def phasors(self, quantities: Sequence[str] = ()) -> tuple[Complexes, Complexes]:
+        """That of x, followed by `steady`."""
         model, count = self._model, self._model.assembly.output_count
         x = np.tile(model.base, 3)
         plain, *instants = model.assembly.outputs(x, quantities, np.array([0, 1, 1j])).T
@@ -61,7 +65,18 @@ class Ripple:
         rates, x = model.respond(2, added=added[:count])
         turning = 2j * model.circuit.omega * np.eye(model.size) - model.A
         x = x @ parts + model.C @ np.linalg.solve(turning, rates @ parts)
-        return np.asarray(model.assembly.jacobian(model.base, quantities) @ x + added @ parts)
+        return x, model.assembly.jacobian(model.base, quantities) @ x + added @ parts
+
+    def shift(self, x: Complexes) -> tuple[Floats, Floats]:
+        """How far a ripple of these `phasors` moves the means of x and of the outputs.
+
+        Times the carrier it has a constant part, which is a lasting error of measured power.
+        """
+        model, (cos, sin) = self._model, self._instants
+        added = (cos @ x.real - sin @ x.imag)[:, None] / 2
+        rates, moved = model.respond(1, added=added)
+        moved = moved - model.C @ np.linalg.solve(model.A, rates)
+        return moved, model.jacobian @ moved + added
 
     def amplification(self, inputs: Inputs, read: sparse.csr_array, lags: Floats) -> Floats:
         """The part that the ripple adds to each output's gain from waveforms of these inputs.

@@ -189,13 +189,19 @@ class SplitModel:
         return np.vstack([values.real, values.imag])
 
     @cached_property
-    def _voltage_ripple(self) -> float:
-        """The room that it takes at any customer's meter, going by the sources' terminals."""
+    def _voltage_ripple(self) -> tuple[float, float]:
+        """The most room that it takes at any customer's meter: at all times, and once settled."""
         if not self._ripple:
-            return 0.0
-        places = self.model.assembly.rows(["voltage"])["voltage"][0]
-        height = np.abs(self._ripple.steady(["voltage"])[places]).max()
-        return float(_TRANSIENT * _THROUGH_METER * height * (height > _ROUNDING))
+            return 0.0, 0.0
+        phasors = self._ripple.phasors()
+        pairs = zip(phasors, self._ripple.shift(phasors[0]), strict=True)
+        x, outputs = (np.c_[each.real, each.imag, shift] for each, shift in pairs)
+        nodes = self.nodes.by_circuit.voltage @ np.vstack(self.model.causes(x, outputs))
+        rows = self.plant.monitors.voltages.rows
+        along = (rows @ nodes / direction(rows @ self.plant.feeder.voltage)[:, None]).real
+        parts = _THROUGH_METER * np.hypot(along[:, 0], along[:, 1]), np.abs(along[:, 2])
+        height, shift = (_TRANSIENT * each[each > _ROUNDING].max(initial=0) for each in parts)
+        return float(height + shift), float(shift)
 
     def _add_ripple(self, ripple: Ripple, source: Ints, rows: Ints) -> Floats:
         """Move these rows to their corners, and return how far that is in the steady state."""

@@ -16,6 +16,8 @@ from droopcert.numerics.readings import Limits
 from droopcert.numerics.trace import direction
 
 _VOLTAGE_KEYS = "settled_min_pu", "settled_max_pu", "transient_min_pu", "transient_max_pu"
+Room = tuple[float, float]
+"""What a ripple takes of a limit on voltage: at all times, and once settled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class Watched(NamedTuple):
     tests: Tests
 
 
-def customers(plant: Plant, criteria: Criteria, ripple: float = 0.0) -> Watched:
+def customers(plant: Plant, criteria: Criteria, ripple: Room = (0, 0)) -> Watched:
     """The criteria on every load, device and rated branch. Voltages keep clear of this `ripple`."""
     monitors, limits, readings = plant.monitors, criteria.limits, _Readings(plant)
     readings.limit_voltages(monitors.voltages, limits, ripple)
@@ -105,7 +107,7 @@ def customers(plant: Plant, criteria: Criteria, ripple: float = 0.0) -> Watched:
     return readings.watched()
 
 
-def own_buses(plant: Plant, criteria: Criteria, buses: Ints, ripple: float = 0.0) -> Watched:
+def own_buses(plant: Plant, criteria: Criteria, buses: Ints, ripple: Room = (0, 0)) -> Watched:
     """The criteria on the voltages of some buses, each of which is tested for its own step."""
     probes, readings = plant.monitors.at(buses), _Readings(plant)
     step, row = np.nonzero(buses[:, None] == probes.bus)
@@ -149,7 +151,7 @@ class _Readings:
         return np.arange(first, len(self._steady))
 
     def limit_voltages(
-        self, probes: Probes, limits: dict[str, float], ripple: float, only: Ints | int = -1
+        self, probes: Probes, limits: dict[str, float], ripple: Room, only: Ints | int = -1
     ) -> None:
         if keys := [key for key in _VOLTAGE_KEYS if key in limits]:
             along = self.add(probes, 1.0, metered=True)
@@ -165,13 +167,13 @@ class _Readings:
         *,
         base: Ints | int = -1,
         only: Ints | int = -1,
-        ripple: float = 0.0,
+        ripple: Room = (0, 0),
     ) -> None:
         low, high = (limits[key], np.inf) if is_minimum(key) else (-np.inf, limits[key])
         settled, unit = not key.startswith("transient"), unit_of(key)
         table = LimitTable.of(probes.element, key, "magnitude", unit, low, high, settled)
-        ripple, each = ripple * (not settled), np.zeros_like(along)
-        edges = table.low + ripple, table.high - ripple
+        room, each = ripple[settled], np.zeros_like(along)
+        edges = table.low + room, table.high - room
         self._tables.append(table)
         self._limits.append(
             Limits(
