@@ -2,9 +2,12 @@ import re
 import runpy
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_the_script_makes_every_figure_and_number_in_the_docs(tmp_path, capsys):
     runpy.run_path(str(ROOT / "examples/case_studies.py"))["main"]([str(tmp_path), "--coarse"])
     made = {path.name for path in tmp_path.iterdir()}

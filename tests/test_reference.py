@@ -37,6 +37,7 @@ def ieee123():
     return dc.read("ieee123", islanded=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:pandapower")
 @pytest.mark.parametrize("name", FEEDERS)
 def test_reference_figures(corpus, name):

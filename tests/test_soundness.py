@@ -222,6 +222,7 @@ def test_no_guarantee_is_breached(first):
     assert not breaches([tight(seed, "eip" if seed % 2 else "max-norm") for seed in seeds], first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, NETWORKS // 100, 2))
 @pytest.mark.parametrize("method", ["diagonal", "lure"])
 def test_no_guarantee_of_a_matrix_inequality_is_breached(method, first):

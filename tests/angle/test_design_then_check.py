@@ -74,6 +74,7 @@ def test_the_largest_swing_over_all_radii_is_found_and_never_passed(part):
         assert 0.95 * most < float(result.reason.rpartition(" ")[2]) / 1000 <= most * (1 + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "method"),
     [(5, "max-norm"), (11, "max-norm"), (6, "eip"), pytest.param(0, "eip", marks=pytest.mark.slow)],

@@ -56,6 +56,7 @@ def test_the_five_bus_case_reaches_the_lemmas_limit():
     assert slack(lemma(ring(), PRINTED, 1.01 * result.margin)) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_it_never_proves_less_than_eip(seed):
     rng = np.random.default_rng(seed)
@@ -115,6 +116,7 @@ def test_a_failed_solver_leaves_the_papers_own_choice(monkeypatch):
     assert (full.witness == 1).all()
 
 
+@pytest.mark.slow
 def test_ieee_123_is_within_reach():
     net = dc.read("ieee123", islanded=True)
     plain, full = (dc.check(net, 1.0, 1.0, m, math.radians(0.2)) for m in ("eip", "diagonal"))

@@ -29,6 +29,7 @@ def test_one_inverter_escapes_past_its_unstable_equilibrium(damping):
     assert done[-1] == 1
 
 
+@pytest.mark.slow
 def test_ieee_123_escapes_below_41_degrees_and_the_start_replays(tmp_path):
     net = read("ieee123", islanded=True)
     escape = stress(check(net, 1.0, 1.0, rate=0))
@@ -55,6 +56,7 @@ def test_a_false_certificate_is_an_internal_error(radius):
         stress(false)
 
 
+@pytest.mark.slow
 def test_an_unstable_set_point_is_left_from_very_near():
     net = Network([0], [1], g=2.0, b=1.0, angle=math.radians(60))
     escape = stress(check(net, 0.1, [10, 1]))
@@ -62,6 +64,7 @@ def test_an_unstable_set_point_is_left_from_very_near():
     assert escape.bound < math.radians(0.02)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_its_search():
     result = check(Network([0, 1, 2], [1, 2, 3], g=[20, 9, 30], b=10.0), 1.0, method="eip", rate=0)
     np.testing.assert_array_equal(stress(result, seed=4).start, stress(result, seed=4).start)

@@ -108,6 +108,7 @@ def test_an_unknown_name_is_refused(net, event, message):
         simulate(net, DAMPING, events=[event])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inverters", [None, EXAMPLES / "ieee123-inverters.csv"])
 def test_the_example_runs_also_after_a_trip_through_pandas(tmp_path, inverters):
     net = read("ieee123", inverters=inverters)

@@ -106,6 +106,7 @@ def test_where_ratings_bind_the_answer_leads_with_what_holds_within_them(command
     assert view.index("Within the ratings") < view.index("certified") < view.index("full model")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_nothing_within_the_ratings_passes_one(seed):
     rng = np.random.default_rng(seed)

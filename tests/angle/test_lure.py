@@ -58,6 +58,7 @@ def assert_true(result, rng, runs=2):
             assert (region.size(run.y.T) <= np.exp(-result.rate * run.t) * (1 + 1e-6)).all()
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("seed", range(6))
 def test_every_guarantee_holds_from_the_boundary(method, seed):
@@ -77,6 +78,7 @@ def test_every_guarantee_holds_from_the_boundary(method, seed):
     assert (result.line_margins >= demand.get("margin", 0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_any_couplings_will_do(seed):
     rng = np.random.default_rng(seed)
@@ -92,6 +94,7 @@ def test_a_larger_network_holds_its_box_too():
     assert_true(dc.check(net, 1.0, method="lure", margin=0.5), rng)
 
 
+@pytest.mark.slow
 def test_the_five_bus_case():
     result = dc.check(ring(), PRINTED, method="lure", rate=0)
     assert np.degrees([result.margin, result.radius]) == pytest.approx([92.6, 29.75], abs=0.3)
@@ -136,6 +139,7 @@ def test_the_polygon_holds_the_secant_slopes_closely(margin, drift):
     assert margin < 1e-3 or (allowed - reached).max() < 0.2
 
 
+@pytest.mark.slow
 @both
 def test_the_power_base_does_not_matter(method):
     net = ordinary(np.random.default_rng(1), 3, ties=1, decades=2, angle=0.02)
@@ -149,6 +153,7 @@ def test_the_power_base_does_not_matter(method):
     assert found[0] > 0
 
 
+@pytest.mark.slow
 @both
 def test_a_radius_that_was_found_can_be_demanded(method):
     net = dc.Network([0], [1], 1.5, 1.0)

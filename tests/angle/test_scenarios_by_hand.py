@@ -39,6 +39,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [
@@ -60,6 +61,7 @@ def test_a_study_is_the_model_edited_by_hand(kind, seed, tmp_path):
     assert_agrees(compare_study(Tally(), kind, seed, tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [("opendss", 1), ("opendss", 3), ("pandapower", 3), ("table", 0), ("arrays", 1)],

@@ -59,6 +59,7 @@ def verified(found, tmp_path):
     return dc.verify(tmp_path / "proof.json").holds
 
 
+@pytest.mark.slow
 def test_each_bus_gets_its_largest_need(network, afresh, tmp_path):
     done = []
     found = study(network, MARGIN, profile=STEPS, progress=done.append)
@@ -239,6 +240,7 @@ calcvoltagebases
 """
 
 
+@pytest.mark.slow
 def test_a_models_own_load_shapes_are_solved_by_its_engine(tmp_path):
     from droopcert.grid.reduction import reduce
     from droopcert.grid.switching import switched

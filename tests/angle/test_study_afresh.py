@@ -53,6 +53,7 @@ def test_a_sources_shape_holds_after_switching(read):
     assert found.result.damping[0] == pytest.approx(expected[0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_daily_shape_sets_the_interval_of_a_year(read):
     pv = """Edit Load.a yearly=flat
 New Loadshape.sun npts=8 minterval=15 mult=[.1 1 .3 .1 .1 1 .3 .2]
@@ -200,6 +201,7 @@ def test_a_generator_at_a_cut_keeps_its_own_steps_reactive_power():
     assert study(3.0, profile=load(0.2)) == pytest.approx(study(0.6), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "lost"), [("der", [3.0, 0.2]), (["c", "c #2"], [2.4, 0.8])])
 def test_one_of_two_inverters_at_a_bus_takes_its_generation_along(rows, lost):
     net = chain(lambda net: pp.create_sgens(net, [3, 3], [3.0, 0.2], sn_mva=4))

@@ -59,6 +59,7 @@ def proved(found, tmp_path):
     return checked
 
 
+@pytest.mark.slow
 @METHODS
 def test_margins_are_those_of_feeders_built_afresh(method, tmp_path):
     found = study(dc.read(ring()), MARGIN, method, outages=True)
@@ -102,6 +103,7 @@ def test_losing_one_of_two_parallel_lines_raises_a_need():
     assert 'in scenario "inductive out"' in refused.reason
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_switch_that_joins_two_inverters_adds_their_settings(method, tmp_path):
     network = dc.read(ring())
@@ -186,6 +188,7 @@ def test_the_last_inverter_may_go_out(tmp_path):
     proved(found, tmp_path)
 
 
+@pytest.mark.slow
 def test_an_outage_with_no_power_flow_is_listed_and_withholds_the_verdict(tmp_path):
     network = dc.read(ring(load=2.0))
     found = study(network, MARGIN, outages=True)

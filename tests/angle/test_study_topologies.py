@@ -94,6 +94,7 @@ def village(**options):
     return network, dc.study(network, radius=math.radians(2), outages=True, **options)
 
 
+@pytest.mark.slow
 def test_each_outage_is_simulated_as_by_hand_and_an_overload_comes_first():
     network, found = village()
     table = found.to_frame().set_index("scenario")

@@ -29,6 +29,7 @@ def agree(rows, *runs, but=(), within=2e-3):
         assert rows[name].worst == pytest.approx(worst, rel=within, abs=1e-4), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_every_row_at_the_files_own_load(tmp_path, seed):
     devices = BATTERY, SECOND, MOTOR
@@ -60,6 +61,7 @@ def test_every_row_at_the_files_own_load(tmp_path, seed):
     assert hours.worst == pytest.approx(2 * 0.8 / checked.plant.power.real.sum())
 
 
+@pytest.mark.slow
 def test_a_black_start_is_the_closing_of_each_switch(tmp_path):
     asked = {"tests": "black start", "cold_load": 2.5, "workers": 1}
     found = dc.assess(site(tmp_path, 2, (BATTERY, MOTOR), shop=150), **asked)

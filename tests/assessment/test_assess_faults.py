@@ -25,12 +25,14 @@ def test_a_small_transformer(tmp_path):
     assert {test for test, _ in failed} == {"steady state"}
 
 
+@pytest.mark.slow
 def test_no_ground(tmp_path):
     failed = failures(site(tmp_path, rows=[BATTERY | {"wires": 3}]))
     assert "no effective ground" in failed["steady state", "ground reference"].note
     assert {("load step", "step_kw"), ("islanding", "modelled")} <= failed.keys()
 
 
+@pytest.mark.slow
 def test_a_large_motor(tmp_path):
     net = site(tmp_path, rows=[BATTERY, MOTOR | {"max_kw": 150}], kva=500, shop=20)
     failed = failures(net, ["steady state", "islanding", "motor start"])
@@ -85,6 +87,7 @@ def test_a_run_that_fails_or_does_not_settle_is_no_pass(tmp_path, monkeypatch, f
     assert str(fault) in row.note
 
 
+@pytest.mark.slow
 def test_what_does_not_apply_says_so(tmp_path):
     bare = {key: value for key, value in BATTERY.items() if key not in ("energy_kwh", "soc_pct")}
     net = site(tmp_path, rows=[bare], island_at=None, last="Open Line.recloser 1", pv=1e-9)
@@ -97,6 +100,7 @@ def test_what_does_not_apply_says_so(tmp_path):
     assert "no source has" in failures(net, "energy", hours=4)["energy", "hours"].note
 
 
+@pytest.mark.slow
 def test_a_step_beyond_the_proof_is_simulated(tmp_path):
     net = site(tmp_path)
     proved = dc.check(net, criteria="ansi", at="shop").step
@@ -111,6 +115,7 @@ def test_a_step_beyond_the_proof_is_simulated(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_test_by_itself_has_a_continuous_utilisation_and_stops_early(tmp_path):
     def sized(kva):
         return site_of(site(tmp_path, rows=[BATTERY | {"rating_kva": kva}]))

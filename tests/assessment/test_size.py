@@ -121,6 +121,7 @@ GENSET = {"name": "diesel", "bus": "c", "kind": "genset", "rating_kva": 5000, "m
 GENSET |= {"voltage_pu": 1.0, "frequency_droop_pct": 1, "x_pu": 0.13, "x_over_r": 10}
 
 
+@pytest.mark.slow
 def test_it_finds_a_narrow_window_below_a_genset_that_is_too_large():
     """It must run at 94% of its kW or more, so the window is from 300 to 320 kW."""
     row = GENSET | {"min_kw": 3760}
@@ -145,6 +146,7 @@ def test_it_names_two_tests_that_need_different_sizes():
         written(found)
 
 
+@pytest.mark.slow
 def test_no_size_mends_an_overloaded_transformer():
     feeder(
         "New Transformer.small buses=[c, d] kvs=[12.47, 0.48] kvas=[30, 30] xhl=1 %loadloss=0.3\n"
@@ -158,6 +160,7 @@ def test_no_size_mends_an_overloaded_transformer():
     assert not Path("sized.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_table_needs_no_rating():
     bare = size(without(BATTERY, *POWERS), tests=STEADY)
     in_kw = size(without(BATTERY, "rating_kva") | {"max_kw": 9, "min_kw": -9}, tests=STEADY)
@@ -168,6 +171,7 @@ def test_a_table_needs_no_rating():
         size(without(BATTERY, *POWERS) | {"fixed": "yes"}, BATTERY | {"name": "b", "bus": "b"})
 
 
+@pytest.mark.slow
 def test_a_source_takes_its_element_along_and_the_files_limits_grow_with_it():
     feeder("New Storage.old bus1=a kv=12.47 kva=100 kwrated=50 kwhrated=200 %stored=60 %reserve=10")
     options = {"tests": [STEADY, "energy"], "hours": 2}
@@ -178,6 +182,7 @@ def test_a_source_takes_its_element_along_and_the_files_limits_grow_with_it():
     assert passes(sized, **options)
 
 
+@pytest.mark.slow
 def test_fixed_sources_and_those_on_the_grid_stay_as_they_are():
     kept = {"rating_kva": 101.5, "max_kw": 99.5, "min_kw": -50, "energy_kwh": 100.5}
     fixed = BATTERY | kept | {"name": "old", "bus": "c", "fixed": "yes"}
@@ -204,6 +209,7 @@ def test_an_hour_that_is_no_extreme_of_the_total_can_set_the_size():
     assert done[-1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_search_has_each_hours_own_sun():
     profile = pd.DataFrame({"load": [0.9, 0.8, 0.9, 1], "generation": [1, 1, 1, 0]})
     profile["time"] = [1, 2, 3, 4]

@@ -13,6 +13,7 @@ def assess(script, table, more="", *paths):
     return run(f"assess --island-at recloser {more}", *paths, script, "--inverters", table)
 
 
+@pytest.mark.slow
 def test_a_site_that_passes_fits_a_screen(tmp_path):
     ran = assess(*files(tmp_path), "--workers 1 --hours 4")
     assert (ran.status, ran.out.split()[0]) == (0, "PASSED")
@@ -21,6 +22,7 @@ def test_a_site_that_passes_fits_a_screen(tmp_path):
     assert len(ran.out.splitlines()) <= 24
 
 
+@pytest.mark.slow
 def test_a_site_that_fails_still_has_its_table_and_its_proof(tmp_path):
     script, table = files(tmp_path)
     out, proof = tmp_path / "rows.csv", tmp_path / "proof.json"
@@ -36,12 +38,14 @@ def test_a_site_that_fails_still_has_its_table_and_its_proof(tmp_path):
     assert run("verify", proof, script, "--island-at", "recloser", "--inverters", table).status == 0
 
 
+@pytest.mark.slow
 def test_an_unstable_site(tmp_path):
     stiff = {"frequency_droop_pct": 10, "x_pu": 0.02, "r_pu": 0.001}
     ran = assess(*files(tmp_path, rows=[BATTERY | stiff, SECOND | stiff]))
     assert (ran.status, ran.out.split()[0]) == (3, "UNSTABLE")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "rows", "said"),
     [
@@ -60,6 +64,7 @@ def test_bad_input(tmp_path, options, rows, said):
     assert said in ran.err
 
 
+@pytest.mark.slow
 def test_a_feeder_on_the_grid_is_islanded_whole(tmp_path):
     script, table = files(tmp_path)
     connected, islanded = (

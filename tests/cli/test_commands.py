@@ -31,6 +31,7 @@ def test_info():
         assert words in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["max-norm", "eip"])
 @pytest.mark.parametrize("table", ["s.csv", "s.xlsx"])
 def test_settings_and_proofs_survive_the_round_trip(method, table):

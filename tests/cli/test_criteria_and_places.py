@@ -25,6 +25,7 @@ def village(table):
     return dc.read(EXAMPLES / "village.dss", islanded=True, inverters=table)
 
 
+@pytest.mark.slow
 def test_named_places_are_proved_as_the_simulation_finds_them(village):
     limits = {"settled_min_pu": 0.85, "settled_max_pu": 1.1}
     result = dc.check(village, criteria=limits, at=["FARM.2", "mill", "mill"])
@@ -52,6 +53,7 @@ def test_a_bad_place_is_refused(village, at, said):
         dc.check(village, at=at)
 
 
+@pytest.mark.slow
 def test_a_failed_criterion_is_named_and_the_steps_are_still_found(table, tmp_path):
     (limits := tmp_path / "site.toml").write_text("steady_min_pu = 0.99\nsettled_min_pu = 0.85")
     given = EXAMPLES / "village.dss", "--inverters", table, "--criteria", limits
@@ -67,6 +69,7 @@ def test_a_failed_criterion_is_named_and_the_steps_are_still_found(table, tmp_pa
     assert "4 lines and transformers have no rating" in text
 
 
+@pytest.mark.slow
 def test_the_primary_leads_and_the_headline_says_what_is_covered(tmp_path):
     (path := tmp_path / "town.dss").write_text(
         "new circuit.c basekv=12.47 bus1=a\n"

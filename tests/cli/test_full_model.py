@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     table.assign(**{"Q-V droop (%)": 45}).to_csv("unstable.csv", index=False)
 
 
+@pytest.mark.slow
 def test_check_has_the_fields_of_the_full_model():
     found = run(f"check {VILLAGE} --stress --json").json
     assert (found["model"], found["method"], found["verdict"]) == (
@@ -40,6 +41,7 @@ def test_check_has_the_fields_of_the_full_model():
     assert 0.8 < found["stress"]["ratio"] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "status"),
     [
@@ -77,6 +79,7 @@ def test_an_option_of_the_other_model_is_refused_with_the_one_to_use(line, said)
     assert (ran.status, said in ran.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_what_design_writes_check_and_verify_accept():
     found = run(f"design {VILLAGE} --step-kw 60 --out new.csv --proof proof.json --json").json
     assert (
@@ -86,6 +89,7 @@ def test_what_design_writes_check_and_verify_accept():
     assert run("verify proof.json --json").json["claim"]["step_kw"] == found["step_kw"]
 
 
+@pytest.mark.slow
 def test_a_study_names_its_columns_as_its_json_does():
     found = run(f"study {VILLAGE} --outages --scenarios rows.csv --json").json
     assert {"scenario", "loading_pct", "damping_ratio", "survives"} <= set(found["critical"][0])
@@ -100,6 +104,7 @@ def test_modes_writes_the_linear_model(name, load):
     assert arrays["B"].shape[1] == arrays["inputs"].size == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

@@ -48,6 +48,7 @@ def test_check_writes_the_angle_models_table_only_if_it_is_certified(tmp_path):
     assert (ran.status, other.exists()) == (1, False)
 
 
+@pytest.mark.slow
 @linux
 @pytest.mark.parametrize(
     ("line", "size"), [(CHECK, 3000), (CHECK, 500), ("simulate five-bus --damping 50", 3000)]
@@ -65,6 +66,7 @@ def test_no_room_for_the_engines_temporary_folder(tmp_path):
     assert_plain(started("info a.dss", tmp_path, largest_file=0), "temporary files is full")
 
 
+@pytest.mark.slow
 @linux
 @pytest.mark.parametrize("line", [CHECK, f"{CHECK} --json", "check nothing --json", "--help"])
 def test_no_room_for_standard_output(tmp_path, line):
@@ -72,6 +74,7 @@ def test_no_room_for_standard_output(tmp_path, line):
         assert_plain(started(line, tmp_path, stdout=full), "droopcert: ")
 
 
+@pytest.mark.slow
 @linux
 def test_a_reader_that_leaves_early_does_not_change_the_exit_status(tmp_path):
     reader, writer = os.pipe()

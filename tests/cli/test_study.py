@@ -22,6 +22,7 @@ def write(name, text):
     Path(name).write_text(text, encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "outages"), [("max-norm", True), ("eip", False)])
 def test_one_design_holds_in_every_scenario(method, outages):
     demand = f"study one.m --margin 80 --method {method} --profile day.csv --json"
@@ -62,6 +63,7 @@ def test_the_verdict_is_never_quietly_about_other_settings():
     assert run("study five-bus --damping 0.01 --margin 150 --json").json["settings"] == "checked"
 
 
+@pytest.mark.slow
 def test_the_page_fits_a_screen_and_the_report_has_it_all():
     ran = run("study one.m --margin 170 --profile day.csv --outages --report r.html --plot m.svg")
     assert len(ran.out.splitlines()) <= 36
@@ -73,6 +75,7 @@ def test_the_page_fits_a_screen_and_the_report_has_it_all():
     assert Path("m.svg").stat().st_size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [12, 13])
 def test_the_page_fits_a_screen_with_many_inverters_and_notes(size):
     OneFeeder(14).matpower(Path())
@@ -128,6 +131,7 @@ def test_exit_status():
     assert (run(line).status, run(f"{line} --strict").status) == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_net_is_studied_over_its_own_profiles_unless_scenarios_are_given():
     import pandapower as pp
 
@@ -162,6 +166,7 @@ def test_bad_input(line, words):
     assert words in ran.err
 
 
+@pytest.mark.slow
 def test_a_fleet():
     line = "study five-bus *.m --margin 100 --workers 1"
     first = run(f"{line} gone.dss --out all.csv --report r.html")

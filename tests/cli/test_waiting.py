@@ -18,6 +18,7 @@ droopcert.cli.main(["info", "five-bus"])
 """
 
 
+@pytest.mark.slow
 def test_the_line_moves_and_ctrl_c_ends_a_call_that_never_returns():
     screen, terminal = pty.openpty()
     with subprocess.Popen([sys.executable, "-c", STUCK], stderr=terminal) as run:

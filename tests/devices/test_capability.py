@@ -43,6 +43,7 @@ def step(kw, **more):
     return pd.DataFrame([{"time": 0.01, "kind": "power", "bus": "house", "power_kw": kw} | more])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "limit", "headroom"),
     [
@@ -60,6 +61,7 @@ def test_a_lone_source_takes_the_step_that_its_power_limit_leaves(pumps, columns
     assert 0.93 * headroom < 1000 * result.step < headroom
 
 
+@pytest.mark.slow
 def test_simulation_finds_the_same_limit(pumps):
     found = dc.stress(dc.check(pumps(soc_pct=100)))
     assert found.limited_by == "full battery"
@@ -94,6 +96,7 @@ def test_a_full_battery_cannot_absorb_an_islands_surplus(pumps):
     ).certified  # It is full only by the engine's default.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["%stored=100", "%stored=0", "state=discharging"])
 def test_on_the_grid_a_dispatch_may_rest_at_its_limit(pumps, state):
     network = pumps(BATTERY + state, islanded=False)
@@ -131,6 +134,7 @@ def test_an_overload_may_last_only_its_time(pumps):
     assert "current limit" in breaches(560, 0.3)
 
 
+@pytest.mark.slow
 def test_a_proof_counts_on_an_overload_only_if_the_response_dies_out_in_time(pumps):
     def proved(**columns):
         return dc.check(pumps(**columns), voltage_band=0.3).step
@@ -167,6 +171,7 @@ def test_refusals(pumps, columns, said):
         pumps(**columns)
 
 
+@pytest.mark.slow
 def test_a_study_tests_and_names_the_limits(pumps):
     day = pd.DataFrame({"time": [0, 1], "load": [1.0, 1.3]})
     study = dc.study(pumps(max_kw=110, Emax=1.15), profile=day)

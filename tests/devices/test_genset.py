@@ -46,6 +46,7 @@ def device_of(network):
     return dc.modes(network).plant.devices[0].device
 
 
+@pytest.mark.slow
 def test_an_isochronous_set_that_sheds_load_overspeeds_and_returns(site):
     data = {name: DATA[name] for name in DATA if name not in ("gov_max", "gov_min", "leakage_pu")}
     network = site(SET | data | {"max_kw": 500, "inertia_s": H, "voltage_pu": 1})
@@ -58,6 +59,7 @@ def test_an_isochronous_set_that_sheds_load_overspeeds_and_returns(site):
     assert traces.frequency[-1] == pytest.approx(60, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "more", "limits"),
     [
@@ -98,6 +100,7 @@ def test_an_offset_current_dies_with_the_armatures_time_constant():
     assert values[np.abs(values.imag).argmax()].real == pytest.approx(-OMEGA * R / X, rel=0.03)
 
 
+@pytest.mark.slow
 def test_unbalance_gives_the_rotor_a_ripple_and_can_be_limited():
     loads, more = [0.3, 0.1, 0.1], [1e-6, 0, 0]
     ripple = dc.simulate(camp(loads, more, gensets("b0")), until=0.1).traces.ripple[-1, 0]
@@ -113,6 +116,7 @@ def test_unbalance_gives_the_rotor_a_ripple_and_can_be_limited():
         assert certified or "negative-sequence limit" in result.reason
 
 
+@pytest.mark.slow
 def test_the_warning_of_usual_governor_data_has_the_dip_that_a_simulation_shows(site):
     warned = [text for text in warnings_of(dc.modes(site(SET))) if "no governor data" in text]
     assert "about 6.8% (4.1 Hz)" in warned[0]
@@ -122,6 +126,7 @@ def test_the_warning_of_usual_governor_data_has_the_dip_that_a_simulation_shows(
     assert 1 - run.traces.frequency.min() / 60 == pytest.approx(0.068, rel=0.05)
 
 
+@pytest.mark.slow
 def test_an_overloaded_engine_slows_down_and_a_set_that_is_motored_is_not_certified(site):
     network = site(SET | {"max_kw": 420})
     run = dc.simulate(network, events=[(0, "power", "mill", -0.06)], until=1.5)
@@ -132,6 +137,7 @@ def test_an_overloaded_engine_slows_down_and_a_set_that_is_motored_is_not_certif
     assert "absorbs 30" in dc.check(motored).reason
 
 
+@pytest.mark.slow
 def test_sources_share_by_their_droops_and_an_isochronous_one_takes_all(site):
     second = SET | {"name": "G2", "bus": "mill", "frequency_droop_pct": 6, "voltage_droop_pct": 4}
     first = SET | {"frequency_droop_pct": 3, "voltage_droop_pct": 4}
@@ -146,6 +152,7 @@ def test_sources_share_by_their_droops_and_an_isochronous_one_takes_all(site):
         assert run.within_limits
 
 
+@pytest.mark.slow
 def test_two_isochronous_sources_are_refused_and_one_on_the_grid_is_not_certified(site):
     with pytest.raises(dc.InputError, match=r"G1 \(hall\) and B1 \(mill\) are both isochronous"):
         dc.modes(site(SET, BATTERY | {"frequency_droop_pct": 0}))
@@ -159,6 +166,7 @@ def test_two_isochronous_sources_are_refused_and_one_on_the_grid_is_not_certifie
     assert traces.frequency[-1] == pytest.approx(60, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "said"),
     [
@@ -199,6 +207,7 @@ def test_a_data_sheet_is_read_with_its_primes(site, headers):
     assert np.ravel(read) == pytest.approx([3.0, 0.2, 0.14, 1.8, 2.1, 0.02])
 
 
+@pytest.mark.slow
 def test_what_the_feeder_states_of_a_machine_is_data_and_the_engines_defaults_are_not(
     site, tmp_path
 ):
@@ -216,6 +225,7 @@ def test_what_the_feeder_states_of_a_machine_is_data_and_the_engines_defaults_ar
     assert "xd_transient_pu" not in columns(network.inverters.as_typed())
 
 
+@pytest.mark.slow
 def test_the_figure_of_a_run_has_a_panel_for_each_thing_that_moves(site):
     def drawn(*rows):
         run = dc.simulate(site(*rows), events=[(0.1, "power", "mill", -0.05)], until=0.5)
@@ -243,6 +253,7 @@ def test_a_set_is_designed_studied_and_verified_beside_a_battery(site, tmp_path)
     assert dc.study(network, outages=True).to_frame().shape[0] > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2], ids=["beside an inverter", "alone"])
 @pytest.mark.parametrize("seed", [1, pytest.param(2, marks=SLOW)])
 def test_a_proved_step_stays_within_every_limit_and_no_limiter_acts(seed, count):

@@ -139,6 +139,7 @@ INVCONTROL = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode",
     [
@@ -162,6 +163,7 @@ def test_the_curves_of_an_invcontrol_give_the_steady_state_of_opendss(tmp_path, 
     assert active + 1j * reactive == pytest.approx(wanted, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_row_takes_its_curves_from_the_file_and_a_unit_with_none_is_named(tmp_path):
     path = village(tmp_path, *CONTROL, INVCONTROL + "mode=voltvar refreactivepower=varmax")
     roof = {"name": "roof", "bus": "farm", "kind": "grid-following"}
@@ -198,6 +200,7 @@ def test_an_island_with_no_ground_takes_three_phases_and_objects_to_one():
     )
 
 
+@pytest.mark.slow
 def test_a_trip_comes_at_its_time_is_reported_and_hands_the_power_to_the_battery(tmp_path):
     path, table = village(tmp_path), tmp_path / "table.csv"
     roof = FIXED | {"bus": "school", "rating_kva": 40, "p_kw": 30}

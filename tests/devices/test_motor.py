@@ -69,6 +69,7 @@ def test_the_fit_gives_back_the_data_sheet(seed):
     assert (rated - fit.stator).real * (1 - fit.rated_slip) == pytest.approx(output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("starter", "until"), [("direct", 2.6), pytest.param("star-delta", 9.5, marks=pytest.mark.slow)]
 )
@@ -95,6 +96,7 @@ def test_a_start_is_that_of_an_independent_integration(read, starter, until):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", ONE_PHASE])
 def test_a_locked_rotor_gives_the_voltages_of_opendss(script, read, more):
     still = "New Load.locked bus1=well conn=delta kv=0.48 kva=540 pf=0.3 model=2"
@@ -127,6 +129,7 @@ def test_a_running_motor_draws_the_currents_of_the_engines_machine(script):
     assert dc.check(net, step=0.01).certified
 
 
+@pytest.mark.slow
 def test_a_soft_starter_holds_the_current(read):
     run = dc.simulate(read(starter="soft", soft_limit_pu=4, inertia_s=0.3), events=START, until=1.7)
     current = reading(run, "terminal current")[:, 0]
@@ -146,6 +149,7 @@ def test_a_drive_starts_at_its_torque_limit_and_then_holds_its_power(read):
     assert power[-1] == pytest.approx(np.interp(2.99, run.time, power), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_stall_never_reads_as_a_pass(read):
     run = dc.simulate(read(starter="star-delta", breakaway_pct=100), events=START, until=1)
     assert (run.motors[0].state, run.motors[0].time_to_speed) == ("stalled", np.inf)
@@ -211,6 +215,7 @@ def test_a_row_overrides_its_machine_in_other_terms(read):
     assert any("40% of its rated torque" in warning for warning in weak.warnings)
 
 
+@pytest.mark.slow
 def test_the_proof_covers_a_running_motor(read, tmp_path):
     result = dc.check(read(more=ONE_PHASE))
     assert result.certified

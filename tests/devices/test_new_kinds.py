@@ -37,6 +37,7 @@ def village(**columns):
     return dc.read(VILLAGE, islanded=True, inverters=pd.read_csv(TABLE).assign(**columns))
 
 
+@pytest.mark.slow
 def test_one_file_among_the_devices_is_enough_for_every_command(tmp_path):
     package = shutil.copytree(Path(dc.__file__).parent, tmp_path / "droopcert")
     shutil.copy(EXAMPLES / "oscillator.py", package / "devices")
@@ -85,6 +86,7 @@ def test_an_oscillator_on_the_grid_follows_its_own_differential_equations(oscill
     assert run.traces.current[:, 0] == pytest.approx(np.hypot(path[1], path[3]), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_limit_of_the_devices_own_binds_everywhere(oscillator):
     network = village(max_power_pu=[0.4, None, None])
     result = dc.check(network)
@@ -102,6 +104,7 @@ def test_a_limit_of_the_devices_own_binds_everywhere(oscillator):
     assert "outside its power limit" in study.reason
 
 
+@pytest.mark.slow
 def test_time_steps_are_bounded_for_any_kind(oscillator):
     profile = pd.DataFrame({"time": range(40), "load": np.linspace(0.9, 1.1, 40)})
     network = village()
@@ -111,6 +114,7 @@ def test_time_steps_are_bounded_for_any_kind(oscillator):
     assert 0.75 * exact < ranking.damping_ratio[ranking.bounded].min() < exact
 
 
+@pytest.mark.slow
 def test_its_columns_are_written_back(oscillator, tmp_path):
     dc.write_settings(tmp_path / "out.csv", dc.design(village(amplitude_gain=[8, None, 12])))
     again = dc.read(VILLAGE, islanded=True, inverters=tmp_path / "out.csv").inverters
@@ -193,6 +197,7 @@ def test_a_real_reading_below_a_low_of_zero_fails_a_study(oscillator):
         assert "outside its floor of 0 to 5" in found.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [(0.9, np.inf), (-np.inf, -1), (0.9, 0.8), (1, 1)])
 def test_a_limit_that_is_no_range_about_its_origin_is_refused(oscillator, ends):
     limited(oscillator, Bound("range", "active power", "pu", *ends))

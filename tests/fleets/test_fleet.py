@@ -126,6 +126,7 @@ def _at_home(home, local, monkeypatch):
     monkeypatch.chdir(home)
 
 
+@pytest.mark.slow
 def test_each_row_is_that_feeders_own_study(local, tmp_path):
     assert local.certified
     assert len({row.name for row in local.rows}) == 4
@@ -140,6 +141,7 @@ def test_each_row_is_that_feeders_own_study(local, tmp_path):
     assert local.to_frame()["feeder"].tolist()[::3] == [str(Path("a/model/Master.dss")), "one.m"]
 
 
+@pytest.mark.slow
 def test_only_what_changed_or_was_damaged_is_redone(local, tmp_path, monkeypatch):
     shutil.copytree("local", results := tmp_path / "results")
     a, _, c, m = (row.feeder for row in local.rows)
@@ -179,6 +181,7 @@ def test_only_what_changed_or_was_damaged_is_redone(local, tmp_path, monkeypatch
     assert not reused(m)
 
 
+@pytest.mark.slow
 def test_a_bad_feeder_is_a_row_with_its_cause(hook, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(hook)
@@ -231,6 +234,7 @@ def test_what_is_wrong_for_all_is_refused_before_anything_is_touched(feeders, op
     assert contents("local") == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["kill", "interrupt"])
 def test_a_stopped_run_leaves_no_process_and_resumes(local, hook, tmp_path, how):
     if how == "interrupt" and os.name == "nt":
@@ -294,6 +298,7 @@ def cluster(hook, tmp_path, monkeypatch):
         yield address, started[1:]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results(local, cluster, home, tmp_path, monkeypatch):
     address, workers = cluster
 

@@ -37,6 +37,7 @@ def test_too_little_memory_is_no_fault_of_the_program(monkeypatch, error):
     assert "Traceback" not in ran.err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
 def test_a_real_shortage_gets_the_same_message(tmp_path):
     rows = "".join(f"{k},{k + 1},1,2\n" for k in range(300_000))
@@ -89,6 +90,7 @@ def in_each_worker(tmp_path, monkeypatch, condition, action):
     monkeypatch.syspath_prepend(folder)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_a_fleet_with_its_results(feeders, monkeypatch):
     write = Path.write_bytes
 
@@ -125,6 +127,7 @@ def test_no_room_for_temporary_files_is_no_fault_of_the_program(
     assert "the disk for temporary files is full" in ran.json["feeders"][0]["reason"]
 
 
+@pytest.mark.slow
 def test_a_results_folder_in_use_is_refused_and_left_alone(feeders, tmp_path):
     second = []
     first = dc.fleet(
@@ -140,6 +143,7 @@ def test_a_results_folder_in_use_is_refused_and_left_alone(feeders, tmp_path):
     assert dc.fleet(feeders[:1], tmp_path / "out", margin=1, workers=1).reused
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="a killed process has no status of its own")
 def test_a_killed_worker_stops_its_own_feeder_only(feeders, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:

@@ -24,6 +24,7 @@ def site(tmp_path, request):
     return dc.read(path, island_at="recloser", inverters=pd.DataFrame([row]))
 
 
+@pytest.mark.slow
 def test_the_droop_is_the_most_that_keeps_the_frequency_after_islanding(site):
     # The battery picks up a quarter of its rating, so a droop of 8% settles 2% low.
     plan = dc.design(site, criteria=CRITERIA)

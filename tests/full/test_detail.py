@@ -147,6 +147,7 @@ def town(*, as_branch=False, load=0.0, **short_circuit):
     return dc.read(net, inverters=battery())
 
 
+@pytest.mark.slow
 def test_a_grid_stands_behind_its_short_circuit_impedance():
     weak = town(load=0.3, s_sc_max_mva=4, rx_max=0.2)
     spelt = town(load=0.3, as_branch=True)
@@ -164,6 +165,7 @@ def test_a_weak_grid_is_simulated_and_studied_behind_its_impedance():
     assert dc.study(networks[0], profile=profile).certified
 
 
+@pytest.mark.slow
 def test_what_is_assumed_of_a_grid_is_said():
     assert any("infinite bus" in note.text for note in dc.modes(town()).notes)
     ranged = dc.check(town(s_sc_min_mva=4, s_sc_max_mva=40))

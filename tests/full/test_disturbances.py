@@ -29,6 +29,7 @@ def read(tmp_path_factory):
     return read
 
 
+@pytest.mark.slow
 def test_power_is_shared_among_a_buss_phases_beside_an_inverter_on_one(read):
     net = read(shed=200, mill_3=15)
 

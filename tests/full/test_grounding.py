@@ -180,6 +180,7 @@ UNGROUNDED = {
 
 
 class TestGroundReference:
+    @pytest.mark.slow
     @pytest.mark.parametrize("name", UNGROUNDED)
     def test_an_island_with_none_is_not_certified_until_it_has_a_grounding_transformer(
         self, read, name
@@ -246,6 +247,7 @@ class TestGroundReference:
         assert ran.text.startswith("NOT CERTIFIED")
         assert SOURCE in ran.text
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("script", "rows", "islanded", "failing"),
         [

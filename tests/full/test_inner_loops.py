@@ -75,6 +75,7 @@ def test_without_its_inner_loops_the_margin_is_overstated_and_a_warning_says_so(
     assert "no inner loops are given" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_design_with_inner_loops_stays_within_their_margin(three_units):
     plan = dc.design(three_units(**LOOPS))
     assert plan.certified

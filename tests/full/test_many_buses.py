@@ -33,6 +33,7 @@ def certificate(name):
     return steps.Certificate(steady_state(tree()), requirements)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIMITS)
 def test_the_screen_bounds_every_reading_and_costs_no_step(monkeypatch, name):
     monkeypatch.setattr(largest, "_MANY", 0)
@@ -109,6 +110,7 @@ def test_with_every_shortcut_the_steps_verify_with_no_margin(monkeypatch, tmp_pa
     assert verdict.holds, verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_dask", [False, True])
 def test_other_processes_find_the_same_steps(monkeypatch, request, on_dask):
     monkeypatch.setattr(steps, "_BATCH", 5)

@@ -26,6 +26,7 @@ def feeder(folder, seed):
     return dc.read(path, islanded=True, inverters=pd.DataFrame(table).assign(x_over_r=8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_bounds_on_groups_of_loads_hold_with_a_state_for_each_load(seed, tmp_path, monkeypatch):
     network, rng = feeder(tmp_path, seed), np.random.default_rng(seed)

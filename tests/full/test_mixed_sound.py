@@ -35,6 +35,7 @@ def test_those_seeds_have_every_feature():
     assert (found.any(axis=0) & ~found.all(axis=0)).all()
 
 
+@pytest.mark.slow
 def test_a_little_more_is_a_breach():
     assert trial(6, 1.03)[0] > 1
 
@@ -59,6 +60,7 @@ def test_the_reference_has_the_same_slow_modes():
         assert abs(theirs - value).min() < 0.005 * abs(value)
 
 
+@pytest.mark.slow
 def test_a_light_motor_is_proved_to_nine_tenths_of_its_real_step():
     """Its H is 0.2 s, so it swings against the battery with little damping."""
     plant = (site := mixed_site(4)).plant()

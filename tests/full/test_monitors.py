@@ -211,6 +211,7 @@ def test_every_winding_has_its_own_rating(tmp_path):
     assert loading["AutoTrans.auto, phase 1"] == pytest.approx(np.hypot(400, 90) / 990, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [pn.example_multivoltage, pn.mv_oberrhein])
 def test_loadings_agree_with_pandapower(make):
     net = make()

@@ -151,6 +151,7 @@ def utilisation(found):
     return trial.by_limit(found.steps.buses[1:2], found.steps.size[1:2], 0).max()
 
 
+@pytest.mark.slow
 def test_a_large_load_on_a_long_service_has_a_state_of_its_own():
     lines = [(0, k, (0.5 if k == 1 else 0.02) * (1 + 0.12j)) for k in range(1, 71)]
     legs = [(k, 0, None, 0.2 if k == 1 else 0.004, 0) for k in range(1, 71)]
@@ -159,6 +160,7 @@ def test_a_large_load_on_a_long_service_has_a_state_of_its_own():
     assert utilisation(found) < 1
 
 
+@pytest.mark.slow
 def test_the_margin_widens_by_what_the_grouping_of_loads_hides(monkeypatch):
     """Two groups cannot keep sixteen long services apart."""
     monkeypatch.setattr(load_groups, "MOST_GROUPS", 2)

@@ -201,6 +201,7 @@ def test_the_sources_criteria_replace_the_bands(island):
     assert "voltage band" in {each.limit for each in given.limits.breaches}
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path):
     line = f"{VILLAGE} --events examples/village-step.csv --until 1"
     table = tmp_path / "run.csv"
@@ -240,6 +241,7 @@ def demands(criteria, power_factor=1.0):
     return Requirements(power_factor, math.nan, math.nan, criteria=criteria)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "requirements"),
     [
@@ -285,6 +287,7 @@ def test_of_many_buses_the_weakest_is_simulated_and_the_result_says_so():
     assert "simulated at 1 of 6 buses" in result.notes[-1].text
 
 
+@pytest.mark.slow
 def test_stress_reaches_a_criterion_just_beyond_the_proved_step(island):
     found = dc.stress(dc.check(island, criteria="ansi", at="shed.2"))
     assert (found.bus, found.limited_by in ANSI.limits) == ("shed.2", True)

@@ -44,6 +44,7 @@ def test_a_load_step_gives_the_currents_of_a_current_in_every_branch(seed):
     assert run.traces.frequency[-1] == pytest.approx(hertz, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100 if LONG else 4))
 def test_switching_conserves_flux(seed):
     """A line trips 30 ms after islanding, while the currents still swing."""
@@ -96,6 +97,7 @@ def test_a_ramp_is_followed():
     assert (run.outcome, run.reason[:6]) == ("still moving", "a ramp")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [KINDS[:3], ["angle"]])
 @pytest.mark.parametrize("islanded", [True, False])
 def test_what_is_undone_returns(kinds, islanded):

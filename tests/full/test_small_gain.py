@@ -40,6 +40,7 @@ class TestCheck:
         assert tight.step < ample.step
         assert ample.steps.size[0] == pytest.approx(1 - ample.plant.loading[0], rel=0.05)
 
+    @pytest.mark.slow
     def test_a_step_is_certified_up_to_the_least_over_the_buses(self):
         network = microgrid(1, unbalanced=True, exponent=0)
         largest = dc.check(network, model="full")
@@ -78,10 +79,12 @@ class TestCheck:
         assert (result.verdict, result.step) == ("not certified", 0)
         assert "marginal" in result.reason
 
+    @pytest.mark.slow
     def test_the_step_vanishes_at_the_droop_margin(self):
         near, far = (dc.check(two_units(0.02 * factor)) for factor in (2.3, 1))
         assert near.step < far.step / 10
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("filter_", [0.002, 0.02, 0.05])
     def test_modes_that_coincide_do_not_spoil_the_step(self, filter_):
         """Each load has a mode at 20 per second, and so has a filter of 50 ms."""
@@ -130,6 +133,7 @@ class TestDesign:
         assert ratios[0] >= 0.01 > ratios[1]
         assert "damping ratio" in plan.above
 
+    @pytest.mark.slow
     def test_the_range_is_that_which_check_accepts(self):
         network = island(units("b0", "b2", frequency_droop=[0.01, 0.02]), exponent=0)
         plan = dc.design(network, step=0.3, frequency_band=0.005)
@@ -143,6 +147,7 @@ class TestDesign:
         assert not passes(1.03 * high)
         assert plan.plant.table.frequency_droop == pytest.approx(high * np.array([0.01, 0.02]))
 
+    @pytest.mark.slow
     def test_a_fixed_inverter_keeps_its_droop(self):
         table = replace(units("b0", "b2"), fixed=np.array([True, False]))
         plan = dc.design(island(table), step=0.2)
@@ -161,6 +166,7 @@ class TestDesign:
             table.tau / table.damping
         )
 
+    @pytest.mark.slow
     def test_an_impossible_step_says_what_can_be_had(self):
         plan = dc.design(island(units("b0", "b2")), step=5.0)
         assert (plan.verdict, plan.ranges) == ("not certified", ())
@@ -169,6 +175,7 @@ class TestDesign:
             part in plan.reason for part in ("no droop meets", "limited by the current limit")
         )
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("column", ["frequency_droop_pct", "frequency_droop_hz"])
     def test_the_table_is_written_in_its_own_terms_and_check_accepts_it(self, column, tmp_path):
         lines = pd.DataFrame({"from": ["a"], "to": ["b"], "r": 0.02, "x": 0.02})
@@ -211,6 +218,7 @@ class TestStress:
             dc.stress(dc.check(two_units(0.05)))
 
 
+@pytest.mark.slow
 def test_the_front_and_the_map_are_those_of_check_and_modes():
     front = dc.pareto(two_units(), factors=[0.5, 1, 2.5])
     assert front.step[:2] == pytest.approx([dc.check(two_units(k)).step for k in (0.01, 0.02)])
@@ -222,6 +230,7 @@ def test_the_front_and_the_map_are_those_of_check_and_modes():
     assert (front.map_damping_ratio < 0).any()
 
 
+@pytest.mark.slow
 def test_a_phase_that_is_cut_takes_no_part_of_a_step():
     """With one regulator of IEEE 123 out, induction alone keeps its phase alive downstream."""
     table = units("13", "47", rating=3.0, current_limit=3.0)

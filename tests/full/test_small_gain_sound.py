@@ -32,6 +32,7 @@ def uses(seed, factor=1.0):
     return Evaluation(plant, requirements).at_the_limit(result, factor) if result else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, *range(5, 14)])
 def test_nothing_certified_breaches_a_limit(seed):
     assert uses(seed).max() < 1
@@ -55,6 +56,7 @@ BINDING = [36, 10, 38, 3, 4, 5, 6, 7, 44]
 """A seed for each of the criteria that are `TESTED`, in which that one binds."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", DETAILED)
 def test_nor_with_capacitors_ripple_and_long_services(seed):
     use, line = trial(seed)
@@ -68,6 +70,7 @@ def test_nor_any_criterion(key, seed):
     assert (0.9 < use < 1, key in line) == (True, True), line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [10, 5, 44])
 def test_a_little_more_breaks_a_criterion(seed):
     assert trial(seed, 1.1, with_criteria)[0] > 1
@@ -124,6 +127,7 @@ def test_a_certificate_that_ignores_the_ripple_is_caught():
     assert Evaluation(plant, requirements).uses(result.steps.buses, result.steps.size).max() > 1
 
 
+@pytest.mark.slow
 def test_a_little_more_is_a_breach():
     assert uses(1, 1.1).max() > 1
     plant, requirements = varied(0)
@@ -131,6 +135,7 @@ def test_a_little_more_is_a_breach():
     assert trial.uses([0], [0], trial.hostile(1.3 * share))[-1] > 1
 
 
+@pytest.mark.slow
 def test_a_certificate_without_its_nonlinear_terms_is_caught(monkeypatch):
     quadratic = Operations.quadratic.func
 

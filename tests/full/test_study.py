@@ -70,6 +70,7 @@ def test_each_outage_is_check_and_simulate_on_the_edited_model(seed, islanded, t
         assert row.min_voltage_pu == pytest.approx(np.nanmin(traces.voltage), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_step_of_a_profile_is_the_model_with_that_load(tmp_path):
     ring, loads = Ring(tmp_path, 2), np.linspace(0.3, 1.4, 60)
     found = dc.study(ring.network(), profile=multipliers(loads), workers=1)
@@ -104,6 +105,7 @@ def test_200_steps_of_a_year_have_their_modes_within_the_bounds(islanded, monkey
     assert (year.damping_ratio[some] > 0.7 * exact.damping_ratio).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_near_the_edge_the_same_steps_fail_as_with_their_own_eigenvalues(
     seed, tmp_path, monkeypatch
@@ -130,6 +132,7 @@ def test_a_bound_that_an_exact_value_contradicts_is_loud(tmp_path, monkeypatch):
         dc.study(Ring(tmp_path, 0).network(), profile=multipliers(np.linspace(0.9, 1, 30)))
 
 
+@pytest.mark.slow
 def test_an_overload_in_one_outage_comes_first_and_withholds_the_verdict(tmp_path):
     network = Ring(tmp_path, 0, rating_kva=[900, 400, 300], frequency_droop_pct=1).network()
     assert dc.study(network).certified
@@ -138,6 +141,7 @@ def test_an_overload_in_one_outage_comes_first_and_withholds_the_verdict(tmp_pat
     assert found.to_frame().set_index("scenario").survives["inverter a out"] is False
 
 
+@pytest.mark.slow
 def test_a_transient_alone_can_withhold_it(tmp_path):
     network = Ring(tmp_path, 0, frequency_droop_pct=2).network()
     options = {"outages": True, "frequency_band": 0.002, "workers": 1}
@@ -150,6 +154,7 @@ def test_a_transient_alone_can_withhold_it(tmp_path):
     assert "transient" not in " ".join(unsimulated.covers)
 
 
+@pytest.mark.slow
 def test_one_unstable_step_among_many_is_found(tmp_path):
     ring = Ring(tmp_path, 0, rating_kva=3000)
     ring.table["frequency_droop_pct"] *= dc.modes(ring.network()).droop_margin
@@ -170,6 +175,7 @@ def test_a_step_with_no_operating_point_is_listed_and_never_passed(tmp_path):
     assert found.critical[0] == "2"
 
 
+@pytest.mark.slow
 def test_a_simulation_that_fails_is_listed_and_never_passed(tmp_path, monkeypatch):
     monkeypatch.setattr("droopcert.numerics.exponential._SHORTEST", 1.0)
     found = dc.study(Ring(tmp_path, 0).network(), outages=True, workers=1)
@@ -191,6 +197,7 @@ def test_a_design_is_the_largest_droop_that_the_study_accepts(tmp_path):
     assert "frequency band" in dc.study(ring.network(), **options).reason
 
 
+@pytest.mark.slow
 def test_one_proof_holds_every_distinct_scenario(tmp_path):
     network, path = Ring(tmp_path, 0).network(), tmp_path / "proof.json"
     found = dc.study(network, profile=multipliers([0.5, 1, 0.5, 1]), step=0.2, workers=1)
@@ -204,6 +211,7 @@ def test_one_proof_holds_every_distinct_scenario(tmp_path):
     assert refused.standing.fails.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_other_processes_give_the_same_table(tmp_path, monkeypatch):
     network = Ring(tmp_path, 0).network()
     options = {"outages": True, "profile": multipliers(np.linspace(0.8, 1, 8))}
@@ -212,6 +220,7 @@ def test_other_processes_give_the_same_table(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(dc.study(network, workers=2, **options).to_frame(), alone)
 
 
+@pytest.mark.slow
 def test_a_fleet_has_a_row_a_table_and_a_proof_for_each_feeder(tmp_path):
     options = {"inverters": EXAMPLES / "village-batteries.csv", "islanded": True, "step": 0.02}
     found = dc.fleet([EXAMPLES / "village.dss"], tmp_path, workers=1, **options)
@@ -221,6 +230,7 @@ def test_a_fleet_has_a_row_a_table_and_a_proof_for_each_feeder(tmp_path):
     assert dc.fleet([EXAMPLES / "village.dss"], tmp_path, workers=1, **options).reused
 
 
+@pytest.mark.slow
 def test_a_scenario_with_no_steady_state_is_listed_from_another_process_too(tmp_path, monkeypatch):
     monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)
     network = dc.read("ieee123", islanded=True, inverters=units("13", rating=5, voltage_droop=5))
@@ -231,6 +241,7 @@ def test_a_scenario_with_no_steady_state_is_listed_from_another_process_too(tmp_
     assert spread.failures == alone.failures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("islanded", [True, False])
 def test_a_voltage_set_point_is_kept_in_every_step_and_outage(tmp_path, islanded):
     given = {"voltage_pu": [1.0, 1.0, 1.01], "q_kvar": [0, 50, 0], "voltage_droop_pct": 2}
@@ -255,6 +266,7 @@ def test_angle_droop_with_a_voltage_set_point_is_refused_where_it_would_move():
         dc.study(net, model="full", outages=True)
 
 
+@pytest.mark.slow
 def test_the_peak_is_simulated_though_no_inverter_is_most_loaded_there():
     table = village(bus=["hall", "hall #2"], rating_kva=[285, 30], p_kw=[0, -22])
     profile = multipliers([0.2, 0.4, 0.6, 0.8, 1, 1.2, 1.5])
@@ -265,6 +277,7 @@ def test_the_peak_is_simulated_though_no_inverter_is_most_loaded_there():
     assert day.to_frame()["min_frequency_hz"].min() == pytest.approx(48.88, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_outage_that_cannot_be_simulated_fails_in_other_processes_too(tmp_path, monkeypatch):
     """Its cause is known at once, while the scenario's eigenvalues are still being solved."""
     monkeypatch.setattr("droopcert.fleets.pool.PATIENCE", 0.0)

@@ -48,6 +48,7 @@ def by_name(found, evidence="power flow"):
     return {one.name: (one, when) for one, when in pairs if one.evidence == evidence}
 
 
+@pytest.mark.slow
 def test_an_outage_has_the_settled_voltages_and_the_emergency_rating(site):
     found = dc.study(site(), outages=True, criteria="ansi", passages=False, workers=1)
     rows = found.to_frame().set_index("scenario")
@@ -78,6 +79,7 @@ def test_the_outage_of_the_only_inverter_is_tested_as_the_engine_solves_it(site)
     assert not found.certified
 
 
+@pytest.mark.slow
 def test_one_time_step_among_many_fails_the_study(site):
     loads = np.linspace(0.3, 1, 60)
     loads[41] = 1.9
@@ -108,6 +110,7 @@ def test_the_droop_margin_is_tested_at_every_time_step(site):
     assert found.findings[0].worst == pytest.approx(margins.min(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_generator_goes_out_only_with_criteria_and_its_transient_is_held_to_them(site):
     network = site(islanded=True, rows=({}, {"bus": "a"}))
     assert not any("pv" in name for name in dc.study(network, outages=True, passages=False).labels)
@@ -119,6 +122,7 @@ def test_a_generator_goes_out_only_with_criteria_and_its_transient_is_held_to_th
     assert transient.findings[0].worst == pytest.approx(by_hand.findings[0].worst, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_command_says_where_and_when(site, tmp_path):
     site(1.3)
     (limits := tmp_path / "limits.toml").write_text("steady_min_pu = 0.9\nloading_pct = 90")
@@ -134,6 +138,7 @@ def test_the_command_says_where_and_when(site, tmp_path):
     assert "1 line or transformer has no rating" in text
 
 
+@pytest.mark.slow
 def test_a_row_that_forms_no_grid_goes_out_as_the_feeder_without_it(site):
     pv = dict.fromkeys(BATTERY) | {"bus": "c", "kind": "grid-following", "rating_kva": 250}
     network = site(islanded=True, rows=({}, pv | {"element": "pv"}))

@@ -124,6 +124,7 @@ def test_capacitors_on_a_light_island_make_no_mode_that_is_too_fast(seed):
     assert found.eigenvalue == pytest.approx(reference[0], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("islanded", [True, False])
 def test_many_loads_share_few_states_and_give_the_same_answer(islanded, monkeypatch):
     network = microgrid(

@@ -94,6 +94,7 @@ def test_a_dead_island_draws_what_the_engine_gives_it_when_it_is_live(script):
     assert dead.loads.power == pytest.approx(expected, rel=1e-3, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_island_that_the_script_forms_is_headed_as_one(script, tmp_path):
     storage = "New Storage.cells bus1=dairy kv=12.47 kva=600 kwrated=600 kwhrated=2000 %stored=60"
     path = script(f"{storage} state=discharging controlmode=GFM\n{OPEN}")
@@ -167,6 +168,7 @@ def test_a_regulator_that_ran_to_its_last_tap_while_dead_gets_a_warning(script):
         assert any("end of its taps" in note.text for note in net.origin.notes) == (at is None)
 
 
+@pytest.mark.slow
 def test_a_study_and_its_proof_are_about_the_island(script, tmp_path):
     shape = "New LoadShape.day npts=2 interval=12 mult=[0.5 1.1]\nBatchEdit Load..* daily=day\n"
     table("gate", "barn").to_csv(rows := tmp_path / "rows.csv", index=False)
@@ -197,6 +199,7 @@ def test_events_cannot_reach_beyond_the_island(script):
         dc.simulate(net, events=[(0.1, "close", "recloser")])
 
 
+@pytest.mark.slow
 def test_a_fleet_takes_the_branches(tmp_path):
     line = "study ieee123 --island-at sw5 --radius 1 --workers 1 --json --results"
     (row,) = run(line, tmp_path).json["feeders"]

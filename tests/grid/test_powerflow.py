@@ -70,6 +70,7 @@ def test_dead_nodes_keep_their_load_for_when_they_are_switched_in():
     np.testing.assert_allclose(woken.loads.power, [1, 2 + 1j] * level ** [1, 2], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mv_oberrhein", "case300"])
 def test_a_flat_start_against_pandapower(name):
     """The first has transformers that shift, and the second generators that regulate."""

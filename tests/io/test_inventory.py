@@ -224,6 +224,7 @@ def test_the_objections_to_a_net(net, add, name):
     assert f"({name})" in found if name else not found
 
 
+@pytest.mark.slow
 def test_a_controller_and_what_is_unknown_in_a_net_are_warnings(net):
     assert not warnings_of(read(net))
     pp.control.ConstControl(net, "load", "p_mw", 0)

@@ -255,6 +255,7 @@ def test_mat_files_that_are_refused(tmp_path, monkeypatch):
 PIECES = [*"[](){};,:'\"%\n=+-*/^.~ 09", "...", "end", "if ", "1e308", "1e-308", "NaN", "mpc.bus"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".m", ".mat"])
 def test_only_input_errors_escape_from_damaged_files(tmp_path, suffix):
     path, random = tmp_path / f"small{suffix}", np.random.default_rng(4)

@@ -152,6 +152,7 @@ def test_work_is_limited(statements):
 WORDS = [*"[](){};,:'\"%\n=+-*/^.~ 012x", "...", "end", "if ", "else", "[]", "mpc.bus", "sqrt("]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(["", "x = ", "mpc.bus(", "mpc.bus = ["]), st.lists(st.sampled_from(WORDS)))
 def test_any_text_gives_a_table_or_a_line_number(start, words):

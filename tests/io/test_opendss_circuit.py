@@ -182,6 +182,7 @@ def test_a_load_that_only_seems_to_be_supplied(tmp_path):
     assert imbalance(feeder) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "master",
     [

@@ -118,6 +118,7 @@ def assert_voltages(feeder, engine):
     assert_same({name: voltages(feeder)[name] for name in expected}, expected, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_the_circuit_is_the_one_that_the_engine_leaves(tmp_path, seed):
     engine = bare(write(tmp_path / "Master.dss", script(seed)))

@@ -89,6 +89,7 @@ calcv
     assert_same(voltages(read(tmp_path, script)), clean)
 
 
+@pytest.mark.slow
 @given(st.text(" \t,=!/()[]{}\"'ab1.", max_size=25))
 def test_words_split_as_in_the_engine(line):
     from opendssdirect import Parser

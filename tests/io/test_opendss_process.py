@@ -95,6 +95,7 @@ def test_what_cannot_be_honoured_is_refused(tmp_path, line, cause):
         read(tmp_path, CLEAN + line)
 
 
+@pytest.mark.slow
 def test_run_scripts_leave_the_corpus_alone(corpus, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before = contents(corpus / "feeders")

@@ -92,6 +92,7 @@ def assert_agrees(feeder, net):
     assert source_mw(feeder) == pytest.approx(source, rel=1e-5, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
@@ -318,6 +319,7 @@ def test_profiles_of_a_voltage_dependent_load(net):
         own_profiles(net)
 
 
+@pytest.mark.slow
 def test_simbench_year(tmp_path):
     net = simbench.get_simbench_net("1-MV-rural--2-sw")
     feeder, profiles = read_feeder(net), own_profiles(net)

@@ -178,6 +178,7 @@ def test_other_files_are_refused(tmp_path, name, data, message):
         read_feeder(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_only_input_errors_escape_from_damaged_tables(net):
     random, refused, trials = np.random.default_rng(4), 0, 16
     values = [None, "x", -1, 0, 1e59, 1e-300, np.inf, [1]]

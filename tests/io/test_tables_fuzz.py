@@ -85,6 +85,7 @@ def accepted(reader, path):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reader", "text"), SAMPLES)
 def test_damaged_text(tmp_path, reader, text):
     rng, path = random.Random(text), tmp_path / "a.csv"

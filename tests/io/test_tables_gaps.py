@@ -94,6 +94,7 @@ def test_other_labels(labels, found):
     assert missing(labels.split()) == found
 
 
+@pytest.mark.slow
 def test_a_study_warns_of_the_gap_and_keeps_its_labels(tmp_path):
     path = tmp_path / "p.csv"
     path.write_text(

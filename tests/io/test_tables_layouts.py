@@ -120,6 +120,7 @@ def as_workbook(path, rows, rng):
     book.save(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("save", "suffix", "rounds"), [(as_csv, "csv", 100), (as_workbook, "xlsx", 50)]
 )

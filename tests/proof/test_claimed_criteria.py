@@ -29,6 +29,7 @@ def written(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_verifies_and_is_confirmed_only_on_its_own_feeder(written, tmp_path):
     found = dc.verify(written / "proof.json")
     assert (found.holds, found.claim.at) == (True, ("farm.1", "yard"))

@@ -58,6 +58,7 @@ def test_no_path_of_the_machine_is_written():
     assert [name for name, _ in dc.verify("new.json").feeder.files] == ["pair.dss"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "old", "new", "said"),
     [
@@ -101,6 +102,7 @@ def test_a_feeder_with_no_file_is_told_by_its_model():
     assert "the steady state differs" in differences(f"pair.json {PAIR}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["design", "study --design"])
 def test_a_design_is_about_the_table_that_it_wrote(command):
     assert not run(f"{command} {PAIR} --islanded --step-kw 9 --out new.csv --proof new.json").status
@@ -108,6 +110,7 @@ def test_a_design_is_about_the_table_that_it_wrote(command):
     assert "frequency_droop_pct of B1 (hall) is 1, and" in differences(f"new.json {PAIR}")
 
 
+@pytest.mark.slow
 def test_angle_droop_is_confirmed_from_options_or_from_a_rounded_table():
     assert not run("check five-bus --model full --damping 50 --tau 5 --proof new.json").status
     assert not differences("new.json five-bus --damping 50 --tau 5")
@@ -116,6 +119,7 @@ def test_angle_droop_is_confirmed_from_options_or_from_a_rounded_table():
     assert not differences("new.json five-bus --inverters d.csv")
 
 
+@pytest.mark.slow
 def test_every_scenario_of_a_study_is_built_again():
     Path("day.csv").write_text(DAY, encoding="utf-8")
     given = f"{PAIR} --profile day.csv"
@@ -141,6 +145,7 @@ def test_options_without_a_feeder_are_refused():
         dc.verify("pair.json", "pair.dss")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("", ""), ("B1", "B2")])
 def test_an_inverter_keeps_its_label_when_its_neighbour_is_out(names):
     replace_in("pair.csv", "B1,hall", f"{names[0]},hall")

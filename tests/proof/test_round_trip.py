@@ -33,6 +33,7 @@ def proved(tmp_path):
     return proved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "count"), [("max-norm", 200), ("eip", 80)])
 def test_tight_results(proved, method, count):
     for seed in range(count):
@@ -87,6 +88,7 @@ def test_through_the_settings_table(proved, tmp_path, method, name):
     through_the_table(proved, tmp_path / "settings.csv", name, method)
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("name", ["ieee13/13Bus/IEEE13Nodeckt.dss", "european_lv/Master.dss"])
 def test_public_feeders(proved, tmp_path, corpus, method, name):

@@ -40,6 +40,7 @@ def with_coupling(network, coupling):
     return dc.Network(*network.ends, coupling=coupling, stiff=network.stiff, names=network.names)
 
 
+@pytest.mark.slow
 @methods
 def test_a_design_for_the_envelope_verifies_and_covers_all_within(tmp_path, method):
     rng, proved = np.random.default_rng(1), 0

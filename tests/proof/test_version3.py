@@ -84,6 +84,7 @@ def test_a_stored_proof_says_what_it_is_about():
     } in fields["limits"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 6])
 def test_what_is_certified_verifies_and_a_little_more_does_not(seed, tmp_path):
     result, path = check_full(*varied(seed)), tmp_path / "proof.json"
@@ -219,6 +220,7 @@ def test_a_malformed_proof_exits_2_and_names_the_file_and_the_place(message, edi
 ODD = [0, 1, -1, 3, 1e-300, 1e29, -1e29, 1e308, 10**400, None, True, "", "\ud800", [], [[]], {}]
 
 
+@pytest.mark.slow
 def test_no_odd_value_causes_a_traceback(edited):
     rng, statuses = random.Random(3), set()
 

@@ -112,6 +112,7 @@ def changes(line, today):
                 yield f"{path} at {place} is {now}, and was {was}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ANSWERS)
 def test_the_answer_is_that_of_the_release(line):
     assert list(changes(line, answers(line))) == []
@@ -157,6 +158,7 @@ def test_a_fleet_runs_again_in_a_stored_folder_with_the_same_answer(stored_fleet
     assert {column: new[column] for column in old} == old
 
 
+@pytest.mark.slow
 def test_a_stored_fleet_of_the_full_model_opens_and_resumes(tmp_path):
     folder = Path(shutil.copytree(HERE / "fleet-0.2.0", tmp_path / "results"))
     (old,) = summary(folder)

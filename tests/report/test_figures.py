@@ -142,6 +142,7 @@ def test_the_front_shows_damping_and_radius():
     assert np.array_equal(labelled(lower, "eip").get_ydata(), np.degrees(front.radius[20:]))
 
 
+@pytest.mark.slow
 def test_a_study_in_time_marks_the_steps_that_failed():
     hours = [f"2026-06-01 0{hour}:00" for hour in range(3)]
     profile = pd.DataFrame({"time": hours, "load": [0.5, 1000, 1]})
@@ -188,6 +189,7 @@ def test_unusual_results_render(make, heading):
     assert figures.png(result).startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_settings_stay_as_they_were(tmp_path):
     names = [r"$\frac$", "_漢\x01$"]
     network = dc.Network([0], [1], g=2, b=1, names=names, line_names=["$^$"])
@@ -212,6 +214,7 @@ def test_plot_opens_a_figure_only_when_it_has_to():
     assert not pyplot.get_fignums()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["angle", "full"])
 def test_a_legend_stays_within_the_axes_that_were_given(model):
     result = dc.check(FIVE, 50, 5, model=model)
@@ -228,6 +231,7 @@ def test_a_legend_stays_within_the_axes_that_were_given(model):
             assert all(room.contains(*corner) for corner in legend.get_window_extent().corners())
 
 
+@pytest.mark.slow
 def test_saving_needs_no_pyplot(tmp_path):
     script = (
         "import sys, droopcert as dc; from droopcert.report.figures import save;"
@@ -262,6 +266,7 @@ def test_the_envelope_of_other_settings_is_refused():
         drawn(dc.simulate(FIVE, 1), result=CHECKED)
 
 
+@pytest.mark.slow
 def test_the_map_of_a_large_feeder_is_small(corpus):
     network = dc.read(corpus / "feeders/ieee8500/Master.dss")
     assert len(figures.png(dc.design(network, 1.0))) < 400_000

@@ -57,6 +57,7 @@ def browse(tmp_path):
     return opened
 
 
+@pytest.mark.slow
 def test_the_report_opens_cleanly_and_asks_for_nothing(tmp_path, browse, odd_feeder):
     report = tmp_path / "report.html"
     assert run("design --margin 90 --report", report, odd_feeder).status == 0
@@ -71,6 +72,7 @@ def test_the_report_opens_cleanly_and_asks_for_nothing(tmp_path, browse, odd_fee
     assert requests == ["http://localhost:9/a.png"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
@@ -100,6 +102,7 @@ def test_the_verdict_and_its_limits_come_first(tmp_path):
     assert places == sorted(places)
 
 
+@pytest.mark.slow
 def test_the_report_of_ieee8500_is_small(tmp_path, corpus):
     master = corpus / "feeders/ieee8500/Master.dss"
     assert run("design --margin 60 --report", tmp_path / "r.html", master).status == 0
@@ -136,6 +139,7 @@ def study(tmp_path_factory):
     return feeder, table, report
 
 
+@pytest.mark.slow
 def test_the_clients_report_has_its_inputs_and_its_tests_first(study):
     *inputs, report = study
     text = report.read_text(encoding="utf-8").split("<body>")[1]
@@ -153,6 +157,7 @@ def test_the_clients_report_has_its_inputs_and_its_tests_first(study):
     assert places == sorted(places)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("paper", "points"), [("A4", (595, 842)), ("letter", (612, 792))])
 def test_the_clients_report_prints_with_its_names_as_text(study, browse, tmp_path, paper, points):
     sized, printed = tmp_path / "sized.html", tmp_path / "study.pdf"
@@ -176,6 +181,7 @@ def test_the_clients_report_prints_with_its_names_as_text(study, browse, tmp_pat
     assert "onerror=console.error(1)>" in "".join(pages)
 
 
+@pytest.mark.slow
 def test_an_assessment_draws_names_as_text_and_has_a_notebook_view(study):
     network = dc.read(study[0], island_at="recloser", inverters=study[1])
     found = dc.assess(network, tests=["steady state", "islanding"], workers=1)

@@ -62,6 +62,7 @@ def test_every_result_in_python_warns_once(cut):
         assert LOAD in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_fleet_names_the_feeder(cut, tmp_path):
     fleet = dc.fleet([cut, "five-bus"], tmp_path / "out", margin=0.3, workers=1)
     assert fleet.warnings == (f"{cut}: {LOAD} {GENERATOR}",)
