@@ -126,6 +126,6 @@ def test_the_page_fits_a_screen_and_has_a_report(line):
 def test_every_option_has_a_heading_in_the_help():
     for name, command in typer.main.get_command(app).commands.items():
         said = run(f"{name} --help").out
-        flags = [flag for p in command.params for flag in p.opts if flag[0] == "-"]
-        assert all(flag in said for flag in flags)
-        assert ("Output:" in said, "Options:" not in said) == (bool(flags), bool(flags))
+        assert all(flag in said for p in command.params for flag in p.opts if flag[0] == "-")
+        assert "Output:" in said
+        assert "Options:" not in said
