@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from circuit_meters import TESTED
 from full_reference import Reference
+from long_mode import MANY, violations
 from microgrids import microgrid
 from step_trials import Evaluation, detailed, trial, varied, with_criteria
 
@@ -21,8 +22,6 @@ from droopcert.full.certificate.checking import check_full
 from droopcert.full.certificate.requirements import Requirements
 from droopcert.full.plant import steady_state
 from droopcert.numerics.operations import Operations
-
-MANY = int(os.environ.get("DROOPCERT_MICROGRIDS", "0"))
 
 
 def uses(seed, factor=1.0):
@@ -182,15 +181,4 @@ def test_many_microgrids():
 @pytest.mark.skipif(not MANY, reason="DROOPCERT_MICROGRIDS is not set")
 @pytest.mark.parametrize("drawn", [detailed, with_criteria])
 def test_many_detailed_microgrids(drawn):
-    first, found = int(os.environ.get("DROOPCERT_SEED", "0")), {}
-    for seed in range(first, first + MANY):
-        try:
-            found[seed], line = trial(seed, drawn=drawn)
-        except InputError as refusal:
-            found[seed], line = np.nan, f"refused: {refusal}"
-        except Exception as error:  # It fails the test, but must not end a long run.
-            found[seed], line = np.inf, repr(error)
-        print(f"seed {seed}: {'VIOLATION: ' * bool(found[seed] >= 1)}{line}", flush=True)
-    certified = [use for use in found.values() if not np.isnan(use)]
-    print(f"{len(certified)} of {MANY} are certified, and use at most {max(certified):.4f}")
-    assert not [seed for seed, use in found.items() if use >= 1]
+    assert not violations(lambda seed: trial(seed, drawn=drawn))
